@@ -1,0 +1,1 @@
+"""The plant: bundled feeders, and the only code that talks to OpenDSS."""

@@ -1,0 +1,1 @@
+"""The closed loop: the controller process, the launcher and the iteration."""

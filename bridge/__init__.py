@@ -1,1 +1,20 @@
-"""The wire between a plant and its controller."""
+"""The wire between a plant and its controller. Light enough to import inside any simulator."""
+
+from bridge.client import Client, ClockOffset, Decision
+from bridge.errors import BridgeError, ProtocolError, RefusedError, ReplyTimeout, SetupError, VersionError
+from bridge.messages import BidSet
+from bridge.transport import Impairment
+
+__all__ = [
+    "BidSet",
+    "BridgeError",
+    "Client",
+    "ClockOffset",
+    "Decision",
+    "Impairment",
+    "ProtocolError",
+    "RefusedError",
+    "ReplyTimeout",
+    "SetupError",
+    "VersionError",
+]

@@ -1,0 +1,332 @@
+"""The plant's end of the wire, for our own loop and for other people's simulators."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from time import perf_counter_ns
+from typing import NoReturn, Self
+
+import numpy as np
+from msgspec import Struct
+from numpy.typing import ArrayLike
+
+from bridge import codec, json_codec
+from bridge.blocks import DOUBLE
+from bridge.errors import ProtocolError, RefusedError, ReplyTimeout, SetupError
+from bridge.keys import DEFAULT_CLIENT
+from bridge.messages import (
+    MAX_MESSAGE_BYTES,
+    Bids,
+    BidSet,
+    Column,
+    Curtailment,
+    Event,
+    Hello,
+    Ready,
+    Reason,
+    Refusal,
+    Reply,
+)
+from bridge.transport import ImpairedTransport, Impairment, Transport
+
+_BITS = np.dtype(np.uint64)
+_BITS_OF_ONE = np.ones(1, DOUBLE).view(_BITS).reshape(())
+
+
+class Decision(Struct, frozen=True, eq=False):
+    """Who stays on. `served` is boolean, or float where the controller serves fractions.
+
+    `sent_ns` is on our clock; `received_ns` and `ready_ns` are on the controller's.
+    """
+
+    served: Column
+    utility: float
+    round_trip_ns: int
+    encode_ns: int
+    sent_ns: int
+    received_ns: int
+    ready_ns: int
+    status: str
+    gap: float | None
+    note: str
+
+    @property
+    def decide_ns(self) -> int:
+        return self.ready_ns - self.received_ns
+
+
+class ClockOffset(Struct, frozen=True):
+    """The controller's clock less ours, to within `uncertainty_ns` either way, at the time it was taken."""
+
+    offset_ns: int
+    uncertainty_ns: int
+
+    def one_way_ns(self, decision: Decision) -> tuple[int, int]:
+        """How long the request took to get there, and the reply to get back."""
+        there_ns = decision.received_ns - self.offset_ns - decision.sent_ns
+        return there_ns, decision.round_trip_ns - decision.decide_ns - there_ns
+
+
+class Client:
+    """Sends bids and events to a controller, one request at a time. Use it from one thread.
+
+    A reply to any but the latest request is counted and dropped. If the controller has lost our bids, as
+    after a restart, they are sent again unasked.
+    """
+
+    def __init__(
+        self,
+        endpoint: str,
+        timeout_s: float = 1.0,
+        *,
+        keys: str | PathLike[str] | None = None,
+        key_name: str = DEFAULT_CLIENT,
+        json: bool = False,
+        impairment: Impairment | None = None,
+    ) -> None:
+        if not 0 < timeout_s < math.inf:
+            raise SetupError(f"timeout_s must be over 0 and finite, not {timeout_s}")
+        self.endpoint = endpoint
+        self.timeout_s = timeout_s
+        self.late_replies = 0
+        self.repeated_replies = 0
+        self._encode = json_codec.encode if json else codec.encode
+        self._decode = json_codec.decode if json else codec.decode
+        folder = None if keys is None else Path(keys)
+        self._transport = (
+            Transport(endpoint, folder, key_name)
+            if impairment is None
+            else ImpairedTransport(endpoint, folder, key_name, impairment)
+        )
+        self._sequence = 0
+        self._unanswered: deque[int] = deque(maxlen=1024)
+        self._bids: BidSet | None = None
+        self._bids_id = 0
+        self._event: Event | None = None
+        self._encode_ns = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._transport.close()
+
+    def hello(self, timeout_s: float | None = None) -> Ready:
+        """Wait for the controller, which may start after us, and learn what it is."""
+        return self._exchange(Hello(self._next_sequence(), perf_counter_ns()), timeout_s)
+
+    def bid(
+        self,
+        p_kw: ArrayLike,
+        q_kvar: ArrayLike,
+        utility: ArrayLike,
+        *,
+        critical: ArrayLike | None = None,
+        bus: Sequence[str] | None = None,
+    ) -> None:
+        """Send bids ahead. They stand until the next ones. `bus` gives each one's connection point."""
+        places: dict[str, int] = {}
+        point = None if bus is None else np.array([places.setdefault(str(name), len(places)) for name in bus])
+        flags = None if critical is None else np.asarray(critical)
+        self.send_bids(
+            BidSet(np.asarray(p_kw), np.asarray(q_kvar), np.asarray(utility), flags, point, tuple(places))
+        )
+
+    def send_bids(self, bids: BidSet, timeout_s: float | None = None) -> None:
+        """`bid`, for a BidSet. Refused bids leave the earlier ones standing."""
+        earlier = self._bids, self._bids_id
+        sequence = self._next_sequence()
+        self._bids, self._bids_id = _wire_copy(bids), sequence
+        try:
+            self._exchange(Bids(sequence, perf_counter_ns(), sequence, self._bids), timeout_s)
+        except RefusedError:
+            self._bids, self._bids_id = earlier
+            raise
+
+    def decide(
+        self,
+        capacity_kva: float,
+        time_s: float = 0.0,
+        *,
+        reserve_kva: float = 0.0,
+        bids: BidSet | None = None,
+        present: Column | None = None,
+    ) -> Decision:
+        """Ask who stays on, and wait. Fresh `bids` travel with the event; `present` is who is on now."""
+        event = self._send_event(capacity_kva, time_s, reserve_kva, bids, present)
+        return self._await_decision(event, math.inf) or self._time_out(self.timeout_s)
+
+    def request(
+        self,
+        capacity_kva: float,
+        time_s: float = 0.0,
+        *,
+        reserve_kva: float = 0.0,
+        bids: BidSet | None = None,
+        present: Column | None = None,
+    ) -> None:
+        """`decide` without the wait: collect the answer with `poll`. It gives up any earlier request."""
+        self._send_event(capacity_kva, time_s, reserve_kva, bids, present)
+
+    def poll(self, wait_s: float = 0.0) -> Decision | None:
+        """The decision for the open request if it is here, else None; ReplyTimeout after `timeout_s`.
+
+        Its round trip runs until this call, since that is when the simulator learns of it.
+        """
+        event = self._event
+        if event is None:
+            return None
+        decision = self._await_decision(event, perf_counter_ns() + wait_s * 1e9)
+        if decision is None and perf_counter_ns() >= event.sent_ns + self.timeout_s * 1e9:
+            self._time_out(self.timeout_s)
+        return decision
+
+    def clock_offset(self, samples: int = 20) -> ClockOffset:
+        """Compare clocks as NTP does, keeping the quickest exchange. Clocks drift, so ask again in a long run."""
+        estimates = []
+        for _ in range(max(samples, 1)):
+            sent_ns = perf_counter_ns()
+            ready = self.hello()
+            most, least = ready.received_ns - sent_ns, ready.ready_ns - perf_counter_ns()
+            estimates.append(ClockOffset((most + least) // 2, (most - least) // 2 + 1))
+        return min(estimates, key=lambda estimate: estimate.uncertainty_ns)
+
+    def _next_sequence(self) -> int:
+        if self._event is not None:
+            self._unanswered.append(self._event.sequence)
+            self._event = None
+        self._sequence += 1
+        return self._sequence
+
+    def _send_event(
+        self,
+        capacity_kva: float,
+        time_s: float,
+        reserve_kva: float,
+        bids: BidSet | None,
+        present: Column | None,
+    ) -> Event:
+        sent_ns = perf_counter_ns()
+        sequence = self._next_sequence()
+        if bids is not None:
+            bids = self._bids = _wire_copy(bids)
+            self._bids_id = sequence
+        elif self._bids is None:
+            raise SetupError("there are no bids to decide on: call bid() first")
+        event = self._event = Event(
+            sequence, sent_ns, self._bids_id, time_s, capacity_kva, reserve_kva, bids, present
+        )
+        frame = self._encode(event)
+        self._encode_ns = perf_counter_ns() - sent_ns
+        self._transport.send(frame, True)
+        return event
+
+    def _await_decision(self, event: Event, until_ns: float) -> Decision | None:
+        until_ns = min(until_ns, event.sent_ns + self.timeout_s * 1e9)
+        self._event = None  # Whatever is raised below closes the request.
+        reply = self._await_reply(event.sequence, int(until_ns))
+        if isinstance(reply, Curtailment):
+            return Decision(
+                self._checked(reply), reply.utility, perf_counter_ns() - event.sent_ns, self._encode_ns,
+                event.sent_ns, reply.received_ns, reply.ready_ns, reply.status, reply.gap, reply.note,
+            )  # fmt: skip
+        if reply is None:
+            self._event = event
+            return None
+        if isinstance(reply, Refusal) and reply.reason == Reason.UNKNOWN_BIDS and event.bids is None:
+            event = Event(
+                self._next_sequence(), event.sent_ns, event.bids_id, event.time_s,
+                event.capacity_kva, event.reserve_kva, self._bids, event.present,
+            )  # fmt: skip
+            self._transport.send(self._encode(event), True)
+            return self._await_decision(event, until_ns)
+        raise self._unwanted(reply, "an event")
+
+    def _exchange(self, request: Hello | Bids, timeout_s: float | None) -> Ready:
+        timeout_s = self.timeout_s if timeout_s is None else timeout_s
+        frame = self._encode(request)
+        if len(frame) > MAX_MESSAGE_BYTES:
+            raise SetupError(
+                f"the bids take {len(frame):,} bytes, and a message at most {MAX_MESSAGE_BYTES:,}"
+            )
+        self._transport.send(frame, False)
+        reply = self._await_reply(request.sequence, perf_counter_ns() + int(timeout_s * 1e9))
+        if reply is None:
+            self._unanswered.append(request.sequence)
+            self._time_out(timeout_s)
+        if not isinstance(reply, Ready):
+            raise self._unwanted(reply, type(request).__name__.lower())
+        return reply
+
+    def _await_reply(self, sequence: int, until_ns: int) -> Reply | None:
+        while (frame := self._transport.receive(until_ns)) is not None:
+            try:
+                reply = self._decode(frame)
+                if isinstance(reply, (Hello, Bids, Event)):
+                    raise ProtocolError("it is a request")
+            except ProtocolError as error:
+                raise type(error)(f"the controller at {self.endpoint} sent a bad reply: {error}") from None
+            # A controller that could not read a request refuses it under the number 0.
+            if reply.sequence == sequence or (reply.sequence == 0 and isinstance(reply, Refusal)):
+                return reply
+            if reply.sequence in self._unanswered:
+                self._unanswered.remove(reply.sequence)
+                self.late_replies += 1
+            else:
+                self.repeated_replies += 1
+            # A flood of stale replies must not put the timeout off for ever.
+            if perf_counter_ns() > until_ns + 100_000_000:
+                break
+        return None
+
+    def _checked(self, reply: Curtailment) -> Column:
+        values = reply.served
+        expected = len(self._bids.p_kw) if self._bids else 0
+        if len(values) != expected:
+            fault = f"{len(values):,} decisions for {expected:,} bids"
+        elif not math.isfinite(reply.utility):
+            fault = f"a utility of {reply.utility}"
+        else:
+            # Comparing bit patterns spares the byte swap where every value is 0 or 1.
+            bits = values.view(_BITS)
+            served: Column = bits == _BITS_OF_ONE
+            if np.count_nonzero(served) == np.count_nonzero(bits):
+                return served
+            shares = values.astype(np.float64)
+            wrong = np.flatnonzero(~((shares >= 0.0) & (shares <= 1.0)))
+            if not len(wrong):
+                return served if np.array_equal(served, shares) else shares
+            fault = f"served[{wrong[0]}] = {shares[wrong[0]]}, which is not from 0 to 1"
+        raise ProtocolError(f"the controller at {self.endpoint} sent {fault}")
+
+    def _time_out(self, timeout_s: float) -> NoReturn:
+        self._next_sequence()
+        raise ReplyTimeout(f"no reply from the controller at {self.endpoint} within {timeout_s:g} s")
+
+    def _unwanted(self, reply: Reply, request: str) -> Exception:
+        if isinstance(reply, Refusal):
+            return RefusedError(f"the controller at {self.endpoint} refused {request}: {reply.message}")
+        return ProtocolError(
+            f"the controller at {self.endpoint} answered {request} with {type(reply).__name__}"
+        )
+
+
+def _wire_copy(bids: BidSet) -> BidSet:
+    """Our own copy, already in the wire's byte order, so that the caller may reuse its arrays."""
+    try:
+        p_kw = np.array(bids.p_kw, DOUBLE)
+        q_kvar = np.array(bids.q_kvar, DOUBLE)
+        utility = np.array(bids.utility, DOUBLE)
+        critical = None if bids.critical is None else np.array(bids.critical, DOUBLE)
+        point = None if bids.point is None else np.array(bids.point, DOUBLE)
+    except (TypeError, ValueError) as error:
+        raise SetupError(f"bids must be numbers: {error}") from None
+    for column in (q_kvar, utility, critical, point):
+        if p_kw.ndim != 1 or (column is not None and column.shape != p_kw.shape):
+            raise SetupError("the columns of the bids must be one-dimensional and of one length")
+    return BidSet(p_kw, q_kvar, utility, critical, point, bids.points)

@@ -1,0 +1,237 @@
+"""The binary form of the messages: an envelope, then length-prefixed blocks. No I/O."""
+
+import struct
+from typing import Any
+
+import numpy as np
+
+from bridge.blocks import DOUBLE, HEADER, MAX_VALUES, decode_block, encode_block
+from bridge.errors import ProtocolError, VersionError
+from bridge.messages import (
+    STATUSES,
+    VERSION,
+    Bids,
+    BidSet,
+    Column,
+    Curtailment,
+    Event,
+    Hello,
+    Message,
+    Ready,
+    Refusal,
+)
+
+MAGIC = b"HRIG"
+HELLO, BIDS, EVENT, READY, CURTAILMENT, REFUSAL = range(1, 7)
+# Channels of requests, and of replies. PSCAD's channels start at 1, which leaves 0 for text.
+TEXT, CAPACITY, P_KW, Q_KVAR, UTILITY, CRITICAL, POINT, PRESENT = range(8)
+TRAITS, RESULT, SERVED, REASON = range(16, 20)
+MAX_BLOCKS = 8192
+
+# Magic, version, kind, sequence, bids id, and two stamps.
+_ENVELOPE = struct.Struct(">4sHHQQqq")
+_PREFIX = struct.Struct(">II")
+_BLOCK_HEAD = struct.Struct(">IId")
+# The two messages on the clock begin alike: the envelope, then a block of two values.
+_OPENING = struct.Struct(">4sHHQQqq" + "IIddd")
+_PAIR_BYTES = HEADER.size + 16
+
+
+def encode(message: Message) -> bytes:
+    if isinstance(message, Event):
+        opening = _OPENING.pack(
+            MAGIC, VERSION, EVENT, message.sequence, message.bids_id, message.sent_ns, 0,
+            _PAIR_BYTES, CAPACITY, message.time_s, message.capacity_kva, message.reserve_kva,
+        )  # fmt: skip
+        if message.bids is None and message.present is None:
+            return opening
+        parts: list[Any] = [opening]
+        if message.present is not None:
+            _add_column(parts, PRESENT, message.time_s, message.present)
+        if message.bids is not None:
+            _add_bids(parts, message.time_s, message.bids)
+    elif isinstance(message, Curtailment):
+        parts = [
+            _OPENING.pack(
+                MAGIC, VERSION, CURTAILMENT, message.sequence, 0, message.received_ns, message.ready_ns,
+                _PAIR_BYTES, RESULT, message.time_s, message.utility, STATUSES.index(message.status),
+            )
+        ]  # fmt: skip
+        if message.gap is not None:
+            _add_values(parts, RESULT, message.time_s, message.gap)
+        _add_column(parts, SERVED, message.time_s, message.served)
+        if message.note:
+            _add_text(parts, message.note)
+    elif isinstance(message, Hello):
+        parts = [_ENVELOPE.pack(MAGIC, VERSION, HELLO, message.sequence, 0, message.sent_ns, 0)]
+    elif isinstance(message, Bids):
+        parts = [_ENVELOPE.pack(MAGIC, VERSION, BIDS, message.sequence, message.bids_id, message.sent_ns, 0)]
+        _add_bids(parts, 0.0, message.bids)
+    else:
+        kind = READY if isinstance(message, Ready) else REFUSAL
+        parts = [
+            _ENVELOPE.pack(MAGIC, VERSION, kind, message.sequence, 0, message.received_ns, message.ready_ns)
+        ]
+        if isinstance(message, Ready):
+            _add_values(parts, TRAITS, 0.0, message.network_aware, message.wants_present)
+            _add_text(parts, message.name)
+        else:
+            _add_values(parts, REASON, 0.0, message.reason)
+            _add_text(parts, message.message)
+    return b"".join(parts)
+
+
+def _add_bids(parts: list[Any], time_s: float, bids: BidSet) -> None:
+    _add_column(parts, P_KW, time_s, bids.p_kw)
+    _add_column(parts, Q_KVAR, time_s, bids.q_kvar)
+    _add_column(parts, UTILITY, time_s, bids.utility)
+    if bids.critical is not None:
+        _add_column(parts, CRITICAL, time_s, bids.critical)
+    if bids.point is not None:
+        _add_column(parts, POINT, time_s, bids.point)
+        _add_text(parts, "\n".join(bids.points))
+
+
+def _add_column(parts: list[Any], channel: int, time_s: float, column: Column) -> None:
+    doubles = np.ascontiguousarray(column, DOUBLE)
+    count = len(doubles)
+    if count <= MAX_VALUES:
+        parts += (_BLOCK_HEAD.pack(HEADER.size + 8 * count, channel, time_s), doubles)
+    else:
+        for start in range(0, count, MAX_VALUES):
+            _add_column(parts, channel, time_s, doubles[start : start + MAX_VALUES])
+
+
+def _add_values(parts: list[Any], channel: int, time_s: float, *values: float) -> None:
+    block = encode_block(channel, time_s, values)
+    parts += (len(block).to_bytes(4, "big"), block)
+
+
+def _add_text(parts: list[Any], text: str) -> None:
+    data = text.encode(errors="replace")
+    parts += (_PREFIX.pack(4 + len(data), TEXT), data)
+
+
+def sequence_of(frame: bytes) -> int:
+    """The sequence number of a frame that may not decode, or 0 if it shows none."""
+    return int.from_bytes(frame[8:16], "big") if len(frame) >= 16 and frame.startswith(MAGIC) else 0
+
+
+def decode(frame: bytes) -> Message:
+    """Raises ProtocolError, and nothing else, for any bytes that are no message. Columns may be views."""
+    return _decode_usual(frame) or _decode_any(frame)
+
+
+def _decode_usual(frame: bytes) -> Event | Curtailment | None:
+    """A capacity event, or a decision in one block, as `encode` lays them out: one unpack in place of a walk."""
+    rest = len(frame) - _OPENING.size
+    if rest < 0:
+        return None
+    magic, version, kind, sequence, bids_id, first_ns, second_ns, size, channel, time_s, first, second = (
+        _OPENING.unpack_from(frame)
+    )
+    if magic != MAGIC or version != VERSION or size != _PAIR_BYTES:
+        return None
+    if kind == EVENT and channel == CAPACITY and rest == 0:
+        return Event(sequence, first_ns, bids_id, time_s, first, second)
+    if kind == CURTAILMENT and channel == RESULT and second == 0.0 and rest >= _BLOCK_HEAD.size:
+        size, channel = _PREFIX.unpack_from(frame, _OPENING.size)
+        if channel == SERVED and size == rest - 4:
+            served = decode_block(frame, _OPENING.size + 4, size)[2]
+            return Curtailment(sequence, first_ns, second_ns, time_s, served, first)
+    return None
+
+
+def _decode_any(frame: bytes) -> Message:
+    if not frame.startswith(MAGIC):
+        raise ProtocolError(f"the message starts with {frame[:4]!r}, not {MAGIC!r} or a JSON object")
+    if len(frame) >= 6 and (version := int.from_bytes(frame[4:6], "big")) != VERSION:
+        raise VersionError(
+            f"the message is of protocol version {version}, and this end speaks version {VERSION}"
+        )
+    if len(frame) < _ENVELOPE.size:
+        raise ProtocolError(f"the message has {len(frame)} bytes, fewer than the envelope's {_ENVELOPE.size}")
+    _, _, kind, sequence, bids_id, first_ns, second_ns = _ENVELOPE.unpack_from(frame)
+    columns, time_s, text = _read_blocks(frame)
+    if kind == EVENT:
+        capacity_kva, *more = _values(columns, CAPACITY, "capacity", 1)
+        bids = _bid_set(columns, text) if P_KW in columns or Q_KVAR in columns or UTILITY in columns else None
+        reserve_kva = more[0] if more else 0.0
+        return Event(
+            sequence, first_ns, bids_id, time_s, capacity_kva, reserve_kva, bids, columns.get(PRESENT)
+        )
+    if kind == CURTAILMENT:
+        utility, status, *more = _values(columns, RESULT, "result", 2)
+        if status not in range(len(STATUSES)):
+            raise ProtocolError(f"the status is {status:g}, not 0 to {len(STATUSES) - 1}")
+        served, gap = _column(columns, SERVED, "served"), more[0] if more else None
+        return Curtailment(
+            sequence, first_ns, second_ns, time_s, served, utility, STATUSES[int(status)], gap, text
+        )
+    if kind == HELLO:
+        return Hello(sequence, first_ns)
+    if kind == BIDS:
+        return Bids(sequence, first_ns, bids_id, _bid_set(columns, text))
+    if kind == READY:
+        traits = _values(columns, TRAITS, "traits", 2) if TRAITS in columns else [0.0, 0.0]
+        return Ready(sequence, first_ns, second_ns, text, traits[0] == 1.0, traits[1] == 1.0)
+    if kind == REFUSAL:
+        reason = _values(columns, REASON, "reason", 1)[0]
+        if not reason.is_integer():
+            raise ProtocolError(f"the reason is {reason:g}, not a whole number")
+        return Refusal(sequence, first_ns, second_ns, int(reason), text)
+    raise ProtocolError(f"the message is of kind {kind}, not 1 to {REFUSAL}")
+
+
+def _read_blocks(frame: bytes) -> tuple[dict[int, Column], float, str]:
+    """Each channel's values, the time of the capacity or result block, and the text."""
+    columns: dict[int, Column] = {}
+    split: dict[int, list[Column]] = {}
+    time_s, text = 0.0, ""
+    at, end, blocks = _ENVELOPE.size, len(frame), 0
+    while at < end:
+        blocks += 1
+        if blocks > MAX_BLOCKS:
+            raise ProtocolError(f"the message has over {MAX_BLOCKS:,} blocks")
+        size, channel = _PREFIX.unpack_from(frame, at) if end - at >= _PREFIX.size else (0, 0)
+        if size < 4 or at + 4 + size > end:
+            raise ProtocolError(f"the block at byte {at:,} is cut short or has a wrong length")
+        if channel == TEXT:
+            text = frame[at + 8 : at + 4 + size].decode(errors="replace")
+        else:
+            _, stamp_s, values = decode_block(frame, at + 4, size)
+            if channel in columns:
+                split.setdefault(channel, [columns[channel]]).append(values)
+            else:
+                columns[channel] = values
+                if channel in (CAPACITY, RESULT):
+                    time_s = stamp_s
+        at += 4 + size
+    for channel, pieces in split.items():
+        columns[channel] = np.concatenate(pieces, dtype=DOUBLE)
+        columns[channel].flags.writeable = False  # Like the views, so that a reader meets one array type.
+    return columns, time_s, text
+
+
+def _column(columns: dict[int, Column], channel: int, name: str) -> Column:
+    if channel not in columns:
+        raise ProtocolError(f"the message lacks channel {channel} ({name})")
+    return columns[channel]
+
+
+def _values(columns: dict[int, Column], channel: int, name: str, least: int) -> list[float]:
+    values: list[float] = _column(columns, channel, name)[:3].tolist()
+    if len(values) < least:
+        raise ProtocolError(f"channel {channel} ({name}) has {len(values)} values, and needs {least}")
+    return values
+
+
+def _bid_set(columns: dict[int, Column], text: str) -> BidSet:
+    return BidSet(
+        _column(columns, P_KW, "p_kw"),
+        _column(columns, Q_KVAR, "q_kvar"),
+        _column(columns, UTILITY, "utility"),
+        columns.get(CRITICAL),
+        columns.get(POINT),
+        tuple(text.split("\n")) if text else (),
+    )

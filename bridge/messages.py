@@ -1,0 +1,101 @@
+"""The six messages of the protocol. docs/protocol.md gives their bytes.
+
+A plant asks and a controller answers, with the request's sequence number:
+
+    Hello -> Ready        Bids -> Ready        Event -> Curtailment        any -> Refusal
+"""
+
+from enum import IntEnum
+from typing import Any
+
+from msgspec import Struct
+from numpy.typing import NDArray
+
+VERSION = 1
+MAX_MESSAGE_BYTES = 256 * 2**20
+
+Column = NDArray[Any]
+
+# How far a controller vouches for its decision. The wire carries the position in this tuple.
+STATUSES = ("heuristic", "optimal", "unproven", "infeasible")
+
+
+class Reason(IntEnum):
+    MALFORMED = 1
+    VERSION = 2
+    UNKNOWN_BIDS = 3
+    BAD_VALUE = 4
+    TOO_LARGE = 5
+    FAILED = 6
+
+
+class BidSet(Struct, frozen=True, eq=False):
+    """Columns of equal length, a row a bid. `point` counts from 0 into `points`."""
+
+    p_kw: Column
+    q_kvar: Column
+    utility: Column
+    critical: Column | None = None
+    point: Column | None = None
+    points: tuple[str, ...] = ()
+
+
+class Hello(Struct, frozen=True, eq=False):
+    sequence: int
+    sent_ns: int
+
+
+class Bids(Struct, frozen=True, eq=False):
+    sequence: int
+    sent_ns: int
+    bids_id: int
+    bids: BidSet
+
+
+class Event(Struct, frozen=True, eq=False):
+    """Asks for a decision on the standing bids `bids_id`, or on `bids`, which then stand under that id."""
+
+    sequence: int
+    sent_ns: int
+    bids_id: int
+    time_s: float
+    capacity_kva: float
+    reserve_kva: float = 0.0
+    bids: BidSet | None = None
+    present: Column | None = None
+
+
+class Ready(Struct, frozen=True, eq=False):
+    """A network-aware controller wants connection points, and keeps the source within the full capacity."""
+
+    sequence: int
+    received_ns: int
+    ready_ns: int
+    name: str = ""
+    network_aware: bool = False
+    wants_present: bool = False
+
+
+class Curtailment(Struct, frozen=True, eq=False):
+    sequence: int
+    received_ns: int
+    ready_ns: int
+    time_s: float
+    served: Column
+    utility: float
+    status: str = "heuristic"
+    gap: float | None = None
+    note: str = ""
+
+
+class Refusal(Struct, frozen=True, eq=False):
+    sequence: int
+    received_ns: int
+    ready_ns: int
+    reason: int
+    message: str
+
+
+Request = Hello | Bids | Event
+Reply = Ready | Curtailment | Refusal
+Message = Request | Reply

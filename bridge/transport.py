@@ -1,0 +1,114 @@
+"""A client's socket: frames out and frames in, as they are or through a seeded, impaired link."""
+
+import heapq
+import random
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import zmq
+
+from bridge.errors import SetupError
+from bridge.keys import secure_client
+from bridge.messages import MAX_MESSAGE_BYTES
+
+# Windows does not interrupt a blocked receive for Ctrl-C, so no single wait is longer than this.
+WAIT_SLICE_MS = 100
+_DONTWAIT = int(zmq.DONTWAIT)
+
+
+class Transport:
+    def __init__(self, endpoint: str, keys: Path | None, key_name: str) -> None:
+        self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.DEALER)
+        self._socket.linger = 0
+        self._socket.maxmsgsize = MAX_MESSAGE_BYTES
+        self._socket.ipv6 = "[" in endpoint
+        # Heartbeats would share the clock with requests; keepalive alone notices a host that went away.
+        self._socket.tcp_keepalive = 1
+        self._socket.rcvtimeo = self._wait_ms = WAIT_SLICE_MS
+        try:
+            if keys is not None:
+                secure_client(self._socket, keys, key_name)
+            self._socket.connect(endpoint)
+        except zmq.ZMQError as error:
+            self.close()
+            raise SetupError(
+                f'cannot connect to "{endpoint}": {zmq.strerror(error.errno)} (write it as tcp://HOST:PORT)'
+            ) from None
+        except SetupError:
+            self.close()
+            raise
+
+    def send(self, frame: bytes, on_clock: bool) -> None:
+        try:  # noqa: SIM105 (suppress costs a microsecond, on the clock)
+            self._socket.send(frame, _DONTWAIT)
+        except zmq.Again:
+            pass  # The queue to an absent peer is full: the frame is lost, and its request times out.
+
+    def receive(self, until_ns: int) -> bytes | None:
+        """The next frame, or None once `until_ns` has passed. One that is already here is always returned."""
+        while True:
+            wait_ms = -((time.perf_counter_ns() - until_ns) // 1_000_000)
+            wait_ms = WAIT_SLICE_MS if wait_ms > WAIT_SLICE_MS else max(wait_ms, 0)
+            if wait_ms != self._wait_ms:
+                self._socket.rcvtimeo = self._wait_ms = wait_ms
+            try:
+                return self._socket.recv()
+            except zmq.Again:
+                if time.perf_counter_ns() >= until_ns:
+                    return None
+
+    def close(self) -> None:
+        with suppress(zmq.ZMQError):
+            self._socket.close()
+
+
+@dataclass(frozen=True)
+class Impairment:
+    """What a bad link does to each event's round trip. Jitter is uniform, either way."""
+
+    delay_ms: float = 0.0
+    jitter_ms: float = 0.0
+    loss: float = 0.0
+    seed: int = 0
+
+
+class ImpairedTransport(Transport):
+    """Drops an event or its reply, and holds the reply back. One held past its timeout arrives late."""
+
+    def __init__(self, endpoint: str, keys: Path | None, key_name: str, impairment: Impairment) -> None:
+        super().__init__(endpoint, keys, key_name)
+        self._impairment = impairment
+        self._random = random.Random(impairment.seed)
+        self._held: list[tuple[int, bytes]] = []
+        self._delay_ns = 0
+        self._drop_reply = False
+
+    def send(self, frame: bytes, on_clock: bool) -> None:
+        self._delay_ns, self._drop_reply = 0, False
+        if on_clock:
+            link = self._impairment
+            delay_ms = link.delay_ms + link.jitter_ms * self._random.uniform(-1.0, 1.0)
+            self._delay_ns = round(max(delay_ms, 0.0) * 1e6)
+            fate = self._random.random()
+            if fate < link.loss / 2:
+                return
+            self._drop_reply = fate < link.loss
+        super().send(frame, on_clock)
+
+    def receive(self, until_ns: int) -> bytes | None:
+        while True:
+            due_ns = self._held[0][0] if self._held else until_ns + 1
+            now_ns = time.perf_counter_ns()
+            if due_ns <= min(now_ns, until_ns):
+                return heapq.heappop(self._held)[1]
+            # The socket waits in whole milliseconds, so it stops one short and the rest is polled.
+            frame = super().receive(until_ns if due_ns > until_ns else due_ns - 1_000_000)
+            if frame is None:
+                if due_ns > until_ns:
+                    return None
+            elif not self._drop_reply:
+                if not self._delay_ns:
+                    return frame
+                heapq.heappush(self._held, (time.perf_counter_ns() + self._delay_ns, frame))

@@ -1,0 +1,100 @@
+"""Finding a table in a file: its sheet or delimiter, its header row, and its columns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import zip_longest
+from pathlib import Path
+from typing import NamedTuple
+
+from hil_rig.errors import InputError
+from hil_rig.tables.cells import from_text
+from hil_rig.tables.headings import Field, is_unit
+from hil_rig.tables.numbers import parse
+from hil_rig.tables.sheets import Sheet, WorkbookSheet, open_sheets
+
+
+class Column(NamedTuple):
+    place: int
+    # From the heading's unit to ours.
+    factor: float = 1.0
+
+
+@dataclass(frozen=True)
+class Header:
+    sheet: Sheet
+    headings: list[str]
+    # The header's row as a spreadsheet shows it, and the count of rows before the first of data.
+    row: int
+    rows_before_data: int
+
+    def find(self, field: Field) -> Column | None:
+        matches = sorted(
+            (match[0], place, match[1])
+            for place, heading in enumerate(self.headings)
+            if (match := field.match(heading))
+        )
+        if len(matches) > 1 and matches[0][0] == matches[1][0]:
+            first, second = (self.headings[place] for _, place, _ in matches[:2])
+            raise self.error(f'columns "{first}" and "{second}" both give {field.name}; keep one')
+        return Column(*matches[0][1:]) if matches else None
+
+    def need(self, field: Field, otherwise: str = "") -> Column:
+        if column := self.find(field):
+            return column
+        for heading in self.headings:
+            if field.resembles(heading):
+                raise self.error(f'column "{heading}" needs a unit that is known: head it {field.name}')
+        found = listing([heading for heading in self.headings if heading])
+        raise self.error(f"no column {field.name}{otherwise} (the columns: {found})")
+
+    def error(self, cause: str) -> InputError:
+        return InputError(f"{self.sheet.source}, row {self.row}: {cause}")
+
+
+def listing(names: Sequence[str], most: int = 20) -> str:
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(name[:80] for name in names[:most]) + rest
+
+
+def find_header(path: Path | str, fields: Sequence[Field], example: str) -> Header:
+    """The row that names the most of `fields`. What stands above it is taken as titles."""
+    sheets = open_sheets(path)
+    found = [best for sheet in sheets if (best := _best_row(sheet, fields))]
+    if not found:
+        if not any(any(row) for sheet in sheets for row in sheet.head):
+            raise InputError(f"{path}: the file is empty; it needs a header row such as {example}")
+        raise InputError(f"{path}: no header row found; it needs one such as {example}")
+    found.sort(key=lambda candidate: candidate[0], reverse=True)
+    score, header = found[0]
+    if isinstance(header.sheet, WorkbookSheet) and len(found) > 1 and found[1][0] == score:
+        other = found[1][1].sheet.source.removeprefix(f"{path}, ")
+        raise InputError(f"{header.sheet.source} and {other} both hold such a table; keep or show only one")
+    return header
+
+
+def _best_row(sheet: Sheet, fields: Sequence[Field]) -> tuple[tuple[int, bool, bool], Header] | None:
+    best = None
+    filled = [(number, row) for number, row in enumerate(sheet.head, start=1) if any(row)]
+    for index, (number, row) in enumerate(filled):
+        named = [place for place, cell in enumerate(row) if any(field.resembles(cell) for field in fields)]
+        if not named:
+            continue
+        headings, last, below = [from_text(cell) for cell in row], number, filled[index + 1 : index + 3]
+        if below and _is_row_of_units(below[0][1]):
+            last, units = below.pop(0)
+            pairs = zip_longest(headings, units[: len(headings)], fillvalue="")
+            headings = [f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in pairs]
+        # A title may name a field too, but has no numbers beneath it.
+        over_numbers = bool(below) and any(parse(below[0][1][p]) for p in named if p < len(below[0][1]))
+        known = sum(any(field.resembles(cell) for cell in row) for field in fields)
+        score = (known, over_numbers, sum(map(bool, row)) > 1)
+        if best is None or score > best[0]:
+            best = score, Header(sheet, headings, number, last)
+        if over_numbers and score[2] and known >= min(3, len(fields)):
+            break
+    return best
+
+
+def _is_row_of_units(row: list[str]) -> bool:
+    units = sum(map(is_unit, row))
+    return 2 * units >= sum(any(map(str.isalnum, cell)) for cell in row) > 0 and not any(map(parse, row))

@@ -1,0 +1,170 @@
+"""The cells of a delimited text file or of a workbook's sheet, before any meaning is given to them."""
+
+import csv
+import io
+import re
+import warnings
+from collections.abc import Collection
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from hil_rig.errors import InputError
+from hil_rig.tables.text import as_utf8, read_bytes
+
+# All floats, with NaN for an empty cell, or objects: text, numbers and NaN mixed.
+Cells = NDArray[Any]
+
+HEAD_ROWS = 200
+SPACES = " "
+_DELIMITERS = (",", ";", "\t", "|", SPACES)
+_WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^)\]]*[)\]])?)')
+
+
+class TextSheet:
+    """A text file, read with one delimiter."""
+
+    def __init__(self, source: str, data: bytes, delimiter: str) -> None:
+        self.source, self.delimiter, self._data = source, delimiter, data
+        lines = data[: 1 << 20].splitlines(keepends=True)[:HEAD_ROWS]
+        # The first rows, and the byte at which each starts.
+        self.head: list[list[str]] = []
+        self._offsets = [0]
+        texts = [line.decode(errors="replace") for line in lines]
+        ends = np.cumsum([len(line) for line in lines]).tolist()
+        if delimiter == SPACES:
+            self.head = [[quoted or word for quoted, word in _WORD.findall(text)] for text in texts]
+            self._offsets += ends
+            return
+        reader = csv.reader(texts, delimiter=delimiter, skipinitialspace=True)
+        with suppress(csv.Error):  # A cell of absurd length: the head ends before it.
+            for row in reader:
+                self.head.append([cell.strip() for cell in row])
+                self._offsets.append(ends[reader.line_num - 1])
+
+    def has_more_rows(self, first: int, most: int) -> bool:
+        """Whether there are clearly over `most` rows from `first` on, found without parsing them."""
+        start = self._offsets[first]
+        lines = self._data.count(b"\n", start)
+        if lines <= most + HEAD_ROWS:
+            return False
+        blank = sum(1 for _ in re.compile(rb"\n[ \t\r,;]*(?=\n)").finditer(self._data, start))
+        return lines - blank > most + HEAD_ROWS
+
+    def columns(
+        self, first: int, width: int, text: Collection[int], decimal: str, exact: bool
+    ) -> list[Cells]:
+        """At least `width` columns, from row `first` on and with empty rows kept. `text` ones stay text."""
+        width = max([width, *map(len, self.head[first:])])
+        try:
+            try:
+                return self._parse(first, width, text, decimal, exact)
+            except pd.errors.ParserError as error:
+                if "Expected" not in str(error):
+                    raise
+            mark = None if self.delimiter == SPACES else self.delimiter.encode()
+            widest = max(len(line.split(mark)) for line in self._data.splitlines())
+            if widest > width + 1000:
+                raise InputError(f"{self.source}: a row has {widest:,} cells, far more than the first rows")
+            return self._parse(first, max(width, widest), text, decimal, exact)
+        except pd.errors.ParserError as error:
+            if unclosed := re.search(r"EOF inside string starting at row (\d+)", str(error)):
+                row = first + int(unclosed[1]) + 1
+                raise InputError(f"{self.source}, row {row}: a quotation mark is never closed") from None
+            raise InputError(f"{self.source}: not a table: {str(error).strip()}") from None
+
+    def _parse(self, first: int, width: int, text: Collection[int], decimal: str, exact: bool) -> list[Cells]:
+        stream = io.BytesIO(self._data)
+        stream.seek(self._offsets[first])
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # Mixed columns are expected.
+            frame = pd.read_csv(
+                stream,
+                sep=r"\s+" if self.delimiter == SPACES else self.delimiter,
+                header=None,
+                names=list(range(width)),
+                index_col=False,
+                dtype=dict.fromkeys(text, object),
+                decimal=decimal,
+                float_precision="round_trip" if exact else None,
+                keep_default_na=False,
+                na_values=[""],
+                skip_blank_lines=False,
+                skipinitialspace=True,
+            )
+        return [
+            frame[column].to_numpy(dtype=float if frame[column].dtype.kind in "iuf" else object)
+            for column in range(width)
+        ]
+
+
+class WorkbookSheet:
+    """One sheet of a workbook. Its numbers are numbers already, whatever their display."""
+
+    def __init__(self, source: str, rows: list[list[Any]]) -> None:
+        self.source, self._rows = source, rows
+        self.head = [[cell_text(cell) for cell in row] for row in islice(rows, HEAD_ROWS)]
+
+    def columns(self, first: int) -> list[Cells]:
+        body = np.array(self._rows[first:], dtype=object).reshape(-1, len(self._rows[0]))
+        body[body == ""] = np.nan
+        return list(body.T)
+
+
+Sheet = TextSheet | WorkbookSheet
+
+
+def cell_text(cell: object) -> str:
+    """A cell as it was typed: 671.0 from a workbook is 671."""
+    if isinstance(cell, float):
+        return "" if cell != cell else repr(float(cell)).removesuffix(".0")
+    return str(cell).strip()
+
+
+def open_sheets(path: Path | str) -> list[Sheet]:
+    """Each way to read the file: a workbook's visible sheets, or text with each delimiter."""
+    data = read_bytes(path)
+    if data.startswith(_WORKBOOK_MARKS):
+        return _open_workbook(path, data)
+    data = text_bytes(data, path)
+    # This line tells Excel the delimiter, and is no row there.
+    if hint := re.match(rb'"?sep=.?"?[,;\t]*\r?\n', data, re.IGNORECASE):
+        data = data[hint.end() :]
+    return [TextSheet(str(path), data, delimiter) for delimiter in _DELIMITERS]
+
+
+def text_bytes(data: bytes, path: Path | str) -> bytes:
+    """`data` as UTF-8 whose lines end in LF or CRLF."""
+    data = as_utf8(data, path)
+    if re.search(rb"\r[^\n]", data[: 1 << 16]):
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data
+
+
+def _open_workbook(path: Path | str, data: bytes) -> list[Sheet]:
+    from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+    try:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        names = [
+            sheet.name
+            for sheet in book.sheets_metadata
+            if sheet.typ == SheetTypeEnum.WorkSheet and sheet.visible == SheetVisibleEnum.Visible
+        ]
+        return [
+            WorkbookSheet(
+                f'{path}, sheet "{name}"' if len(names) > 1 else str(path),
+                book.get_sheet_by_name(name).to_python(skip_empty_area=False),
+            )
+            for name in names
+        ]
+    except CalamineError as error:
+        raise InputError(
+            f"{path}: not a workbook that can be read ({error}); save it as xlsx or CSV"
+        ) from None

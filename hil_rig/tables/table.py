@@ -1,0 +1,235 @@
+"""The rows beneath a header, as numbers and texts. Every refusal names the file, the row and the column.
+
+pandas converts the cells that are plain numbers. Only what it leaves as text is parsed one cell at a time.
+"""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from hil_rig.arrays import Flags, Floats
+from hil_rig.errors import InputError
+from hil_rig.tables.cells import from_text
+from hil_rig.tables.header import Column, Header
+from hil_rig.tables.numbers import OTHER_MARK, Marks, Number, parse
+from hil_rig.tables.sheets import SPACES, Cells, TextSheet, cell_text
+
+_MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-"}
+# How people keep Excel from dropping the zeros of 007.
+_TEXT_FORMULA = re.compile(r'="([^"]*)"')
+_is_text = np.frompyfunc(str.__instancecheck__, 1, 1)
+
+
+class Table:
+    """`numeric` are the places of the columns of numbers, and `textual` of those that must stay text.
+
+    With `exact`, a number of 17 digits is read to its last bit, which is slower.
+    """
+
+    def __init__(
+        self,
+        header: Header,
+        numeric: Sequence[int],
+        textual: Sequence[int] = (),
+        most_rows: int | None = None,
+        exact: bool = True,
+    ) -> None:
+        self.header, self.source = header, header.sheet.source
+        sheet, first = header.sheet, header.rows_before_data
+        too_many = InputError(f"{self.source}: over {most_rows or 0:,} rows, which is the limit")
+        # Where commas separate the cells, 1.234 is what programs write for a little over one.
+        self._point_is_usual = not isinstance(sheet, TextSheet) or sheet.delimiter in (",", SPACES)
+        self._proven_decimal = ""
+        if isinstance(sheet, TextSheet):
+            if most_rows and sheet.has_more_rows(first, most_rows):
+                raise too_many
+            self._cells = self._read_text(sheet, numeric, textual, exact)
+        else:
+            self._cells = sheet.columns(first)
+        # Each row's number as a spreadsheet shows it.
+        self.rows = np.arange(first + 1, first + 1 + len(self._cells[0]), dtype=np.int64)
+        self._drop_rows_without_data(numeric)
+        if isinstance(sheet, TextSheet):
+            self._refuse_surplus_cells()
+        if most_rows and len(self) > most_rows:
+            raise too_many
+        self._parsed = {place: _parse_texts(self._cells[place]) for place in numeric}
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def where(self, index: int) -> str:
+        return f"{self.source}, row {self.rows[index]}"
+
+    def error(self, index: int, place: int, cause: str) -> InputError:
+        """`cause` follows the column's heading and the cell: `p_kw "x" is not a number`."""
+        cell = cell_text(self._cells[place][index])
+        shown = f'"{cell[:60]}" {cause}' if cell else "is empty"
+        return InputError(f"{self.where(index)}: {self.header.headings[place]} {shown}")
+
+    def refuse(self, wrong: Flags, place: int, cause: str) -> None:
+        if wrong.any():
+            raise self.error(int(wrong.argmax()), place, cause)
+
+    def drop_last_row(self) -> None:
+        self.rows = self.rows[:-1]
+        self._cells = [cells[:-1] for cells in self._cells]
+
+    def last_row(self) -> list[str]:
+        return [cell_text(cells[-1]) for cells in self._cells]
+
+    def texts(self, place: int) -> list[str]:
+        cells = self._cells[place].tolist()
+        try:
+            texts = list(map(str.strip, cells))
+        except TypeError:
+            texts = list(map(cell_text, cells))
+        joined = "".join(texts)
+        if "\n" in joined and isinstance(sheet := self.header.sheet, TextSheet):
+            swallowed = np.array(["\n" in text and sheet.delimiter in text for text in texts])
+            self.refuse(swallowed, place, "runs over several rows; look for a stray quotation mark")
+        if "'" in joined or '="' in joined:
+            texts = [m[1] if (m := _TEXT_FORMULA.fullmatch(text)) else from_text(text) for text in texts]
+        return texts
+
+    def numbers(
+        self, column: Column, suffixes: Mapping[str, float] | None = None, allow_missing: bool = False
+    ) -> Floats:
+        """The column in our unit. A cell may end in one of `suffixes`, whose factor is then used instead.
+
+        With `allow_missing`, an empty cell or a word such as NaN gives NaN.
+        """
+        place, cells = column.place, self._cells[column.place]
+        if cells.dtype != object:
+            values = _scaled(cells, column.factor)
+        else:
+            is_text = _is_text(cells).astype(bool)
+            plain = np.where(is_text, np.nan, cells)
+            if not set(map(type, plain)) <= {float, int}:
+                odd = np.array([type(cell) not in (float, int) for cell in plain])
+                self.refuse(odd, place, "is not a number")
+            values = _scaled(plain.astype(float), column.factor)
+            values[is_text] = self._convert(column, np.flatnonzero(is_text), suffixes or {})
+        if not np.isfinite(values).all():
+            self.refuse(np.isinf(values) if allow_missing else ~np.isfinite(values), place, "is not a number")
+        return values
+
+    def _convert(self, column: Column, indices: Cells, suffixes: Mapping[str, float]) -> Floats:
+        place, parsed = column.place, self._parsed[column.place]
+        doubts = {number.doubtful for number in parsed.values() if number} - {""}
+        marks = self._marks() if doubts else Marks.of(())
+        thousands = {mark: marks.factor(mark, list(parsed.values()), self._point_is_usual) for mark in doubts}
+        values, factors = np.full(len(indices), np.nan), np.full(len(indices), column.factor)
+        for position, (index, cell) in enumerate(zip(indices, self._cells[place][indices], strict=True)):
+            number = parsed[cell]
+            if number is None and cell.strip().casefold() in _MISSING:
+                continue
+            if number is None or (number.suffix and number.suffix not in suffixes):
+                raise self.error(index, place, "is not a number")
+            value = number.value
+            if number.doubtful:
+                if thousands[number.doubtful] is None:
+                    choice = f"{value * 1000:.0f} or {value:.4f}".replace(".", number.doubtful)
+                    raise self.error(
+                        index, place, f"is ambiguous, as its mark may group thousands: write {choice}"
+                    )
+                if thousands[number.doubtful] != 1.0:
+                    value = round(value * 1000)
+            if number.suffix:
+                factors[position] = suffixes[number.suffix]
+                if value < 0 and min(suffixes.values()) < 0:
+                    raise self.error(index, place, "has both a sign and a word for it; keep one")
+            values[position] = value
+        for factor in set(factors.tolist()):
+            values[factors == factor] = _scaled(values[factors == factor], factor)
+        return values
+
+    def _marks(self) -> Marks:
+        marks = Marks.of(number for parsed in self._parsed.values() for number in parsed.values())
+        return marks._replace(decimal=marks.decimal | set(self._proven_decimal))
+
+    def _read_text(
+        self, sheet: TextSheet, numeric: Sequence[int], textual: Sequence[int], exact: bool
+    ) -> list[Cells]:
+        first, width = self.header.rows_before_data, len(self.header.headings)
+        head = Marks.of(parse(row[p]) for row in sheet.head[first:] for p in numeric if p < len(row))
+        decimal = "," if head.decimal == {","} and sheet.delimiter != "," else "."
+        cells = sheet.columns(first, width, textual, decimal, exact)
+
+        # pandas took every `decimal` as the decimal mark. That stands if no cell speaks against it.
+        left = (cell for p in numeric if cells[p].dtype == object for cell in cells[p] if type(cell) is str)
+        if not any(OTHER_MARK[decimal] in cell and parse(cell) for cell in left):
+            floats = (np.abs(cells[p]) for p in numeric if cells[p].dtype != object)
+            if (
+                decimal in head.decimal
+                or self._point_is_usual
+                or any(((v > 0) & (v < 1)).any() for v in floats)
+            ):
+                self._proven_decimal = decimal
+                return cells
+        return sheet.columns(first, width, [*numeric, *textual], decimal, exact)
+
+    def _drop_rows_without_data(self, numeric: Sequence[int]) -> None:
+        """Empty rows, # comments, repeats of the header, and notes set apart beneath the table."""
+        suspects = np.arange(len(self))
+        for place in sorted(numeric, key=lambda place: self._cells[place].dtype == object):
+            cells = self._cells[place] if len(suspects) == len(self) else self._cells[place][suspects]
+            if cells.dtype == object:
+                suspects = suspects[np.array([not _is_number(cell) for cell in cells], dtype=bool)]
+            else:
+                suspects = suspects[np.isnan(cells)]
+        filled = np.zeros(len(suspects), dtype=bool)
+        for cells in self._cells:
+            filled |= pd.notna(cells[suspects])
+        keep = np.ones(len(self), dtype=bool)
+        keep[suspects[~filled]] = False
+
+        header = [cell for cell in self.header.sheet.head[self.header.row - 1] if cell]
+        notes = set()
+        for index in suspects[filled].tolist():
+            row = [text for cells in self._cells if (text := cell_text(cells[index]))]
+            if not row or row == header or re.match(r"#(\s|$)", row[0]):
+                keep[index] = False
+            elif len(row) == 1 and " " in row[0]:
+                notes.add(index)
+        if notes:
+            last = max(
+                (index for index in np.flatnonzero(keep)[-len(notes) - 1 :] if index not in notes), default=-1
+            )
+            if last >= 0 and not keep[last + 1 : last + 2].any():
+                keep[last + 1 :] = False
+        if not keep.all():
+            self.rows, self._cells = self.rows[keep], [cells[keep] for cells in self._cells]
+
+    def _refuse_surplus_cells(self) -> None:
+        """A cell beyond the headings means that its row has slipped, as with 1,5 among commas."""
+        headings = self.header.headings
+        named = max(place for place, heading in enumerate(headings) if heading) + 1
+        for place in range(named, len(self._cells)):
+            for index in np.flatnonzero(pd.notna(self._cells[place])):
+                cell = cell_text(self._cells[place][index])
+                if cell and (place >= len(headings) or parse(cell)):
+                    raise InputError(
+                        f"{self.where(index)}: {place + 1} cells under {named} headings; "
+                        "look for a separator inside a number or a name"
+                    )
+
+
+def _is_number(cell: object) -> bool:
+    return parse(cell) is not None if isinstance(cell, str) else cell == cell
+
+
+def _parse_texts(cells: Cells) -> dict[str, Number | None]:
+    if cells.dtype != object:
+        return {}
+    return {cell: parse(cell) for cell in set(cells[_is_text(cells).astype(bool)])}
+
+
+def _scaled(values: Floats, factor: float) -> Floats:
+    if abs(factor) == 1.0:
+        return values if factor > 0 else -values
+    # Rounded, so that 0.0123 MW is the very float that 12.3 kW is.
+    with np.errstate(over="ignore"):
+        return np.round(values * factor, 9)

@@ -1,0 +1,185 @@
+"""Validated bids, and what is worked out from them once and kept."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from hil_rig.arrays import Flags, Floats, Indices, compiled
+from hil_rig.curtailment.registry import Rank
+from hil_rig.curtailment.sorting import sort_bids
+from hil_rig.errors import InputError
+
+FIELDS = ("p_kw", "q_kvar", "utility")
+# The square of a sum of any number of these is still finite.
+LARGEST = 1e100
+
+
+class Ranked(NamedTuple):
+    """The rows in the order of service, and their columns in that order."""
+
+    order: Indices
+    columns: Floats
+
+
+class Tier(NamedTuple):
+    """Some of the rows, as bids of their own."""
+
+    rows: Indices
+    bids: "Bids"
+
+
+class Bids:
+    """Each customer's demand and utility. They are copied, so the caller may reuse its buffers.
+
+    `critical` marks the loads to serve first. `point` is each load's connection point in a network.
+    """
+
+    critical: Flags | None = None
+    point: Indices | None = None
+
+    def __init__(
+        self,
+        p_kw: ArrayLike,
+        q_kvar: ArrayLike,
+        utility: ArrayLike,
+        *,
+        critical: ArrayLike | None = None,
+        point: ArrayLike | None = None,
+    ) -> None:
+        p_kw = _column("p_kw", p_kw, None)
+        count = len(p_kw)
+        # One block, so that a kernel unpacks one argument. numpy swaps bytes as it copies.
+        self.columns = columns = np.empty((3, count))
+        columns[0] = p_kw
+        columns[1] = _column("q_kvar", q_kvar, count)
+        columns[2] = _column("utility", utility, count)
+        if not _valid(columns):
+            raise _first_fault(columns)
+        self.ranked: dict[int, Ranked] = {}
+        if critical is not None:
+            flags = as_flags("critical", critical, count)
+            self.critical = flags if flags.any() else None
+        if point is not None:
+            self.point = _points(point, count)
+
+    def __len__(self) -> int:
+        return self.columns.shape[1]
+
+    @property
+    def p_kw(self) -> Floats:
+        return self.columns[0, :]
+
+    @property
+    def q_kvar(self) -> Floats:
+        return self.columns[1, :]
+
+    @property
+    def utility(self) -> Floats:
+        return self.columns[2, :]
+
+    @cached_property
+    def spread_deg(self) -> float:
+        """The widest angle between two demands. Theorem 1 holds up to 90."""
+        demands = (self.p_kw != 0) | (self.q_kvar != 0)
+        angles = np.sort(np.degrees(np.arctan2(self.q_kvar[demands], self.p_kw[demands])))
+        if not len(angles):
+            return 0.0
+        # For each demand, the last one up to half a turn ahead. Every pair is that close one way round.
+        turns = np.concatenate((angles, angles + 360))
+        farthest = turns[np.searchsorted(turns, angles + 180, side="right") - 1]
+        # Rounded, so that a right angle does not read as just past 90.
+        return round(float((farthest - angles).max()), 9)
+
+    @cached_property
+    def tiers(self) -> tuple[Tier, Tier]:
+        """The critical loads, and the others."""
+        assert self.critical is not None
+        first, rest = (np.flatnonzero(flags).astype(np.int32) for flags in (self.critical, ~self.critical))
+        return Tier(first, Bids(*self.columns[:, first])), Tier(rest, Bids(*self.columns[:, rest]))
+
+    def sort(self, rank: int) -> None:
+        """Sort now and keep the result, so that each later decision is one pass."""
+        if self.critical is not None:
+            for tier in self.tiers:
+                tier.bids.sort(rank)
+        elif rank not in self.ranked:
+            ranked = Ranked(np.empty(len(self), np.int32), np.empty_like(self.columns))
+            sort_bids(self.columns, int(rank), *ranked)
+            self.ranked[rank] = ranked
+
+    def order(self, rank: int = Rank.RATIO) -> Indices:
+        """Every row in the order of service: critical loads first, ties to the earlier row."""
+        if self.critical is not None:
+            return np.concatenate([tier.rows[tier.bids.order(rank)] for tier in self.tiers])
+        self.sort(rank)
+        return self.ranked[rank].order
+
+
+def as_flags(field: str, values: ArrayLike, count: int) -> Flags:
+    column = _column(field, values, count)
+    flags = column.astype(np.bool_)
+    if column.dtype.kind != "b" and (wrong := column != flags).any():
+        index = wrong.argmax()
+        raise InputError(f"{field}[{index}]: {column[index]} is neither true (1) nor false (0)")
+    return flags
+
+
+def _points(values: ArrayLike, count: int) -> Indices:
+    column = _column("point", values, count)
+    whole = (column >= 0) & (column < 2.0**31)
+    if column.dtype.kind == "f":
+        whole &= column == np.floor(column)
+    if not whole.all():
+        index = whole.argmin()
+        raise InputError(f"point[{index}]: {column[index]} is not the index of a connection point")
+    return column.astype(np.int32)
+
+
+def _column(field: str, values: Any, count: int | None) -> NDArray[Any]:
+    try:
+        column = np.asarray(values)
+    except ValueError:  # Ragged
+        column = np.asarray(values, dtype=object)
+    if column.ndim != 1:
+        raise InputError(f"{field}: give a flat list of numbers, one a customer")
+    if column.dtype.kind not in "fiub":
+        column = np.array([_number(field, index, value) for index, value in enumerate(values)])
+    if count is not None and len(column) != count:
+        raise InputError(f"{field}: {len(column)} values, but p_kw has {count}")
+    return column
+
+
+def _number(field: str, index: int, value: Any) -> float:
+    """Python's other numbers: Decimal, Fraction, a long integer."""
+    try:
+        if not isinstance(value, str | bytes | complex | np.complexfloating):
+            return float(value)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise InputError(f"{field}[{index}]: {value!r:.40} is not a real number")
+
+
+@compiled
+def _valid(columns: Floats) -> bool:
+    p, q, u = columns[0], columns[1], columns[2]
+    good = 0
+    for k in range(len(p)):  # No branch, so that it runs on vectors. NaN fails every comparison.
+        good += (abs(p[k]) <= LARGEST) & (abs(q[k]) <= LARGEST) & (u[k] >= 0) & (u[k] <= LARGEST)
+    return good == len(p)
+
+
+def _first_fault(columns: Floats) -> InputError:
+    good = np.abs(columns) <= LARGEST
+    good[2] &= columns[2] >= 0
+    index = int(good.all(axis=0).argmin())
+    field = int(good[:, index].argmin())
+    value = columns[field, index]
+    if not np.isfinite(value):
+        cause = "is not a finite number"
+    elif abs(value) > LARGEST:
+        cause = f"is too large (at most {LARGEST:g})"
+    else:
+        cause = "is negative"
+    return InputError(f"{FIELDS[field]}[{index}]: {value:g} {cause}")

@@ -1,0 +1,104 @@
+"""The table of algorithms. Importing it loads neither numba nor a solver.
+
+An algorithm is one line in `ALGORITHMS` and one function:
+
+    def name(bids: Bids, capacity_kva: float, options: Options) -> Result:
+        ...
+        return Result(bids, capacity_kva, served, status="heuristic", gap=None, note="")
+
+- `capacity_kva` has had the reserve taken off, unless the algorithm `needs_network`: that one gets the
+  full capacity, with `options.network` and `bids.point` both set.
+- The switching penalty is already in `bids.utility`, so an algorithm need not know of it.
+- It serves `bids.critical` first. `bids.order()` is GRA's order with those loads at the front.
+- `warm_up` calls it on a few made-up bids, all at connection point 0, and those calls must reach every
+  compiled kernel that it has.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Any
+
+from hil_rig.curtailment import user_function
+from hil_rig.errors import InputError
+from hil_rig.extras import require
+
+if TYPE_CHECKING:
+    from hil_rig.curtailment.bids import Bids
+    from hil_rig.curtailment.result import Result
+
+Decide = Callable[["Bids", float, "Options"], "Result"]
+
+
+class Rank(IntEnum):
+    """What a greedy algorithm sorts by."""
+
+    RATIO = 0  # u/|S|, falling
+    UTILITY = 1  # u, falling
+    DEMAND = 2  # |S|, rising
+
+
+@dataclass(frozen=True, slots=True)
+class Options:
+    # For one decision of `exact` or `opf`.
+    time_limit_s: float = 10.0
+    # The utility that one switching, on or off, costs.
+    switching_penalty: float = 0.0
+    # The feeder, for the algorithms that need one.
+    network: Any = None
+
+    def __post_init__(self) -> None:
+        if not 0 < self.time_limit_s < math.inf:
+            raise InputError(f"time_limit_s: {self.time_limit_s} is not a finite time above 0")
+        if not 0 <= self.switching_penalty <= 1e99:
+            raise InputError(f"switching_penalty: {self.switching_penalty} is not between 0 and 1e99")
+
+
+@dataclass(frozen=True, slots=True)
+class Algorithm:
+    # "module:function"
+    function: str
+    # The order that standing bids are kept in.
+    rank: Rank | None = Rank.RATIO
+    needs_network: bool = False
+    # Whether it serves fractions of a load.
+    divisible: bool = False
+    extra: str | None = None
+    users_own: bool = False
+
+    def load(self) -> Decide:
+        if self.users_own:
+            return user_function.load(self.function)
+        function: Decide = resolve_name(self.function)
+        return function
+
+
+ALGORITHMS = {
+    "gra": Algorithm("hil_rig.curtailment.greedy:gra"),
+    "gua": Algorithm("hil_rig.curtailment.greedy:gua", Rank.UTILITY),
+    "gda": Algorithm("hil_rig.curtailment.greedy:gda", Rank.DEMAND),
+    "gra-pf": Algorithm("hil_rig.curtailment.gra_pf:gra_pf", needs_network=True),
+    "gra-plus": Algorithm("hil_rig.curtailment.gra_plus:gra_plus"),
+    "elastic": Algorithm("hil_rig.curtailment.elastic:elastic", None, divisible=True),
+    "exact": Algorithm("hil_rig.curtailment.exact:exact", extra="exact"),
+    "opf": Algorithm("hil_rig.curtailment.opf:opf", needs_network=True, extra="exact"),
+}
+
+_MODULE_OF_EXTRA = {"exact": "pyscipopt"}
+
+
+def lookup(name: str) -> Algorithm:
+    """The table's entry, or one for a user's `module:function`. Imports neither."""
+    algorithm = ALGORITHMS.get(name)
+    if algorithm is None:
+        if ":" not in name:
+            raise InputError(
+                f'algorithm "{name}" is unknown (known: {", ".join(ALGORITHMS)}, or your own module:function)'
+            )
+        user_function.locate(name)
+        return Algorithm(name, None, users_own=True)
+    if algorithm.extra:
+        require(_MODULE_OF_EXTRA[algorithm.extra], algorithm.extra, f'algorithm "{name}"')
+    return algorithm

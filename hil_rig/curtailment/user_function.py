@@ -1,0 +1,91 @@
+"""A user's own `function(p_kw, q_kvar, utility, capacity_kva) -> served` as an algorithm."""
+
+import sys
+import traceback
+from importlib import import_module, invalidate_caches
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hil_rig.arrays import Served
+from hil_rig.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from hil_rig.curtailment.bids import Bids
+    from hil_rig.curtailment.registry import Decide, Options
+
+# Sums in another order differ by rounding, which is no overload.
+ROUNDING = 1e-9
+
+
+def locate(name: str) -> tuple[str, str]:
+    """The two halves of `module:function`, once the module is known to exist. Runs none of its code."""
+    module, _, function = name.partition(":")
+    if module.endswith(".py") or not all(part.isidentifier() for part in (*module.split("."), function)):
+        raise InputError(f'algorithm "{name}": write module:function, as in policy:decide for policy.py')
+    # Last, so that a stray file in the working directory cannot replace a library.
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    invalidate_caches()
+    package = module.partition(".")[0]
+    if package not in sys.modules and find_spec(package) is None:
+        raise InputError(f'algorithm "{name}": no module "{package}" is installed or in {Path.cwd()}')
+    return module, function
+
+
+def load(name: str) -> "Decide":
+    from hil_rig.curtailment.result import Result
+
+    module_name, function_name = locate(name)
+    try:
+        module = import_module(module_name)
+    except (Exception, SystemExit) as error:
+        raise InputError(f'algorithm "{name}": importing it raised {_one_line(error)}') from error
+    function = getattr(module, function_name, None)
+    if not callable(function):
+        place = getattr(module, "__file__", None) or module_name
+        raise InputError(f'algorithm "{name}": {place} has no function "{function_name}"')
+
+    def decide(bids: "Bids", capacity_kva: float, options: "Options") -> Result:
+        columns = bids.columns.view()
+        columns.flags.writeable = False
+        try:
+            answer = function(*columns, capacity_kva)
+        except (Exception, SystemExit) as error:
+            raise RunError(f'algorithm "{name}" raised {_one_line(error)}') from error
+        result = Result(bids, capacity_kva, _as_served(name, answer, len(bids)))
+        if not ((result.served >= 0) & (result.served <= 1)).all():
+            result.status, result.note = "infeasible", f"{name} returned a share that is not from 0 to 1"
+        elif result.served_kva > capacity_kva * (1 + ROUNDING):
+            result.status = "infeasible"
+            result.note = f"{name} served {result.served_kva:.6g} kVA of the {capacity_kva:.6g} it was given"
+        return result
+
+    return decide
+
+
+def _as_served(name: str, answer: object, count: int) -> Served:
+    """A copy: booleans where every value is 0 or 1, else fractions."""
+    wanted = f'algorithm "{name}" must return {count} booleans or fractions, one a bid'
+    try:
+        served = np.array(answer)
+    except (TypeError, ValueError) as error:
+        raise RunError(f"{wanted}, not a ragged {type(answer).__name__}") from error
+    if served.dtype.kind not in "biuf":
+        raise RunError(f"{wanted}, not this {type(answer).__name__}")
+    if served.shape != (count,):
+        raise RunError(f"{wanted}, not an array of shape {served.shape}")
+    whole = ((served == 0) | (served == 1)).all()
+    return served.astype(np.bool_ if whole else np.float64, copy=False)
+
+
+def _one_line(error: BaseException) -> str:
+    text = f"{type(error).__name__}: {' '.join(str(error).split())}"
+    if isinstance(error, SyntaxError):  # Its text has the place, and its traceback does not.
+        return text
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    if frame.filename == __file__ or frame.filename.startswith("<"):
+        return text
+    return f"{text} ({Path(frame.filename).name}, line {frame.lineno})"

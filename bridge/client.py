@@ -187,7 +187,7 @@ class Client:
         return decision
 
     def clock_offset(self, samples: int = 20) -> ClockOffset:
-        """Compare clocks as NTP does, keeping the quickest exchange. Clocks drift, so ask again in a long run."""
+        """Compare clocks as NTP does, keeping the quickest exchange. Clocks drift: ask again later."""
         estimates = []
         for _ in range(max(samples, 1)):
             sent_ns = perf_counter_ns()

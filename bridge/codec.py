@@ -123,7 +123,7 @@ def decode(frame: bytes) -> Message:
 
 
 def _decode_usual(frame: bytes) -> Event | Curtailment | None:
-    """A capacity event, or a decision in one block, as `encode` lays them out: one unpack in place of a walk."""
+    """A capacity event, or a decision in one block, as `encode` lays them out: one unpack, and no walk."""
     rest = len(frame) - _OPENING.size
     if rest < 0:
         return None

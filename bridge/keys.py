@@ -10,10 +10,14 @@ import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import zmq
 
 from bridge.errors import SetupError
+
+if TYPE_CHECKING:
+    from zmq.auth.thread import ThreadAuthenticator
 
 CONTROLLER = "controller"
 DEFAULT_CLIENT = "plant"
@@ -56,7 +60,7 @@ def secure_client(socket: zmq.Socket[bytes], folder: Path, name: str) -> None:
     socket.curve_serverkey = _read(folder / f"{CONTROLLER}.key")[0]
 
 
-def secure_server(socket: zmq.Socket[bytes], folder: Path) -> "zmq.auth.thread.ThreadAuthenticator":
+def secure_server(socket: zmq.Socket[bytes], folder: Path) -> "ThreadAuthenticator":
     """Admit only the allowed clients. The caller stops the authenticator that this returns."""
     from zmq.auth.thread import ThreadAuthenticator  # It loads asyncio, which plain use can do without.
 

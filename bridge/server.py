@@ -56,7 +56,7 @@ class Decider(Protocol):
 
 @dataclass(frozen=True)
 class Limits:
-    """Past either limit on standing bids, the client heard from longest ago loses its own, and resends them."""
+    """Past `clients` or `bids`, the client heard from longest ago loses its bids, and resends them."""
 
     clients: int = 64
     bids: int = 10_000_000
@@ -112,7 +112,7 @@ class Server:
         except zmq.ZMQError as error:
             self.close()
             kind = BridgeError if error.errno == zmq.EADDRINUSE else SetupError
-            raise kind(f'cannot bind "{endpoint}": {zmq.strerror(error.errno)}') from None
+            raise kind(f'cannot bind "{endpoint}": {zmq.strerror(error.errno or 0)}') from None
         except SetupError:
             self.close()
             raise
@@ -171,8 +171,10 @@ class Server:
             reason, cause = Reason.BAD_VALUE, str(error)
         except Exception as error:  # One client's trouble must not end the service of the others.
             reason, cause = Reason.FAILED, str(error) or type(error).__name__
-        reply = form.encode(Refusal(form.sequence_of(frame), received_ns, perf_counter_ns(), reason, cause))
-        return reply
+        refusal: bytes = form.encode(
+            Refusal(form.sequence_of(frame), received_ns, perf_counter_ns(), reason, cause)
+        )
+        return refusal
 
     def _reply(self, client: bytes, request: Message, received_ns: int) -> Reply:
         if isinstance(request, Event):

@@ -20,12 +20,11 @@ _DONTWAIT = int(zmq.DONTWAIT)
 
 class Transport:
     def __init__(self, endpoint: str, keys: Path | None, key_name: str) -> None:
-        self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.DEALER)
+        context: zmq.SyncContext = zmq.Context.instance()
+        self._socket = context.socket(zmq.DEALER)
         self._socket.linger = 0
         self._socket.maxmsgsize = MAX_MESSAGE_BYTES
         self._socket.ipv6 = "[" in endpoint
-        # Heartbeats would share the clock with requests; keepalive alone notices a host that went away.
-        self._socket.tcp_keepalive = 1
         self._socket.rcvtimeo = self._wait_ms = WAIT_SLICE_MS
         try:
             if keys is not None:
@@ -34,7 +33,7 @@ class Transport:
         except zmq.ZMQError as error:
             self.close()
             raise SetupError(
-                f'cannot connect to "{endpoint}": {zmq.strerror(error.errno)} (write it as tcp://HOST:PORT)'
+                f'cannot connect to "{endpoint}": {zmq.strerror(error.errno or 0)} (write it as tcp://HOST:PORT)'
             ) from None
         except SetupError:
             self.close()

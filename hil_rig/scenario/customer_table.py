@@ -180,7 +180,7 @@ def _demand(table: Table, columns: Mapping[str, Column], leading: Column | None)
     leads = np.signbit(pf)
     if leading:
         stated = _flags(table, leading, _YES | _NO | _LEADS | _LAGS, "leading or lagging")
-        filled = np.array(list(map(bool, table.texts(leading.place))), dtype=bool)
+        filled = ~table.empty(leading.place)
         table.refuse(leads & filled & ~stated, place, "is leading, but the row also says lagging")
         leads |= stated
     cos, sin = np.abs(pf), np.sqrt(1 - pf * pf) * np.where(leads, -1.0, 1.0)
@@ -204,9 +204,7 @@ def _utilities(
     for start_s, column in timed.items():
         values = table.numbers(column, allow_missing=True)
         table.refuse(values < 0, column.place, "is negative")
-        if np.isnan(values).any():
-            filled = np.array(list(map(bool, table.texts(column.place))), dtype=bool)
-            table.refuse(np.isnan(values) & filled, column.place, "is not a number")
+        table.refuse(np.isnan(values) & ~table.empty(column.place), column.place, "is not a number")
         by_time[start_s] = np.where(np.isnan(values), utility, values)
     return utility, tuple(by_time.items())
 

@@ -1,5 +1,6 @@
 """Finding a table in a file: its sheet or delimiter, its header row, and its columns."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
@@ -96,5 +97,6 @@ def _best_row(sheet: Sheet, fields: Sequence[Field]) -> tuple[tuple[int, bool, b
 
 
 def _is_row_of_units(row: list[str]) -> bool:
-    units = sum(map(is_unit, row))
-    return 2 * units >= sum(any(map(str.isalnum, cell)) for cell in row) > 0 and not any(map(parse, row))
+    cells = [cell for cell in row if cell.strip("-")]
+    units = sum(is_unit(cell) or bool(re.fullmatch(r"[(\[].*[)\]]", cell)) for cell in cells)
+    return 2 * units >= len(cells) > 0 and not any(map(parse, row))

@@ -4,6 +4,7 @@ pandas converts the cells that are plain numbers. Only what it leaves as text is
 """
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -40,7 +41,7 @@ class Table:
         sheet, first = header.sheet, header.rows_before_data
         too_many = InputError(f"{self.source}: over {most_rows or 0:,} rows, which is the limit")
         # Where commas separate the cells, 1.234 is what programs write for a little over one.
-        self._point_is_usual = not isinstance(sheet, TextSheet) or sheet.delimiter in (",", SPACES)
+        self._point_is_usual = isinstance(sheet, TextSheet) and sheet.delimiter in (",", SPACES)
         self._proven_decimal = ""
         if isinstance(sheet, TextSheet):
             if most_rows and sheet.has_more_rows(first, most_rows):
@@ -80,6 +81,16 @@ class Table:
     def last_row(self) -> list[str]:
         return [cell_text(cells[-1]) for cells in self._cells]
 
+    def empty(self, place: int) -> Flags:
+        return np.asarray(pd.isna(self._cells[place]))
+
+    def is_prose(self, place: int) -> bool:
+        """Whether a column of those given as numeric has words, and no number."""
+        cells = self._cells[place]
+        if cells.dtype != object or any(map(_is_number, cells)):
+            return False
+        return any(cell.strip().casefold() not in _MISSING for cell in self._parsed[place])
+
     def texts(self, place: int) -> list[str]:
         cells = self._cells[place].tolist()
         try:
@@ -90,6 +101,8 @@ class Table:
         if "\n" in joined and isinstance(sheet := self.header.sheet, TextSheet):
             swallowed = np.array(["\n" in text and sheet.delimiter in text for text in texts])
             self.refuse(swallowed, place, "runs over several rows; look for a stray quotation mark")
+        if not joined.isascii():  # macOS may store an accent apart from its letter.
+            texts = [unicodedata.normalize("NFC", text) for text in texts]
         if "'" in joined or '="' in joined:
             texts = [m[1] if (m := _TEXT_FORMULA.fullmatch(text)) else from_text(text) for text in texts]
         return texts
@@ -186,11 +199,11 @@ class Table:
         keep = np.ones(len(self), dtype=bool)
         keep[suspects[~filled]] = False
 
-        header = [cell for cell in self.header.sheet.head[self.header.row - 1] if cell]
+        header = [cell for cell in self.header.headings if cell]
         notes = set()
         for index in suspects[filled].tolist():
             row = [text for cells in self._cells if (text := cell_text(cells[index]))]
-            if not row or row == header or re.match(r"#(\s|$)", row[0]):
+            if not row or row == header or re.match(r"#(\S*\s|$)|```", row[0]):
                 keep[index] = False
             elif len(row) == 1 and " " in row[0]:
                 notes.add(index)
@@ -208,7 +221,7 @@ class Table:
         headings = self.header.headings
         named = max(place for place, heading in enumerate(headings) if heading) + 1
         for place in range(named, len(self._cells)):
-            for index in np.flatnonzero(pd.notna(self._cells[place])):
+            for index in np.flatnonzero(~self.empty(place)).tolist():
                 cell = cell_text(self._cells[place][index])
                 if cell and (place >= len(headings) or parse(cell)):
                     raise InputError(

@@ -1,6 +1,7 @@
 """Text files in the encodings that editors and spreadsheets save."""
 
 import codecs
+import re
 from pathlib import Path
 
 from hil_rig.errors import InputError
@@ -12,6 +13,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_STRAY_BYTE = re.compile(r"[\udc80-\udcff]")
 
 
 def read_text(path: Path | str) -> str:
@@ -43,7 +45,7 @@ def as_utf8(data: bytes, path: Path | str) -> bytes:
             try:
                 data.decode()
             except UnicodeDecodeError:
-                data = data.removeprefix(codecs.BOM_UTF8).decode("cp1252").encode()
+                data = _decode_legacy(data, path).encode()
     except UnicodeError:
         raise InputError(f"{path}: not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8") from None
     if b"\0" in data:
@@ -52,3 +54,19 @@ def as_utf8(data: bytes, path: Path | str) -> bytes:
         data = data.removeprefix(codecs.BOM_UTF8)
     # DOS ended a text file with Ctrl-Z, and `copy` still does.
     return data.removesuffix(b"\x1a")
+
+
+def _decode_legacy(data: bytes, path: Path | str) -> str:
+    """Windows-1252, or UTF-8 into which some of it was pasted."""
+    text = data.decode(errors="surrogateescape")
+    strays = len(_STRAY_BYTE.findall(text))
+    if len(text) - len(text.encode("ascii", errors="ignore")) >= 2 * strays:
+        return _STRAY_BYTE.sub(lambda stray: bytes([ord(stray[0]) & 0xFF]).decode("cp1252"), text)
+    # Western words have an accent here and there. Whole words of them are another script's code page.
+    for word in re.finditer(rb"[\x80-\xff]{4,}", data):
+        if len(set(word[0])) > 2:
+            line = data.count(b"\n", 0, word.start()) + 1
+            raise InputError(
+                f"{path}, line {line}: text in a code page other than Windows-1252; save it as UTF-8"
+            )
+    return data.removeprefix(codecs.BOM_UTF8).decode("cp1252")

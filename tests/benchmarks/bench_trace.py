@@ -1,0 +1,54 @@
+"""Reading and judging files, against pandas reading the same file and doing nothing with it."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from hil_rig.compliance import rules_for
+from hil_rig.compliance.trace import judge_trace
+from hil_rig.scenario.customer_table import read_customers
+from hil_rig.tables.trace import read_trace
+from tests.benchmarks.harness import Row, interleave
+
+SAMPLES = 10_000_000
+CUSTOMERS = 1_000_000
+
+
+def write_trace(path, samples):
+    """Noise at 1 kHz, with a dip of 0.1 s in every 10 s, and one of 0.2 s at the very end that trips."""
+    index = np.arange(samples)
+    v_pu = np.random.default_rng(0).normal(1.0, 0.005, samples)
+    v_pu[(index % 10_000 < 100) | (index >= samples - 200)] *= 0.4
+    with path.open("w") as file:
+        file.write("time_s,v_pu\n")
+        for part in np.array_split(index, 100):
+            file.writelines(map("{:.3f},{:.5f}\n".format, (part / 1000).tolist(), v_pu[part].tolist()))
+
+
+def write_customers(path, count):
+    p_kw, q_kvar, utility = np.random.default_rng(0).uniform(0.5, 5, (3, count)).round(4).tolist()
+    with path.open("w") as file:
+        file.write("id,bus,p_kw,q_kvar,utility\n")
+        file.writelines(f"c{i},b{i % 100},{p_kw[i]},{q_kvar[i]},{utility[i]}\n" for i in range(count))
+
+
+def rows():
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "table.csv"
+
+        def judge(_):
+            verdict = judge_trace(read_trace(path), rules_for("II"))
+            assert verdict.trip_time_s == (SAMPLES - 40) / 1000
+
+        def read(_):
+            assert len(read_customers(path)) == CUSTOMERS
+
+        write_trace(path, SAMPLES)
+        ours, theirs = interleave(judge, lambda _: pd.read_csv(path), calls=1, repeats=3)
+        yield Row(f"a trace of {SAMPLES:,} samples, file to verdict", "pandas.read_csv", ours, theirs, 2)
+
+        write_customers(path, CUSTOMERS)
+        ours, theirs = interleave(read, lambda _: pd.read_csv(path), calls=1, repeats=3)
+        yield Row(f"a table of {CUSTOMERS:,} customers, read and checked", "pandas.read_csv", ours, theirs, 2)

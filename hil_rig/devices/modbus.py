@@ -1,0 +1,128 @@
+"""The customers' switches as Modbus coils."""
+
+import math
+import struct
+from collections.abc import Sequence
+
+import numpy as np
+
+from bridge.links.address import Address
+from hil_rig.arrays import Flags
+from hil_rig.devices.coils import Block, device_address, map_coils
+from hil_rig.errors import InputError, RunError
+from hil_rig.extras import require
+from hil_rig.scenario.modbus import Modbus
+
+_FORMATS = {"uint16": ">H", "int16": ">h", "uint32": ">I", "int32": ">i", "float32": ">f", "float64": ">d"}
+
+
+class Switchgear:
+    """Connects and reads every coil at once, so that a wrong map is found before anything is switched."""
+
+    def __init__(self, settings: Modbus, ids: Sequence[str]) -> None:
+        self._settings = settings
+        self._customers = len(ids)
+        self._blocks = map_coils(settings.devices, ids)
+        addresses = [block.address for block in self._blocks]
+        if register := settings.capacity:
+            if register.register + struct.calcsize(_FORMATS[register.type]) // 2 > 65536:
+                raise InputError(f"[modbus.capacity]: a {register.type} does not fit at {register.register}")
+            self._meter = device_address(register.address or settings.devices[0].address)
+            addresses.append(self._meter)
+        require("pymodbus", "modbus", "[modbus]")
+        from hil_rig.devices.connection import Connection
+
+        self._connections: dict[Address, Connection] = {}
+        try:
+            for address in dict.fromkeys(addresses):
+                self._connections[address] = Connection(address, settings.timeout_s)
+            self._found = self._state = self._read()
+        except BaseException:
+            self._disconnect()
+            raise
+
+    def switch(self, served: Flags) -> Flags:
+        """Set the switches, and return who is on according to the devices."""
+        if served.dtype != bool:
+            raise InputError("[modbus]: a coil is on or off, so it cannot serve a fraction of a load")
+        # Every load is off that must be before any comes on, or the source would carry both for a moment.
+        kept = self._state & served
+        for block in self._blocks:
+            self._write(block, self._state, kept)
+        for block in self._blocks:
+            self._write(block, kept, served)
+        self._state = self._read()
+        return self._state.copy()
+
+    def read_capacity_kva(self) -> float:
+        register = self._settings.capacity
+        assert register is not None
+        layout = _FORMATS[register.type]
+        unit = self._settings.devices[0].unit if register.unit is None else register.unit
+        words = self._connections[self._meter].read_registers(
+            unit, register.table, register.register, struct.calcsize(layout) // 2
+        )
+        if register.word_order == "little":
+            words.reverse()
+        capacity_kva: float = (
+            struct.unpack(layout, struct.pack(f">{len(words)}H", *words))[0] * register.scale
+        )
+        if not 0 <= capacity_kva < math.inf:
+            raise RunError(
+                f"Modbus device {self._meter}, register {register.register}: {capacity_kva:g} kVA is no "
+                "capacity; check type, word_order and scale"
+            )
+        return capacity_kva
+
+    def close(self, broken: bool) -> None:
+        """Leave the coils as the settings say, and disconnect. Raises RunError if they are not so."""
+        name = "on_break" if broken else "at_end"
+        parting = self._settings.on_break if broken else self._settings.at_end
+        try:
+            if self._connections and parting != "hold":
+                everyone = np.full(self._customers, parting == "restore-all")
+                self._leave(self._found if parting == "as-found" else everyone)
+        except RunError as error:
+            raise RunError(f'{name} = "{parting}" was not carried out: {error}') from None
+        finally:
+            self._disconnect()
+
+    def _leave(self, served: Flags) -> None:
+        """As `switch`, but from a state that a break left unknown, and past a device that is lost."""
+        failures: dict[tuple[Address, int], RunError] = {}
+        for restoring in (False, True):
+            for block in self._blocks:
+                if (block.address, block.unit) not in failures:
+                    try:
+                        state = np.zeros_like(served)
+                        state[block.rows] = self._read_block(block)
+                        self._write(block, state, served if restoring else state & served)
+                    except RunError as error:
+                        failures[block.address, block.unit] = error
+            if failures:  # Nothing is restored while a load that should be off may be on.
+                raise next(iter(failures.values()))
+        if stuck := np.count_nonzero(self._read() != served):
+            raise RunError(f"{stuck} of the coils did not move")
+
+    def _write(self, block: Block, before: Flags, after: Flags) -> None:
+        """One request, from the first coil that changes to the last."""
+        wanted = after[block.rows]
+        changed = (wanted != before[block.rows]).nonzero()[0]
+        if len(changed):
+            first = int(changed[0])
+            coils = wanted[first : changed[-1] + 1] ^ block.inverted
+            self._connections[block.address].write_coils(block.unit, block.first_coil + first, coils)
+
+    def _read(self) -> Flags:
+        state = np.empty(self._customers, dtype=bool)
+        for block in self._blocks:
+            state[block.rows] = self._read_block(block)
+        return state
+
+    def _read_block(self, block: Block) -> Flags:
+        connection = self._connections[block.address]
+        return connection.read_coils(block.unit, block.first_coil, len(block.rows)) ^ block.inverted
+
+    def _disconnect(self) -> None:
+        while self._connections:
+            self._connections.popitem()[1].close()

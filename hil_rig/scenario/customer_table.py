@@ -177,6 +177,8 @@ def _demand(table: Table, columns: Mapping[str, Column], leading: Column | None)
     table.refuse(
         np.abs(pf) > 1, place, 'is not a power factor from -1 to 1; for percentages head it "pf (%)"'
     )
+    if columns["pf"].factor != 1.0:  # A workbook stores a cell that shows 95% as 0.95.
+        table.refuse((pf != 0) & (np.abs(pf) <= 0.01), place, "is no percentage; head the column pf")
     leads = np.signbit(pf)
     if leading:
         stated = _flags(table, leading, _YES | _NO | _LEADS | _LAGS, "leading or lagging")

@@ -84,7 +84,7 @@ def _best_row(sheet: Sheet, fields: Sequence[Field]) -> tuple[tuple[int, bool, b
         if below and _is_row_of_units(below[0][1]):
             last, units = below.pop(0)
             pairs = zip_longest(headings, units[: len(headings)], fillvalue="")
-            headings = [f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in pairs]
+            headings = [f"{name} ({unit.strip('()[]')})" if unit.strip("-") else name for name, unit in pairs]
         # A title may name a field too, but has no numbers beneath it.
         over_numbers = bool(below) and any(parse(below[0][1][p]) for p in named if p < len(below[0][1]))
         known = sum(any(field.resembles(cell) for cell in row) for field in fields)
@@ -99,4 +99,4 @@ def _best_row(sheet: Sheet, fields: Sequence[Field]) -> tuple[tuple[int, bool, b
 def _is_row_of_units(row: list[str]) -> bool:
     cells = [cell for cell in row if cell.strip("-")]
     units = sum(is_unit(cell) or bool(re.fullmatch(r"[(\[].*[)\]]", cell)) for cell in cells)
-    return 2 * units >= len(cells) > 0 and not any(map(parse, row))
+    return 2 * units >= len(cells) and not any(map(parse, row))

@@ -4,16 +4,18 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 _BRACKETS = re.compile(r"[(\[{][^)\]}]*[)\]}]")
 
 
+@lru_cache(maxsize=4096)
 def key(heading: str) -> str:
     """What is left to compare: `P (kW)` and `p_kw` both give `pkw`."""
     return re.sub(r"[^\w%]|_", "", unicodedata.normalize("NFKC", heading).casefold())
 
 
+@lru_cache(maxsize=4096)
 def bare_key(heading: str) -> str:
     """The key without what stands in brackets."""
     return key(_BRACKETS.sub("", heading))

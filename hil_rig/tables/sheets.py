@@ -25,6 +25,9 @@ SPACES = " "
 _DELIMITERS = (",", ";", "\t", "|", SPACES)
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^)\]]*[)\]])?)')
+# From 3.1 on, pandas reads every float to its last bit, and warns of this option.
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 
 class TextSheet:
@@ -92,11 +95,11 @@ class TextSheet:
                 index_col=False,
                 dtype=dict.fromkeys(text, object),
                 decimal=decimal,
-                float_precision="round_trip" if exact else None,
                 keep_default_na=False,
                 na_values=[""],
                 skip_blank_lines=False,
                 skipinitialspace=True,
+                **(_EXACT if exact else {}),
             )
         return [
             frame[column].to_numpy(dtype=float if frame[column].dtype.kind in "iuf" else object)

@@ -58,15 +58,15 @@ def as_utf8(data: bytes, path: Path | str) -> bytes:
 
 def _decode_legacy(data: bytes, path: Path | str) -> str:
     """Windows-1252, or UTF-8 into which some of it was pasted."""
-    text = data.decode(errors="surrogateescape")
-    strays = len(_STRAY_BYTE.findall(text))
-    if len(text) - len(text.encode("ascii", errors="ignore")) >= 2 * strays:
-        return _STRAY_BYTE.sub(lambda stray: bytes([ord(stray[0]) & 0xFF]).decode("cp1252"), text)
     # Western words have an accent here and there. Whole words of them are another script's code page.
     for word in re.finditer(rb"[\x80-\xff]{4,}", data):
-        if len(set(word[0])) > 2:
+        if len(set(word[0])) > 2 and _STRAY_BYTE.search(word[0].decode(errors="surrogateescape")):
             line = data.count(b"\n", 0, word.start()) + 1
             raise InputError(
                 f"{path}, line {line}: text in a code page other than Windows-1252; save it as UTF-8"
             )
-    return data.removeprefix(codecs.BOM_UTF8).decode("cp1252")
+    text = data.decode(errors="surrogateescape")
+    beyond_ascii = len(text) - len(text.encode("ascii", errors="ignore"))
+    if 2 * len(_STRAY_BYTE.findall(text)) > beyond_ascii:
+        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252")
+    return _STRAY_BYTE.sub(lambda stray: bytes([ord(stray[0]) & 0xFF]).decode("cp1252"), text)

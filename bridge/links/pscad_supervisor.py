@@ -1,0 +1,33 @@
+"""Ends the vendor's process when the launcher ends.
+
+That process cannot watch for itself: the library's waits hold the GIL, so no other thread of it runs.
+"""
+
+import subprocess
+import sys
+import tempfile
+
+from bridge.children import exit_with_parent
+from bridge.links import pscad_worker
+
+
+def main() -> None:
+    order = sys.stdin.buffer.readline()
+    if not order:
+        return
+    folder = tempfile.TemporaryDirectory(prefix="hil-rig-", ignore_cleanup_errors=True)
+    command = [sys.executable, "-P", pscad_worker.__file__]
+    worker = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, cwd=folder.name)
+
+    def end_worker() -> None:
+        worker.kill()
+        worker.wait()
+        folder.cleanup()
+
+    exit_with_parent(end_worker)
+    worker.communicate(order)
+    folder.cleanup()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,152 @@
+"""A real-time simulator over UDP. It does not wait for us; we answer each of its frames."""
+
+import socket
+import time
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bridge.errors import ProtocolError, SetupError
+from bridge.links.address import Address
+from bridge.links.frames import Decoded, Frame
+from bridge.links.link import BATCH_S, WAIT_S, Band, Clock, LinkError, Samples
+
+_LARGEST_DATAGRAM = 65535
+# Frames queue up while a decision is awaited.
+_QUEUE_BYTES = 4 << 20
+# Lost frames must not hide a sag as long as the shortest clearing time, 0.16 s.
+_LONGEST_GAP_NS = 100_000_000
+
+
+class UdpLink:
+    """Time is the simulator's, from its first frame: the `clock` among its values, or else the header's."""
+
+    def __init__(
+        self,
+        frame: str,
+        listen: Address,
+        peer: Address,
+        integers_received: Sequence[bool],
+        integers_sent: Sequence[bool],
+        clock: Clock | None,
+        *,
+        step_ns: int,
+        timeout_s: float,
+        start_timeout_s: float,
+    ) -> None:
+        self._incoming = Frame(frame, integers_received, step_ns)
+        self._outgoing = Frame(frame, integers_sent, step_ns)
+        if frame == "gtnet" and clock is None:
+            raise SetupError("a gtnet frame has no header, so the signal map needs a time from the simulator")
+        self._clock = clock
+        self._longest_gap_ns = max(_LONGEST_GAP_NS, 2 * step_ns)
+        self._timeout_s = timeout_s
+        self._start_timeout_s = start_timeout_s
+        self._origin_ns = 0
+        self._latest_ns: int | None = None
+        self._device = 0
+        self._sequence = 0
+        self._discarded: Counter[str] = Counter()
+        self._last_discard = ""
+        try:
+            self._peer = Address(socket.gethostbyname(peer.host), peer.port)
+        except OSError as error:
+            raise SetupError(f"the simulator's address {peer}: {error.strerror}") from None
+        self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        try:
+            self._socket.bind(listen)
+        except OSError as error:
+            self._socket.close()
+            raise LinkError(f"cannot listen on {listen}: {error.strerror}") from None
+        with suppress(OSError):  # macOS refuses a size past its limit, where Linux cuts it down.
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _QUEUE_BYTES)
+        self._socket.settimeout(WAIT_S)
+        self.address = Address(*self._socket.getsockname())
+
+    def advance(self, outputs: NDArray[np.float64], until_ns: int, band: Band) -> Samples:
+        payload = self._outgoing.payload(outputs.tolist())
+        times_ns, rows = [], []
+        stop_s = time.monotonic() + BATCH_S
+        while True:
+            self._answer(payload)
+            time_ns, row = self._receive()
+            times_ns.append(time_ns)
+            rows.append(row)
+            inside = band.low <= row[band.position] <= band.high
+            if time_ns >= until_ns or not inside or time.monotonic() > stop_s:
+                return Samples(np.array(times_ns, dtype=np.int64), np.array(rows, dtype=np.float64))
+
+    def discarded(self) -> dict[str, int]:
+        return dict(self._discarded)
+
+    def close(self, finished: bool) -> None:
+        self._socket.close()
+
+    def _answer(self, payload: bytes) -> None:
+        if self._latest_ns is None:
+            return
+        header = self._outgoing.header(self._sequence, self._latest_ns, self._device)
+        self._sequence += 1
+        try:
+            self._socket.sendto(header + payload, self._peer)
+        except OSError as error:
+            raise LinkError(f"cannot send to the simulator at {self._peer}: {error.strerror}") from None
+
+    def _receive(self) -> tuple[int, tuple[float, ...]]:
+        """The next frame of the peer's that is whole and newer than the last."""
+        wait_s = self._start_timeout_s if self._latest_ns is None else self._timeout_s
+        deadline_s = time.monotonic() + wait_s
+        self._last_discard = ""
+        while time.monotonic() < deadline_s:
+            try:
+                data, sender = self._socket.recvfrom(_LARGEST_DATAGRAM)
+            except (TimeoutError, ConnectionResetError):  # Windows reports here that a send found nobody.
+                continue
+            if sender != self._peer:
+                self._discard("foreign", f"it came from {Address(*sender)}")
+                continue
+            try:
+                frame = self._incoming.decode(data)
+            except ProtocolError as error:
+                self._discard("short" if len(data) < self._incoming.size else "malformed", str(error))
+                # The simulator has started, so the longer wait for its start is over.
+                wait_s = min(wait_s, self._timeout_s)
+                deadline_s = min(deadline_s, time.monotonic() + wait_s)
+                continue
+            if self._accept(frame):
+                assert self._latest_ns is not None
+                return self._latest_ns - self._origin_ns, frame.values
+        since = "" if self._latest_ns is None else f" after {(self._latest_ns - self._origin_ns) / 1e9:g} s"
+        raise LinkError(
+            f"no usable frame from the simulator at {self._peer}{since} (waited {wait_s:g} s)"
+            + (f"; the last was left out because {self._last_discard}" if self._last_discard else "")
+        )
+
+    def _accept(self, frame: Decoded) -> bool:
+        time_ns = frame.time_ns
+        if self._clock:
+            reading = frame.values[self._clock.position]
+            if not abs(reading * self._clock.unit_ns) < 2**62:
+                raise LinkError(f"the simulator at {self._peer} sent {reading:g} as its time")
+            time_ns = round(reading * self._clock.unit_ns)
+        assert time_ns is not None
+        if self._latest_ns is None:
+            self._origin_ns = time_ns
+        elif time_ns <= self._latest_ns:
+            self._discard("repeated" if time_ns == self._latest_ns else "late", "its time was not a new one")
+            return False
+        elif time_ns - self._latest_ns > self._longest_gap_ns:
+            from_s, to_s = (self._latest_ns - self._origin_ns) / 1e9, (time_ns - self._origin_ns) / 1e9
+            raise LinkError(
+                f"the simulator at {self._peer}: no frame covers {from_s:g} s to {to_s:g} s, "
+                "which is long enough to hide a trip"
+            )
+        self._latest_ns, self._device = time_ns, frame.device
+        return True
+
+    def _discard(self, kind: str, because: str) -> None:
+        self._discarded[kind] += 1
+        self._last_discard = because

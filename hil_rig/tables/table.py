@@ -123,7 +123,12 @@ class Table:
             if not set(map(type, plain)) <= {float, int}:
                 odd = np.array([type(cell) not in (float, int) for cell in plain])
                 self.refuse(odd, place, "is not a number")
-            values = _scaled(plain.astype(float), column.factor)
+            try:
+                values = _scaled(plain.astype(float), column.factor)
+            except OverflowError:
+                raise self.error(
+                    int(np.argmax([abs(cell) > 1e308 for cell in plain])), place, "is too large"
+                ) from None
             values[is_text] = self._convert(column, np.flatnonzero(is_text), suffixes or {})
         if not np.isfinite(values).all():
             self.refuse(np.isinf(values) if allow_missing else ~np.isfinite(values), place, "is not a number")
@@ -173,7 +178,10 @@ class Table:
 
         # pandas took every `decimal` as the decimal mark. That stands if no cell speaks against it.
         left = (cell for p in numeric if cells[p].dtype == object for cell in cells[p] if type(cell) is str)
-        if not any(OTHER_MARK[decimal] in cell and parse(cell) for cell in left):
+        other = OTHER_MARK[decimal]
+        marked = [number for cell in left if other in cell and (number := parse(cell))]
+        marks = Marks.of(marked)
+        if not marked or (other in marks.grouping and other not in marks.decimal):
             floats = (np.abs(cells[p]) for p in numeric if cells[p].dtype != object)
             if (
                 decimal in head.decimal

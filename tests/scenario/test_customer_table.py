@@ -185,6 +185,7 @@ def test_our_own_exports_read_back_to_the_last_bit(tmp_path):
         ("id,bus,p_kw,q_kvar,utility@25:00\n", "no time of day"),
         ("Title\n\n" + HEADER + '\n"a\nb",b1,1,1,1\nc,b1,NaN,1,1\n', 'row 6: p_kw "NaN" is not a number'),
         (CLEAN + "d,b1,1,1e999,1\n", "row 5: q_kvar .* is not a number"),
+        (CLEAN + f"d,b1,1,1,{10**400}\n", "row 5: utility"),
         (CLEAN + "d,b1,1,1,-2\n", 'row 5: utility "-2" is negative'),
         (CLEAN + "d,b1,-1,1,2\n", 'row 5: p_kw "-1" is negative'),
         (CLEAN + "d,b1,1,1\n", "row 5: utility is empty"),

@@ -1,5 +1,6 @@
 """Validated bids, and what is worked out from them once and kept."""
 
+import math
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -48,13 +49,13 @@ class Bids:
         critical: ArrayLike | None = None,
         point: ArrayLike | None = None,
     ) -> None:
-        p_kw = _column("p_kw", p_kw, None)
+        p_kw = as_column("p_kw", p_kw, None)
         count = len(p_kw)
         # One block, so that a kernel unpacks one argument. numpy swaps bytes as it copies.
         self.columns = columns = np.empty((3, count))
         columns[0] = p_kw
-        columns[1] = _column("q_kvar", q_kvar, count)
-        columns[2] = _column("utility", utility, count)
+        columns[1] = as_column("q_kvar", q_kvar, count)
+        columns[2] = as_column("utility", utility, count)
         if not _valid(columns):
             raise _first_fault(columns)
         self.ranked: dict[int, Ranked] = {}
@@ -117,8 +118,17 @@ class Bids:
         return self.ranked[rank].order
 
 
+def as_kva(field: str, value: Any) -> float:
+    try:
+        if 0 <= value < math.inf:
+            return float(value)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise InputError(f"{field}: {value!s:.40} is not a finite number of 0 or more")
+
+
 def as_flags(field: str, values: ArrayLike, count: int) -> Flags:
-    column = _column(field, values, count)
+    column = as_column(field, values, count)
     flags = column.astype(np.bool_)
     if column.dtype.kind != "b" and (wrong := column != flags).any():
         index = wrong.argmax()
@@ -127,7 +137,7 @@ def as_flags(field: str, values: ArrayLike, count: int) -> Flags:
 
 
 def _points(values: ArrayLike, count: int) -> Indices:
-    column = _column("point", values, count)
+    column = as_column("point", values, count)
     whole = (column >= 0) & (column < 2.0**31)
     if column.dtype.kind == "f":
         whole &= column == np.floor(column)
@@ -137,7 +147,7 @@ def _points(values: ArrayLike, count: int) -> Indices:
     return column.astype(np.int32)
 
 
-def _column(field: str, values: Any, count: int | None) -> NDArray[Any]:
+def as_column(field: str, values: Any, count: int | None) -> NDArray[Any]:
     try:
         column = np.asarray(values)
     except ValueError:  # Ragged

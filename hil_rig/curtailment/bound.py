@@ -3,18 +3,33 @@
 import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from hil_rig.arrays import Served
-from hil_rig.curtailment.bids import Bids
+from hil_rig.curtailment.bids import Bids, as_column, as_kva
+from hil_rig.curtailment.phasors import EPSILON, magnitude
+from hil_rig.curtailment.relaxation import narrowing
+
+# Every tangent gives a true bound. Stop at one that is about this close to the tightest.
+CLOSE_ENOUGH = 1e-6
 
 
-def upper_bound(bids: Bids, capacity_kva: float, served: Served | None = None) -> float:
-    p_kw, q_kvar = bids.columns[:2].sum(axis=1) if served is None else bids.columns[:2] @ served
-    angle = math.atan2(q_kvar, p_kw)
-    weight = bids.p_kw * math.cos(angle) + bids.q_kvar * math.sin(angle)
-    free = weight <= 0
-    room = capacity_kva - weight[free].sum()
-    weight, utility = weight[~free], bids.utility[~free]
-    order = np.argsort(-utility / weight)
-    taken = np.interp(room, np.cumsum([0, *weight[order]]), np.cumsum([0, *utility[order]]))
-    return float(bids.utility[free].sum() + taken) * (1 + 1e-12)
+def upper_bound(bids: Bids, capacity_kva: float, served: ArrayLike | None = None) -> float:
+    """The optimum if loads were divisible, rounded up. It holds at any angles.
+
+    Where `served` has every critical load on, the bound is on the choices that do so too.
+    """
+    capacity_kva = as_kva("capacity_kva", capacity_kva)
+    columns, base, assured = bids.columns, 0j, 0.0
+    if served is not None and bids.critical is not None:
+        critical, others = bids.tiers
+        p_kw, q_kvar, utility = critical.bids.columns.sum(axis=1).tolist()
+        all_on = np.all(as_column("served", served, len(bids))[critical.rows] >= 1)
+        if all_on and math.hypot(p_kw, q_kvar) <= capacity_kva:
+            columns, base, assured = others.bids.columns, complex(p_kw, q_kvar), utility
+    rounded_up = 1 + 2 * EPSILON * len(bids)
+    least = math.inf
+    for bracket in narrowing(columns, capacity_kva * rounded_up, base):
+        least = min(least, bracket.low.utility, bracket.high.utility)
+        if magnitude(bracket.power) <= capacity_kva * (1 + CLOSE_ENOUGH):
+            break
+    return (assured + least) * rounded_up

@@ -1,13 +1,11 @@
 """The ways in: `curtail` for one decision, `Curtailer` for a series of events."""
 
-import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hil_rig.curtailment.bids import LARGEST, Bids, as_flags
+from hil_rig.curtailment.bids import LARGEST, Bids, as_flags, as_kva
 from hil_rig.curtailment.registry import Algorithm, Decide, Options, lookup
 from hil_rig.curtailment.result import Result
 from hil_rig.errors import InputError
@@ -79,15 +77,6 @@ class Curtailer:
         return Result(bids, capacity_kva, served, choice.status, choice.gap, choice.note, totals)
 
 
-def as_kva(field: str, value: Any) -> float:
-    try:
-        if 0 <= value < math.inf:
-            return float(value)
-    except (TypeError, ValueError, OverflowError):
-        pass
-    raise InputError(f"{field}: {value!s:.40} is not a finite number of 0 or more")
-
-
 def curtail(
     p_kw: ArrayLike,
     q_kvar: ArrayLike,
@@ -115,8 +104,9 @@ def warm_up(algorithm: str = "gra", options: Options = DEFAULTS) -> None:
     curtailer = Curtailer(algorithm, replace(options, switching_penalty=0.0))
     users_own = curtailer._entry.users_own
     for standing, critical in ((False, None), (True, None), (False, [1, 1, 0])):
-        bids = Bids([3.0, 4.0, 1.0], [1.0, 2.0, 0.0], [2.0, 5.0, 1.0], critical=critical, point=[0, 0, 0])
+        # The second customer alone is worth more than the other two, which the ratio prefers.
+        bids = Bids([1.0, 5.0, 0.5], [0.5, 2.0, 0.0], [2.0, 5.0, 1.0], critical=critical, point=[0, 0, 0])
         # A user's function may keep state, so it is never shown made-up bids.
         if not users_own:
             curtailer.bid(bids, standing)
-            curtailer.decide(6.0)
+            curtailer.decide(5.5)

@@ -5,9 +5,14 @@ import numpy as np
 from hil_rig.arrays import Flags, Floats, Indices, compiled
 from hil_rig.curtailment.bids import Bids
 from hil_rig.curtailment.critical import critical_first
+from hil_rig.curtailment.one_shot import one_shot
+from hil_rig.curtailment.phasors import magnitude
 from hil_rig.curtailment.registry import Options
 from hil_rig.curtailment.result import Result
 from hil_rig.curtailment.sorting import DEMAND, RATIO, UTILITY
+
+# More than the order of adding can change a sum of utilities by, as a share of it.
+ROUNDING = 1e-6
 
 
 @critical_first
@@ -29,11 +34,26 @@ def gda(bids: Bids, capacity_kva: float, options: Options, base: complex) -> Res
 
 
 def greedy(bids: Bids, capacity_kva: float, base: complex, rank: int) -> Result:
-    served = np.zeros(len(bids), np.bool_)
-    bids.sort(rank)
-    order, columns = bids.ranked[rank]
-    totals = scan(order, columns, capacity_kva, base, rank == RATIO, served)
-    return Result(bids, capacity_kva, served, "heuristic", None, "", totals)
+    columns = bids.columns
+    served = np.empty(columns.shape[1], np.bool_)
+    ranked = bids.ranked.get(rank)
+    if ranked is None:
+        p_kw, q_kvar, utility, highest = one_shot(columns, rank, capacity_kva, base, served)
+    else:
+        p_kw, q_kvar, utility, highest = _scan(*ranked, capacity_kva, base, served)
+    too_close = highest < 0
+    if rank == RATIO and highest > utility * (1 - ROUNDING):
+        row = _most_valuable(columns, capacity_kva, base)
+        p_alone, q_alone, alone = columns[:, row].tolist() if row >= 0 else (0.0, 0.0, -1.0)
+        too_close = ranked is None and abs(alone - utility) <= utility * ROUNDING
+        if alone > utility:
+            served.fill(False)
+            served[row] = True
+            p_kw, q_kvar, utility = base.real + p_alone, base.imag + q_alone, alone
+    if too_close:
+        bids.sort(rank)
+        return greedy(bids, capacity_kva, base, rank)
+    return Result(bids, capacity_kva, served, "heuristic", None, "", (p_kw, q_kvar, utility))
 
 
 @compiled
@@ -49,29 +69,31 @@ def squared_limit(capacity_kva: float) -> float:
 
 
 @compiled
-def scan(
-    order: Indices, ranked: Floats, capacity_kva: float, base: complex, or_single: bool, served: Flags
-) -> tuple[float, float, float]:
-    """One pass over sorted bids. Sets `served`, which starts all false; returns its kW, kvar and utility."""
+def _scan(
+    order: Indices, ranked: Floats, capacity_kva: float, base: complex, served: Flags
+) -> tuple[float, float, float, float]:
+    """One pass over sorted bids. Fills `served`; returns its kW, kvar and utility and the highest bid refused."""
     p, q, u = ranked[0], ranked[1], ranked[2]
     limit = squared_limit(capacity_kva)
-    p_kw, q_kvar, utility, most_refused = base.real, base.imag, 0.0, 0.0
+    p_kw, q_kvar, utility, highest = base.real, base.imag, 0.0, 0
+    for k in range(len(served)):
+        served[k] = False
     for k in range(len(order)):
         p_next, q_next = p_kw + p[k], q_kvar + q[k]
         if p_next * p_next + q_next * q_next <= limit and p[k] * p[k] + q[k] * q[k] <= limit:
             p_kw, q_kvar, utility = p_next, q_next, utility + u[k]
             served[np.uint32(order[k])] = True
         else:
-            most_refused = max(most_refused, u[k])
-    if not or_single or most_refused <= utility:
-        return p_kw, q_kvar, utility
-    single = -1
-    for k in range(len(order)):
-        if u[k] > utility or (single >= 0 and u[k] == utility and order[k] < order[single]):
-            p_next, q_next = base.real + p[k], base.imag + q[k]
-            if p_next * p_next + q_next * q_next <= limit and p[k] * p[k] + q[k] * q[k] <= limit:
-                single, p_kw, q_kvar, utility = k, p_next, q_next, u[k]
-    if single >= 0:
-        for k in range(len(served)):
-            served[k] = k == order[single]
-    return p_kw, q_kvar, utility
+            highest = max(highest, np.float64(u[k]).view(np.int64))
+    return p_kw, q_kvar, utility, np.int64(highest).view(np.float64)
+
+
+@compiled
+def _most_valuable(columns: Floats, capacity_kva: float, base: complex) -> int:
+    """The first row of the highest utility among those that fit alone, or -1."""
+    best, highest = -1, -1.0
+    for row in range(columns.shape[1]):
+        demand = complex(columns[0, row], columns[1, row])
+        if columns[2, row] > highest and max(magnitude(demand), magnitude(base + demand)) <= capacity_kva:
+            best, highest = row, columns[2, row]
+    return best

@@ -1,0 +1,152 @@
+"""`hil-rig solve`: one decision on a table of customers."""
+
+import re
+import sys
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from hil_rig.cli.output import JsonFlag, print_json, print_table, say, warn
+from hil_rig.errors import InputError
+
+if TYPE_CHECKING:
+    from hil_rig.arrays import Floats
+    from hil_rig.curtailment import Result
+    from hil_rig.scenario.customers import Customers
+
+MOST_IDS_SHOWN = 20
+
+
+def solve(
+    table: Annotated[Path, typer.Argument(help="Customers: id, p_kw, q_kvar, utility. CSV, TSV or xlsx.")],
+    capacity: Annotated[float, typer.Option(metavar="KVA", help="The apparent power available.")],
+    algorithm: Annotated[
+        str, typer.Option(help="gra, gua, gda, gra-plus, elastic, exact, gra-pf, opf, or module:function.")
+    ] = "gra",
+    feeder: Annotated[
+        str | None, typer.Option(metavar="NAME|MASTER.dss", help="The network, for gra-pf and opf.")
+    ] = None,
+    time_of_day: Annotated[
+        str | None, typer.Option(metavar="HH:MM", help="Use the table's utilities for this time.")
+    ] = None,
+    time_limit_s: Annotated[float, typer.Option(help="For exact and opf.")] = 10.0,
+    as_json: JsonFlag = False,
+) -> None:
+    """Decide once who stays on. Exit status 1 if the decision is infeasible.
+
+    Example: hil-rig solve customers.csv --capacity 2000 --algorithm gra-plus
+    """
+    from hil_rig.curtailment.registry import Options, lookup
+    from hil_rig.scenario.customer_table import read_customers
+
+    if not 0 <= capacity < float("inf"):
+        raise InputError(f"--capacity: {capacity:g} is not a finite number of 0 or more")
+    if not 0 < time_limit_s < float("inf"):
+        raise InputError(f"--time-limit-s: {time_limit_s:g} is not a finite time above 0")
+    needs_network = lookup(algorithm).needs_network
+    if needs_network and feeder is None:
+        raise InputError(f'algorithm "{algorithm}" needs a network: give --feeder')
+    if feeder is not None and not needs_network:
+        raise InputError(f'--feeder: algorithm "{algorithm}" knows no network; gra-pf and opf do')
+    customers = read_customers(table, need_bus=needs_network)
+    utility = _utility_at(customers, time_of_day)
+    network = None
+    if feeder is not None:
+        from hil_rig.loop.network import network_for
+
+        network = network_for(feeder, customers)
+
+    from hil_rig.curtailment import Bids, Curtailer
+
+    point = customers.bus_index if needs_network else None
+    bids = Bids(customers.p_kw, customers.q_kvar, utility, critical=customers.critical, point=point)
+    # What a user's function prints must not end up in the JSON.
+    with redirect_stdout(sys.stderr):
+        curtailer = Curtailer(algorithm, Options(time_limit_s=time_limit_s, network=network))
+        curtailer.bid(bids, standing=False)
+        result = curtailer.decide(capacity)
+
+    if bids.spread_deg > 90:
+        warn(
+            f"the demands are up to {bids.spread_deg:.1f} degrees apart: past 90, GRA's guarantee does not apply"
+        )
+    if customers.critical is not None and result.critical_unserved:
+        unserved = (customers.critical & ~(result.served >= 1)).nonzero()[0].tolist()
+        warn(
+            f"{len(unserved)} of {customers.critical.sum()} critical loads not served: {_ids(customers, unserved)}"
+        )
+    if result.note:
+        warn(result.note)
+    if as_json:
+        _print_as_json(customers, result, algorithm, capacity)
+    else:
+        _print_for_people(customers, result, algorithm, capacity)
+    if result.status == "infeasible":
+        raise typer.Exit(1)
+
+
+def _utility_at(customers: "Customers", time_of_day: str | None) -> "Floats":
+    if time_of_day is None:
+        return customers.utility
+    match = re.fullmatch(r"([01]?[0-9]|2[0-3]):([0-5][0-9])", time_of_day.strip())
+    if not match:
+        raise InputError(f'--time-of-day: "{time_of_day}" is not a time from 00:00 to 23:59')
+    if not customers.utility_by_time:
+        raise InputError(f"--time-of-day: {customers.source} has no utilities by time of day")
+    time_s = int(match[1]) * 3600 + int(match[2]) * 60
+    begun = [period for period in customers.utility_by_time if period[0] <= time_s]
+    # Before the day's first period, the last one of the day before still holds.
+    return (begun or customers.utility_by_time)[-1][1]
+
+
+def _print_as_json(customers: "Customers", result: "Result", algorithm: str, capacity_kva: float) -> None:
+    rows = (result.served > 0).nonzero()[0].tolist()
+    print_json(
+        {
+            "algorithm": algorithm,
+            "capacity_kva": capacity_kva,
+            "served": [customers.ids[row] for row in rows],
+            "shares": {customers.ids[row]: float(result.served[row]) for row in _in_part(result)},
+            "utility": result.utility,
+            "served_kva": result.served_kva,
+            "upper_bound": result.upper_bound,
+            "status": result.status,
+            "gap": result.gap,
+            "critical_unserved": result.critical_unserved,
+            "note": result.note,
+        }
+    )
+
+
+def _print_for_people(customers: "Customers", result: "Result", algorithm: str, capacity_kva: float) -> None:
+    shed = (~(result.served > 0)).nonzero()[0].tolist()
+    gap = f", gap {result.gap:.3%}" if result.gap else ""
+    print_table(
+        ("algorithm", "served", "kVA", "utility", "upper bound", "status"),
+        [
+            (
+                algorithm,
+                f"{len(customers) - len(shed):,} of {len(customers):,}",
+                f"{result.served_kva:,.7g} of {capacity_kva:,.7g}",
+                f"{result.utility:,.7g}",
+                f"{result.upper_bound:,.7g}",
+                result.status + gap,
+            )
+        ],
+    )
+    if shed:
+        say(f"shed: {_ids(customers, shed)}")
+    if in_part := _in_part(result):
+        say(f"served in part: {_ids(customers, in_part)}")
+
+
+def _in_part(result: "Result") -> list[int]:
+    return [int(row) for row in ((result.served > 0) & (result.served != 1)).nonzero()[0]]
+
+
+def _ids(customers: "Customers", rows: list[int]) -> str:
+    shown = ", ".join(customers.ids[row] for row in rows[:MOST_IDS_SHOWN])
+    more = len(rows) - MOST_IDS_SHOWN
+    return f"{shown} and {more:,} more (--json lists all who are served)" if more > 0 else shown

@@ -1,0 +1,32 @@
+"""`elastic`: the optimum where any share of a load can be served."""
+
+import numpy as np
+
+from hil_rig.curtailment.bids import Bids
+from hil_rig.curtailment.critical import critical_first
+from hil_rig.curtailment.phasors import direction_of, magnitude
+from hil_rig.curtailment.registry import Options
+from hil_rig.curtailment.relaxation import best_behind, narrowing
+from hil_rig.curtailment.result import Result
+
+# The blends near the circle from outside, so they are aimed at one that is smaller by this share.
+MARGIN = 1e-9
+
+
+@critical_first
+def elastic(bids: Bids, capacity_kva: float, options: Options, base: complex) -> Result:
+    # Where everyone fits, or all have one power factor, this is the answer, and it needs no margin.
+    everyone = base + complex(*bids.columns[:2].sum(axis=1).tolist())
+    _, shares, power, _ = best_behind(bids.columns, capacity_kva, base, direction_of(everyone))
+    if magnitude(power) > capacity_kva:
+        margin_kva = min(MARGIN * capacity_kva, (capacity_kva - magnitude(base)) / 2)
+        brackets = narrowing(bids.columns, capacity_kva - margin_kva, base)
+        fitting = next((bracket for bracket in brackets if magnitude(bracket.power) <= capacity_kva), None)
+        if fitting is None:
+            # No room, to within rounding. Loads that would cancel each other exactly are not looked for.
+            shares = ((bids.p_kw == 0) & (bids.q_kvar == 0)).astype(np.float64)
+            totals = base.real, base.imag, float((bids.utility * shares).sum())
+            return Result(bids, capacity_kva, shares, totals=totals)
+        shares, power = fitting.shares, fitting.power
+    totals = power.real, power.imag, float((bids.utility * shares).sum())
+    return Result(bids, capacity_kva, shares, "optimal", totals=totals)

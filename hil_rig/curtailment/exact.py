@@ -1,0 +1,113 @@
+"""`exact`: the integer program, on SCIP."""
+
+import time
+
+import numpy as np
+from pyscipopt import Model, quicksum
+
+from hil_rig.arrays import Flags, Floats
+from hil_rig.curtailment.bids import Bids
+from hil_rig.curtailment.critical import critical_first
+from hil_rig.curtailment.greedy import greedy
+from hil_rig.curtailment.registry import Options
+from hil_rig.curtailment.result import Result
+from hil_rig.curtailment.sorting import RATIO
+
+# SCIP's tolerances are absolute near zero, so the capacity and GRA's utility are both scaled to this.
+SCALE = 1000.0
+# Any tighter, and SCIP's linear solver prints complaints.
+TOLERANCE = 1e-7
+# A set that fits only by that tolerance is ruled out and SCIP is asked again, with these shares of the
+# capacity. The last ends a series of equal such sets, but proves nothing.
+ATTEMPTS = (1.0, 1.0, 1.0, 1 - 10 * TOLERANCE)
+# The largest scaled coefficient at which SCIP's proof is believed.
+LARGEST = 1e12
+
+
+@critical_first
+def exact(bids: Bids, capacity_kva: float, options: Options, base: complex) -> Result:
+    """Starts from GRA, so that there is an answer, and no worse a one, when time runs out."""
+    deadline_s = time.monotonic() + options.time_limit_s
+
+    def result_of(served: Flags) -> Result:
+        p_kw, q_kvar, utility = bids.columns[:, served].sum(axis=1).tolist()
+        return Result(bids, capacity_kva, served, totals=(base.real + p_kw, base.imag + q_kvar, utility))
+
+    best = result_of(np.ones(len(bids), np.bool_))
+    if best.served_kva <= capacity_kva:
+        return _judged(best, best.utility, "")
+    best = greedy(bids, capacity_kva, base, RATIO)
+    kva = np.hypot(bids.p_kw, bids.q_kvar)
+    # Within a right angle no demand cancels another, so one that is too large alone is always too large.
+    possible = (kva <= (capacity_kva + abs(base)) * (1 + TOLERANCE)) | (bids.spread_deg > 90)
+    bound = float(bids.utility[possible].sum())
+    unit_kva, unit_utility = (capacity_kva or kva.max()) / SCALE, (best.utility or bound) / SCALE
+    if not (best.utility < bound < LARGEST * unit_utility and kva[possible].max() < LARGEST * unit_kva):
+        return _judged(best, bound, "the bids span too many orders of magnitude for SCIP")
+
+    scaled = bids.columns[:, possible] / [[unit_kva], [unit_kva], [unit_utility]]
+    ruled_out: list[Flags] = []
+    for share in ATTEMPTS:
+        radius, start = share * capacity_kva / unit_kva, best.served[possible]
+        served = np.zeros(len(bids), np.bool_)
+        served[possible], proven = _solve(scaled, radius, base / unit_kva, start, ruled_out, deadline_s)
+        if share == 1:
+            bound = min(bound, proven * unit_utility)
+        found = result_of(served)
+        if found.served_kva <= capacity_kva:
+            best = found if found.utility > best.utility else best
+            break
+        ruled_out.append(served[possible])
+    if ruled_out and time.monotonic() < deadline_s:
+        return _judged(best, bound, "better sets pass the capacity by no more than SCIP's tolerance")
+    return _judged(best, bound, "the time limit ran out")
+
+
+def _judged(result: Result, bound: float, cause: str) -> Result:
+    if result.utility >= bound * (1 - TOLERANCE):
+        result.status, result.gap = "optimal", 0.0
+    else:
+        result.status, result.gap = "unproven", 1 - result.utility / bound
+        result.note = f"not proven optimal: {cause}"
+    return result
+
+
+def _solve(
+    columns: Floats, radius: float, base: complex, start: Flags, ruled_out: list[Flags], deadline_s: float
+) -> tuple[Flags, float]:
+    """SCIP's best set, and its bound on the optimum."""
+    model = Model()
+    model.hideOutput()
+    model.setParam("numerics/feastol", TOLERANCE)
+    model.setParam("misc/catchctrlc", False)
+    # The cuts need no nonlinear solver, and its threads would take every core.
+    model.setParam("nlp/disable", True)
+    model.setMaximize()
+    switches = []
+    for utility in columns[2].tolist():
+        if time.monotonic() > deadline_s:
+            return start, np.inf
+        switches.append(model.addVar(vtype="B", obj=utility))
+    guess = model.createSol()
+    for switch, on in zip(switches, start.tolist(), strict=True):
+        model.setSolVal(guess, switch, on)
+    sums = []
+    for demands, already in ((columns[0], base.real), (columns[1], base.imag)):
+        total = model.addVar(lb=-radius, ub=radius)
+        terms = zip(demands.tolist(), switches, strict=True)
+        model.addCons(quicksum(demand * switch for demand, switch in terms) + already == total)
+        model.setSolVal(guess, total, already + demands[start].sum())
+        sums.append(total)
+    model.addCons(sums[0] * sums[0] + sums[1] * sums[1] <= radius * radius)
+    for flags in ruled_out:
+        changes = (1 - switch if on else switch for switch, on in zip(switches, flags.tolist(), strict=True))
+        model.addCons(quicksum(changes) >= 1)
+    model.addSol(guess)
+    model.setParam("limits/time", min(max(deadline_s - time.monotonic(), 0.0), 1e9))
+    # Without the GIL, so that the process's other threads can still end it.
+    model.optimizeNogil()
+    if not model.getNSols():
+        return start, np.inf
+    solution = model.getBestSol()
+    served = np.array([solution[switch] > 0.5 for switch in switches])
+    return served, model.getDualbound()

@@ -1,0 +1,217 @@
+"""`gra-plus`: GRA, improved within a fixed amount of work, so that a decision repeats exactly.
+
+GRA loses in three ways, and each has its step:
+
+1. A large customer is a coarse choice. Search among the large ones alone, with the small ones filling up.
+2. A demand at an angle to the sum uses less than its |S| of the capacity. For each of the best few choices
+   of large customers, rank the small ones by their demand along the sum.
+3. The last few leave a gap. Search among the small ones whose utility is nearest to the price of their demand.
+"""
+
+import numpy as np
+
+from hil_rig.arrays import Flags, Floats, Indices, compiled
+from hil_rig.curtailment.bids import Bids
+from hil_rig.curtailment.branching import P, Q, U, longest_prefix, running_sums, search
+from hil_rig.curtailment.critical import critical_first
+from hil_rig.curtailment.greedy import greedy, squared_limit
+from hil_rig.curtailment.phasors import direction_of, magnitude
+from hil_rig.curtailment.registry import Options
+from hil_rig.curtailment.relaxation import sort_along
+from hil_rig.curtailment.result import Result
+from hil_rig.curtailment.sorting import RATIO, Keys
+
+# A large customer takes more than this share of the capacity, or this many times a typical small demand.
+LARGE_SHARE = 1 / 20
+LARGE_MULTIPLE = 8.0
+# The work: steps of the two searches, choices of large customers kept, and sorts of the small ones.
+LARGE_STEPS = 3000
+CORE_STEPS = 1000
+CHOICES = 4
+SORTS = 5
+# How many small customers step 3 searches among.
+CORE = 32
+# Step 2 is tried on a choice that step 1 puts within this share of the best so far.
+PROMISE = 0.002
+# The ranking stands once the sum is within this angle of the direction that it was made for.
+ALIGNED_RAD = 0.005
+
+
+@critical_first
+def gra_plus(bids: Bids, capacity_kva: float, options: Options, base: complex) -> Result:
+    best = greedy(bids, capacity_kva, base, RATIO)
+    columns, limit = bids.columns, squared_limit(capacity_kva)
+    along = direction_of(complex(best.p_kw, best.q_kvar))
+    keys = np.empty(len(bids), np.int64)
+    large, small, small_ahead = _split(columns, capacity_kva, along, keys)
+    fill = running_sums(columns, small, along)
+    worth, chosen = np.empty(CHOICES), np.empty((CHOICES, len(large)), np.bool_)
+    search(columns, large, fill, small_ahead, base, along, limit, best.utility, LARGE_STEPS, worth, chosen)
+
+    sorts, steps = SORTS, CORE_STEPS
+    for choice, estimate in sorted(enumerate(worth.tolist()), key=lambda pair: -pair[1]):
+        if estimate < best.utility * (1 - PROMISE):
+            break
+        served = np.zeros(len(bids), np.bool_)
+        served[large[chosen[choice]]] = True
+        load, utility = _total(columns, served, base)
+        along, fill, sorts = _align(columns, small, fill, load, along, limit, keys, sorts)
+        _fill_closely(columns, small, fill, load, along, limit, best.utility - utility, steps, served)
+        steps //= 2
+        # Added afresh, so that nothing above is trusted to have kept within the capacity.
+        load, utility = _total(columns, served, base)
+        if utility > best.utility * (1 + 1e-12) and magnitude(load) <= capacity_kva:
+            best = Result(bids, capacity_kva, served, totals=(load.real, load.imag, utility))
+    return best
+
+
+@compiled
+def _split(
+    columns: Floats, capacity_kva: float, along: complex, keys: Keys
+) -> tuple[Indices, Indices, Indices]:
+    """The large and the small customers, each in order, and how many small ones precede each large one."""
+    count = len(keys)
+    rows, kva = np.empty(count, np.int32), np.empty(count)
+    for row in range(count):
+        rows[row], kva[row] = row, magnitude(complex(columns[0, row], columns[1, row]))
+    sort_along(columns, along, rows, keys)
+    # The harmonic mean would follow the tiniest and the plain mean the largest; this is between them.
+    roots, sampled = 0.0, 0
+    for row in range(0, count, count // 128 + 1):
+        if 0 < kva[row] <= LARGE_SHARE * capacity_kva:
+            roots, sampled = roots + np.sqrt(np.sqrt(kva[row])), sampled + 1
+    most_kva = min(LARGE_SHARE * capacity_kva, LARGE_MULTIPLE * (roots / max(sampled, 1)) ** 4)
+    large, small_ahead = np.empty(count, np.int32), np.empty(count, np.int32)
+    larges = smalls = 0
+    for k in range(count):
+        row = np.uint32(rows[k])
+        large[larges], small_ahead[larges], rows[smalls] = row, smalls, row
+        larges += most_kva < kva[row] <= capacity_kva
+        smalls += kva[row] <= most_kva
+    return large[:larges], rows[:smalls], small_ahead[:larges]
+
+
+@compiled
+def _total(columns: Floats, served: Flags, base: complex) -> tuple[complex, float]:
+    """`base` plus the served demand, and the served utility."""
+    p_kw, q_kvar, utility = base.real, base.imag, 0.0
+    for row in range(len(served)):
+        on = 1.0 * served[row]
+        p_kw, q_kvar = p_kw + on * columns[0, row], q_kvar + on * columns[1, row]
+        utility += on * columns[2, row]
+    return complex(p_kw, q_kvar), utility
+
+
+@compiled
+def _align(
+    columns: Floats,
+    small: Indices,
+    fill: Floats,
+    load: complex,
+    along: complex,
+    limit: float,
+    keys: Keys,
+    sorts: int,
+) -> tuple[complex, Floats, int]:
+    """Sort `small` again until the sum that it leads to points the way that it was sorted along.
+
+    Sorting along a direction favours demands at an angle to it, so the sum overshoots. Once it has missed
+    on both sides, interpolate.
+    """
+    # The latest directions that the sum was to the left and to the right of, each over its miss.
+    left = right = 0j
+    while sorts:
+        k = longest_prefix(fill, load.real, load.imag, limit)
+        heading = direction_of(load + complex(fill[P, k], fill[Q, k]))
+        miss = (heading * along.conjugate()).imag
+        if abs(miss) < ALIGNED_RAD or k == len(small):
+            break
+        if miss > 0:
+            left = along * (1 / miss)
+        else:
+            right = along * (-1 / miss)
+        along = direction_of(left + right) if left != 0 and right != 0 else heading
+        sort_along(columns, along, small, keys)
+        fill = running_sums(columns, small, along)
+        sorts -= 1
+    return along, fill, sorts
+
+
+@compiled
+def _fill_closely(
+    columns: Floats,
+    small: Indices,
+    fill: Floats,
+    load: complex,
+    along: complex,
+    limit: float,
+    to_beat: float,
+    steps: int,
+    served: Flags,
+) -> None:
+    """Serve the prefix of `small` that fits on top of `load`, then choose again among the closest calls."""
+    edge = longest_prefix(fill, load.real, load.imag, limit)
+    for k in range(edge):
+        served[np.uint32(small[k])] = True
+    if edge == len(small):
+        return
+    load += complex(fill[P, edge], fill[Q, edge])
+    to_beat -= fill[U, edge]
+    core = _closest_calls(columns, small, edge, along)
+    for row in core:
+        if served[row]:
+            load -= complex(columns[0, row], columns[1, row])
+            to_beat += columns[2, row]
+    worth, chosen = np.empty(1), np.empty((1, len(core)), np.bool_)
+    none_ahead = np.zeros(len(core), np.int32)
+    search(
+        columns,
+        core,
+        running_sums(columns, core[:0], along),
+        none_ahead,
+        load,
+        along,
+        limit,
+        to_beat,
+        steps,
+        worth,
+        chosen,
+    )
+    for k in range(len(core)):
+        served[core[k]] = chosen[0, k]
+        if chosen[0, k]:
+            load += complex(columns[0, core[k]], columns[1, core[k]])
+    for k in range(edge, len(small)):
+        row = np.uint32(small[k])
+        more = load + complex(columns[0, row], columns[1, row])
+        if more.real * more.real + more.imag * more.imag <= limit and not served[row]:
+            served[row], load = True, more
+
+
+@compiled
+def _closest_calls(columns: Floats, small: Indices, edge: int, along: complex) -> Indices:
+    """The CORE rows, in order, whose utility is nearest to their demand at the price set by `small[edge]`."""
+    p, q, u = columns[0], columns[1], columns[2]
+    row = small[edge]
+    weight = p[row] * along.real + q[row] * along.imag
+    price = u[row] / weight if weight > 0 else 0.0
+    places, margins, found = np.empty(CORE + 1, np.int32), np.empty(CORE + 1), 0
+    # Outward from the edge: the closest come early, and equal ones are taken from both sides.
+    for step in range(2 * max(edge, len(small) - edge)):
+        place = edge - 1 - step // 2 if step & 1 else edge + step // 2
+        if 0 <= place < len(small):
+            row = small[place]
+            margin = abs(u[row] - price * (p[row] * along.real + q[row] * along.imag))
+            if found < CORE or margin < margins[CORE - 1]:
+                k = found
+                while k and margins[k - 1] > margin:
+                    places[k], margins[k] = places[k - 1], margins[k - 1]
+                    k -= 1
+                places[k], margins[k], found = place, margin, min(found + 1, CORE)
+    core = np.empty(found, np.int32)
+    for k in range(found):
+        ahead = 0
+        for other in range(found):
+            ahead += places[other] < places[k]
+        core[ahead] = small[places[k]]
+    return core

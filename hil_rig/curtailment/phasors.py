@@ -1,0 +1,23 @@
+"""Powers as complex numbers, kW + j kvar, in arithmetic that rounds alike on every machine.
+
+IEEE 754 fixes the result of a square root. It does not fix hypot (so `abs`), sine or cosine.
+"""
+
+import numpy as np
+
+from hil_rig.arrays import compiled
+
+EPSILON = 2.0**-52
+# Below this, a square loses digits.
+UNDERFLOW_KVA = 1e-150
+
+
+@compiled
+def magnitude(power: complex) -> float:
+    return float(np.sqrt(power.real * power.real + power.imag * power.imag))
+
+
+@compiled
+def direction_of(power: complex) -> complex:
+    kva = magnitude(power)
+    return complex(power.real / kva, power.imag / kva) if kva > UNDERFLOW_KVA else 1 + 0j

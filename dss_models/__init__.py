@@ -1,1 +1,23 @@
 """The plant: bundled feeders, and the only code that talks to OpenDSS."""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from dss_models.bundled import BUNDLED, master_path
+from dss_models.errors import ModelError, PointError
+
+if TYPE_CHECKING:
+    from dss_models.feeder import Feeder
+    from dss_models.plant import Plant
+    from dss_models.state import State
+
+__all__ = ["BUNDLED", "Feeder", "ModelError", "Plant", "PointError", "State", "master_path"]
+
+# Imported on first use, so that naming a feeder or catching an error does not load OpenDSS.
+_MODULES = {"Feeder": "feeder", "Plant": "plant", "State": "state"}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

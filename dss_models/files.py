@@ -1,0 +1,69 @@
+"""Finding and decoding a model's files as the Windows machine that saved them would."""
+
+import codecs
+import re
+import unicodedata
+from pathlib import Path
+
+from dss_models.errors import ModelError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# A byte order mark, a NUL, DOS's end-of-file mark, a form feed and a no-break space.
+_BLANKS = re.compile("[\ufeff\x00\x1a\x0c\xa0]")
+
+
+def fold(name: str) -> str:
+    """The form in which names are compared."""
+    return unicodedata.normalize("NFC", name).lower()
+
+
+def lines_of(data: bytes) -> list[str]:
+    """The lines of a text in UTF-8, UTF-16, UTF-32 or cp1252."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and data.count(0) > len(data) // 4:
+        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    if encoding:
+        data = data.decode(encoding, errors="replace").encode()
+    # Line by line, since a file that several editors have touched can hold both encodings.
+    return [_BLANKS.sub(" ", _decode(line)) for line in data.removeprefix(codecs.BOM_UTF8).splitlines()]
+
+
+def _decode(line: bytes) -> str:
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode("cp1252", errors="replace")
+
+
+def find(folder: Path, name: str) -> Path | None:
+    """What `name` means from `folder`, in any letter case and with either kind of slash."""
+    path = Path(name.strip().replace("\\", "/"))
+    place = folder / path.anchor
+    try:
+        for part in path.parts[bool(path.anchor) :]:
+            if (place / part).exists():
+                place /= part
+                continue
+            matches = sorted(entry for entry in place.iterdir() if fold(entry.name) == fold(part))
+            if not matches:
+                return None
+            if len({entry.read_bytes() if entry.is_file() else entry for entry in matches}) > 1:
+                raise ModelError(f'"{name}" could be {" or ".join(entry.name for entry in matches)}')
+            place = matches[0]
+    except OSError:
+        return None
+    return place
+
+
+def find_moved(folder: Path, name: str) -> Path | None:
+    """For a full path on another machine, the file under `folder` that matches most of its end."""
+    if not re.match(r"[A-Za-z]:|[\\/]", name):
+        return None
+    parts = re.split(r"[\\/]+", name)
+    found = (find(folder, "/".join(parts[start:])) for start in range(1, len(parts)))
+    return next((path for path in found if path and path.is_file()), None)

@@ -1,0 +1,241 @@
+"""The buses of a solved model: their phases, neutrals and nominal voltages, and the loads on them.
+
+Node numbers and voltage bases are only conventions, so neither is trusted. The model is solved with nothing
+connected, its taps at 1 and its source at 1 pu, and each node is known by the voltage that it then has.
+"""
+
+import bisect
+import itertools
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+
+from dss_models.engine import Element, Engine
+from dss_models.errors import ModelError
+from dss_models.wiring import SOURCES, TRANSFORMERS, Wiring, bus_of
+
+ROOT_3 = math.sqrt(3)
+GENERATORS = ("generator", "pvsystem", "storage")
+_DEAD_V = 5.0
+# Winding ratings lie up to 11% from the system's (13.8 and 12.47 kV); the nearest wrong base, 240 V for
+# 208 V, lies 13% away.
+_BASE_TOLERANCE = 0.12
+
+
+@dataclass(frozen=True, slots=True)
+class Bus:
+    """A live bus. Nodes go by their numbers on the bus, and 0 is ground."""
+
+    name: str
+    # Phase to neutral.
+    base_v: float
+    # Each live phase's phasor with nothing connected, in per unit.
+    phases: dict[int, complex]
+    # Every neutral conductor, the one that voltages are measured from first.
+    neutrals: tuple[int, ...]
+    grounded: bool
+    distance_km: float
+    xy: tuple[float, float] | None
+
+    @property
+    def reference(self) -> int | None:
+        """The node that a load on one phase returns to. A three-wire bus has none."""
+        return self.neutrals[0] if self.neutrals else 0 if self.grounded else None
+
+    def nominal_v(self, one: int, other: int) -> float:
+        """The nominal voltage between two nodes."""
+        if self.reference is None and 0 in (one, other):
+            return self.base_v
+        span = abs(self.phases.get(one, 0) - self.phases.get(other, 0))
+        return self.base_v * next((exact for exact in (1, ROOT_3, 2) if abs(span / exact - 1) < 0.06), span)
+
+    def applicable(self) -> list[tuple[int, int]]:
+        """The pairs of nodes whose voltages IEEE 1547 judges."""
+        pairs = list(itertools.combinations(self.phases, 2))
+        if self.reference is not None or not pairs:
+            pairs += [(phase, self.reference or 0) for phase in self.phases]
+        # Two circuits on one pole have the same phase twice.
+        return [pair for pair in pairs if self.nominal_v(*pair) > self.base_v / 2]
+
+
+@dataclass(frozen=True, slots=True)
+class Connection:
+    """How a load is wired. In wye the last node is the return."""
+
+    bus: str
+    nodes: tuple[int, ...]
+    phases: int
+    delta: bool
+    neutral_ohm: complex = -1
+
+    @property
+    def spec(self) -> str:
+        return ".".join([self.bus, *map(str, self.nodes)])
+
+    def coils(self) -> list[tuple[int, int]]:
+        """The pair of nodes across each phase of the load."""
+        nodes = self.nodes
+        return [(nodes[i], nodes[(i + 1) % len(nodes) if self.delta else -1]) for i in range(self.phases)]
+
+    @property
+    def volts_per_kv(self) -> float:
+        """The voltage across each phase for each kV of OpenDSS's rating."""
+        return 1000 / ROOT_3 if not self.delta and self.phases in (2, 3) else 1000.0
+
+
+def _connection(load: Element, names: list[str]) -> Connection:
+    nodes = [names[node] for node in load.terminals()[0]]
+    numbers = tuple(int(name.partition(".")[2] or 0) for name in nodes)
+    neutral_ohm = complex(load.number("rneut"), load.number("xneut"))
+    return Connection(bus_of(max(nodes)), numbers, load.phases, load.integer("conn") == 1, neutral_ohm)
+
+
+def _unloaded_volts(engine: Engine) -> dict[str, complex]:
+    names = engine.node_names()
+    idle = engine.elements("load", "isource", "indmach012", "vccs", *GENERATORS)
+    for element in engine.elements("capacitor", "fault"):
+        nodes = [names[node] for terminal in element.terminals() for node in terminal if node]
+        # A Fault is also the usual way to model the resistor that grounds a neutral.
+        if len({bus_of(node) for node in nodes}) == 1 and (
+            element.kind == "capacitor" or nodes[0].endswith((".1", ".2", ".3"))
+        ):
+            idle.append(element)
+    for element in idle:
+        element.disable()
+    for transformer in engine.elements(*TRANSFORMERS):
+        if set(taps := transformer.numbers("taps")) != {1}:
+            transformer.edit(taps=[1] * len(taps))
+    for source in engine.elements("vsource"):
+        source.edit(pu=1)
+    engine.rebuild()
+    engine.command("_SolveDirect")
+    return dict(zip(engine.node_names(), engine.phasors().tolist(), strict=True))
+
+
+def _rated_volts(engine: Engine) -> list[float]:
+    kvs = {source.number("basekv") for source in engine.elements("vsource")}
+    kvs.update(kv for transformer in engine.elements(*TRANSFORMERS) for kv in transformer.numbers("kvs"))
+    return sorted(1000 * kv / divisor for kv in kvs for divisor in (1, ROOT_3))
+
+
+def _near(value: float, target: float, tolerance: float = _BASE_TOLERANCE) -> bool:
+    return abs(value - target) <= tolerance * target
+
+
+class Network:
+    """Takes a solved engine apart; the engine is of no use afterwards."""
+
+    def __init__(self, engine: Engine) -> None:
+        names = engine.node_names()
+        self.loads = {load.name: _connection(load, names) for load in engine.elements("load")}
+        self._load_volts: dict[str, list[tuple[Connection, float]]] = defaultdict(list)
+        for load in engine.elements("load"):
+            wired = self.loads[load.name]
+            self._load_volts[wired.bus].append((wired, load.number("kv") * wired.volts_per_kv))
+        self._switched_off = {load.name for load in engine.elements("load") if load.is_open(1)}
+        self.source_count = len(engine.elements(*SOURCES))
+        sites = [bus_of(names[max(site.terminals()[0])]) for site in engine.elements(*SOURCES, *GENERATORS)]
+        loaded = dict(zip(names, engine.phasors().tolist(), strict=True))
+        self.stated_base_v: dict[str, float] = {}
+        self.coordinates: dict[str, tuple[float, float]] = {}
+        for index, name in enumerate(engine.names("Circuit_Get_AllBusNames")):
+            engine.call("Circuit_SetActiveBusi", index)
+            self.stated_base_v[name] = 1000 * engine.call("Bus_Get_kVBase")
+            if engine.call("Bus_Get_Coorddefined"):
+                self.coordinates[name] = (engine.call("Bus_Get_x"), engine.call("Bus_Get_y"))
+        self._wiring = wiring = Wiring(engine)
+        self.branches = wiring.branches
+        self._distances_km = wiring.distances_km()
+        self._rated_v = _rated_volts(engine)
+        has_isource = bool(engine.elements("isource"))
+        unloaded = _unloaded_volts(engine)
+
+        nodes = defaultdict(list)
+        for name in names[1:]:
+            if name in unloaded and (name in wiring.fed or name in wiring.returns):
+                nodes[bus_of(name)].append(name)
+        self.buses: dict[str, Bus] = {}
+        for name, own in nodes.items():
+            bus = self._bus(name, {node: unloaded[node] for node in own}, nominal=True)
+            if bus is None and has_isource:  # An island on current sources has no voltage without its load.
+                bus = self._bus(name, {node: loaded[node] for node in own}, nominal=False)
+            if bus:
+                self.buses[name] = bus
+        self.sites = tuple(site for site in dict.fromkeys(sites) if site in self.buses)
+
+    def _bus(self, name: str, volts: dict[str, complex], *, nominal: bool) -> Bus | None:
+        wiring = self._wiring
+        if not any(node in wiring.fed for node in volts):
+            return None
+        grounded = any(node in wiring.grounded for node in volts)
+        # Where nothing is grounded, only differences mean anything.
+        centre = 0 if grounded or len(volts) == 1 else sum(volts.values()) / len(volts)
+        reach = max(abs(value - centre) for value in volts.values())
+        if not reach > _DEAD_V:
+            return None
+        low = [node for node, value in volts.items() if abs(value - centre) < reach / 4]
+        used = {wired.nodes[-1] for wired, _ in self._load_volts[name]}
+        numbers = {node: int(node.partition(".")[2]) for node in volts}
+        neutrals = [numbers[node] for node in low if node in wiring.returns]
+        neutrals.sort(key=lambda number: number not in used)
+        phases = {numbers[node]: value - centre for node, value in volts.items() if node not in low}
+        if grounded or neutrals or len(phases) == 1:
+            unit_v = min(map(abs, phases.values()))
+        else:
+            unit_v = max(abs(a - b) for a, b in itertools.combinations(phases.values(), 2)) / ROOT_3
+        if nominal:
+            phases = {number: value / unit_v for number, value in sorted(phases.items())}
+        elif self.stated_base_v[name]:
+            phases = {number: _nominal_phasor(value, phases) for number, value in sorted(phases.items())}
+        else:
+            raise ModelError(f'bus "{name}" is fed by current sources alone and has no voltage base')
+
+        def based_on(base_v: float) -> Bus:
+            distance_km = self._distances_km.get(name, 0.0)
+            return Bus(
+                name, base_v, phases, tuple(neutrals), grounded, distance_km, self.coordinates.get(name)
+            )
+
+        stated = based_on(self.stated_base_v[name])
+        # Where the loads bear the stated base out, it is the transformer that is wrong, and the voltage low.
+        if stated.base_v and (not nominal or _near(unit_v, stated.base_v) or self._loads_agree(stated)):
+            return stated
+        at = bisect.bisect(self._rated_v, unit_v)
+        rated_v = min(self._rated_v[max(at - 1, 0) : at + 1], key=lambda value: abs(value - unit_v))
+        return based_on(rated_v if _near(unit_v, rated_v, 0.05) else unit_v)
+
+    def _loads_agree(self, bus: Bus) -> bool:
+        loads = self._load_volts[bus.name]
+        return bool(loads) and all(_near(v, bus.nominal_v(*wired.coils()[0]), 0.05) for wired, v in loads)
+
+    def fault_of(self, load: str) -> str:
+        """Why a load of the model is not served, or ""."""
+        wired = self.loads[load]
+        bus = self.buses.get(wired.bus)
+        if load in self._switched_off:
+            return "its terminal is open"
+        if bus is None:
+            return f'no source feeds its bus "{wired.bus}"'
+        wanted = wired.nodes[:-1] if self.star_floats(wired) else wired.nodes
+        for node in wanted:
+            if node and node not in bus.phases and node not in bus.neutrals:
+                return f'bus "{wired.bus}" has no live phase {node}'
+        if not self.star_floats(wired) and any(
+            bus.nominal_v(*coil) < bus.base_v / 2 for coil in wired.coils()
+        ):
+            return f"there is no voltage between its nodes ({wired.spec})"
+        return ""
+
+    def star_floats(self, wired: Connection) -> bool:
+        """Whether this is a wye whose star point is a node that the network does not reach."""
+        bus, star = self.buses[wired.bus], wired.nodes[-1]
+        if wired.delta or not star or star in bus.phases or star in bus.neutrals:
+            return False
+        return wired.phases == 3 or wired.neutral_ohm.real >= 0
+
+
+def _nominal_phasor(value: complex, phases: dict[int, complex]) -> complex:
+    """The unit phasor nearest to `value` among those at 60° steps from the first phase."""
+    first = next(iter(phases.values()))
+    steps = (first / abs(first) * complex(0.5, ROOT_3 / 2) ** step for step in range(6))
+    return min(steps, key=lambda step: abs(step - value))

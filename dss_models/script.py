@@ -1,0 +1,272 @@
+"""A model as a list of commands that are safe to run.
+
+OpenDSS never sees the user's files. They are read here, redirects are followed here, and each command is
+written out again in full from its parsed words. Only commands that build or solve the circuit are kept, so
+nothing is left that writes a file, starts a program or loads a library. Data files are held in memory, and
+lie in a temporary folder only while an engine reads them.
+"""
+
+import functools
+import hashlib
+import os
+import re
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from dss_models import files
+from dss_models.engine import Engine, EngineError, properties, vocabulary
+from dss_models.errors import ModelError
+from dss_models.ratings import Stated
+from dss_models.syntax import Parameter, bare, expand, parameters, quoted, without_block_comments
+
+# Kept as they stand. A command that is neither here nor in Script._take only reports, and is left out.
+_BUILDING_COMMANDS = {
+    "allocateloads", "buildy", "calcvoltagebases", "clear", "close", "disable", "enable", "init",
+    "interpolate", "makebuslist", "makeposseq", "open", "reconductor", "reduce", "remove", "reprocessbuses",
+    "reset", "setbusxy", "setkvbase", "setloadandgenkv",
+}  # fmt: skip
+_SAME_AS = {"clearall": "clear", "estimate": "allocateloads", "m": "more", "~": "more"}
+# The options of Set that bear on a snapshot power flow.
+_BUILDING_OPTIONS = {
+    "%growth", "%normal", "algorithm", "allocationfactors", "allowduplicates", "basefrequency", "bus",
+    "cfactors", "cktmodel", "controlmode", "defaultbasefrequency", "earthmodel", "frequency", "genmult",
+    "keeplist", "keepload", "loadmodel", "loadmult", "longlinecorrection", "maxcontroliter", "maxiterations",
+    "miniterations", "numallociterations", "pricesignal", "reduceoption", "terminal", "tolerance",
+    "voltagebases", "year", "zmag", "zonelock",
+}  # fmt: skip
+_LIBRARIES = {"usermodel", "shaftmodel", "dynadll"}
+_LEFT_OUT = {"debugtrace", "memorymapping", "userdata", "shaftdata", "dynadata"}
+_DATA_FILES = {"csvfile", "pqcsvfile", "sngfile", "dblfile"}
+# For each class whose Action can write a file, the first letters of the actions that do not.
+_QUIET_ACTIONS = {"loadshape": "n", "tshape": "", "priceshape": "", "monitor": "", "energymeter": "ar"}
+_COORDINATES = ("buscoords", "latlongcoords")
+
+_VARIABLE = re.compile(r"(?<![^\s,=|(\[{\"'])@[^\s,=|.^)\]}\"']+")
+_DEEPEST_REDIRECT = 50
+_DUPLICATE_ELEMENT = 266
+
+
+@functools.cache
+def _property_names(kind: str) -> tuple[str, ...]:
+    if kind not in properties():
+        raise ModelError(f'OpenDSS has no class "{kind}"')
+    return tuple(properties()[kind])
+
+
+def _named(given: list[Parameter], names: tuple[str, ...], what: str) -> Iterator[Parameter]:
+    """Each value under its full name. One without a name takes the name after the last."""
+    last = None
+    for word, value in given:
+        if word:
+            name = expand(word, names)
+        else:
+            following = names.index(last) + 1 if last else 0
+            name = names[following] if following < len(names) else None
+        if name is None:
+            raise ModelError(f'"{word or bare(value)}" is not {what}')
+        last = name
+        yield name, value
+
+
+def _joined(given: list[Parameter]) -> str:
+    return " ".join(f"{name}={value}" if name else value for name, value in given)
+
+
+class Script:
+    def __init__(self, master: Path) -> None:
+        self.master = master
+        self.warnings: list[str] = []
+        self.stated = Stated()
+        self._commands: list[tuple[str, str]] = []
+        self._data: dict[str, bytes] = {}
+        self._hash = hashlib.sha256()
+        self._variables: dict[str, str] = {}
+        self._reading: list[Path] = []
+        self._folder = master.parent
+        self._kind = self._name = self._place = ""
+        try:
+            self._read(master)
+        except ModelError as error:
+            raise ModelError(f"{self._place or master}: {error}") from None
+        self.digest = self._hash.hexdigest()
+
+    def run(self) -> Engine:
+        """A new engine that holds the model."""
+        engine = Engine()
+        with tempfile.TemporaryDirectory(prefix="hil-rig-") as folder:
+            for name, data in self._data.items():
+                Path(folder, name).write_bytes(data)
+            engine.call("DSS_Set_DataPath", os.fsencode(folder))
+            for place, command in self._commands:
+                try:
+                    engine.command(command)
+                except EngineError as error:
+                    if error.number == _DUPLICATE_ELEMENT:
+                        # OpenDSS on Windows warns, and takes the second definition as an edit.
+                        self._warn(f"{command.split()[1]} is defined again", place)
+                        engine.command(command.replace("new", "edit", 1))
+                    elif command.startswith(_COORDINATES):
+                        self._warn(str(error), place)
+                    elif command != "solve":  # The base case's own solve decides whether there is a solution.
+                        raise ModelError(f"{place}: {error}") from None
+        return engine
+
+    def _warn(self, message: str, place: str = "") -> None:
+        if (warning := f"{place or self._place}: {message}") not in self.warnings:
+            self.warnings.append(warning)
+
+    def _bytes(self, path: Path) -> bytes:
+        try:
+            data = path.read_bytes()
+        except OSError as error:
+            raise ModelError(f'cannot read "{path.name}": {error.strerror}') from None
+        self._hash.update(hashlib.sha256(data).digest())
+        return data
+
+    def _find(self, word: str) -> Path:
+        name = bare(word)
+        for folder in (self._folder, self._reading[-1].parent):
+            for spelling in (name, f"{name}.dss"):
+                if (path := files.find(folder, spelling)) and path.is_file():
+                    return path
+        if path := files.find_moved(self._folder, name):
+            self._warn(f'"{name}" is not on this machine, so {path} is read in its place')
+            return path
+        raise ModelError(f'the file "{name}" is missing')
+
+    def _read(self, path: Path) -> None:
+        if path.resolve() in self._reading or len(self._reading) > _DEEPEST_REDIRECT:
+            raise ModelError(f'"{path.name}" redirects to itself')
+        lines = files.lines_of(self._bytes(path))
+        self._reading.append(path.resolve())
+        self._folder = path.parent
+        shown = os.path.normpath(path)
+        for number, line in without_block_comments(lines):
+            self._place = f"{shown}, line {number}"
+            if given := parameters(re.sub(r"^\s*~", "~ ", line) if "~" in line else line):
+                self._take(given)
+        self._reading.pop()
+
+    def _emit(self, command: str) -> None:
+        if not command.isascii():  # OpenDSS ignores the case of ASCII letters only.
+            command = re.sub(r"[A-Za-z]?[^\x00-\x7f]+", lambda match: files.fold(match[0]), command)
+        self._commands.append((self._place, command))
+
+    def _take(self, given: list[Parameter]) -> None:
+        if self._variables:
+            given = [(name, self._substituted(value)) for name, value in given]
+        (key, word), rest = given[0], given[1:]
+        if key:  # As in Transformer.reg1.taps=[1 1.05].
+            target, _, key = self._substituted(key).rpartition(".")
+            self._edit("edit", target, [(key, word), *rest])
+            return
+        command = expand(bare(word).lower(), vocabulary()[0])
+        if command is None:
+            raise ModelError(f'"{word[:40]}" is not an OpenDSS command')
+        command = _SAME_AS.get(command, command)
+        if command in ("new", "edit", "batchedit", "select", "redirect", "compile") and not rest:
+            raise ModelError(f"{word} names nothing")
+        match command:
+            case "new" | "edit" | "batchedit":
+                self._edit(command, bare(rest[0][1]), rest[1:])
+            case "more":
+                self._edit("edit", "", rest)
+            case "select":
+                self._select(bare(rest[0][1]))
+            case "set":
+                self._set(rest)
+            case "solve":
+                self._set(rest)
+                self._emit("solve")
+            case "redirect" | "compile":
+                folder, path = self._folder, self._find(rest[0][1])
+                self._read(path)
+                self._folder = folder if command == "redirect" else path.parent
+            case "cd" if rest:
+                self._change_folder(rest[0][1])
+            case "var":
+                self._variables.update((name, value) for name, value in rest if name)
+            case "buscoords" | "latlongcoords" if rest:
+                try:
+                    self._emit(f"{command} {self._stage(rest[0][1], binary=False)}")
+                except ModelError as error:
+                    self._warn(f"{error}, so its buses have no coordinates")
+            case "doscmd":
+                self._warn("a shell command was not run")
+            case "rephase":
+                raise ModelError(
+                    "Rephase writes files and is not run; save the rephased circuit and give that"
+                )
+            case _ if command in _BUILDING_COMMANDS:
+                self._emit(f"{command} {_joined(rest)}")
+
+    def _substituted(self, value: str) -> str:
+        if (whole := self._variables.get(value.lower())) is not None:
+            return whole
+        text = _VARIABLE.sub(lambda match: bare(self._variables.get(match[0].lower(), match[0])), value)
+        # What a variable holds must not break the word into several.
+        return text if parameters(text) == [("", text)] else quoted(bare(text))
+
+    def _change_folder(self, word: str) -> None:
+        folder = files.find(self._folder, bare(word))
+        if folder and folder.is_dir():
+            self._folder = folder
+
+    def _select(self, target: str) -> None:
+        kind, dot, name = target.partition(".")
+        self._kind, self._name = (kind.lower(), name) if dot else (self._kind, target)
+        if self._kind == "circuit":
+            self._kind, self._name = "vsource", "source"
+
+    def _set(self, given: list[Parameter]) -> None:
+        for name, value in _named(given, vocabulary()[1], "an option of Set"):
+            if name in _BUILDING_OPTIONS:
+                self._emit(f"set {name}={value}")
+            elif name == "datapath":
+                self._change_folder(value)
+            elif name in ("object", "element"):
+                self._select(bare(value))
+            elif name in ("class", "type"):
+                self._kind = bare(value).lower()
+            elif name == "mode" and not bare(value).lower().startswith("s"):
+                self._warn(f"mode={bare(value)} is set aside: every solve is a snapshot, without load shapes")
+
+    def _edit(self, command: str, target: str, given: list[Parameter]) -> None:
+        if target:
+            self._select(target)
+        if not self._kind:
+            raise ModelError("there is no circuit or element yet for this line to edit")
+        kept = []
+        for name, value in _named(given, _property_names(self._kind), f"a property of {self._kind}"):
+            if name in _LIBRARIES:
+                if bare(value).lower() != "none":
+                    self._warn(f'the library "{bare(value)}" was not loaded')
+            elif name in _DATA_FILES:
+                kept.append((name, self._stage(value, binary="csv" not in name)))
+            elif name == "action" and self._kind in _QUIET_ACTIONS:
+                if bare(value)[0].lower() in _QUIET_ACTIONS[self._kind]:
+                    kept.append((name, value))
+            elif name not in _LEFT_OUT:
+                kept.append((name, self._array(value) if "=" in value else value))
+        kept += self.stated.note(self._kind, self._name, kept, pattern=command == "batchedit")
+        new_circuit = command == "new" and target.lower().startswith("circuit.")
+        self._emit(
+            f"{command} {quoted(target if new_circuit else f'{self._kind}.{self._name}')} {_joined(kept)}"
+        )
+
+    def _array(self, value: str) -> str:
+        """Any array may be given as (file=name column=2), (sngfile=name) or (dblfile=name)."""
+        inner = parameters(bare(value))
+        form = expand(inner[0][0], ("file", "sngfile", "dblfile")) if inner and inner[0][0] else None
+        if form is None:
+            return value
+        return quoted(_joined([(form, self._stage(inner[0][1], binary=form != "file")), *inner[1:]]))
+
+    def _stage(self, word: str, *, binary: bool) -> str:
+        data = self._bytes(self._find(word))
+        if not binary:
+            data = files.fold("\n".join(files.lines_of(data)) + "\n").encode()
+        name = f"data{len(self._data)}"
+        self._data[name] = data
+        return name

@@ -1,0 +1,176 @@
+"""One copy of the model in an engine of its own, with a load of ours at each connection point."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from dss_models.engine import Element, LoadBatch, Sources
+from dss_models.feeder import MAX_ITERATIONS, PROTECTION, Feeder
+from dss_models.network import GENERATORS, Bus
+from dss_models.points import Point
+from dss_models.ratings import Ratings
+from dss_models.state import Gauge, State
+from dss_models.syntax import quoted
+
+TOLERANCE_PU = 1e-6
+# Regulators' taps, then capacitors' steps.
+Positions = tuple[tuple[float, ...], ...]
+
+_SWITCHING_CONTROLS = ("regcontrol", "capcontrol")
+_CONTINUOUS_CONTROLS = (
+    "invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "upfccontrol", "espvlcontrol",
+)  # fmt: skip
+_CONTROLS_OFF = -1
+_ADMITTANCE = 2
+_OURS = "hil_rig_point"
+
+
+class Solver:
+    """With `switching`, regulators and capacitors may act; otherwise they stay where `place` puts them."""
+
+    def __init__(
+        self,
+        feeder: Feeder,
+        points: Sequence[Point],
+        buses: Sequence[Bus],
+        knee_pu: float,
+        *,
+        switching: bool,
+    ) -> None:
+        self._feeder = feeder
+        self.engine = engine = feeder.solved_engine()
+        self._take_over_controls(switching)
+        self._loads = LoadBatch(self._connect(points, knee_pu))
+        self.source = engine.elements("vsource")[0]
+        self.sources = Sources(engine, self.source)
+        self.nominal_pu = self.source_pu = self.source.number("pu")
+        # Whether our loads are all that can make the network nonlinear.
+        nonlinear = engine.elements("load", "indmach012", "vccs", "upfc", "vsconverter", *GENERATORS)
+        self.only_customers = len(nonlinear) == len(points)
+
+        engine.command("set algorithm=normal miniterations=2")
+        engine.call("Solution_Set_MaxIterations", MAX_ITERATIONS)
+        engine.call("Solution_Set_Tolerance", TOLERANCE_PU)
+        # The tolerance is a share of each bus's base.
+        for name, stated_v in feeder.network.stated_base_v.items():
+            base_v = bus.base_v if (bus := feeder.network.buses.get(name)) else stated_v or 1000.0
+            if base_v != stated_v:
+                engine.command(f"setkvbase bus={quoted(name)} kvln={base_v / 1000!r}")
+        self._nothing = bytes(8 * len(points))
+        self._matrix_kva = 0.0
+        engine.rebuild()
+        self.gauge = Gauge(buses, engine.node_names(), len(feeder.network.sites))
+        self.positions = self._read_positions()
+
+    def _take_over_controls(self, switching: bool) -> None:
+        engine = self.engine
+        enabled = engine.call("Solution_Get_ControlMode") != _CONTROLS_OFF
+        controls = engine.elements(*_SWITCHING_CONTROLS) if enabled else []
+        self._regulators, self._capacitors = [], []
+        for control in controls:
+            if control.kind == "regcontrol" and (transformer := control.linked("transformer")):
+                self._regulators.append(transformer)
+            elif control.kind == "capcontrol" and (capacitor := control.linked("capacitor")):
+                self._capacitors.append(capacitor)
+                if switching:  # A bank's memory of when it opened would differ from one copy to another.
+                    control.edit(deadtime=0)
+        for control in engine.elements(*PROTECTION, "swtcontrol") + ([] if switching else controls):
+            control.disable()
+        self.has_controls = bool(controls)
+        self._switching = switching and self.has_controls
+        self.has_continuous_controls = enabled and bool(engine.elements(*_CONTINUOUS_CONTROLS))
+        self._acting = self._switching or self.has_continuous_controls
+
+    def _connect(self, points: Sequence[Point], knee_pu: float) -> list[Element]:
+        engine, network = self.engine, self._feeder.network
+        replaced = {point.replaces for point in points}
+        admittance = engine.call("Solution_Get_LoadModel") == _ADMITTANCE
+        for load in engine.elements("load"):
+            if self._feeder.bundled or load.name in replaced:
+                load.disable()
+            elif admittance:
+                load.edit(model=2)
+        engine.command("set loadmodel=powerflow")
+        # With status=fixed, this keeps the model's load multiplier and growth off our loads.
+        engine.create("growthshape", _OURS, npts=1, year="[1]", mult="[1]")
+        loads = []
+        for index, (wired, _) in enumerate(points):
+            coil_v = network.buses[wired.bus].nominal_v(*wired.coils()[0])
+            load = engine.create(
+                "load", f"{_OURS}_{index}", phases=wired.phases, conn="delta" if wired.delta else "wye",
+                bus1=wired.spec, kv=coil_v / wired.volts_per_kv, kw=0, kvar=0, status="fixed", growth=_OURS,
+                model=1, vminpu=knee_pu, vlowpu=0, vmaxpu=1.2,
+            )  # fmt: skip
+            loads.append(load)
+        return loads
+
+    @functools.cached_property
+    def ratings(self) -> Ratings:
+        return Ratings(self.engine, self._feeder.script.stated)
+
+    def _read_positions(self) -> Positions:
+        taps = (tuple(regulator.numbers("taps")) for regulator in self._regulators)
+        steps = ((not bank.is_open(1), *bank.integers("states")) for bank in self._capacitors)
+        return (*taps, *steps)
+
+    def place(self, positions: Positions) -> None:
+        if positions == self.positions:
+            return
+        devices = self._regulators + self._capacitors
+        for device, wanted, present in zip(devices, positions, self.positions, strict=True):
+            if wanted != present and device.kind == "capacitor":
+                device.edit(states=list(wanted[1:]))
+                device.switch(closed=bool(wanted[0]))
+            elif wanted != present:
+                device.edit(taps=list(wanted))
+        self.positions = positions
+
+    def feed(self, source_pu: float) -> None:
+        """Set the voltage behind the source's impedance."""
+        if source_pu != self.source_pu:
+            self.sources.set_pu(source_pu)
+            # The last solution, scaled, is a good place to start from.
+            np.frombuffer(self.engine.voltages(self.gauge.node_count))[:] *= source_pu / self.source_pu
+            self.source_pu = source_pu
+
+    def solve(self, p_kw: bytes, q_kvar: bytes, *, hold: bool = False) -> State:
+        """With `hold`, no control of any kind acts."""
+        if self._matrix_kva and _size_kva(p_kw, q_kvar) < self._matrix_kva / 2:
+            self._rebuild(self._nothing, self._nothing)
+        self._loads.set_power(p_kw, q_kvar)
+        state = self._attempt(self._acting and not hold)
+        if state.solved:
+            return state
+        # The matrix holds the loads' admittance as it was when it was built, and one far off diverges.
+        self._rebuild(p_kw, q_kvar)
+        state = self._attempt(self._acting and not hold)
+        if not state.solved:
+            self._rebuild(self._nothing, self._nothing)
+        return state
+
+    def _attempt(self, controls: bool) -> State:
+        engine = self.engine
+        cause = engine.solve(controls)
+        if not cause:
+            kw, kvar, amps = self.sources.read()
+            if math.isfinite(kw + kvar):
+                if self._switching and engine.call("Solution_Get_ControlIterations") > 1:
+                    self.positions = self._read_positions()
+                return State(self.gauge, engine.voltages(self.gauge.node_count)[:], kw, kvar, amps)
+        if controls:  # Whatever they did, they did it on voltages that were no solution.
+            engine.call("CtrlQueue_ClearQueue")
+            engine.command("reset controls")
+            wanted, self.positions = self.positions, self._read_positions()
+            self.place(wanted)
+        return State.unsolved(self.gauge, cause or "the solution is not finite")
+
+    def _rebuild(self, p_kw: bytes, q_kvar: bytes) -> None:
+        self._loads.set_power(p_kw, q_kvar)
+        self.engine.rebuild()
+        self._matrix_kva = _size_kva(p_kw, q_kvar)
+
+
+def _size_kva(p_kw: bytes, q_kvar: bytes) -> float:
+    return float(np.hypot(np.frombuffer(p_kw), np.frombuffer(q_kvar)).sum())

@@ -1,0 +1,128 @@
+"""One solution of the plant, and its applicable voltages."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from dss_models.engine import Floats, Phasors
+from dss_models.network import Bus
+
+
+class Gauge:
+    """Turns node voltages into the applicable voltages of some buses, of which the first `sites` are sites."""
+
+    def __init__(self, buses: Sequence[Bus], node_names: list[str], sites: int) -> None:
+        self.sites, self.node_count = sites, len(node_names)
+        self._places = {name: place for place, name in enumerate(node_names)}
+        starts, ends, per_volt = [], [], []
+        for bus in buses:
+            starts.append(len(per_volt))
+            for pair in bus.applicable():
+                ends.append([self.place(bus.name, node) for node in pair])
+                per_volt.append(1 / bus.nominal_v(*pair))
+        self.starts = np.array(starts, np.intp)
+        self._bounds = list(zip(starts, [*starts[1:], len(per_volt)], strict=True))[:sites]
+        self._one, self._other = np.array(ends, np.intp).T.copy()
+        self._per_volt = np.array(per_volt)
+
+    def place(self, bus: str, node: int) -> int:
+        """Where a node lies among the engine's voltages."""
+        return self._places[f"{bus}.{node}"] if node else 0
+
+    def applicable_pu(self, volts: Phasors) -> Floats:
+        values: Floats = np.abs(volts[self._one] - volts[self._other])
+        values *= self._per_volt
+        return values
+
+    def by_site(self, applicable_pu: Floats) -> list[list[float]]:
+        return [applicable_pu[start:end].tolist() for start, end in self._bounds]
+
+
+class State:
+    """Voltages are in per unit, on the applicable voltages. Where `solved` is false, every number is NaN."""
+
+    __slots__ = (
+        "_amps", "_applicable", "_gauge", "_volts",
+        "cause", "limited", "phase_overload", "solved", "source_kvar", "source_kw",
+    )  # fmt: skip
+
+    def __init__(
+        self,
+        gauge: Gauge,
+        volts: bytes,
+        source_kw: float,
+        source_kvar: float,
+        amps: list[float],
+        cause: str = "",
+    ) -> None:
+        self._gauge, self._volts, self._amps = gauge, volts, amps
+        self._applicable: Floats | None = None
+        self.source_kw, self.source_kvar = source_kw, source_kvar
+        self.solved, self.cause = not cause, cause
+        self.limited = self.phase_overload = False
+
+    @classmethod
+    def unsolved(cls, gauge: Gauge, cause: str) -> "State":
+        volts = np.full(gauge.node_count, math.nan, np.complex128).tobytes()
+        return cls(gauge, volts, math.nan, math.nan, [math.nan, math.nan], cause)
+
+    @classmethod
+    def dark(cls, gauge: Gauge) -> "State":
+        return cls(gauge, bytes(16 * gauge.node_count), 0.0, 0.0, [0.0, 0.0])
+
+    def copy(self) -> "State":
+        twin = State(self._gauge, self._volts, self.source_kw, self.source_kvar, self._amps, self.cause)
+        twin._applicable = self._applicable
+        return twin
+
+    def scaled(self, ratio: float) -> "State":
+        """The state of a linear network when its source's voltage is multiplied by `ratio`."""
+        volts, amps = (self.node_volts * ratio).tobytes(), [part * ratio for part in self._amps]
+        return State(self._gauge, volts, self.source_kw * ratio**2, self.source_kvar * ratio**2, amps)
+
+    @property
+    def node_volts(self) -> Phasors:
+        """Every node's phasor to ground, in the engine's order."""
+        return np.frombuffer(self._volts, np.complex128)
+
+    @property
+    def source_amps(self) -> list[float]:
+        """The current in each phase of the source."""
+        return list(map(math.hypot, self._amps[::2], self._amps[1::2]))
+
+    @property
+    def mean_amps(self) -> float:
+        amps = self.source_amps
+        return sum(amps) / len(amps)
+
+    def _pu(self) -> Floats:
+        if self._applicable is None:
+            self._applicable = self._gauge.applicable_pu(self.node_volts)
+        return self._applicable
+
+    @property
+    def v_min_pu(self) -> float:
+        values = self._pu()
+        return values.item(values.argmin())
+
+    @property
+    def v_max_pu(self) -> float:
+        values = self._pu()
+        return values.item(values.argmax())
+
+    @property
+    def bus_v_min_pu(self) -> Floats:
+        return np.minimum.reduceat(self._pu(), self._gauge.starts)
+
+    @property
+    def bus_v_max_pu(self) -> Floats:
+        return np.maximum.reduceat(self._pu(), self._gauge.starts)
+
+    @property
+    def site_v_min_pu(self) -> list[float]:
+        return list(map(min, self._gauge.by_site(self._pu())))
+
+    @property
+    def site_v_max_pu(self) -> list[float]:
+        return list(map(max, self._gauge.by_site(self._pu())))

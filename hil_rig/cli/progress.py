@@ -1,0 +1,56 @@
+"""One line of progress on a terminal. It is drawn by the loop between iterations, never by a thread."""
+
+import shutil
+import sys
+import time
+from typing import Self
+
+from hil_rig.cli.output import warn
+from hil_rig.loop.launcher import Observer
+from hil_rig.record.schema import Header, Row
+
+_REDRAW_S = 0.1
+
+
+class Progress(Observer):
+    def __init__(self) -> None:
+        self.warned: list[str] = []
+        self._shown = sys.stderr.isatty()
+        self._width = 0
+        self._drawn_s = 0.0
+        self._planned = ""
+        self._failed = 0
+        self._slowest_ms = 0.0
+
+    def __enter__(self) -> Self:
+        self._draw("starting the controller and the plant (the first run compiles for a few seconds)")
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._draw("")
+
+    def begin(self, header: Header) -> None:
+        self._draw("")
+        self._planned = f" of {header.planned_iterations:,}" if header.planned_iterations else ""
+        self.warned = list(header.warnings)
+        for warning in self.warned:
+            warn(warning)
+
+    def progress(self, rows: list[Row]) -> None:
+        if not self._shown or not rows:
+            return
+        times_ms = sorted(row.round_trip_ms for row in rows)
+        self._failed += sum(row.failed != 0 for row in rows)
+        self._slowest_ms = max(self._slowest_ms, times_ms[-1])
+        if time.monotonic() - self._drawn_s >= _REDRAW_S:
+            self._drawn_s = time.monotonic()
+            self._draw(
+                f"{rows[-1].iteration:,}{self._planned}  failed {self._failed:,}  "
+                f"round trip {times_ms[len(rows) // 2]:.3f} ms, slowest {self._slowest_ms:.3f} ms"
+            )
+
+    def _draw(self, line: str) -> None:
+        if self._shown:
+            line = line[: shutil.get_terminal_size().columns - 1]
+            print(f"\r{line:{self._width}}\r", end="", file=sys.stderr, flush=True)
+            self._width = len(line)

@@ -1,0 +1,90 @@
+"""A run's verdict on the terminal."""
+
+from collections.abc import Collection
+from pathlib import Path
+
+from hil_rig.cli.output import print_json, print_table, say, warn
+from hil_rig.record.schema import REPORT_FILE
+from hil_rig.record.summary import Summary
+from hil_rig.record.wording import findings, next_steps
+from hil_rig.scenario.settings import Scenario
+
+
+def show_run(summary: Summary, scenario: Scenario, json: bool, warned: Collection[str] = ()) -> None:
+    for warning in summary.warnings:
+        if warning not in warned:
+            warn(warning)
+    if json:
+        print_json(summary.as_json())
+        return
+
+    plural = "" if summary.iterations == 1 else "s"
+    say(
+        f"{summary.name}: {summary.iterations:,} iteration{plural}, {summary.customers:,} customers, "
+        f"{summary.controller or 'unnamed controller'}, {summary.rules}"
+    )
+    say()
+    rows = [
+        (found.check, "FAIL" if found.verdict == "fail" else found.verdict,
+         "; ".join(filter(None, [found.count, found.detail])))
+        for found in findings(summary, scenario)
+    ]  # fmt: skip
+    print_table(("check", "verdict", "worst"), rows)
+    say()
+    if summary.iterations:
+        _show_latency(summary)
+    for line in _remarks(summary):
+        say(line)
+    say()
+    failures = f": {summary.failed_iterations:,} of {summary.iterations:,} iteration{plural} failed"
+    endings = {"pass": "", "fail": failures, "incomplete": f": {summary.cause}"}
+    say(summary.verdict.upper() + endings[summary.verdict])
+    for check, cause in summary.first_failure.items():
+        say(f"  {check}, first in {cause}")
+    for step in next_steps(summary, scenario):
+        say(f"  Next: {step}")
+    if (report := Path(summary.out, REPORT_FILE)).exists():
+        say(f"Report: {report}")
+
+
+def _show_latency(summary: Summary) -> None:
+    figures = {
+        "round trip": summary.round_trip_ms,
+        "decide": summary.decide_ms,
+        "switch": summary.switch_ms,
+        "whole loop": summary.loop_ms,
+    }
+    print_table(
+        ("ms", *(f"{name}*" if name in summary.too_few_samples else name for name in summary.round_trip_ms)),
+        [
+            (name, *(f"{ms:,.3f}" for ms in percentiles.values() if ms is not None))
+            for name, percentiles in figures.items()
+            if percentiles["max"]
+        ],
+    )
+    if summary.too_few_samples:
+        say("* too few samples for this percentile: it is the slowest one")
+
+
+def _remarks(summary: Summary) -> list[str]:
+    remarks = []
+    if summary.misses or summary.overruns:
+        remarks.append(
+            f"Deadline misses: {summary.misses:,}, at most {summary.longest_miss_run:,} in a row, "
+            f"{summary.unanswered:,} with no valid reply. Overruns: {summary.overruns:,}."
+        )
+    if counted := [
+        f"{name.replace('_', ' ')} {count:,}" for name, count in summary.counters.items() if count
+    ]:
+        remarks.append(f"Counted: {', '.join(counted)}.")
+    if summary.ansi_ranges:
+        ranges = [
+            f"{count:,} {'outside both' if name == 'outside' else f'in Range {name}'}"
+            for name, count in summary.ansi_ranges.items()
+        ]
+        remarks.append(f"ANSI C84.1, as advice: {', '.join(ranges)}.")
+    if summary.other_load_kw or summary.other_load_kvar:
+        remarks.append(
+            f"Loads that are not customers: {summary.other_load_kw:,.1f} kW, {summary.other_load_kvar:,.1f} kvar."
+        )
+    return remarks

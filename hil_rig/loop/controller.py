@@ -1,0 +1,102 @@
+"""The controller process: an algorithm behind the bridge's server."""
+
+import gc
+import os
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import msgspec
+
+from bridge import BidSet, BridgeError
+from bridge.children import exit_with_parent
+from bridge.messages import Event
+from bridge.server import Limits, Server
+from hil_rig.curtailment import Bids, Curtailer, Options, Result, warm_up
+from hil_rig.curtailment.registry import lookup
+from hil_rig.errors import InputError, RigError
+from hil_rig.loop.controller_settings import ControllerSettings, Started
+
+NetworkAt = Callable[[tuple[str, ...]], object]
+
+
+class _Decider:
+    """One client's bids, and for a network algorithm its own copy of the network."""
+
+    def __init__(self, algorithm: str, options: Options, network_at: NetworkAt | None) -> None:
+        self._algorithm = algorithm
+        self._options = options
+        self._network_at = network_at
+        self._points: tuple[str, ...] | None = None
+        self._curtailer = None if network_at else Curtailer(algorithm, options)
+
+    def bid(self, bids: BidSet, standing: bool) -> None:
+        point = bids.point if self._network_at else None
+        checked = Bids(bids.p_kw, bids.q_kvar, bids.utility, critical=bids.critical, point=point)
+        if self._network_at:
+            if checked.point is None:
+                raise InputError(f"{self._algorithm} needs each bid's connection point: send its bus with it")
+            if len(checked) and checked.point.max() >= len(bids.points):
+                raise InputError(
+                    f"a bid is at point {checked.point.max()}, and {len(bids.points)} points are named"
+                )
+            if bids.points != self._points:
+                options = replace(self._options, network=self._network_at(bids.points))
+                self._curtailer, self._points = Curtailer(self._algorithm, options), bids.points
+        assert self._curtailer is not None
+        self._curtailer.bid(checked, standing)
+
+    def decide(self, event: Event) -> Result:
+        assert self._curtailer is not None
+        return self._curtailer.decide(event.capacity_kva, event.reserve_kva, event.present)
+
+
+def warm_server(
+    settings: ControllerSettings,
+    keys: Path | None = None,
+    insecure: bool = False,
+    limits: Limits | None = None,
+) -> Server:
+    """A bound server whose first decision will be as quick as any."""
+    needs_network = lookup(settings.algorithm).needs_network
+    options = Options(settings.time_limit_s, settings.switching_penalty)
+    network_at = None
+    if needs_network:
+        from hil_rig.loop.network import warm_networks  # It loads OpenDSS.
+
+        network_at = warm_networks(settings, options)
+    else:
+        warm_up(settings.algorithm, options)
+    server = Server(
+        lambda: _Decider(settings.algorithm, options, network_at),
+        settings.endpoint,
+        name=settings.algorithm,
+        network_aware=needs_network,
+        wants_present=needs_network or settings.switching_penalty > 0,
+        keys=keys,
+        insecure=insecure,
+        limits=limits,
+    )
+    # All that is loaded now stays. Frozen, it is left out of collections, which would walk it on the clock.
+    gc.freeze()
+    return server
+
+
+def _serve_launcher() -> None:
+    exit_with_parent()
+    # The launcher reads one line. Whatever a user's function prints goes to standard error.
+    with os.fdopen(os.dup(1), "wb") as launcher:
+        os.dup2(2, 1)
+        try:
+            server = warm_server(msgspec.json.decode(sys.argv[1], type=ControllerSettings))
+            started = Started(server.endpoint)
+        except (RigError, BridgeError, ValueError) as error:
+            started = Started(error=str(error), bad_input=isinstance(error, ValueError))
+        launcher.write(msgspec.json.encode(started) + b"\n")
+    if not started.error:
+        server.serve()
+
+
+if __name__ == "__main__":
+    _serve_launcher()

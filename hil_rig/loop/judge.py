@@ -1,0 +1,173 @@
+"""The verdicts of one iteration, and its row in the record. Every kind of plant is judged here."""
+
+import math
+
+import numpy as np
+from msgspec import Struct
+
+from bridge import Decision
+from hil_rig.arrays import Floats, Served
+from hil_rig.loop.load import Load
+from hil_rig.loop.plant import Observation, Plant
+from hil_rig.loop.ride_through import Ride
+from hil_rig.record.schema import CHECKS, NAN, Row, pack
+from hil_rig.record.writer import Writer
+from hil_rig.scenario.events import Event
+from hil_rig.scenario.settings import Scenario
+
+DEADLINE, CAPACITY, VOLTAGE, RATING, TRIP, SOLVE = CHECKS.values()
+_NO_RIDE = Ride(sag_pu=NAN)
+_NAMED_SWITCHES = 5
+
+
+class Answer(Struct):
+    """What the controller made of an event, and the time that each step took."""
+
+    # None if no valid reply came, and then `fault` says why.
+    decision: Decision | None
+    fault: str
+    round_trip_ns: int
+    late_ns: int = 0
+    overrun: bool = False
+    switch_ns: int = 0
+    solve_ns: float = NAN
+    loop_ns: float = NAN
+
+
+def infeasibility(event: Event, load: Load) -> str:
+    """Why the plant will not serve this load, or "". The slack is for sums taken in another order."""
+    allowed_kva = max(event.capacity_kva - event.reserve_kva, 0.0)
+    if load.total_kva <= allowed_kva * (1 + 1e-9) + 1e-9:
+        return ""
+    return f"the controller's set is infeasible: it draws {load.total_kva:,.6g} kVA of {allowed_kva:,.6g} allowed"
+
+
+class Judge:
+    def __init__(self, scenario: Scenario, plant: Plant, writer: Writer, before: Served) -> None:
+        self._scenario = scenario
+        self._plant = plant
+        self._writer = writer
+        self._before = before
+        self._iterations = 0
+
+    def record(self, event: Event, answer: Answer, asked: Served, load: Load, seen: Observation) -> Row:
+        """Judge an iteration in which the switches were set to `asked`, and `load` is what was then on."""
+        decision, served, ride = answer.decision, load.served, seen.ride or _NO_RIDE
+        stuck = served is not asked and not np.array_equal(served, asked)
+        checked, causes = self._verdicts(
+            event, answer, seen, self._name_stuck(asked, served) if stuck else ""
+        )
+        critical = event.bids.critical
+        self._iterations += 1
+        row = Row(
+            iteration=self._iterations,
+            time_s=event.time_ns / 1e9,
+            capacity_kva=event.capacity_kva,
+            reserve_kva=event.reserve_kva,
+            checked=checked,
+            failed=sum([CHECKS[name] for name in causes]) if causes else 0,
+            cause="\n".join([f"{name}: {' '.join(why.split())}" for name, why in causes.items()])
+            if causes
+            else "",
+            answered=0 if decision is None else 1,
+            round_trip_ms=answer.round_trip_ns / 1e6,
+            late_ms=answer.late_ns / 1e6,
+            encode_ms=NAN if decision is None else decision.encode_ns / 1e6,
+            decide_ms=NAN if decision is None else _decide_ms(decision),
+            switch_ms=answer.switch_ns / 1e6,
+            solve_ms=answer.solve_ns / 1e6,
+            loop_ms=answer.loop_ns / 1e6,
+            overrun=int(answer.overrun),
+            status="" if decision is None else decision.status,
+            gap=NAN if decision is None or decision.gap is None else decision.gap,
+            note="" if decision is None else decision.note[:500],
+            utility=load.utility,
+            served_count=int(np.count_nonzero(served)),
+            served_kw=load.total_kw,
+            served_kvar=load.total_kvar,
+            switchings=int(np.count_nonzero(served != self._before)),
+            critical_unserved=0 if critical is None else int(np.count_nonzero(served[critical] < 1)),
+            source_kw=seen.source_kw,
+            source_kvar=seen.source_kvar,
+            v_min_pu=seen.v_min_pu,
+            v_max_pu=seen.v_max_pu,
+            v_frozen_max_pu=seen.v_frozen_max_pu,
+            ansi_range="",
+            loading_pct=100.0 * seen.loading[0] if seen.loading else NAN,
+            branch=seen.loading[1] if seen.loading else "",
+            sag_pu=ride.sag_pu,
+            sag_ms=ride.sag_ns / 1e6 if seen.ride else NAN,
+            region=ride.region,
+            trip_element=ride.element,
+            budget_ms=ride.budget_ms,
+            past_ride_through=int(ride.past_ride_through),
+            phase_overload=int(seen.phase_overload),
+            bids_id=self._writer.bids_id(event.bids),
+            served=pack(served),
+            decided=pack(asked) if stuck else b"",
+            trace=ride.trace,
+        )
+        self._before = served
+        self._writer.add(row, seen.bus_v_min_pu, seen.bus_v_max_pu)
+        return row
+
+    def _verdicts(
+        self, event: Event, answer: Answer, seen: Observation, stuck: str
+    ) -> tuple[int, dict[str, str]]:
+        """The checks that could be made, and the cause of each that failed."""
+        scenario = self._scenario
+        checked, causes = DEADLINE, {}
+
+        taken_ms = (answer.round_trip_ns + answer.switch_ns) / 1e6
+        if answer.decision is None or stuck:
+            causes["deadline"] = "; ".join(filter(None, [answer.fault, stuck]))
+        elif taken_ms > scenario.deadline_ms:
+            causes["deadline"] = f"the decision took {taken_ms:,.3f} ms of {scenario.deadline_ms:g} allowed"
+
+        source_kva = math.hypot(seen.source_kw, seen.source_kvar)
+        if not math.isnan(source_kva):
+            checked |= CAPACITY
+            if source_kva > event.capacity_kva + seen.tolerance_kva:
+                over = f"the source gives {source_kva:,.2f} kVA of {event.capacity_kva:,.2f} available"
+                causes["capacity"] = f"{over}; {stuck}" if stuck else over
+
+        if not math.isnan(seen.v_min_pu + seen.v_max_pu):
+            checked |= VOLTAGE
+            if seen.v_min_pu < scenario.v_min_pu:
+                bus = self._bus_at(seen.bus_v_min_pu, seen.v_min_pu)
+                causes["voltage"] = f"{seen.v_min_pu:.4f} pu{bus} is below {scenario.v_min_pu:g}"
+            elif seen.v_max_pu > scenario.v_max_pu:
+                bus = self._bus_at(seen.bus_v_max_pu, seen.v_max_pu)
+                causes["voltage"] = f"{seen.v_max_pu:.4f} pu{bus} is above {scenario.v_max_pu:g}"
+
+        if seen.loading is not None:
+            checked |= RATING
+            if not seen.loading[0] <= 1.0:
+                causes["rating"] = f"{seen.loading[1]} carries {seen.loading[0]:.2%} of its rating"
+
+        if seen.ride is not None:
+            checked |= TRIP
+            if seen.ride.element:
+                causes["trip"] = seen.ride.cause
+
+        if seen.solved is not None:
+            checked |= SOLVE
+            if not seen.solved:
+                causes["solve"] = seen.cause or "the power flow was not solved"
+        return checked, causes
+
+    def _bus_at(self, bus_v_pu: Floats | None, v_pu: float) -> str:
+        places = [] if bus_v_pu is None else np.flatnonzero(bus_v_pu == v_pu)
+        return f" at {self._plant.buses[places[0]].name}" if len(places) else ""
+
+    def _name_stuck(self, asked: Served, served: Served) -> str:
+        rows, ids = np.flatnonzero(asked != served), self._plant.bidding.customers.ids
+        names = [f"{ids[row]} stuck {'on' if served[row] else 'off'}" for row in rows[:_NAMED_SWITCHES]]
+        more = f" and {len(rows) - len(names):,} more" if len(rows) > len(names) else ""
+        return f"the switches did not follow the decision: {', '.join(names)}{more}"
+
+
+def _decide_ms(decision: Decision) -> float:
+    """The controller's own word, unless it cannot be true. Clocks of two hosts run at slightly different rates."""
+    decide_ns = decision.decide_ns
+    return decide_ns / 1e6 if 0 < decide_ns <= 1.01 * decision.round_trip_ns else NAN

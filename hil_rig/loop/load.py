@@ -1,0 +1,57 @@
+"""From who is on to what each connection point draws."""
+
+import math
+
+import numpy as np
+from msgspec import Struct
+
+from bridge import BidSet
+from hil_rig.arrays import Floats, Indices, Served, compiled
+
+
+class Load(Struct, frozen=True, eq=False):
+    """`p_kw` and `q_kvar` have a value for each of the bids' points, or one in all if they name none."""
+
+    bids: BidSet
+    served: Served
+    p_kw: Floats
+    q_kvar: Floats
+    total_kw: float
+    total_kvar: float
+    utility: float
+
+    @property
+    def total_kva(self) -> float:
+        return math.hypot(self.total_kw, self.total_kvar)
+
+
+def load_of(bids: BidSet, served: Served) -> Load:
+    point = np.zeros(len(served), np.int32) if bids.point is None else bids.point
+    points = 1 if bids.point is None else len(bids.points)
+    p_kw, q_kvar = np.zeros(points), np.zeros(points)
+    totals = _sum_by_point(served, bids.p_kw, bids.q_kvar, bids.utility, point, p_kw, q_kvar)
+    return Load(bids, served, p_kw, q_kvar, *totals)
+
+
+@compiled
+def _sum_by_point(
+    served: Served,
+    p_kw: Floats,
+    q_kvar: Floats,
+    utility: Floats,
+    point: Indices,
+    sum_kw: Floats,
+    sum_kvar: Floats,
+) -> tuple[float, float, float]:
+    total_utility = 0.0
+    for row in range(len(served)):
+        # Multiplying is quicker than a branch that the processor cannot predict.
+        share = np.float64(served[row])
+        sum_kw[point[row]] += share * p_kw[row]
+        sum_kvar[point[row]] += share * q_kvar[row]
+        total_utility += share * utility[row]
+    total_kw = total_kvar = 0.0
+    for place in range(len(sum_kw)):
+        total_kw += sum_kw[place]
+        total_kvar += sum_kvar[place]
+    return total_kw, total_kvar, total_utility

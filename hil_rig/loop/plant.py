@@ -1,0 +1,76 @@
+"""What the loop needs of a plant: where events come from, where decisions go, and what was seen."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+
+from msgspec import Struct
+
+from hil_rig.arrays import Floats, Served
+from hil_rig.loop.load import Load
+from hil_rig.loop.ride_through import Ride
+from hil_rig.record.schema import Bus, Header
+from hil_rig.scenario.bidding import Bidding
+from hil_rig.scenario.events import Event
+
+
+class Observation(Struct, kw_only=True):
+    """What came of one event. Whatever is left at its default is recorded as not checked."""
+
+    # Whether the power flow was solved, where we run one; `cause` says why not.
+    solved: bool | None = None
+    cause: str = ""
+    # The settled state. The voltages have a value for each of the plant's `buses`.
+    source_kw: float = math.nan
+    source_kvar: float = math.nan
+    tolerance_kva: float = 0.0
+    v_min_pu: float = math.nan
+    v_max_pu: float = math.nan
+    bus_v_min_pu: Floats | None = None
+    bus_v_max_pu: Floats | None = None
+    # The worst share of a stated rating, and the branch.
+    loading: tuple[float, str] | None = None
+    # The highest voltage after the switching, before regulators and capacitors act.
+    v_frozen_max_pu: float = math.nan
+    phase_overload: bool = False
+    # The generators' voltages from this event to the next.
+    ride: Ride | None = None
+
+
+class Plant(ABC):
+    """Constructing one refuses bad input and does all that is slow, before the run has a folder.
+
+    The loop calls `switch`, `settle` and `observe` once for each of `events()`. A RunError from any of
+    them ends the run as broken, and keeps the record so far.
+    """
+
+    bidding: Bidding
+    # The record's header. The plant names itself there, and adds its warnings and, by `close`, its counters.
+    header: Header
+    buses: Sequence[Bus] = ()
+    # For a map: x1, y1, x2, y2.
+    lines: Sequence[Sequence[float]] = ()
+    # Whether it can wait long for a peer, so that each row must be written at once.
+    live: bool = False
+
+    @abstractmethod
+    def events(self) -> Iterator[Event]:
+        """Step 1. The clock starts when an event is yielded."""
+
+    def switch(self, served: Served) -> Served:
+        """Step 3, on the clock: set the hardware and return what it reads back; without any, `served` itself."""
+        return served
+
+    def settle(self, event: Event, load: Load) -> None:  # noqa: B027 (a plant that we do not solve has no step 4)
+        """Step 4, on the clock: solve the settled state and read its voltages."""
+
+    @abstractmethod
+    def observe(self, event: Event, load: Load, delay_ns: int | None, switch_ns: int) -> Observation:
+        """Step 5, off the clock: what happens from this event to the next.
+
+        The breakers are told `delay_ns` after the event, which includes `switch_ns`, and then take their own
+        time. It is None if nothing moves, as when a decision was missed and the switches are held.
+        """
+
+    def close(self, broken: bool) -> None:  # noqa: B027 (most have nothing to release)
+        """Called once, however the run ends."""

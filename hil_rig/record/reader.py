@@ -1,0 +1,131 @@
+"""Reading a record, a little at a time, with numpy alone."""
+
+import sqlite3
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+import msgspec
+import numpy as np
+
+from bridge import BidSet
+from hil_rig.arrays import Floats, Served
+from hil_rig.errors import InputError
+from hil_rig.record import schema
+from hil_rig.record.schema import Header
+from hil_rig.scenario.customers import Customers
+from hil_rig.scenario.settings import Scenario
+
+
+class Record:
+    """A run's folder or its run.sqlite, as it stood when opened: the run may still be going."""
+
+    def __init__(self, run: str | PathLike[str]) -> None:
+        given = Path(run)
+        self.path = given if given.is_file() else given / schema.RECORD_FILE
+        self.folder = self.path.parent
+        if not self.path.is_file():
+            raise InputError(f"{given}: no run is there (a run is a folder with {schema.RECORD_FILE} in it)")
+        self._database = sqlite3.connect(f"{self.path.resolve().as_uri()}?mode=ro", uri=True, timeout=5.0)
+        try:
+            self._open()
+        except BaseException:
+            self.close()
+            raise
+        self._latest_bids: tuple[int, BidSet] | None = None
+
+    def _open(self) -> None:
+        self.one("BEGIN")
+        if self.one("PRAGMA application_id")[0] != schema.APPLICATION_ID:
+            raise InputError(f"{self.path} is not the record of a run")
+        if (version := self.one("PRAGMA user_version")[0]) > schema.FORMAT:
+            raise InputError(
+                f"{self.path} is in record format {version}, and this release reads up to format "
+                f"{schema.FORMAT}: upgrade hil-rig"
+            )
+        try:
+            self.header = msgspec.json.decode(self.one("SELECT header FROM run")[0], type=Header)
+            self.scenario = msgspec.convert(self.header.settings, Scenario)
+        except (msgspec.MsgspecError, IndexError) as error:
+            raise InputError(f"{self.path}: its header cannot be read by this release: {error}") from None
+        self.iteration_count: int = self.one("SELECT coalesce(max(iteration), 0) FROM iterations")[0]
+        self.customer_count: int = self.one("SELECT coalesce(max(rowid), 0) FROM customers")[0]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._database.close()
+
+    def query(self, sql: str, parameters: Sequence[object] = ()) -> Iterator[tuple[Any, ...]]:
+        try:
+            cursor = self._database.execute(sql, parameters)
+            while rows := cursor.fetchmany(64):
+                yield from rows
+        except sqlite3.Error as error:
+            raise InputError(f"{self.path} cannot be read as a record: {error}") from None
+
+    def one(self, sql: str, parameters: Sequence[object] = ()) -> tuple[Any, ...]:
+        """The first row, or () if there is none."""
+        return next(self.query(sql, parameters), ())
+
+    def columns(self, *expressions: str) -> Floats:
+        """Numbers from every iteration, one array an expression, with NaN for NULL."""
+        table = np.empty((len(expressions), self.iteration_count))
+        cursor = self._database.execute(f"SELECT {', '.join(expressions)} FROM iterations ORDER BY iteration")
+        done = 0
+        try:
+            while rows := cursor.fetchmany(8192):
+                table[:, done : done + len(rows)] = np.array(rows, dtype=float).T
+                done += len(rows)
+        except sqlite3.Error as error:
+            raise InputError(f"{self.path} cannot be read as a record: {error}") from None
+        return table[:, :done]
+
+    @cached_property
+    def customers(self) -> Customers:
+        """With the first bids that they made."""
+        ids, owners, critical, place = [], [], [], []
+        buses: dict[str, int] = {}
+        for name, bus, owner, flag in self.query("SELECT * FROM customers ORDER BY rowid"):
+            ids.append(name)
+            if bus is not None:
+                place.append(buses.setdefault(bus, len(buses)))
+            if owner is not None:
+                owners.append(owner)
+            if flag is not None:
+                critical.append(flag)
+        return Customers(
+            ids,
+            *self._bid_columns(1),
+            buses=tuple(buses),
+            bus_index=np.array(place, np.int32) if len(place) == len(ids) else None,
+            critical=np.array(critical, np.bool_) if critical else None,
+            customer=owners or None,
+        )
+
+    def bids(self, bids_id: int) -> BidSet:
+        """The same object for as long as the same bids are asked for."""
+        if self._latest_bids is None or self._latest_bids[0] != bids_id:
+            customers = self.customers
+            bids = BidSet(
+                *self._bid_columns(bids_id), customers.critical, customers.bus_index, customers.buses
+            )
+            self._latest_bids = bids_id, bids
+        return self._latest_bids[1]
+
+    def served(self, blob: bytes) -> Served:
+        return schema.unpack(blob, self.customer_count)
+
+    def _bid_columns(self, bids_id: int) -> tuple[Floats, Floats, Floats]:
+        blobs = self.one("SELECT p_kw, q_kvar, utility FROM bids WHERE id = ?", [bids_id])
+        # A run that ended before its first iteration has customers and no bids.
+        p_kw, q_kvar, utility = [np.frombuffer(blob, "<f8").copy() for blob in blobs] or np.full(
+            (3, self.customer_count), np.nan
+        )
+        return p_kw, q_kvar, utility

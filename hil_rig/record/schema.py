@@ -1,0 +1,154 @@
+"""What a record holds. docs/record.md describes it for other readers.
+
+A change to a table needs a new FORMAT, a migration in the reader, and a sample in tests/record/formats.
+"""
+
+import math
+from enum import IntFlag
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from msgspec import Struct
+
+from hil_rig.arrays import Served
+
+FORMAT = 1
+APPLICATION_ID = int.from_bytes(b"HRIG", "big")
+RECORD_FILE = "run.sqlite"
+SCENARIO_FILE = "scenario.toml"
+REPORT_FILE = "report.html"
+
+NAN = math.nan
+
+
+class Check(IntFlag):
+    """The verdicts, as the bits of a row's `checked` and `failed`."""
+
+    deadline = 1
+    capacity = 2
+    voltage = 4
+    rating = 8
+    trip = 16
+    solve = 32
+
+
+CHECKS = {name: int(bit) for name, bit in Check.__members__.items()}
+
+Status = Literal["running", "complete", "interrupted", "broken"]
+
+
+class Header(Struct, kw_only=True):
+    """What holds for the whole run. One that was killed stays "running"."""
+
+    status: Status = "running"
+    cause: str = ""
+    started: str = ""
+    wall_s: float = 0.0
+    settings: dict[str, Any] = {}
+    versions: dict[str, str] = {}
+    host: dict[str, str] = {}
+    # What was on the other side: "OpenDSS", "PSCAD", "outside simulator"; and what the controller calls itself.
+    plant: str
+    controller: str = ""
+    planned_iterations: int | None = None
+    feeder_digest: str | None = None
+    other_load_kw: float = 0.0
+    other_load_kvar: float = 0.0
+    replay_of: str | None = None
+    warnings: list[str] = []
+    counters: dict[str, int] = {}
+
+
+class Bus(NamedTuple):
+    """A bus whose voltage is judged. Whatever an outside plant does not tell is None."""
+
+    name: str
+    base_kv: float | None = None
+    distance_km: float | None = None
+    x: float | None = None
+    y: float | None = None
+
+
+class Row(Struct, kw_only=True):
+    """One iteration. NaN, which SQLite stores as NULL, is a figure that could not be had."""
+
+    iteration: int
+    time_s: float
+    capacity_kva: float
+    reserve_kva: float
+    # Bits of Check, and one line for each check that failed, as "name: cause".
+    checked: int
+    failed: int
+    cause: str
+
+    # Whether a valid reply came. Without one, round_trip_ms is how long the plant waited.
+    answered: int
+    round_trip_ms: float
+    # The parts of the round trip that are the plant's: starting late in a paced run, and encoding.
+    late_ms: float
+    encode_ms: float
+    decide_ms: float
+    switch_ms: float
+    solve_ms: float
+    loop_ms: float
+    overrun: int
+
+    status: str
+    gap: float
+    note: str
+    utility: float
+    served_count: int
+    served_kw: float
+    served_kvar: float
+    switchings: int
+    critical_unserved: int
+
+    source_kw: float
+    source_kvar: float
+    v_min_pu: float
+    v_max_pu: float
+    v_frozen_max_pu: float
+    ansi_range: str
+    loading_pct: float
+    branch: str
+
+    sag_pu: float
+    sag_ms: float
+    region: str
+    trip_element: str
+    budget_ms: float
+    past_ride_through: int
+    phase_overload: int
+
+    bids_id: int
+    # Who is on, as `pack` gives it; and what the controller decided, if the switches read back otherwise.
+    served: bytes
+    decided: bytes
+    # Where a generator's voltage left continuous operation: little-endian doubles, three a row (seconds since
+    # the event, lowest pu, highest pu). A row holds until the next, and the last marks the end.
+    trace: bytes
+
+
+_TYPES = {int: "INTEGER", float: "REAL", str: "TEXT", bytes: "BLOB"}
+ROW_TYPES: dict[str, type] = dict(Row.__annotations__)
+_ROW_COLUMNS = ", ".join(f"{name} {_TYPES[kind]}" for name, kind in ROW_TYPES.items())
+
+TABLES = f"""
+CREATE TABLE run (header TEXT NOT NULL);
+CREATE TABLE customers (id TEXT NOT NULL, bus TEXT, customer TEXT, critical INTEGER);
+CREATE TABLE bids (id INTEGER PRIMARY KEY, p_kw BLOB, q_kvar BLOB, utility BLOB);
+CREATE TABLE buses (name TEXT, base_kv REAL, distance_km REAL, x REAL, y REAL, v_min_pu REAL, v_max_pu REAL);
+CREATE TABLE lines (x1 REAL, y1 REAL, x2 REAL, y2 REAL);
+CREATE TABLE iterations ({_ROW_COLUMNS}, PRIMARY KEY (iteration));
+"""
+
+
+def pack(served: Served) -> bytes:
+    """A bit a customer, the first in the highest bit; or a little-endian double each, for fractions."""
+    return (np.packbits(served) if served.dtype.kind == "b" else served.astype("<f8")).tobytes()
+
+
+def unpack(blob: bytes, count: int) -> Served:
+    if count and len(blob) == 8 * count:
+        return np.frombuffer(blob, "<f8")
+    return np.unpackbits(np.frombuffer(blob, np.uint8), count=count).view(np.bool_)

@@ -1,0 +1,226 @@
+"""A run in a page of figures. It is what `run --json` prints, and what the terminal and the report show."""
+
+import math
+from typing import Any, Literal
+
+import msgspec
+import numpy as np
+from msgspec import Struct
+
+from hil_rig.arrays import Floats
+from hil_rig.record.reader import Record
+from hil_rig.record.schema import CHECKS, Check
+
+PERCENTILES = {"p50": 500, "p99": 990, "p99.9": 999}  # In thousandths.
+
+Latency = dict[str, float | None]
+
+
+class Summary(Struct, kw_only=True):
+    """None is a figure that the run did not give. In `failed`, it is a check that was never made."""
+
+    verdict: Literal["pass", "fail", "incomplete"]
+    status: str
+    cause: str
+    name: str
+    out: str
+    controller: str
+    rules: str
+    iterations: int
+    customers: int
+    failed_iterations: int
+    failed: dict[str, int | None]
+    not_checked: dict[str, int]
+    # For each check that failed, the cause in the first iteration where it did.
+    first_failure: dict[str, str]
+    deadline_ms: float
+    round_trip_ms: Latency
+    decide_ms: Latency
+    switch_ms: Latency
+    loop_ms: Latency
+    # The percentiles that are just the slowest sample, for want of more.
+    too_few_samples: list[str]
+    misses: int
+    longest_miss_run: int
+    unanswered: int
+    overruns: int
+    deadline_margin_ms: float | None
+    capacity_margin_kva: float | None
+    voltage_pu: dict[str, float | None]
+    ansi_ranges: dict[str, int]
+    loading_pct: float | None
+    branch: str | None
+    sag_pu: float | None
+    sag_ms: float | None
+    # The tightest latency budget, and the least that any round trip left of its own.
+    budget_ms: float | None
+    margin_ms: float | None
+    trip_elements: dict[str, int]
+    mean_utility: float | None
+    switchings: int
+    other_load_kw: float
+    other_load_kvar: float
+    counters: dict[str, int]
+    warnings: list[str]
+
+    def as_json(self) -> dict[str, Any]:
+        """JSON has no infinity, and null means "not checked", so an endless budget is the text "inf"."""
+        return {
+            name: str(value) if isinstance(value, float) and math.isinf(value) else value
+            for name, value in msgspec.structs.asdict(self).items()
+        }
+
+
+def summarise(record: Record) -> Summary:
+    header, scenario, count = record.header, record.scenario, record.iteration_count
+    checked, failed, round_trip_ms, decide_ms, switch_ms, loop_ms = record.columns(
+        "checked", "failed", "round_trip_ms", "decide_ms", "switch_ms", "loop_ms"
+    )
+    checked_bits, failed_bits = checked.astype(np.uint8), failed.astype(np.uint8)
+    made = {name: int(np.count_nonzero(checked_bits & bit)) for name, bit in CHECKS.items()}
+    failures = {name: int(np.count_nonzero(failed_bits & bit)) for name, bit in CHECKS.items()}
+    figures = _figures(record)
+    whole = header.status == "complete" and count > 0
+    killed = "the run was killed, or is still going" if header.status == "running" else ""
+    branch = figures["loading_pct"] is not None and record.one(
+        "SELECT branch FROM iterations WHERE loading_pct = ?", [figures["loading_pct"]]
+    )
+    return Summary(
+        verdict="incomplete" if not whole else "fail" if failed_bits.any() else "pass",
+        status=header.status,
+        cause=header.cause or killed or ("" if count else "there was no iteration"),
+        name=scenario.name,
+        out=str(record.folder),
+        controller=header.controller,
+        rules=scenario.rules.name,
+        iterations=count,
+        customers=record.customer_count,
+        failed_iterations=int(np.count_nonzero(failed_bits)),
+        failed={name: failures[name] if made[name] else None for name in CHECKS},
+        not_checked={name: count - made[name] for name in CHECKS},
+        first_failure={name: _first_failure(record, name) for name in CHECKS if failures[name]},
+        deadline_ms=scenario.deadline_ms,
+        round_trip_ms=latency(round_trip_ms),
+        decide_ms=latency(decide_ms),
+        switch_ms=latency(switch_ms),
+        loop_ms=latency(loop_ms),
+        too_few_samples=[name for name, rank in PERCENTILES.items() if count * (1000 - rank) < 1000],
+        misses=failures["deadline"],
+        longest_miss_run=_longest_run(failed_bits & int(Check.deadline) != 0),
+        unanswered=figures["unanswered"] or 0,
+        overruns=figures["overruns"] or 0,
+        deadline_margin_ms=scenario.deadline_ms - float((round_trip_ms + switch_ms).max()) if count else None,
+        capacity_margin_kva=_capacity_margin_kva(record),
+        voltage_pu={"min": figures["v_min_pu"], "max": figures["v_max_pu"]},
+        ansi_ranges={name: figures[name] for name in ("A", "B", "outside") if figures[name]},
+        loading_pct=figures["loading_pct"],
+        branch=branch[0] if branch else None,
+        sag_pu=figures["sag_pu"],
+        sag_ms=figures["sag_ms"],
+        budget_ms=figures["budget_ms"],
+        margin_ms=figures["margin_ms"],
+        trip_elements=_trip_elements(record) if failures["trip"] else {},
+        mean_utility=figures["utility"],
+        switchings=figures["switchings"] or 0,
+        other_load_kw=header.other_load_kw,
+        other_load_kvar=header.other_load_kvar,
+        counters=header.counters,
+        warnings=[*header.warnings, *_warnings(figures, scenario.v_max_pu, count)],
+    )
+
+
+def latency(samples_ms: Floats) -> Latency:
+    """Nearest-rank percentiles, each of which is a sample that was measured."""
+    ordered = np.sort(samples_ms[~np.isnan(samples_ms)])
+    return {
+        name: float(ordered[-(-len(ordered) * rank // 1000) - 1]) if len(ordered) else None
+        for name, rank in (PERCENTILES | {"max": 1000}).items()
+    }
+
+
+_FIGURES = {
+    "unanswered": "sum(NOT answered)",
+    "overruns": "sum(overrun)",
+    "v_min_pu": "min(v_min_pu)",
+    "v_max_pu": "max(v_max_pu)",
+    "v_frozen_max_pu": "max(v_frozen_max_pu)",
+    "A": "sum(ansi_range = 'A')",
+    "B": "sum(ansi_range = 'B')",
+    "outside": "sum(ansi_range = 'outside')",
+    "loading_pct": "max(loading_pct)",
+    "sag_pu": "min(sag_pu)",
+    "sag_ms": "max(sag_ms)",
+    "budget_ms": "min(budget_ms)",
+    "margin_ms": "min(budget_ms - round_trip_ms)",
+    "utility": "avg(utility)",
+    "switchings": "sum(switchings)",
+    "past_ride_through": "sum(past_ride_through)",
+    "phase_overload": "sum(phase_overload)",
+    "critical_iterations": "sum(critical_unserved > 0)",
+    "critical_unserved": "max(critical_unserved)",
+    "unproven": "sum(status = 'unproven')",
+    "gap": "max(gap)",
+    "infeasible": "sum(status = 'infeasible')",
+    "note": "max(note)",
+}
+
+
+def _figures(record: Record) -> dict[str, Any]:
+    return dict(
+        zip(_FIGURES, record.one(f"SELECT {', '.join(_FIGURES.values())} FROM iterations"), strict=True)
+    )
+
+
+def _capacity_margin_kva(record: Record) -> float | None:
+    capacity_kva, source_kw, source_kvar = record.columns("capacity_kva", "source_kw", "source_kvar")
+    margin_kva = float(np.fmin.reduce(capacity_kva - np.hypot(source_kw, source_kvar), initial=math.nan))
+    return None if math.isnan(margin_kva) else margin_kva
+
+
+def _first_failure(record: Record, name: str) -> str:
+    iteration, cause = record.one("SELECT iteration, cause FROM iterations WHERE failed & ?", [CHECKS[name]])
+    line = next(line for line in cause.split("\n") if line.startswith(f"{name}: "))
+    return f"iteration {iteration}: {line.removeprefix(f'{name}: ')}"
+
+
+def _trip_elements(record: Record) -> dict[str, int]:
+    return dict(
+        record.query("SELECT trip_element, count(*) FROM iterations WHERE trip_element != '' GROUP BY 1")
+    )
+
+
+def _longest_run(flags: Any) -> int:
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
+    return int((edges[1::2] - edges[::2]).max(initial=0))
+
+
+def _warnings(figures: dict[str, Any], v_max_pu: float, count: int) -> list[str]:
+    def share(name: str) -> str:
+        return f"in {figures[name]:,} of {count:,} iterations"
+
+    warnings = []
+    if figures["past_ride_through"]:
+        warnings.append(
+            f"{share('past_ride_through')} the minimum ride-through time was passed: a generator may trip"
+        )
+    if figures["phase_overload"]:
+        warnings.append(
+            f"{share('phase_overload')} one phase of the source was past the limit on the mean current"
+        )
+    if (figures["v_frozen_max_pu"] or 0.0) > v_max_pu:
+        warnings.append(
+            f"after switching, and until regulators and capacitors acted, the voltage rose to "
+            f"{figures['v_frozen_max_pu']:.3f} pu"
+        )
+    if figures["critical_iterations"]:
+        warnings.append(
+            f"{share('critical_iterations')} critical loads were off, at most {figures['critical_unserved']:,}"
+        )
+    if figures["unproven"]:
+        gap = "" if figures["gap"] is None else f" (gap up to {figures['gap']:.2%})"
+        warnings.append(f"{share('unproven')} the controller's decision was not proven optimal{gap}")
+    if figures["infeasible"]:
+        warnings.append(f"{share('infeasible')} the controller found no feasible set")
+    if figures["note"]:
+        warnings.append(f"the controller noted: {figures['note']}")
+    return warnings

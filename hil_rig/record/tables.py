@@ -1,0 +1,121 @@
+"""A record as pandas tables, whole or a piece at a time."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import islice
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hil_rig.record.reader import Record
+from hil_rig.record.schema import CHECKS, ROW_TYPES
+from hil_rig.record.summary import summarise
+
+_PIECE_ROWS = 20_000
+_STORED = [name for name, kind in ROW_TYPES.items() if kind is not bytes]
+_FIRST = (
+    "iteration", "time_s", "capacity_kva", "source_kw", "source_kvar", "utility", "v_min_pu", "v_max_pu",
+    "sag_pu", "budget_ms", "round_trip_ms", "decide_ms", "loop_ms", "verdict", *CHECKS, "cause",
+)  # fmt: skip
+
+
+def iteration_pieces(record: Record) -> Iterator[pd.DataFrame]:
+    """At least one piece, so that a run with no iterations still has its columns."""
+    rows = record.query(f"SELECT {', '.join(_STORED)} FROM iterations ORDER BY iteration")
+    for _ in range(0, max(record.iteration_count, 1), _PIECE_ROWS):
+        table = pd.DataFrame(list(islice(rows, _PIECE_ROWS)), columns=_STORED)
+        table = table.astype({name: ROW_TYPES[name] for name in _STORED})
+        checked, failed = table.pop("checked").to_numpy(), table.pop("failed").to_numpy()
+        table["verdict"] = np.where(failed, "fail", "pass")
+        for name, bit in CHECKS.items():
+            table[name] = np.where(failed & bit, "fail", np.where(checked & bit, "pass", "not checked"))
+        table["cause"] = table["cause"].str.replace("\n", " | ")
+        yield table[[*_FIRST, *(name for name in table.columns if name not in _FIRST)]]
+
+
+def customer_table(record: Record) -> pd.DataFrame:
+    customers = record.customers
+    table = pd.DataFrame({"id": pd.Series(customers.ids, dtype=str)})
+    table["bus"] = (
+        "" if customers.bus_index is None else np.array(customers.buses, object)[customers.bus_index]
+    )
+    for name in ("customer", "critical"):
+        if (column := getattr(customers, name)) is not None:
+            table[name] = column
+    return table
+
+
+def decision_pieces(record: Record) -> Iterator[pd.DataFrame]:
+    """A piece an iteration. `served` is what the switches read back: 0 or 1, or a fraction."""
+    customers = customer_table(record)
+    rows = record.query("SELECT iteration, bids_id, served FROM iterations ORDER BY iteration")
+    for iteration, bids_id, blob in rows if record.iteration_count else [(0, 1, b"")]:
+        bids, served = record.bids(bids_id), record.served(blob)
+        table = pd.DataFrame(
+            {
+                "iteration": np.full(len(served), iteration),
+                "id": customers["id"],
+                "bus": customers["bus"],
+                "p_kw": bids.p_kw,
+                "q_kvar": bids.q_kvar,
+                "utility": bids.utility,
+                "served": served.astype(np.int8) if served.dtype.kind == "b" else served,
+                **{name: customers[name] for name in customers.columns[2:]},
+            }
+        )
+        yield table if iteration else table[:0]
+
+
+class Run:
+    """A recorded run. Each table is read when it is first asked for."""
+
+    def __init__(self, run: str | PathLike[str]) -> None:
+        with Record(run) as record:
+            self._path = record.path.absolute()
+            self.folder: Path = record.folder
+            self.summary: dict[str, Any] = summarise(record).as_json()
+            self.settings: dict[str, Any] = record.header.settings
+            self.versions: dict[str, str] = record.header.versions
+            self.host: dict[str, str] = record.header.host
+
+    def __repr__(self) -> str:
+        return f"<Run {self.folder}: {self.verdict}, {self.summary['iterations']:,} iterations>"
+
+    @property
+    def verdict(self) -> str:
+        """One of pass, fail and incomplete."""
+        return str(self.summary["verdict"])
+
+    @cached_property
+    def iterations(self) -> pd.DataFrame:
+        with Record(self._path) as record:
+            return pd.concat(iteration_pieces(record), ignore_index=True)
+
+    @cached_property
+    def decisions(self) -> pd.DataFrame:
+        """A row for each customer in each iteration, with its bid. For a long run, `hil-rig export` streams it."""
+        with Record(self._path) as record:
+            return pd.concat(decision_pieces(record), ignore_index=True)
+
+    @cached_property
+    def customers(self) -> pd.DataFrame:
+        """With their first bids."""
+        with Record(self._path) as record:
+            first = record.customers
+            return customer_table(record).assign(p_kw=first.p_kw, q_kvar=first.q_kvar, utility=first.utility)
+
+    @cached_property
+    def buses(self) -> pd.DataFrame:
+        """The judged buses, with the extremes of their settled voltages."""
+        names = ["name", "base_kv", "distance_km", "x", "y", "v_min_pu", "v_max_pu"]
+        with Record(self._path) as record:
+            table = pd.DataFrame(list(record.query(f"SELECT {', '.join(names)} FROM buses")), columns=names)
+        return table.astype(dict.fromkeys(names[1:], float))
+
+
+def load_run(run: str | PathLike[str]) -> Run:
+    """Open a run's folder. Its `iterations`, `decisions`, `customers` and `buses` are pandas tables."""
+    return Run(run)

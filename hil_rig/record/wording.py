@@ -1,0 +1,125 @@
+"""A summary in words, the same for the terminal, the report and JUnit."""
+
+import math
+from typing import NamedTuple
+
+from hil_rig.record.schema import CHECKS
+from hil_rig.record.summary import Summary
+from hil_rig.scenario.settings import Scenario
+
+
+class Finding(NamedTuple):
+    check: str
+    # "pass", "fail", "not checked", or "no failure so far" in an incomplete run.
+    verdict: str
+    # "3 of 200 failed", "2 of 200 not checked", or "".
+    count: str
+    # The worst figure against its limit.
+    detail: str
+
+
+def findings(summary: Summary, scenario: Scenario) -> list[Finding]:
+    result = []
+    for check in CHECKS:
+        failed, unchecked = summary.failed[check], summary.not_checked[check]
+        if failed is None:
+            result.append(Finding(check, "not checked", "", _why_unchecked(check, summary)))
+            continue
+        counts = [(failed, "failed"), (unchecked, "not checked")]
+        count = ", ".join(f"{number:,} of {summary.iterations:,} {word}" for number, word in counts if number)
+        good = (
+            "no failure so far"
+            if summary.verdict == "incomplete"
+            else "pass where checked"
+            if unchecked
+            else "pass"
+        )
+        result.append(Finding(check, "fail" if failed else good, count, _detail(check, summary, scenario)))
+    return result
+
+
+def next_steps(summary: Summary, scenario: Scenario) -> list[str]:
+    """What to try, for each kind of failure."""
+    failed, steps = summary.failed, []
+    blind = scenario.algorithm not in ("gra-pf", "opf") and not scenario.controller and not scenario.link
+    if failed["deadline"]:
+        if summary.unanswered:
+            steps.append("Some events got no valid reply: see the controller's own output, and timeout_s.")
+        elif (summary.deadline_margin_ms or 0.0) < 0:
+            steps.append(
+                "Decisions were late: see in the report where the time went, and close other programs."
+            )
+        else:
+            steps.append("Switches did not follow their coils: check those that are named.")
+    if failed["capacity"] and not failed["deadline"]:
+        short_kva = math.ceil(-(summary.capacity_margin_kva or 0.0))
+        advice = (
+            f"raise --reserve by {short_kva:,} kVA or more, or use --algorithm gra-pf"
+            if blind
+            else "shed more"
+        )
+        steps.append(f"The source was past its capacity: {advice}.")
+    if failed["voltage"] or failed["rating"]:
+        steps.append(
+            "Try --algorithm gra-pf, which keeps to the voltage band and the ratings."
+            if blind
+            else "Check whether any set of customers can keep this feeder within its limits."
+        )
+    if failed["trip"]:
+        budget_ms = summary.budget_ms
+        steps.append(
+            f"Bring the round trip under {budget_ms:,.0f} ms, or shorten breaker_ms."
+            if budget_ms is not None and 0 < budget_ms < math.inf
+            else "No round trip was short enough: look at breaker_ms, and at whether the settled state fits the source."
+        )
+    if failed["solve"]:
+        steps.append(
+            "The power flow had no solution: check the customers' sizes and units against the feeder."
+        )
+    return steps
+
+
+def _detail(check: str, summary: Summary, scenario: Scenario) -> str:
+    if check == "deadline":
+        slowest_ms = summary.deadline_ms - (summary.deadline_margin_ms or 0.0)
+        return f"slowest {slowest_ms:,.3f} ms of {summary.deadline_ms:g} allowed"
+    if check == "capacity":
+        margin_kva = round(summary.capacity_margin_kva or 0.0, 2)
+        return f"{abs(margin_kva):,.2f} kVA {'to spare at the least' if margin_kva >= 0 else 'over at the worst'}"
+    if check == "voltage":
+        low, high = summary.voltage_pu["min"], summary.voltage_pu["max"]
+        return f"{low:.4f} to {high:.4f} pu, in a band of {scenario.v_min_pu:g} to {scenario.v_max_pu:g}"
+    if check == "rating":
+        return f"{summary.branch} at {summary.loading_pct:.1f}%"
+    if check == "trip":
+        return _ride_through(summary)
+    return "some power flows had no solution" if summary.failed["solve"] else "every power flow converged"
+
+
+def _ride_through(summary: Summary) -> str:
+    parts = [f"{' and '.join(summary.trip_elements)} tripped"] if summary.trip_elements else []
+    parts.append(f"lowest {summary.sag_pu:.3f} pu")
+    budget_ms, margin_ms = summary.budget_ms, summary.margin_ms
+    if budget_ms == math.inf:
+        parts.append("no delay would have tripped")
+    elif budget_ms == -math.inf:
+        parts.append("it trips at any speed")
+    elif budget_ms is not None:
+        parts.append(f"tightest budget {budget_ms:,.1f} ms, margin {margin_ms:,.1f} ms")
+    return ", ".join(parts)
+
+
+def _why_unchecked(check: str, summary: Summary) -> str:
+    if not summary.iterations:
+        return "there was no iteration"
+    if summary.failed["solve"] == summary.iterations:
+        return "no power flow was solved"
+    if summary.failed["solve"] is not None:
+        return "the model states no rating" if check == "rating" else "the model has several sources"
+    return {
+        "capacity": "the plant sent no source power",
+        "voltage": "the plant sent no settled voltages",
+        "rating": "the plant is not our model",
+        "trip": "the plant sent no generator's voltage over time",
+        "solve": "the plant is not our model",
+    }[check]

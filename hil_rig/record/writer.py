@@ -1,0 +1,204 @@
+"""Writing a record as the run goes, in batches between iterations."""
+
+import hashlib
+import itertools
+import os
+import platform
+import re
+import sqlite3
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from datetime import datetime
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from bridge import BidSet
+from hil_rig import __version__
+from hil_rig.arrays import Floats
+from hil_rig.compliance import ansi_ranges
+from hil_rig.errors import InputError, RunError
+from hil_rig.record import schema
+from hil_rig.record.schema import Bus, Header, Row, Status
+from hil_rig.scenario.customers import Customers
+
+# A kill loses the rows since the last flush.
+FLUSH_EVERY_NS = 250_000_000
+_REMEMBERED_BIDS = 64
+_LIBRARIES = ("numpy", "numba", "zmq", "opendssdirect", "dss", "pymodbus")
+_INSERT_ROW = f"INSERT OR REPLACE INTO iterations VALUES ({', '.join('?' * len(schema.ROW_TYPES))})"
+
+
+def refuse_used(out: Path | None) -> None:
+    if out is not None and any((out / name).exists() for name in (schema.RECORD_FILE, schema.REPORT_FILE)):
+        raise InputError(f"{out} holds an earlier run, which is never overwritten: name another folder")
+
+
+def claim_folder(out: Path | None, name: str) -> Path:
+    """`out`, or a new folder under runs/, with an empty record file in it that no other run can claim."""
+    stem = f"{datetime.now():%Y-%m-%d-%H%M%S}-{re.sub(r'[^A-Za-z0-9_-]+', '-', name)[:40]}"
+    for attempt in itertools.count(1):
+        folder = out or Path("runs", stem if attempt == 1 else f"{stem}-{attempt}")
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            (folder / schema.RECORD_FILE).touch(exist_ok=False)
+            break
+        except OSError as error:
+            refuse_used(out)
+            if not (folder / schema.RECORD_FILE).exists():
+                raise RunError(f"{folder}: cannot write the record there: {error.strerror}") from None
+    return folder
+
+
+class Writer:
+    def __init__(
+        self,
+        folder: Path,
+        header: Header,
+        customers: Customers,
+        buses: Sequence[Bus],
+        lines: Sequence[Sequence[float]] = (),
+    ) -> None:
+        self.header = header
+        self.path = folder / schema.RECORD_FILE
+        self.pending: list[Row] = []
+        self._started_ns = self._flushed_ns = time.perf_counter_ns()
+        self._voltages: list[tuple[Row, Floats, Floats]] = []
+        self._base_kv = np.array([bus.base_kv for bus in buses], dtype=float)
+        self._envelope = np.full((2, len(buses)), np.nan)
+        self._envelope_written = self._envelope.copy()
+        self._bids: BidSet | None = None
+        self._bids_id = self._bid_sets = 0
+        self._ids_by_digest: dict[bytes, int] = {}
+
+        header.started = datetime.now().astimezone().isoformat(timespec="seconds")
+        header.versions, header.host = _versions(), _host()
+        with self._writing():
+            self._database = database = sqlite3.connect(self.path, timeout=5.0)
+            # Waiting for the disk would stall a paced run. What is written survives a kill without it.
+            database.executescript(
+                f"PRAGMA journal_mode = WAL; PRAGMA synchronous = OFF; BEGIN; {schema.TABLES}"
+                f"PRAGMA application_id = {schema.APPLICATION_ID}; PRAGMA user_version = {schema.FORMAT};"
+            )
+            database.execute("INSERT INTO run VALUES (?)", [msgspec.json.encode(header).decode()])
+            database.executemany("INSERT INTO customers VALUES (?, ?, ?, ?)", _customer_rows(customers))
+            database.executemany("INSERT INTO buses VALUES (?, ?, ?, ?, ?, NULL, NULL)", buses)
+            database.executemany("INSERT INTO lines VALUES (?, ?, ?, ?)", lines)
+            database.commit()
+
+    def bids_id(self, bids: BidSet) -> int:
+        """Stores the bids, unless they are ones that it has."""
+        if bids is not self._bids:
+            columns = [
+                np.ascontiguousarray(column, "<f8").data for column in (bids.p_kw, bids.q_kvar, bids.utility)
+            ]
+            content = hashlib.sha256()
+            for column in columns:
+                content.update(column)
+            known = self._ids_by_digest.pop(digest := content.digest(), None)
+            if known is None:
+                known = self._bid_sets = self._bid_sets + 1
+                with self._writing():
+                    self._database.execute("INSERT INTO bids VALUES (?, ?, ?, ?)", [known, *columns])
+            self._ids_by_digest[digest] = self._bids_id = known
+            if len(self._ids_by_digest) > _REMEMBERED_BIDS:
+                del self._ids_by_digest[next(iter(self._ids_by_digest))]
+            self._bids = bids
+        return self._bids_id
+
+    def add(self, row: Row, bus_v_min_pu: Floats | None, bus_v_max_pu: Floats | None) -> None:
+        if bus_v_min_pu is not None and bus_v_max_pu is not None:
+            self._voltages.append((row, bus_v_min_pu, bus_v_max_pu))
+        self.pending.append(row)
+
+    def due(self, at_ns: int) -> bool:
+        return at_ns - self._flushed_ns > FLUSH_EVERY_NS
+
+    def flush(self) -> None:
+        with self._writing():
+            if self._voltages:
+                self._digest_voltages()
+            # OR REPLACE, because Ctrl-C can come between the insert and the clearing of the list.
+            self._database.executemany(_INSERT_ROW, map(msgspec.structs.astuple, self.pending))
+            self._database.commit()
+        self.pending.clear()
+        self._flushed_ns = time.perf_counter_ns()
+
+    def finish(self, status: Status, cause: str = "") -> None:
+        """Write what is left, and leave one file that is safely on the disk."""
+        header = self.header
+        header.status, header.cause = status, cause
+        header.wall_s = (time.perf_counter_ns() - self._started_ns) / 1e9
+        try:
+            with self._writing():
+                # After a failed write, SQLite may have dropped bids that the pending rows refer to.
+                stored = self._database.execute("SELECT coalesce(max(id), 0) FROM bids").fetchone()[0]
+                self.pending = list(itertools.takewhile(lambda row: row.bids_id <= stored, self.pending))
+                self.flush()
+                self._database.execute("PRAGMA synchronous = FULL")
+                self._database.execute("UPDATE run SET header = ?", [msgspec.json.encode(header).decode()])
+                self._database.commit()
+            try:
+                self._database.execute("PRAGMA busy_timeout = 0")
+                self._database.execute("PRAGMA journal_mode = DELETE")
+            except sqlite3.OperationalError:
+                pass  # Someone is reading, or the disk is full. The record is whole with its -wal file.
+        finally:
+            self._database.close()
+
+    def _digest_voltages(self) -> None:
+        """Each bus's extremes so far, and each row's ANSI range."""
+        rows, lows, highs = zip(*self._voltages, strict=True)
+        v_min_pu, v_max_pu = np.array(lows), np.array(highs)
+        if not np.isnan(self._base_kv).any():
+            for row, name in zip(rows, ansi_ranges(v_min_pu, v_max_pu, self._base_kv), strict=True):
+                row.ansi_range = name or ""
+        low, high = envelope = self._envelope
+        np.fmin(low, np.fmin.reduce(v_min_pu), out=low)
+        np.fmax(high, np.fmax.reduce(v_max_pu), out=high)
+        changed = np.flatnonzero((envelope != self._envelope_written).any(axis=0))
+        self._database.executemany(
+            "UPDATE buses SET v_min_pu = ?, v_max_pu = ? WHERE rowid = ?",
+            zip(low[changed].tolist(), high[changed].tolist(), (changed + 1).tolist(), strict=True),
+        )
+        self._envelope_written = envelope.copy()
+        self._voltages.clear()
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.Error as error:
+            raise RunError(f"{self.path}: cannot write the record: {error}") from None
+
+
+def _customer_rows(customers: Customers) -> Iterator[tuple[object, ...]]:
+    absent = itertools.repeat(None)
+    buses = (
+        absent
+        if customers.bus_index is None
+        else map(customers.buses.__getitem__, customers.bus_index.tolist())
+    )
+    critical = absent if customers.critical is None else customers.critical.tolist()
+    owners = absent if customers.customer is None else customers.customer
+    return zip(customers.ids, buses, owners, critical, strict=False)
+
+
+def _versions() -> dict[str, str]:
+    loaded = {
+        name: str(getattr(sys.modules[name], "__version__", "")) for name in _LIBRARIES if name in sys.modules
+    }
+    return {"hil-rig": __version__, "python": platform.python_version(), **loaded}
+
+
+def _host() -> dict[str, str]:
+    system = platform.uname()
+    return {
+        "name": system.node,
+        "system": f"{system.system} {system.release}",
+        "machine": system.machine,
+        "cores": str(os.cpu_count()),
+    }

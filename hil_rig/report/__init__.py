@@ -1,0 +1,1 @@
+"""Pages made from records: one offline HTML file each."""

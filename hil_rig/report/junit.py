@@ -1,0 +1,41 @@
+"""The verdicts as JUnit XML: a test case for each check, and one for the run's being whole."""
+
+import re
+from pathlib import Path
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
+
+from hil_rig.record.summary import Summary
+from hil_rig.record.wording import findings
+from hil_rig.report.files import write_whole
+from hil_rig.scenario.settings import Scenario
+
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+
+
+def write_junit(summary: Summary, scenario: Scenario, path: Path) -> None:
+    root = Element("testsuites")
+    suite = SubElement(root, "testsuite", name=summary.name)
+    classname = f"hil-rig.{summary.name}"
+    whole = SubElement(suite, "testcase", classname=classname, name="complete")
+    if summary.verdict == "incomplete":
+        SubElement(whole, "error", message=summary.cause)
+    for found in findings(summary, scenario):
+        case = SubElement(suite, "testcase", classname=classname, name=found.check)
+        if found.verdict == "fail":
+            failure = SubElement(case, "failure", message=f"{found.count}; {found.detail}")
+            failure.text = f"First in {summary.first_failure[found.check]}"
+        elif found.verdict == "pass":
+            SubElement(case, "system-out").text = found.detail
+        else:
+            SubElement(case, "skipped", message=f"{found.verdict}: {found.detail}")
+    for attribute, tag in (
+        ("tests", "testcase"),
+        ("failures", "failure"),
+        ("errors", "error"),
+        ("skipped", "skipped"),
+    ):
+        suite.set(attribute, str(len(suite.findall(f".//{tag}"))))
+    indent(root)
+    write_whole(
+        path, ['<?xml version="1.0" encoding="utf-8"?>\n', _NOT_XML.sub("?", tostring(root, "unicode")), "\n"]
+    )

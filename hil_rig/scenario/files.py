@@ -1,0 +1,206 @@
+"""Scenario files: finding, reading, overriding, checking and writing them."""
+
+import difflib
+import re
+import tomllib
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import tomli_w
+
+from dss_models import BUNDLED as BUNDLED_FEEDERS
+from hil_rig.curtailment.registry import lookup
+from hil_rig.errors import InputError
+from hil_rig.scenario.bidding import seconds_after_midnight
+from hil_rig.scenario.settings import PERCENTAGE, Scenario
+from hil_rig.tables.text import read_text
+
+BUNDLED = {path.stem: path for path in sorted((Path(__file__).parent / "bundled").glob("*.toml"))}
+
+_PATHS = ("feeder", "customers", "capacity_profile", "keys")
+_NUMBER_OR_TEXT = {"customers": int, "capacity_kva": float, "reserve_kva": float}
+_LOWER_CASE_WORDS = ("events", "fallback", "reserve_kva")
+# The keys of this table are customers' ids.
+_USERS_KEYS = "coils"
+
+
+def load_scenario(source: str | PathLike[str] | Scenario = "demo", **overrides: Any) -> Scenario:
+    """A bundled scenario or a TOML file, with settings overridden. An override of None is no override."""
+    overrides = _normalised({name: value for name, value in overrides.items() if value is not None}, Path())
+    if isinstance(source, Scenario):
+        path, text, settings = None, "", _normalised(msgspec.to_builtins(source), Path())
+    else:
+        path = _find(source)
+        text = read_text(path)
+        settings = {"name": path.stem} | _normalised(_parse(text, path), path.parent)
+
+    if "capacity_kva" in overrides:  # A capacity given on its own is a constant one.
+        settings.pop("capacity_profile", None)
+        settings.pop("events", None)
+    if "capacity_profile" in overrides:
+        for name in ("events", "iterations", "duration_s"):
+            settings.pop(name, None)
+    if "iterations" in overrides:
+        settings.pop("duration_s", None)
+    if isinstance(overrides.get("customers"), str):
+        settings.pop("case", None)
+
+    try:
+        scenario = msgspec.convert(settings | overrides, Scenario)
+        _check(scenario)
+    except msgspec.ValidationError as error:
+        field, cause = _explain(error)
+    except _WrongSetting as error:
+        field, cause = error.args
+    else:
+        return scenario
+    if path is None or re.split(r"[.\[]", field)[0] in overrides:
+        raise InputError(f"{field}: {cause}")
+    raise InputError(f"{path}{_line_of(field, text)}, {field}: {cause}")
+
+
+def as_toml(scenario: Scenario) -> str:
+    """Every setting, defaults too, so that the file means the same to a release with other defaults."""
+    settings = msgspec.to_builtins(msgspec.structs.asdict(scenario))
+    return tomli_w.dumps({name: value for name, value in settings.items() if value not in (None, {})})
+
+
+def _find(source: str | PathLike[str]) -> Path:
+    path = Path(source)
+    if path.is_file():
+        return path
+    if str(source).lower() in BUNDLED:
+        return BUNDLED[str(source).lower()]
+    if (path / "scenario.toml").is_file():
+        return path / "scenario.toml"
+    raise InputError(f"{source}: no such scenario file, and no bundled scenario ({', '.join(BUNDLED)})")
+
+
+def _parse(text: str, path: Path) -> dict[str, Any]:
+    try:
+        return _lower_keys(tomllib.loads(text), path)
+    except tomllib.TOMLDecodeError as error:
+        backslash = re.search("escape|hex value", str(error), re.IGNORECASE)
+        hint = "; write a Windows path in 'single quotes'" if backslash else ""
+        raise InputError(f"{path}: not valid TOML: {error}{hint}") from None
+
+
+def _lower_keys(table: dict[str, Any], path: Path) -> dict[str, Any]:
+    def lowered(value: Any) -> Any:
+        if isinstance(value, list):
+            return [lowered(item) for item in value]
+        return _lower_keys(value, path) if isinstance(value, dict) else value
+
+    result = {}
+    for key, value in table.items():
+        name = key.strip().lower().replace("-", "_")
+        if name in result:
+            raise InputError(f"{path}: {name} is set twice")
+        result[name] = value if name == _USERS_KEYS else lowered(value)
+    return result
+
+
+def _normalised(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """Words in our letter case, numbers as numbers, and paths made absolute from `folder`."""
+    settings = dict(given)
+    for name, value in given.items():
+        if isinstance(value, PathLike) or (name in ("category", "start_time") and value is not None):
+            value = settings[name] = str(value)
+        elif hasattr(value, "item"):  # A numpy scalar.
+            settings[name] = value.item()
+        if not isinstance(value, str):
+            continue
+        word = value.strip()
+        if name in _NUMBER_OR_TEXT and re.fullmatch(r"[-+]?(\d[\d_]*\.?\d*|\.\d+)(e[-+]?\d+)?", word, re.I):
+            number = float(word)
+            settings[name] = _NUMBER_OR_TEXT[name](number) if number.is_integer() else number
+        elif name in _LOWER_CASE_WORDS or (name == "algorithm" and ":" not in word):
+            settings[name] = word.lower().replace("_", "-")
+        elif name in ("case", "category"):
+            settings[name] = word.upper().replace("SPLIT", "split")
+        elif name == "feeder" and word.lower() in BUNDLED_FEEDERS:
+            settings[name] = word.lower()
+        elif name in _PATHS:
+            settings[name] = str(_existing(folder, word).absolute())
+    return settings
+
+
+def _existing(folder: Path, written: str) -> Path:
+    """The file as Windows would find it: with either slash, in any letter case."""
+    exact = folder / Path(written).expanduser()
+    try:
+        if exact.exists():
+            return exact
+        found = folder
+        for part in Path(written.replace("\\", "/")).parts:
+            if (found / part).exists():
+                found /= part
+            else:
+                (found,) = (entry for entry in found.iterdir() if entry.name.lower() == part.lower())
+    except (OSError, ValueError):
+        return exact  # Its reader says that it is missing.
+    return found
+
+
+class _WrongSetting(Exception):
+    """The field, and the cause."""
+
+
+def _check(scenario: Scenario) -> None:
+    """What the types cannot say."""
+    for field, check in (
+        ("trip", lambda: scenario.rules),
+        ("start_time", lambda: seconds_after_midnight(scenario.start_time)),
+        ("algorithm", lambda: scenario.controller or lookup(scenario.algorithm)),
+    ):
+        try:
+            check()  # type: ignore[no-untyped-call]
+        except InputError as error:
+            raise _WrongSetting(field, str(error).removeprefix(f"{field} ")) from None
+    capacity = scenario.capacity_kva
+    table = isinstance(scenario.customers, str)
+    if isinstance(capacity, str) and not PERCENTAGE.fullmatch(capacity.strip()):
+        raise _WrongSetting("capacity_kva", f'"{capacity}" is neither kVA nor a percentage such as "60%"')
+    if scenario.v_min_pu >= scenario.v_max_pu:
+        raise _WrongSetting("v_min_pu", f"{scenario.v_min_pu:g} is not below v_max_pu, {scenario.v_max_pu:g}")
+    if table and scenario.case:
+        raise _WrongSetting("case", "it is for generated customers, and these come from a table")
+    if scenario.capacity_profile and scenario.events != "constant":
+        raise _WrongSetting("events", "the capacity_profile gives the events: leave one of them out")
+    if scenario.modbus and scenario.link:
+        raise _WrongSetting("modbus", "with [link], the switches are the simulator's: leave one of them out")
+    if scenario.modbus and not scenario.controller and lookup(scenario.algorithm).divisible:
+        raise _WrongSetting("algorithm", f"{scenario.algorithm} serves fractions, and a coil is on or off")
+
+
+def _explain(error: msgspec.ValidationError) -> tuple[str, str]:
+    cause, _, place = str(error).partition(" - at `$.")
+    field = place.rstrip("`")
+    if unknown := re.fullmatch(r"Object contains unknown field `(.*)`", cause, re.DOTALL):
+        name = unknown[1]
+        if field:
+            return f"{field}.{name}", "no such setting"
+        known = Scenario.__struct_fields__
+        close = [other for other in known if other.startswith(name)] or difflib.get_close_matches(name, known)
+        return name, f"no such setting; did you mean {close[0]}?" if close else "no such setting"
+    if cause.startswith("Invalid enum value") and field in Scenario.__annotations__:
+        words = re.findall(r"'([^']+)'", str(Scenario.__annotations__[field]))
+        return field, f"{cause.removeprefix('Invalid enum value ')} is not one of {', '.join(words)}"
+    for code, word in (
+        ("float", "a number"),
+        ("int", "a whole number"),
+        ("str", "text"),
+        ("bool", "true or false"),
+    ):
+        cause = re.sub(rf"\b{code}\b", word, cause)
+    cause = cause.replace("`", "").replace(" | null", "").replace(" |", " or")
+    return field, cause[0].lower() + cause[1:]
+
+
+def _line_of(field: str, text: str) -> str:
+    name = re.escape(re.sub(r"\[.*?\]", "", field).rpartition(".")[2]).replace("_", "[-_]")
+    found = list(re.finditer(rf"^[ \t\[]*{name}[ \t]*[=\].]", text, re.IGNORECASE | re.MULTILINE))
+    return f", line {text.count(chr(10), 0, found[0].start()) + 1}" if len(found) == 1 else ""

@@ -1,0 +1,99 @@
+"""A run's customers: read from a table, generated as in the paper, or split from the model's own loads."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from hil_rig.arrays import Floats, Indices
+from hil_rig.errors import InputError
+from hil_rig.scenario import generators
+from hil_rig.scenario.bidding import Bidding, Draw, seconds_after_midnight
+from hil_rig.scenario.customers import Customers
+from hil_rig.scenario.settings import Scenario
+
+DEFAULT_COUNT = 1500
+
+
+class ModelLoad(Protocol):
+    @property
+    def point(self) -> str: ...
+    @property
+    def p_kw(self) -> float: ...
+    @property
+    def q_kvar(self) -> float: ...
+
+
+def populate(scenario: Scenario, loads: Sequence[ModelLoad], bundled: bool) -> Bidding:
+    """The customers, and the bids that they will make, on a feeder with these loads."""
+    draw: Draw | None = None
+    if isinstance(scenario.customers, str):
+        from hil_rig.scenario.customer_table import read_customers  # It loads pandas.
+
+        customers = read_customers(scenario.customers)
+        p_kw, q_kvar, _ = _scaled(scenario, customers.p_kw, customers.q_kvar, customers.utility)
+        customers = replace(customers, p_kw=p_kw, q_kvar=q_kvar)
+    else:
+        # Customers and events have a stream each, so that changing one leaves the other as it was.
+        rng = np.random.default_rng([scenario.seed, 0])
+        # A load with negative power stands for a generator, and is nobody's demand.
+        loads = [load for load in loads if load.p_kw >= 0]
+        case = scenario.case or ("UR" if bundled else "split")
+        count = scenario.customers
+        if count is None:
+            count = len(loads) if case == "split" else DEFAULT_COUNT
+        if count and not loads:
+            raise InputError(f"{scenario.feeder} has no load that draws power, to put customers at")
+        loads, place, unscaled = (
+            _split(rng, loads, count) if case == "split" else _generate(rng, loads, count, case)
+        )
+
+        def draw() -> tuple[Floats, Floats, Floats]:
+            return _scaled(scenario, *unscaled())
+
+        ids = [f"c{number}" for number in range(1, count + 1)]
+        customers = Customers(ids, *draw(), buses=tuple(load.point for load in loads), bus_index=place)
+    return Bidding(customers, scenario.rebid, draw, seconds_after_midnight(scenario.start_time))
+
+
+_Placed = tuple[Sequence[ModelLoad], Indices, Callable[[], tuple[Floats, Floats, Floats]]]
+
+
+def _generate(
+    rng: np.random.Generator, loads: Sequence[ModelLoad], count: int, case: generators.Case
+) -> _Placed:
+    """Dealt out over the loads in turn."""
+    industrial = generators.draw_types(rng, case, count)
+    place = np.arange(count, dtype=np.int32) % max(len(loads), 1)
+    return loads[:count], place, lambda: generators.draw_bids(rng, case, industrial)
+
+
+def _split(rng: np.random.Generator, loads: Sequence[ModelLoad], count: int) -> _Placed:
+    """Each load gets one customer, and more in proportion to its size; too few go to the largest loads."""
+    kva = np.hypot([load.p_kw for load in loads], [load.q_kvar for load in loads])
+    kept = np.sort(np.argsort(-kva, kind="stable")[:count])
+    loads, kva = [loads[index] for index in kept], kva[kept]
+    weight = kva if kva.any() else np.ones(len(kva))
+    edges = np.round(np.cumsum(weight) / weight.sum() * (count - len(loads))).astype(np.int64)
+    place = np.repeat(np.arange(len(loads), dtype=np.int32), 1 + np.diff(edges, prepend=0))
+    p_kw = np.array([load.p_kw for load in loads])[place]
+    q_kvar = np.array([load.q_kvar for load in loads])[place]
+
+    def draw() -> tuple[Floats, Floats, Floats]:
+        share = rng.uniform(*generators.RESIDENTIAL_KVA, count)
+        share /= np.bincount(place, share)[place]
+        return p_kw * share, q_kvar * share, kva[place] * share * rng.random(count)
+
+    return loads, place, draw
+
+
+def _scaled(
+    scenario: Scenario, p_kw: Floats, q_kvar: Floats, utility: Floats
+) -> tuple[Floats, Floats, Floats]:
+    if scenario.total_kva is None:
+        return p_kw, q_kvar, utility
+    total_kva = np.hypot(p_kw.sum(), q_kvar.sum())
+    if not total_kva:
+        raise InputError("total_kva: the customers' demands sum to zero, so they cannot be scaled to it")
+    return p_kw * (scenario.total_kva / total_kva), q_kvar * (scenario.total_kva / total_kva), utility

@@ -1,0 +1,85 @@
+"""Every setting of a run. A scenario file has these names; docs/scenarios.md explains them."""
+
+import re
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from hil_rig.compliance import Rules, rules_for
+from hil_rig.scenario.customers import MAX_CUSTOMERS
+from hil_rig.scenario.modbus import Modbus
+from hil_rig.scenario.signals import Link
+
+# The upper bounds keep out NaN and infinity, which TOML can spell, and times that overflow as nanoseconds.
+Amount = Annotated[float, Meta(ge=0, le=1e12)]
+Span = Annotated[float, Meta(gt=0, le=1e9)]
+Wait = Annotated[float, Meta(gt=0, le=1e6)]
+Delay = Annotated[float, Meta(ge=0, le=1e8)]
+PerUnit = Annotated[float, Meta(ge=0, le=10)]
+
+PERCENTAGE = re.compile(r"(\d+(?:\.\d*)?)\s*%")
+
+
+class TripSetting(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
+    threshold_pu: PerUnit | None = None
+    clearing_s: Wait | None = None
+
+
+class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
+    name: str = "scenario"
+    seed: Annotated[int, Meta(ge=0)] = 1
+
+    # The plant. Where None, the default depends on whether the feeder is bundled or the user's own.
+    feeder: str = "canadian-4bus"
+    customers: Annotated[int, Meta(ge=0, le=MAX_CUSTOMERS)] | str | None = None
+    case: Literal["CR", "CM", "UR", "UM", "split"] | None = None
+    total_kva: Span | None = None
+    start_on: bool = False
+    controls: bool = True
+    overload: Annotated[float, Meta(ge=1, le=1000)] = 1.2
+    knee_pu: Annotated[float, Meta(gt=0, le=1)] = 0.85
+    breaker_ms: Delay = 50.0
+
+    # The events.
+    capacity_kva: Amount | str | None = None
+    events: Literal["constant", "failures"] = "constant"
+    capacity_profile: str | None = None
+    iterations: Annotated[int, Meta(ge=1)] | None = None
+    duration_s: Span | None = None
+    interval_s: Wait | None = None
+    rebid: bool = False
+    start_time: str = "00:00"
+
+    # The controller.
+    algorithm: str = "gra"
+    reserve_kva: Amount | Literal["auto"] = "auto"
+    time_limit_s: Wait = 10.0
+    switching_penalty: Amount = 0.0
+    controller: str | None = None
+    keys: str | None = None
+    key_name: str = "plant"
+    start_timeout_s: Wait = 60.0
+    timeout_s: Wait | None = None
+    fallback: Literal["hold", "shed-all"] = "hold"
+    max_misses: Annotated[int, Meta(ge=1)] = 10
+
+    # The rules.
+    deadline_ms: Span = 16.7
+    v_min_pu: PerUnit = 0.88
+    v_max_pu: PerUnit = 1.10
+    category: Literal["I", "II", "III", "2003"] = "II"
+    trip: dict[str, TripSetting] = {}
+
+    # Pacing, and impairment of the round trip.
+    rate_hz: Annotated[float, Meta(ge=1e-6, le=1e6)] | None = None
+    delay_ms: Delay = 0.0
+    jitter_ms: Delay = 0.0
+    loss: Annotated[float, Meta(ge=0, le=1)] = 0.0
+
+    modbus: Modbus | None = None
+    link: Link | None = None
+
+    @property
+    def rules(self) -> Rules:
+        custom = {name: (setting.threshold_pu, setting.clearing_s) for name, setting in self.trip.items()}
+        return rules_for(self.category, custom)

@@ -37,6 +37,11 @@ def _text(pointer: Any) -> str:
     return str(ffi.string(pointer).decode(errors="replace")) if pointer else ""
 
 
+def _setting(value: object) -> bytes:
+    # An array in brackets would be read as one inline calculation.
+    return (" ".join(map(str, value)) if isinstance(value, list) else str(value)).encode()
+
+
 @functools.cache
 def properties() -> dict[str, dict[str, int]]:
     """For each class, in lower case, its properties' numbers in the order that OpenDSS gives them."""
@@ -139,7 +144,7 @@ class Engine:
         handle = lib.Obj_New(self.context, self._classes[kind], name.encode(), True, True)
         self.check()
         for key, value in settings.items():
-            lib.Obj_SetAsString(handle, properties()[kind][key], str(value).encode(), 0)
+            lib.Obj_SetAsString(handle, properties()[kind][key], _setting(value), 0)
         lib.Obj_EndEdit(handle, len(settings))
         self.check()
         return Element(self, kind, handle)
@@ -241,7 +246,7 @@ class Element:
     def edit(self, **settings: object) -> None:
         lib.Obj_BeginEdit(self.handle)
         for key, value in settings.items():
-            lib.Obj_SetAsString(self.handle, self._numbers[key], str(value).encode(), 0)
+            lib.Obj_SetAsString(self.handle, self._numbers[key], _setting(value), 0)
         lib.Obj_EndEdit(self.handle, len(settings))
         self.engine.check()
 

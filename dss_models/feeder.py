@@ -115,8 +115,8 @@ class Feeder:
         for source in engine.elements("vsource"):
             if not math.isclose(source_hz := source.number("frequency"), solved_hz):
                 raise ModelError(
-                    f"{master}: the model has no solution: its source runs at {source_hz:g} Hz and its circuit at "
-                    f"{solved_hz:g} Hz; put Set DefaultBaseFrequency before New Circuit"
+                    f"{master}: the model has no solution: its source runs at {source_hz:g} Hz and its "
+                    f"circuit at {solved_hz:g} Hz; put Set DefaultBaseFrequency before New Circuit"
                 )
         if not np.isfinite(volts := engine.phasors()).all() or not volts.any():
             raise ModelError(f"{master}: the model has no solution: its voltages are all zero or not finite")
@@ -131,7 +131,7 @@ class Feeder:
         in_bus_order = engine.names("Circuit_Get_AllNodeNames")
         engine.rebuild()
         powers = _scaled_powers(engine)
-        self.network = network = Network(engine)
+        self.network = network = Network(engine, dict(zip(names, volts.tolist(), strict=True)))
 
         faults = {name: network.fault_of(name) for name in network.loads}
         self.loads = tuple(
@@ -199,7 +199,8 @@ def _limit_warnings(state: State, buses: list[str], loading: tuple[float, str] |
     ):
         if broken:
             warnings.append(
-                f'the base case is already outside {low:.2f} to {high:.2f} pu: {value:.3f} pu at bus "{buses[at]}"'
+                f'the base case is already outside {low:.2f} to {high:.2f} pu: '
+                f'{value:.3f} pu at bus "{buses[at]}"'
             )
     if loading and loading[0] > 1:
         warnings.append(f"the base case already loads {loading[1]} to {loading[0]:.1%} of its stated rating")

@@ -123,9 +123,9 @@ def _near(value: float, target: float, tolerance: float = _BASE_TOLERANCE) -> bo
 
 
 class Network:
-    """Takes a solved engine apart; the engine is of no use afterwards."""
+    """`loaded` is each node's voltage in the base case. The engine is of no use afterwards."""
 
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: Engine, loaded: dict[str, complex]) -> None:
         names = engine.node_names()
         self.loads = {load.name: _connection(load, names) for load in engine.elements("load")}
         self._load_volts: dict[str, list[tuple[Connection, float]]] = defaultdict(list)
@@ -135,7 +135,6 @@ class Network:
         self._switched_off = {load.name for load in engine.elements("load") if load.is_open(1)}
         self.source_count = len(engine.elements(*SOURCES))
         sites = [bus_of(names[max(site.terminals()[0])]) for site in engine.elements(*SOURCES, *GENERATORS)]
-        loaded = dict(zip(names, engine.phasors().tolist(), strict=True))
         self.stated_base_v: dict[str, float] = {}
         self.coordinates: dict[str, tuple[float, float]] = {}
         for index, name in enumerate(engine.names("Circuit_Get_AllBusNames")):

@@ -25,7 +25,7 @@ class Stated:
         return self._objects.get((kind, fold(name)), {})
 
     def note(self, kind: str, name: str, given: list[Parameter], *, pattern: bool) -> list[Parameter]:
-        """Take in one edit. Returns the ratings to set again, where a line code's defaults would hide them."""
+        """Take in one edit. Returns the ratings to set again, which a line code's defaults would hide."""
         if kind not in _RATED_KINDS:
             return []
         names = [] if pattern else [fold(name)]

@@ -94,7 +94,7 @@ class Solver:
                 load.edit(model=2)
         engine.command("set loadmodel=powerflow")
         # With status=fixed, this keeps the model's load multiplier and growth off our loads.
-        engine.create("growthshape", _OURS, npts=1, year="[1]", mult="[1]")
+        engine.create("growthshape", _OURS, npts=1, year=[1], mult=[1])
         loads = []
         for index, (wired, _) in enumerate(points):
             coil_v = network.buses[wired.bus].nominal_v(*wired.coils()[0])

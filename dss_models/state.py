@@ -10,12 +10,13 @@ from dss_models.network import Bus
 
 
 class Gauge:
-    """Turns node voltages into the applicable voltages of some buses, of which the first `sites` are sites."""
+    """Turns node voltages into the applicable voltages of `buses`. The first `sites` of them are sites."""
 
     def __init__(self, buses: Sequence[Bus], node_names: list[str], sites: int) -> None:
         self.sites, self.node_count = sites, len(node_names)
         self._places = {name: place for place, name in enumerate(node_names)}
-        starts, ends, per_volt = [], [], []
+        starts, ends = [], []
+        per_volt: list[float] = []
         for bus in buses:
             starts.append(len(per_volt))
             for pair in bus.applicable():

@@ -12,7 +12,7 @@ Parameter = tuple[str, str]
 
 
 def parameters(line: str) -> list[Parameter]:
-    """(name in lower case or "", value with its quotes), up to a comment or, as in OpenDSS, an empty value."""
+    """(lower-case name or "", value with its quotes), up to a comment or, as in OpenDSS, an empty value."""
     found = []
     for match in _PARAMETER.finditer(line):
         first, second = match.groups()

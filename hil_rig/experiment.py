@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 class Outcome(NamedTuple):
     summary: Summary
+    report: Path | None
     # The Ctrl-C or error that cut the run short, or that kept its report from being written.
     ending: BaseException | None
 
@@ -52,13 +53,14 @@ def conclude(folder: Path, ending: BaseException | None = None, junit: Path | No
         summary = summarise(record)
         if summary.status == "running" and ending is not None:  # The record could not even be told.
             summary.status, summary.cause = "broken", str(ending)
+        report = None
         try:
+            report = write_report(record, summary)
             if junit:
                 write_junit(summary, record.scenario, junit)
-            write_report(record, summary)
         except RunError as error:
             ending = ending or error
-    return Outcome(summary, ending)
+    return Outcome(summary, report, ending)
 
 
 def run(

@@ -4,13 +4,14 @@ from collections.abc import Collection
 from pathlib import Path
 
 from hil_rig.cli.output import print_json, print_table, say, warn
-from hil_rig.record.schema import REPORT_FILE
 from hil_rig.record.summary import Summary
 from hil_rig.record.wording import findings, next_steps
 from hil_rig.scenario.settings import Scenario
 
 
-def show_run(summary: Summary, scenario: Scenario, json: bool, warned: Collection[str] = ()) -> None:
+def show_run(
+    summary: Summary, scenario: Scenario, json: bool, report: Path | None, warned: Collection[str] = ()
+) -> None:
     for warning in summary.warnings:
         if warning not in warned:
             warn(warning)
@@ -43,7 +44,7 @@ def show_run(summary: Summary, scenario: Scenario, json: bool, warned: Collectio
         say(f"  {check}, first in {cause}")
     for step in next_steps(summary, scenario):
         say(f"  Next: {step}")
-    if (report := Path(summary.out, REPORT_FILE)).exists():
+    if report:
         say(f"Report: {report}")
 
 

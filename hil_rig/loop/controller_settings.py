@@ -1,8 +1,11 @@
 """What a launcher and its controller tell each other, outside the protocol."""
 
+from typing import Self
+
 from msgspec import Struct
 
 from bridge.server import LOOPBACK
+from hil_rig.scenario.settings import Scenario
 
 
 class ControllerSettings(Struct, frozen=True, kw_only=True):
@@ -16,6 +19,12 @@ class ControllerSettings(Struct, frozen=True, kw_only=True):
     v_max_pu: float = 1.10
     controls: bool = True
     knee_pu: float = 0.85
+
+    @classmethod
+    def of(cls, scenario: Scenario, endpoint: str) -> Self:
+        """Every field but the endpoint is the scenario's setting of that name."""
+        shared = {name: getattr(scenario, name) for name in cls.__struct_fields__ if name != "endpoint"}
+        return cls(endpoint=endpoint, **shared)
 
 
 class Started(Struct, frozen=True):

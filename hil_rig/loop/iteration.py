@@ -6,7 +6,7 @@ from time import perf_counter_ns
 
 import numpy as np
 
-from bridge import BridgeError, BidSet, Decision
+from bridge import BidSet, BridgeError, Decision
 from hil_rig.arrays import Served
 from hil_rig.errors import RunError
 from hil_rig.loop.judge import Answer, Judge, infeasibility

@@ -157,8 +157,7 @@ class Judge:
         return checked, causes
 
     def _bus_at(self, bus_v_pu: Floats | None, v_pu: float) -> str:
-        places = [] if bus_v_pu is None else np.flatnonzero(bus_v_pu == v_pu)
-        return f" at {self._plant.buses[places[0]].name}" if len(places) else ""
+        return "" if bus_v_pu is None else f" at {self._plant.buses[np.nanargmin(abs(bus_v_pu - v_pu))].name}"
 
     def _name_stuck(self, asked: Served, served: Served) -> str:
         rows, ids = np.flatnonzero(asked != served), self._plant.bidding.customers.ids

@@ -111,18 +111,7 @@ class Supervisor:
         return False
 
     def _launch(self, endpoint: str) -> subprocess.Popen[bytes]:
-        scenario = self._scenario
-        settings = ControllerSettings(
-            endpoint=endpoint,
-            algorithm=scenario.algorithm,
-            feeder=scenario.feeder,
-            v_min_pu=scenario.v_min_pu,
-            v_max_pu=scenario.v_max_pu,
-            controls=scenario.controls,
-            knee_pu=scenario.knee_pu,
-            time_limit_s=scenario.time_limit_s,
-            switching_penalty=scenario.switching_penalty,
-        )
+        settings = ControllerSettings.of(self._scenario, endpoint)
         return start_child("hil_rig.loop.controller", msgspec.json.encode(settings).decode())
 
     def _await_endpoint(self, process: subprocess.Popen[bytes]) -> str:

@@ -1,7 +1,7 @@
 """A record as pandas tables, whole or a piece at a time."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import islice
 from os import PathLike
 from pathlib import Path
@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_string_dtype
 
 from hil_rig.record.reader import Record
 from hil_rig.record.schema import CHECKS, ROW_TYPES
 from hil_rig.record.summary import summarise
+from hil_rig.tables.cells import as_text
 
 _PIECE_ROWS = 20_000
 _STORED = [name for name, kind in ROW_TYPES.items() if kind is not bytes]
@@ -67,6 +69,14 @@ def decision_pieces(record: Record) -> Iterator[pd.DataFrame]:
             }
         )
         yield table if iteration else table[:0]
+
+
+def as_csv(pieces: Iterator[pd.DataFrame]) -> Iterator[str]:
+    """With text guarded, so that no spreadsheet runs it as a formula."""
+    guard = lru_cache(maxsize=2**16)(as_text)
+    for number, table in enumerate(pieces):
+        texts = {name: table[name].map(guard) for name in table.columns if is_string_dtype(table[name])}
+        yield table.assign(**texts).to_csv(index=False, header=number == 0, lineterminator="\n")
 
 
 class Run:

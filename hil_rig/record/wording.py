@@ -1,16 +1,17 @@
 """A summary in words, the same for the terminal, the report and JUnit."""
 
 import math
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from hil_rig.record.schema import CHECKS
 from hil_rig.record.summary import Summary
 from hil_rig.scenario.settings import Scenario
 
 
-class Finding(NamedTuple):
+class Finding(Struct, frozen=True):
     check: str
-    # "pass", "fail", "not checked", or "no failure so far" in an incomplete run.
+    # "pass", "fail", "not checked", "pass where checked", or "no failure so far" in an incomplete run.
     verdict: str
     # "3 of 200 failed", "2 of 200 not checked", or "".
     count: str

@@ -157,7 +157,7 @@ def _check(scenario: Scenario) -> None:
         ("algorithm", lambda: scenario.controller or lookup(scenario.algorithm)),
     ):
         try:
-            check()  # type: ignore[no-untyped-call]
+            check()
         except InputError as error:
             raise _WrongSetting(field, str(error).removeprefix(f"{field} ")) from None
     capacity = scenario.capacity_kva

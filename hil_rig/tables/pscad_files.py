@@ -92,11 +92,11 @@ def write_file_read(
         several = len(names) > CHANNELS_A_FILE
         paths.append(path.with_name(f"{path.stem}_{part:02d}{path.suffix}") if several else path)
         comment = "! " + ", ".join(["time_s", *map(_label, names[chosen])])
-        _write(paths[-1], comment, _with_steps(times, table[:, chosen]))
+        _write(paths[-1], comment, with_steps(times, table[:, chosen]))
     return paths
 
 
-def _with_steps(times: Floats, table: Floats) -> Floats:
+def with_steps(times: Floats, table: Floats) -> Floats:
     """Time and values, with the old values repeated just before each change."""
     ramp_s = np.maximum(np.minimum(_RAMP_S, np.diff(times) / 2), np.spacing(times[1:]))
     before_s = times[1:] - ramp_s

@@ -1,0 +1,30 @@
+"""`hil-rig init`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from hil_rig.cli.output import say, warn
+
+
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Made if it is not there.")],
+    feeder: Annotated[
+        str, typer.Option(metavar="NAME|MASTER.dss", help="Bundled, or your model.")
+    ] = "canadian-4bus",
+) -> None:
+    """Write a commented scenario, and a customer table filled from the model's loads.
+
+    Example: hil-rig init study --feeder models/Master.dss
+    """
+    from dss_models import Feeder
+    from hil_rig.scenario.starter import write_starter
+
+    model = Feeder(feeder)
+    for warning in model.base_case.warnings:
+        warn(warning)
+    paths = write_starter(folder, model.name if model.bundled else model.script.master, model.loads)
+    for path in paths:
+        say(f"wrote {path}")
+    say(f'Edit them, then: hil-rig run "{paths[0]}"')

@@ -1,0 +1,141 @@
+"""Charts as the plain dicts that plotly.js reads. Plotly's Python takes longer to import than a page to write."""
+
+import html
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from hil_rig.arrays import Floats
+
+Trace = dict[str, Any]
+
+
+class Style(NamedTuple):
+    """Each differs from the next in more than colour."""
+
+    colour: str
+    dash: str = "solid"
+    symbol: str = "circle"
+    pattern: str = ""
+
+
+# The colours are from Okabe and Ito's set for colour-blind readers.
+SERIES = (
+    Style("#0072b2"),
+    Style("#d98a00", "dash", "square", "/"),
+    Style("#009e73", "dot", "diamond", "."),
+    Style("#b8609a", "dashdot", "triangle-up", "x"),
+    Style("#56b4e9", "longdash", "triangle-down", "\\"),
+    Style("#55606e", "longdashdot", "star", "-"),
+)
+LIMIT = Style("#1b2430", "dash", "line-ew-open")
+GUIDE = Style("#8a94a1", "dot", "circle-open")
+FAILURE = Style("#b3261e", "solid", "x")
+
+# A thinned series keeps its lowest and highest value in each of this many stretches.
+STRETCHES = 1000
+_FEW_POINTS = 40
+
+
+@dataclass(frozen=True)
+class Chart:
+    """`x` and `y` come from `axis`; `layout` is any more of plotly's own. All text is plain."""
+
+    title: str
+    traces: Sequence[Trace]
+    x: dict[str, Any]
+    y: dict[str, Any]
+    note: str = ""
+    half: bool = False
+    height_px: int = 300
+    layout: dict[str, Any] = field(default_factory=dict)
+
+    def as_plotly(self) -> Any:
+        layout = {"xaxis": self.x, "yaxis": self.y, **self.layout}
+        return _inert({"data": self.traces, "layout": layout})
+
+
+def style(place: int) -> Style:
+    return SERIES[place % len(SERIES)]
+
+
+def axis(title: str, *, log: bool = False, span: Sequence[float] = (), **more: Any) -> dict[str, Any]:
+    result: dict[str, Any] = {"title": {"text": title}, **more}
+    if log:
+        result["type"] = "log"
+    if span:
+        result["range"] = [math.log10(end) if log else end for end in span]
+    return result
+
+
+def line(name: str, x: ArrayLike, y: ArrayLike, look: Style, *, steps: bool = False, **more: Any) -> Trace:
+    """With `steps`, a value holds until the next. NaN leaves a gap."""
+    return points(name, x, y, look, size=5) | {
+        "mode": "lines+markers" if np.size(y) <= _FEW_POINTS else "lines",
+        "line": {"color": look.colour, "dash": look.dash, "width": 1.6, "shape": "hv" if steps else "linear"},
+        **more,
+    }
+
+
+def points(name: str, x: ArrayLike, y: ArrayLike, look: Style, *, size: float = 6, **more: Any) -> Trace:
+    marker = {"color": look.colour, "symbol": look.symbol, "size": size}
+    return {"type": "scatter", "mode": "markers", "name": name, "x": x, "y": y, "marker": marker, **more}
+
+
+def bars(name: str, x: ArrayLike, y: ArrayLike, look: Style, **more: Any) -> Trace:
+    pattern = {"shape": look.pattern, "fillmode": "overlay", "fgcolor": "white", "size": 6, "solidity": 0.25}
+    marker = {"color": look.colour, "pattern": pattern}
+    return {"type": "bar", "name": name, "x": x, "y": y, "marker": marker, **more}
+
+
+def level(name: str, value: float, look: Style = LIMIT, *, upright: bool = False) -> dict[str, Any]:
+    """For a layout's `shapes`: a labelled line right across the chart, level unless `upright`."""
+    along, across = ("y", "x") if upright else ("x", "y")
+    return {
+        "type": "line",
+        f"{along}ref": "paper",
+        f"{along}0": 0,
+        f"{along}1": 1,
+        f"{across}0": value,
+        f"{across}1": value,
+        "line": {"color": look.colour, "dash": look.dash, "width": 1.3},
+        "label": {"text": name, "textposition": "end", "yanchor": "bottom", "font": {"size": 11}},
+    }
+
+
+def thinned(values: Floats, stretches: int = STRETCHES) -> NDArray[np.intp]:
+    """The places to draw, rising: both ends, and each stretch's lowest, highest and first missing value."""
+    count = len(values)
+    if count <= 2 * stretches:
+        return np.arange(count)
+    kept = [0, count - 1]
+    edges = np.linspace(0, count, stretches + 1).astype(int).tolist()
+    for start, end in pairwise(edges):
+        stretch = values[start:end]
+        missing = ~np.isfinite(stretch)
+        if missing.any():
+            kept.append(start + int(missing.argmax()))
+            stretch = np.where(missing, stretch[missing.argmin()], stretch)
+            extremes = (values[start:end] == stretch.min()), (values[start:end] == stretch.max())
+            kept += [start + int(found.argmax()) for found in extremes]
+        else:
+            kept += [start + int(stretch.argmin()), start + int(stretch.argmax())]
+    return np.unique(kept)
+
+
+def _inert(value: Any, key: str = "") -> Any:
+    """Plotly reads tags and entities in any text, links among them. Only our own hover templates may have any."""
+    if isinstance(value, str):
+        return value if key == "hovertemplate" else html.escape(value, quote=False).replace("\n", "<br>")
+    if isinstance(value, dict):
+        return {name: _inert(item, name) for name, item in value.items()}
+    if isinstance(value, (np.ndarray, np.generic)):
+        return value.tolist() if value.dtype.kind in "biuf" else _inert(value.tolist())
+    if isinstance(value, (list, tuple, range)):
+        return [_inert(item) for item in value]
+    return value

@@ -267,8 +267,8 @@ class Element:
         """Both count from 1. Conductor 0 stands for any."""
         return bool(lib.Alt_CE_IsOpen(self.handle, terminal, conductor))
 
-    def switch(self, closed: bool) -> None:
-        (lib.Alt_CE_Close if closed else lib.Alt_CE_Open)(self.handle, 1, 0)
+    def switch(self, closed: bool, terminal: int = 1) -> None:
+        (lib.Alt_CE_Close if closed else lib.Alt_CE_Open)(self.handle, terminal, 0)
 
     def admittance(self) -> Phasors:
         """The primitive admittance matrix in siemens, over the conductors of every terminal."""

@@ -22,6 +22,7 @@ MAX_ITERATIONS = 200
 PROTECTION = ("relay", "recloser", "fuse")
 _CONTROL_ITERATIONS = 100
 _CONTROLS_OFF = -1
+_GRID_FORMING = 1
 _BAND_PU = (0.88, 1.10)
 
 
@@ -97,8 +98,14 @@ class Feeder:
             raise ModelError(f"{master}: the model has no loads")
         if not engine.elements("vsource"):
             raise ModelError(f"{master}: the model has no solution: it has no enabled Vsource")
-        if engine.option("cktmodel").startswith("p"):
+        if engine.option("cktmodel") != "multiphase":
             raise ModelError(f"{master}: positive-sequence models are not supported; give the multiphase one")
+        for inverter in engine.elements("pvsystem", "storage"):
+            if inverter.integer("controlmode") == _GRID_FORMING:
+                raise ModelError(
+                    f"{master}: {inverter.kind}.{inverter.name} is grid-forming, which is not supported; "
+                    "model the island's source as the Vsource"
+                )
         for setting, least in (
             ("MaxIterations", MAX_ITERATIONS),
             ("MaxControlIterations", _CONTROL_ITERATIONS),
@@ -199,7 +206,7 @@ def _limit_warnings(state: State, buses: list[str], loading: tuple[float, str] |
     ):
         if broken:
             warnings.append(
-                f'the base case is already outside {low:.2f} to {high:.2f} pu: '
+                f"the base case is already outside {low:.2f} to {high:.2f} pu: "
                 f'{value:.3f} pu at bus "{buses[at]}"'
             )
     if loading and loading[0] > 1:

@@ -5,6 +5,7 @@ connected, its taps at 1 and its source at 1 pu, and each node is known by the v
 """
 
 import bisect
+import cmath
 import itertools
 import math
 from collections import defaultdict
@@ -20,6 +21,8 @@ _DEAD_V = 5.0
 # Winding ratings lie up to 11% from the system's (13.8 and 12.47 kV); the nearest wrong base, 240 V for
 # 208 V, lies 13% away.
 _BASE_TOLERANCE = 0.12
+# How far line charging and magnetising current can move an unloaded voltage.
+_SNAP = 0.06
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,7 +50,7 @@ class Bus:
         if self.reference is None and 0 in (one, other):
             return self.base_v
         span = abs(self.phases.get(one, 0) - self.phases.get(other, 0))
-        return self.base_v * next((exact for exact in (1, ROOT_3, 2) if abs(span / exact - 1) < 0.06), span)
+        return self.base_v * next((exact for exact in (1, ROOT_3, 2) if _near(span, exact, _SNAP)), span)
 
     def applicable(self) -> list[tuple[int, int]]:
         """The pairs of nodes whose voltages IEEE 1547 judges."""
@@ -107,6 +110,11 @@ def _unloaded_volts(engine: Engine) -> dict[str, complex]:
             transformer.edit(taps=[1] * len(taps))
     for source in engine.elements("vsource"):
         source.edit(pu=1)
+    # What lies behind one open phase has the nominal voltages of a whole supply.
+    for line in engine.elements("line"):
+        for terminal in (1, 2):
+            if line.is_open(terminal) and not all(line.is_open(terminal, n + 1) for n in range(line.phases)):
+                line.switch(closed=True, terminal=terminal)
     engine.rebuild()
     engine.command("_SolveDirect")
     return dict(zip(engine.node_names(), engine.phasors().tolist(), strict=True))
@@ -120,6 +128,23 @@ def _rated_volts(engine: Engine) -> list[float]:
 
 def _near(value: float, target: float, tolerance: float = _BASE_TOLERANCE) -> bool:
     return abs(value - target) <= tolerance * target
+
+
+def _per_unit(phases: dict[int, complex], *, three_wire: bool) -> tuple[float, dict[int, complex]]:
+    """The voltage from phase to neutral that these phasors stand for, and each in per unit of it."""
+    spans = [abs(one - other) for one, other in itertools.combinations(phases.values(), 2)]
+    sizes = [span / ROOT_3 for span in spans] if three_wire and spans else list(map(abs, phases.values()))
+    unit_v = min(size for size in sizes if size > max(sizes) / 4)
+    # A high leg is √3 times the others, two halves of one winding are 2 apart, and two circuits 0.
+    regular = all(any(_near(size, exact * unit_v, _SNAP) for exact in (1, ROOT_3)) for size in sizes) and all(
+        span < _SNAP * unit_v or any(_near(span, exact * unit_v, _SNAP) for exact in (1, ROOT_3, 2))
+        for span in spans
+    )
+    if regular or len(phases) > 3:
+        return unit_v, {node: value / unit_v for node, value in phases.items()}
+    # No healthy supply looks like this, so it must not become the measure of itself.
+    turn = cmath.rect(1, -2 * math.pi / 3)
+    return max(sizes), {node: turn**step for step, node in enumerate(phases)}
 
 
 class Network:
@@ -178,16 +203,9 @@ class Network:
         neutrals = [numbers[node] for node in low if node in wiring.returns]
         neutrals.sort(key=lambda number: number not in used)
         phases = {numbers[node]: value - centre for node, value in volts.items() if node not in low}
-        if grounded or neutrals or len(phases) == 1:
-            unit_v = min(map(abs, phases.values()))
-        else:
-            unit_v = max(abs(a - b) for a, b in itertools.combinations(phases.values(), 2)) / ROOT_3
-        if nominal:
-            phases = {number: value / unit_v for number, value in sorted(phases.items())}
-        elif self.stated_base_v[name]:
-            phases = {number: _nominal_phasor(value, phases) for number, value in sorted(phases.items())}
-        else:
+        if not nominal and not self.stated_base_v[name]:
             raise ModelError(f'bus "{name}" is fed by current sources alone and has no voltage base')
+        unit_v, phases = _per_unit(dict(sorted(phases.items())), three_wire=not (grounded or neutrals))
 
         def based_on(base_v: float) -> Bus:
             distance_km = self._distances_km.get(name, 0.0)
@@ -201,7 +219,7 @@ class Network:
             return stated
         at = bisect.bisect(self._rated_v, unit_v)
         rated_v = min(self._rated_v[max(at - 1, 0) : at + 1], key=lambda value: abs(value - unit_v))
-        return based_on(rated_v if _near(unit_v, rated_v, 0.05) else unit_v)
+        return based_on(rated_v if _near(unit_v, rated_v, _SNAP) else unit_v)
 
     def _loads_agree(self, bus: Bus) -> bool:
         loads = self._load_volts[bus.name]
@@ -231,10 +249,3 @@ class Network:
         if wired.delta or not star or star in bus.phases or star in bus.neutrals:
             return False
         return wired.phases == 3 or wired.neutral_ohm.real >= 0
-
-
-def _nominal_phasor(value: complex, phases: dict[int, complex]) -> complex:
-    """The unit phasor nearest to `value` among those at 60° steps from the first phase."""
-    first = next(iter(phases.values()))
-    steps = (first / abs(first) * complex(0.5, ROOT_3 / 2) ** step for step in range(6))
-    return min(steps, key=lambda step: abs(step - value))

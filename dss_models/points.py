@@ -40,8 +40,8 @@ def resolve(network: Network, feeder: str, texts: Sequence[str]) -> list[Point]:
         try:
             points.append(_point(network, feeder, text.strip()))
         except PointError as error:
-            error.index = index
-            raise
+            # A cell of a spreadsheet can hold a line break.
+            raise PointError(" ".join(str(error).splitlines()), index) from None
     return points
 
 

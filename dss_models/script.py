@@ -40,6 +40,7 @@ _LEFT_OUT = {"debugtrace", "memorymapping", "userdata", "shaftdata", "dynadata"}
 _DATA_FILES = {"csvfile", "pqcsvfile", "sngfile", "dblfile"}
 # For each class whose Action can write a file, the first letters of the actions that do not.
 _QUIET_ACTIONS = {"loadshape": "n", "tshape": "", "priceshape": "", "monitor": "", "energymeter": "ar"}
+_BUSES = {"bus1", "buses"}
 _COORDINATES = ("buscoords", "latlongcoords")
 
 _VARIABLE = re.compile(r"(?<![^\s,=|(\[{\"'])@[^\s,=|.^)\]}\"']+")
@@ -85,6 +86,7 @@ class Script:
         self._reading: list[Path] = []
         self._folder = master.parent
         self._kind = self._name = self._place = ""
+        self._mode_named = False
         try:
             self._read(master)
         except ModelError as error:
@@ -229,7 +231,8 @@ class Script:
                 self._select(bare(value))
             elif name in ("class", "type"):
                 self._kind = bare(value).lower()
-            elif name == "mode" and not bare(value).lower().startswith("s"):
+            elif name == "mode" and not bare(value).lower().startswith("s") and not self._mode_named:
+                self._mode_named = True
                 self._warn(f"mode={bare(value)} is set aside: every solve is a snapshot, without load shapes")
 
     def _edit(self, command: str, target: str, given: list[Parameter]) -> None:
@@ -250,6 +253,9 @@ class Script:
             elif name not in _LEFT_OUT:
                 kept.append((name, self._array(value) if "=" in value else value))
         kept += self.stated.note(self._kind, self._name, kept, pattern=command == "batchedit")
+        if command == "new" and _BUSES & properties()[self._kind].keys() and not _BUSES & dict(kept).keys():
+            # Makes the engine list its buses again. It crashes on an element that it has not placed.
+            kept = [("enabled", "no"), ("enabled", "yes"), *kept]
         new_circuit = command == "new" and target.lower().startswith("circuit.")
         self._emit(
             f"{command} {quoted(target if new_circuit else f'{self._kind}.{self._name}')} {_joined(kept)}"
@@ -266,7 +272,7 @@ class Script:
     def _stage(self, word: str, *, binary: bool) -> str:
         data = self._bytes(self._find(word))
         if not binary:
-            data = files.fold("\n".join(files.lines_of(data)) + "\n").encode()
+            data = files.fold("\n".join(files.lines_of(data)).rstrip() + "\n").encode()
         name = f"data{len(self._data)}"
         self._data[name] = data
         return name

@@ -39,7 +39,7 @@ class Solver:
         *,
         switching: bool,
     ) -> None:
-        self._feeder = feeder
+        self._feeder, self._knee_pu = feeder, knee_pu
         self.engine = engine = feeder.solved_engine()
         self._take_over_controls(switching)
         self._loads = LoadBatch(self._connect(points, knee_pu))
@@ -144,7 +144,9 @@ class Solver:
         if state.solved:
             return state
         # The matrix holds the loads' admittance as it was when it was built, and one far off diverges.
-        self._rebuild(p_kw, q_kvar)
+        # A held solve is a sag, in which the loads are the impedances that they have at their knee.
+        self._rebuild(p_kw, q_kvar, self._knee_pu**-2 if hold else 1.0)
+        self._loads.set_power(p_kw, q_kvar)
         state = self._attempt(self._acting and not hold)
         if not state.solved:
             self._rebuild(self._nothing, self._nothing)
@@ -166,8 +168,8 @@ class Solver:
             self.place(wanted)
         return State.unsolved(self.gauge, cause or "the solution is not finite")
 
-    def _rebuild(self, p_kw: bytes, q_kvar: bytes) -> None:
-        self._loads.set_power(p_kw, q_kvar)
+    def _rebuild(self, p_kw: bytes, q_kvar: bytes, scale: float = 1.0) -> None:
+        self._loads.set_power(*((np.frombuffer(power) * scale).tobytes() for power in (p_kw, q_kvar)))
         self.engine.rebuild()
         self._matrix_kva = _size_kva(p_kw, q_kvar)
 

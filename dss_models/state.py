@@ -44,7 +44,7 @@ class State:
     """Voltages are in per unit, on the applicable voltages. Where `solved` is false, every number is NaN."""
 
     __slots__ = (
-        "_amps", "_applicable", "_gauge", "_volts",
+        "_amps", "_applicable", "_gauge", "_mean_amps", "_volts",
         "cause", "limited", "phase_overload", "solved", "source_kvar", "source_kw",
     )  # fmt: skip
 
@@ -59,6 +59,7 @@ class State:
     ) -> None:
         self._gauge, self._volts, self._amps = gauge, volts, amps
         self._applicable: Floats | None = None
+        self._mean_amps: float | None = None
         self.source_kw, self.source_kvar = source_kw, source_kvar
         self.solved, self.cause = not cause, cause
         self.limited = self.phase_overload = False
@@ -94,8 +95,10 @@ class State:
 
     @property
     def mean_amps(self) -> float:
-        amps = self.source_amps
-        return sum(amps) / len(amps)
+        if self._mean_amps is None:
+            amps = self.source_amps
+            self._mean_amps = sum(amps) / len(amps)
+        return self._mean_amps
 
     def _pu(self) -> Floats:
         if self._applicable is None:

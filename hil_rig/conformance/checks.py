@@ -1,0 +1,309 @@
+"""The checks, in the order that they run. They ask for a safe and useful decision, never for GRA's own."""
+
+import math
+import re
+from collections.abc import Callable
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+
+from bridge import BidSet, codec
+from bridge.blocks import MAX_VALUES, encode_block
+from bridge.messages import VERSION, Reason
+from hil_rig.conformance.probe import Fault, Probe, Shares
+
+# Room for a feeder's own losses and other loads, and a demand that no feeder carries.
+ROOMY_KVA, HUGE_KW = 10_000.0, 1_000_000.0
+# The coarsest clock in common use, Windows', ticks every 15.6 ms.
+TICK_NS = 16_000_000
+ENVELOPE_BYTES = 40
+
+
+class NotChecked(Exception):
+    """The check does not apply to this controller."""
+
+
+class Advice(Exception):
+    """The controller does not do what the protocol only recommends."""
+
+
+def _town(probe: Probe, count: int = 12, sign: float = 1.0) -> BidSet:
+    """Small loads, at power factors down to 0.45. Twelve draw about 100 kVA."""
+    rows = np.arange(count)
+    p_kw = 1.0 + rows * 5 % 11
+    return probe.bid_set(p_kw, sign * p_kw * (rows % 5) / 2, 1.0 + rows * 7 % 13)
+
+
+def _one_fits(probe: Probe, row: int, count: int = 3) -> BidSet:
+    """Sets that differ in `row` have no good decision in common."""
+    return probe.bid_set(np.where(np.arange(count) == row, 5.0, HUGE_KW), np.zeros(count), np.ones(count))
+
+
+def _expect_row(served: Shares, row: int, cause: str) -> None:
+    if not served[row]:
+        raise Fault(f"bid {row}, the only one that fits, is off {cause}")
+
+
+def _unless_network_aware(probe: Probe) -> None:
+    if probe.trial.traits.network_aware:
+        raise NotChecked("the limit is on a network that only the controller knows; hil-rig run judges it")
+
+
+def hello(probe: Probe) -> None:
+    probe.trial.traits = probe.hello()
+
+
+def sequence(probe: Probe) -> None:
+    with probe.another() as other:
+        other.sequence = 2**40 + 6  # Neither a count of requests nor 32 bits can match it.
+        other.hello()
+        other.bid(_town(other))
+        other.hello()
+
+
+def length(probe: Probe) -> None:
+    for count in (1, 2, 12):
+        probe.bid(_town(probe, count))
+        for capacity_kva in (ROOMY_KVA, 30.0):
+            probe.curtailment(probe.next_event(capacity_kva))
+
+
+def values(probe: Probe) -> None:
+    probe.bid(_town(probe))
+    for capacity_kva in (ROOMY_KVA, 30.0, 0.5):
+        probe.shares(probe.next_event(capacity_kva))
+
+
+def someone_fits(probe: Probe) -> None:
+    # The best bid by utility, and by utility per kVA, is the one that cannot be served.
+    probe.bid(probe.bid_set([HUGE_KW, 4, 3], [0, 3, 1], [10 * HUGE_KW, 2, 1]))
+    if not probe.decide(ROOMY_KVA).any():
+        raise Fault(f"it served nobody, though a bid of 5 kVA fits in {ROOMY_KVA:,g}")
+    if not probe.trial.traits.network_aware:
+        probe.bid(_town(probe))
+        if not probe.decide(30.0).any():
+            raise Fault("it served nobody, though each of the 12 bids alone fits in 30 kVA")
+
+
+def everyone_fits(probe: Probe) -> None:
+    probe.bid(_town(probe))
+    if short := np.count_nonzero(probe.decide(ROOMY_KVA) < 1 - 1e-6):
+        raise Fault(f"it shed {short} of 12 bids, though all of them take 1% of the capacity")
+
+
+def overload(probe: Probe) -> None:
+    probe.bid(probe.bid_set([HUGE_KW] * 2, [0, 0], [1, 2]))
+    probe.decide(ROOMY_KVA)
+
+
+def capacity(probe: Probe) -> None:
+    probe.bid(_town(probe))
+    for capacity_kva in (90, 70, 50, 30, 10, 0.5, 60):
+        probe.decide(capacity_kva)
+    # The kW fit and so do the kvar. The kVA, 10, are over by a hair.
+    probe.bid(probe.bid_set([3, 3], [4, 4], [1, 1]))
+    probe.decide(9.99999)
+    _unless_network_aware(probe)
+
+
+def reserve(probe: Probe) -> None:
+    probe.bid(_town(probe))
+    for capacity_kva, reserve_kva in ((200, 170), (50, 50), (30, 80)):
+        probe.decide(capacity_kva, reserve_kva)
+    _unless_network_aware(probe)
+
+
+def leading(probe: Probe) -> None:
+    for bids in (_town(probe, sign=-1.0), probe.bid_set([1, 1, 1, 2], [-9, 9, -9, -7], [5, 1, 5, 5])):
+        probe.bid(bids)
+        for capacity_kva in (70, 30, 12, 5):
+            probe.decide(capacity_kva)
+    _unless_network_aware(probe)
+
+
+def critical_first(probe: Probe) -> None:
+    probe.bid(probe.bid_set([6, 6], [0, 0], [9, 1], critical=[0, 1]))
+    served = probe.decide(10.0)
+    _unless_network_aware(probe)
+    if served[1] < 1 - 1e-6:
+        raise Advice("it shed a critical load that fits, so do not rely on it for a table that marks any")
+
+
+def zero_customers(probe: Probe) -> None:
+    probe.bid(_town(probe, 0))
+    probe.decide(ROOMY_KVA)
+    probe.decide(ROOMY_KVA, bids=_town(probe, 0))
+
+
+def zero_capacity(probe: Probe) -> None:
+    probe.bid(_town(probe))
+    probe.decide(0.0)
+    _unless_network_aware(probe)
+
+
+def zero_demand(probe: Probe) -> None:
+    probe.bid(probe.bid_set([0, 0, HUGE_KW], [0, 0, 0], [0, 2, 1]))
+    if not probe.decide(ROOMY_KVA).any():
+        raise Fault("it served nobody, though a bid has a utility and no demand")
+    probe.decide(0.0)
+
+
+def many_bids(probe: Probe) -> None:
+    row, count = MAX_VALUES + 3, MAX_VALUES + 10
+    probe.bid(_one_fits(probe, row, count))
+    _expect_row(probe.decide(ROOMY_KVA), row, "in the second block")
+
+
+def fresh_bids(probe: Probe) -> None:
+    with probe.another() as other:
+        for row in (0, 1):
+            _expect_row(other.decide(ROOMY_KVA, bids=_one_fits(other, row)), row, "in an Event's own bids")
+        _expect_row(other.decide(ROOMY_KVA), 1, "at the next Event, when those bids should stand")
+
+
+def bids_replaced(probe: Probe) -> None:
+    for row, count in ((0, 3), (2, 3), (1, 2)):
+        probe.bid(_one_fits(probe, row, count))
+        _expect_row(probe.decide(ROOMY_KVA), row, "after new bids")
+
+
+def unknown_bids(probe: Probe) -> None:
+    probe.bid(_town(probe))
+    event = replace(probe.next_event(ROOMY_KVA), bids_id=probe.bids_id + 2**32)
+    probe.refused(Reason.UNKNOWN_BIDS, "an Event with an unknown bids id", event)
+    with probe.another() as other:
+        other.refused(Reason.UNKNOWN_BIDS, "an Event before any bids", other.next_event(ROOMY_KVA))
+
+
+def two_clients(probe: Probe) -> None:
+    with probe.another() as first, probe.another() as second:
+        # Both use bids id 1, as two plants do.
+        first.bid(_one_fits(first, 0))
+        second.bid(_one_fits(second, 1))
+        for row, client in enumerate((first, second)):
+            _expect_row(client.decide(ROOMY_KVA), row, "while another client has other bids")
+
+
+def any_layout(probe: Probe) -> None:
+    event = probe.next_event(ROOMY_KVA, bids=_one_fits(probe, 1))
+    frame = codec.encode(event)
+    rest = frame[ENVELOPE_BYTES + 4 + int.from_bytes(frame[ENVELOPE_BYTES : ENVELOPE_BYTES + 4], "big") :]
+    unknown, bare = encode_block(99, 0.0, [1.0, 2.0]), encode_block(codec.CAPACITY, event.time_s, [ROOMY_KVA])
+    blocks = b"".join(len(block).to_bytes(4, "big") + block for block in (unknown, bare))
+    served = probe.feasible(event, frame[:ENVELOPE_BYTES] + rest + blocks)
+    _expect_row(served, 1, "when the capacity comes last, after an unknown channel and with no reserve")
+
+
+def malformed(probe: Probe) -> None:
+    damages: dict[str, Callable[[bytes], bytes]] = {
+        "a message with the wrong magic": lambda frame: b"XXXX" + frame[4:],
+        "an empty message": lambda frame: b"",
+        "half an envelope": lambda frame: frame[:20],
+        "a block that is cut short": lambda frame: frame[:-3],
+        "a message of kind 99": lambda frame: frame[:6] + (99).to_bytes(2, "big") + frame[8:],
+        "an Event with no capacity": lambda frame: frame[:ENVELOPE_BYTES],
+    }
+    probe.bid(_town(probe))
+    for what, damage in damages.items():
+        event = probe.next_event(ROOMY_KVA)
+        probe.refused(Reason.MALFORMED, what, event, damage(codec.encode(event)))
+    probe.shares(probe.next_event(ROOMY_KVA))
+
+
+def bad_values(probe: Probe) -> None:
+    probe.bid(_town(probe))
+    for what, columns in {
+        "a p_kw of NaN": ([1, math.nan], [0, 0], [1, 1]),
+        "an infinite q_kvar": ([1, 1], [0, math.inf], [1, 1]),
+        "a negative utility": ([1, 1], [0, 0], [1, -1]),
+        "columns of unequal length": ([1, 1], [0], [1, 1]),
+    }.items():
+        probe.refused(Reason.BAD_VALUE, what, probe.next_bids(probe.bid_set(*columns)))
+    for kva in (math.nan, math.inf, -1.0):
+        probe.refused(Reason.BAD_VALUE, f"a capacity of {kva:g}", probe.next_event(kva))
+        probe.refused(Reason.BAD_VALUE, f"a reserve of {kva:g}", probe.next_event(ROOMY_KVA, kva))
+    probe.shares(probe.next_event(ROOMY_KVA))
+
+
+def other_version(probe: Probe) -> None:
+    request, version = probe.next_hello(), 77
+    frame = codec.encode(request)
+    frame = frame[:4] + version.to_bytes(2, "big") + frame[6:]
+    text = probe.refused(Reason.VERSION, f"a Hello of version {version}", request, frame).message
+    if not {str(version), str(VERSION)} <= set(re.findall(r"\d+", text)):
+        raise Fault(f'its text, "{text:.200}", does not name both version {version} and version {VERSION}')
+
+
+def one_reply(probe: Probe) -> None:
+    probe.listen(0.2)  # Also long enough for `stamps` to tell the rate of a coarse clock.
+    probe.hello()
+    if probe.trial.extra_replies:
+        raise Fault(probe.trial.extra_replies[0])
+
+
+def utility(probe: Probe) -> None:
+    if probe.trial.wrong_utilities:
+        raise Fault(probe.trial.wrong_utilities[0])
+
+
+def stamps(probe: Probe) -> None:
+    stamped = [each for each in probe.trial.stamps if each.received_ns or each.ready_ns]
+    if not stamped:
+        raise NotChecked("it sends 0 for both, so its runs will have no decide_ms")
+    for sent_ns, received_ns, ready_ns, answered_ns in stamped:
+        if not 0 <= ready_ns - received_ns <= (answered_ns - sent_ns) * 1.01 + TICK_NS:
+            raise Fault(
+                f"it claimed to take {(ready_ns - received_ns) / 1e6:,.6g} ms "
+                f"of a round trip of {(answered_ns - sent_ns) / 1e6:,.3f} ms"
+            )
+    if any(later.received_ns < earlier.ready_ns for earlier, later in pairwise(stamped)):
+        raise Fault("its clock ran backwards between two replies")
+    first, last = stamped[0], stamped[-1]
+    least_ns, most_ns = last.sent_ns - first.answered_ns, last.answered_ns - first.sent_ns
+    elapsed_ns = last.received_ns - first.received_ns
+    if not least_ns * 0.99 - TICK_NS <= elapsed_ns <= most_ns * 1.01 + TICK_NS:
+        raise Fault(f"its clock moved by {elapsed_ns:,} in {most_ns:,} ns, so it does not count nanoseconds")
+
+
+class Check(NamedTuple):
+    run: Callable[[Probe], None]
+    wants: str
+    # Whether the later checks mean nothing once this one has failed.
+    essential: bool = False
+
+    @property
+    def name(self) -> str:
+        return self.run.__name__.replace("_", "-")
+
+
+CHECKS = (
+    Check(hello, "a Hello gets a Ready", essential=True),
+    Check(sequence, "a reply carries its request's number", essential=True),
+    Check(length, "a decision has one value for each bid", essential=True),
+    Check(values, "each value is from 0 to 1, and the utility is finite", essential=True),
+    Check(someone_fits, "someone is served when someone fits"),
+    Check(everyone_fits, "everyone is served when there is ample room"),
+    Check(overload, "a load of 100 times the capacity is shed"),
+    Check(capacity, "the magnitude of the sum is within the capacity"),
+    Check(reserve, "the reserve is kept free"),
+    Check(leading, "leading power factors stay within the capacity"),
+    Check(critical_first, "critical loads are served first"),
+    Check(zero_customers, "no bids get an empty decision"),
+    Check(zero_capacity, "no load is served on no capacity"),
+    Check(zero_demand, "bids with no demand get a decision"),
+    Check(many_bids, "columns of over 8,190 values are joined and split"),
+    Check(fresh_bids, "bids in an Event are decided on, and then stand"),
+    Check(bids_replaced, "new bids replace the old"),
+    Check(unknown_bids, "an unknown bids id is refused with reason 3"),
+    Check(two_clients, "two clients' bids are kept apart"),
+    Check(any_layout, "channels come in any order, and unknown ones are skipped"),
+    Check(malformed, "malformed messages are refused with reason 1, and the bids stand"),
+    Check(bad_values, "bad values are refused with reason 4, and the bids stand"),
+    Check(other_version, "another version is refused with reason 2, naming both"),
+    # These three judge all the replies so far.
+    Check(one_reply, "each request gets exactly one reply"),
+    Check(utility, "the utility claimed is the utility served"),
+    Check(stamps, "the stamps are nanoseconds on a monotonic clock"),
+)

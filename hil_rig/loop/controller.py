@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import msgspec
 
@@ -18,7 +19,10 @@ from hil_rig.curtailment.registry import lookup
 from hil_rig.errors import InputError, RigError
 from hil_rig.loop.controller_settings import ControllerSettings, Started
 
-NetworkAt = Callable[[tuple[str, ...]], object]
+if TYPE_CHECKING:
+    from hil_rig.curtailment.gra_pf_network import Network
+
+NetworkAt = Callable[[tuple[str, ...]], "Network"]
 
 
 class _Decider:
@@ -29,6 +33,7 @@ class _Decider:
         self._options = options
         self._network_at = network_at
         self._points: tuple[str, ...] | None = None
+        self._network: Network | None = None
         self._curtailer = None if network_at else Curtailer(algorithm, options)
 
     def bid(self, bids: BidSet, standing: bool) -> None:
@@ -42,13 +47,17 @@ class _Decider:
                     f"a bid is at point {checked.point.max()}, and {len(bids.points)} points are named"
                 )
             if bids.points != self._points:
-                options = replace(self._options, network=self._network_at(bids.points))
+                self._network = self._network_at(bids.points)
+                options = replace(self._options, network=self._network)
                 self._curtailer, self._points = Curtailer(self._algorithm, options), bids.points
         assert self._curtailer is not None
         self._curtailer.bid(checked, standing)
 
     def decide(self, event: Event) -> Result:
         assert self._curtailer is not None
+        bids = self._curtailer.bids
+        if self._network and bids is not None and bids.point is not None:
+            self._network.follow(bids.p_kw, bids.q_kvar, bids.point, event.present)
         return self._curtailer.decide(event.capacity_kva, event.reserve_kva, event.present)
 
 

@@ -1,0 +1,139 @@
+"""Everything that the plant judges, as one vector, and how load at each point moves any entry of it.
+
+An entry is a weighted sum of node voltages. The admittance matrix is symmetric, so one solve with those
+weights as currents gives the entry's response to a current at every node at once.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dss_models.engine import Batch, Element, Floats, Indices, Phasors
+from dss_models.network import Bus
+from dss_models.points import Point
+from dss_models.solver import Solver
+from dss_models.state import State
+from dss_models.wiring import SOURCES
+
+SOURCE, VOLTAGE, LOADING = range(3)
+_POWER, _CURRENT, _FIRST_VOLTAGE = range(3)
+
+
+class Reading(NamedTuple):
+    """The magnitudes of `values` are what is judged.
+
+    They are the source's kVA, the least capacity whose current limit admits its current, each applicable
+    voltage in per unit, and each rated conductor's share of its rating. `figures` are the worst of them:
+    kVA, minus the lowest voltage, the highest voltage, the loading. With no solution those are infinite.
+    """
+
+    figures: Floats
+    values: Phasors
+    volts: Phasors
+
+
+class Meters:
+    def __init__(
+        self, solver: Solver, points: Sequence[Point], judged: Sequence[Bus], overload: float
+    ) -> None:
+        self._engine, gauge = solver.engine, solver.gauge
+        self._node_count = gauge.node_count
+        pairs = [(bus, pair) for bus in judged for pair in bus.applicable()]
+        self._ends = np.array(
+            [[gauge.place(bus.name, node) for node in pair] for bus, pair in pairs]
+        ).T.copy()
+        self._per_volt = np.array([1 / bus.nominal_v(*pair) for bus, pair in pairs])
+
+        self._rated, per_amp = solver.ratings._batch, solver.ratings._per_amp
+        conductors = [(each, k) for each in self._rated.elements for k in range(len(_nodes(each)))]
+        self._limited = np.flatnonzero(per_amp)
+        self._per_amp = per_amp[self._limited]
+        self._conductors = [conductors[place] for place in self._limited]
+        # For each rated branch, the reciprocal of each conductor's rating.
+        self.per_amp: dict[tuple[str, str], list[float]] = {}
+        for (element, _), value in zip(conductors, per_amp.tolist(), strict=True):
+            self.per_amp.setdefault((element.kind, element.name), []).append(value)
+        self.kinds = np.repeat([SOURCE, VOLTAGE, LOADING], [2, len(pairs), len(self._limited)]).astype(
+            np.int32
+        )
+        self._first_loading = _FIRST_VOLTAGE + len(pairs)
+
+        self._sources = Batch(self._engine.elements(*SOURCES))
+        self._source_nodes = np.concatenate([_nodes(source) for source in self._sources.elements])
+        self._source_siemens = np.zeros((len(self._source_nodes),) * 2, np.complex128)
+        start = 0
+        for source in self._sources.elements:
+            end = start + len(_nodes(source))
+            if source.kind == "vsource":
+                self._source_siemens[start:end, start:end] = source.admittance()
+            start = end
+        self._phases = solver.source.phases
+        self._kva_per_amp = self._phases * judged[0].base_v / 1000 / overload
+
+        coils = [
+            [gauge.place(wired.bus, node) for node in coil] for wired, _ in points for coil in wired.coils()
+        ]
+        self._coils = np.array(coils, np.intp).reshape(-1, 2).T.copy()
+        phases = np.array([wired.phases for wired, _ in points], np.intp)
+        self._first_coils = np.cumsum(phases) - phases
+        self._va_per_kva = np.repeat(1000 / phases, phases)
+
+    def read(self, state: State) -> Reading:
+        """`state` is the engine's present solution."""
+        volts, values, split = state.node_volts, np.zeros(len(self.kinds), np.complex128), self._first_loading
+        if not state.solved:
+            return Reading(np.full(4, math.inf), values, volts)
+        values[_POWER] = complex(state.source_kw, state.source_kvar)
+        values[_CURRENT] = state.mean_amps * self._kva_per_amp
+        values[_FIRST_VOLTAGE:split] = (volts[self._ends[0]] - volts[self._ends[1]]) * self._per_volt
+        if self._conductors:
+            values[split:] = self._rated.currents()[self._limited] * self._per_amp
+        sizes = np.abs(values)
+        v_pu = sizes[_FIRST_VOLTAGE:split]
+        figures = max(sizes[_POWER], sizes[_CURRENT]), -v_pu.min(), v_pu.max(), sizes[split:].max(initial=0.0)
+        return Reading(np.array(figures), values, volts)
+
+    def sensitivities(self, reading: Reading, watched: Indices) -> tuple[Phasors, Phasors]:
+        """To first order, and with every other load's current held. `watched` starts with the source's two."""
+        volts, nodes, phases = reading.volts, self._source_nodes, self._phases
+        amps = self._sources.currents().copy()
+        heading = np.exp(-1j * np.angle(amps[:phases]))
+        responses = [
+            self._response(nodes, amps.conj() / -1000),
+            self._response(nodes, np.einsum("i,ij", heading, self._source_siemens[:phases])),
+            *(self._response(*self._weights(entry)) for entry in watched[_FIRST_VOLTAGE:].tolist()),
+            self._response(nodes, np.einsum("i,ij", volts[nodes].conj() / -1000, self._source_siemens)),
+        ]
+        across_v = volts[self._coils[0]] - volts[self._coils[1]]
+        drawn_a = -self._va_per_kva / np.where(across_v == 0, 1, across_v).conj()
+        per_kw = np.add.reduceat(np.array(responses) * drawn_a, self._first_coils, axis=1).T
+        return self._combined(per_kw), self._combined(-1j * per_kw)
+
+    def _combined(self, parts: Phasors) -> Phasors:
+        whole = parts[:, :-1].copy()
+        # d(V I*) has a part in the change of voltage, and one in the conjugate of the change of current.
+        whole[:, _POWER] += parts[:, -1].conj()
+        whole[:, _CURRENT] = whole[:, _CURRENT].real * (self._kva_per_amp / self._phases)
+        return whole
+
+    def _weights(self, entry: int) -> tuple[Indices, Phasors]:
+        if entry < self._first_loading:
+            place = entry - _FIRST_VOLTAGE
+            return self._ends[:, place], np.array([1, -1], np.complex128) * self._per_volt[place]
+        place = entry - self._first_loading
+        element, conductor = self._conductors[place]
+        return _nodes(element), element.admittance()[conductor] * self._per_amp[place]
+
+    def _response(self, nodes: Indices, weights: Phasors) -> Phasors:
+        """How the weighted sum of these nodes' voltages moves with an ampere fed across each coil."""
+        injected = np.zeros(self._node_count, np.complex128)
+        np.add.at(injected, nodes, weights)
+        injected[0] = 0
+        response = self._engine.response(injected)
+        return response[self._coils[0]] - response[self._coils[1]]
+
+
+def _nodes(element: Element) -> Indices:
+    return np.array(element.terminals(), np.intp).ravel()

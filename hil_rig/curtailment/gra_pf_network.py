@@ -1,0 +1,138 @@
+"""A feeder as `gra-pf` and `opf` see it, and the limits that a set of customers must keep.
+
+A state is summed up in four figures, each the worse the higher it is: the source's kVA, minus the lowest
+voltage, the highest voltage, and the highest loading.
+"""
+
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hil_rig.arrays import Flags, Floats, Indices, Served, compiled
+from hil_rig.curtailment.bids import Bids
+from hil_rig.errors import InputError
+
+Phasors = NDArray[np.complex128]
+
+KVA, LOW, HIGH, LOADING = range(4)
+# The plant solves the same state from another start, to 1e-6 pu, and judges the band and ratings strictly.
+MARGIN = 2e-6
+# Solver noise on an empty feeder. Half of what the plant allows at zero capacity.
+LEAST_KVA = 5e-4
+
+
+class Reading(Protocol):
+    @property
+    def figures(self) -> Floats:
+        """Infinite where there is no solution."""
+
+    @property
+    def values(self) -> Phasors:
+        """Every quantity whose magnitude is judged."""
+
+
+class Tree(Protocol):
+    @property
+    def buses(self) -> NDArray[Any]:
+        """Records of `dss_models.radial.BUS`."""
+
+    @property
+    def bus_of_point(self) -> Indices: ...
+
+
+class PowerFlow(Protocol):
+    """`dss_models.replica.Replica` is one. Loads are given as a value a connection point."""
+
+    # For each of a reading's values: 0 for the source (the first two), 1 for a voltage, 2 for a loading.
+    kinds: Indices
+    knee_pu: float
+    remembers: bool
+
+    def solve(self, p_kw: Floats, q_kvar: Floats) -> Reading: ...
+    def sensitivities(self, reading: Any, watched: NDArray[np.intp]) -> tuple[Phasors, Phasors]: ...
+    def keep(self) -> None: ...
+    def settle(self, p_kw: Floats, q_kvar: Floats) -> None: ...
+    def tree(self) -> Tree: ...
+
+
+class Network:
+    """One client's copy of the feeder. With a `swept` tree, `gra-pf` runs its compiled sweep on that."""
+
+    def __init__(self, flow: PowerFlow, point_count: int, v_min_pu: float, v_max_pu: float) -> None:
+        self.flow, self.point_count = flow, point_count
+        self.v_min_pu, self.v_max_pu = v_min_pu, v_max_pu
+        self.swept: Tree | None = None
+        # Why `flow` has no tree, if it has none.
+        self.not_radial = ""
+        self._last_bids: tuple[Floats, Floats, Indices] | None = None
+
+    def limits(self, capacity_kva: float) -> Floats:
+        kva = max(capacity_kva * (1 - MARGIN), LEAST_KVA)
+        return np.array([kva, -self.v_min_pu - MARGIN, self.v_max_pu - MARGIN, 1 - MARGIN])
+
+    def points_of(self, bids: Bids) -> Indices:
+        """Checked, since a compiled kernel would write wherever they point."""
+        assert bids.point is not None
+        if len(bids) and (highest := bids.point.max()) >= self.point_count:
+            raise InputError(f"a bid is at point {highest}, and the network has {self.point_count} points")
+        return bids.point
+
+    def load(self, bids: Bids, served: Flags) -> Floats:
+        """The kW and the kvar at each point."""
+        assert bids.point is not None
+        return _by_point(bids.p_kw, bids.q_kvar, bids.point, served, self.point_count)
+
+    def solve(self, bids: Bids, served: Flags) -> Reading:
+        p_kw, q_kvar = self.load(bids, served)
+        return self.flow.solve(p_kw, q_kvar)
+
+    def follow(self, p_kw: Floats, q_kvar: Floats, point: Indices, present: Served | None) -> None:
+        """Before each decision: move regulators and capacitors as the plant's moved. `present` is who is on."""
+        if not self.flow.remembers or present is None:
+            return
+        last, on = self._last_bids, np.asarray(present) != 0
+        self._last_bids = p_kw, q_kvar, point
+        if last is None and on.any() and not on.all():
+            # No run starts so: the controller was restarted. Most runs have come by way of everyone off.
+            self.flow.settle(*np.zeros((2, self.point_count)))
+        # The plant settled before this event's bids were made.
+        if last is not None and len(last[0]) == len(on):
+            p_kw, q_kvar, point = last
+        self.flow.settle(*_by_point(p_kw, q_kvar, point, on, self.point_count))
+
+    def violations(self, figures: Floats, capacity_kva: float) -> str:
+        if not np.isfinite(figures).all():
+            return "the power flow has no solution"
+        wording = (
+            f"the source needs {figures[KVA]:,.6g} kVA of {capacity_kva:,.6g}",
+            f"a voltage of {-figures[LOW]:.4f} pu is below {self.v_min_pu:g}",
+            f"a voltage of {figures[HIGH]:.4f} pu is above {self.v_max_pu:g}",
+            f"a branch carries {figures[LOADING]:.1%} of its rating",
+        )
+        return "; ".join(wording[figure] for figure in np.flatnonzero(figures > self.limits(capacity_kva)))
+
+
+@compiled
+def ceilings_at(figures: Floats, limits: Floats, ceilings: Floats) -> bool:
+    """Lower what the next set may reach to its limit, or to a violation as it stands. True if there is none.
+
+    A violation gets a margin for solver noise, but its ceiling never rises, so that margins do not add up.
+    """
+    feasible = True
+    for figure in range(4):
+        if figures[figure] <= limits[figure]:
+            ceilings[figure] = limits[figure]
+        else:
+            ceilings[figure] = min(ceilings[figure], figures[figure] + MARGIN * abs(figures[figure]))
+            feasible = False
+    return feasible
+
+
+@compiled
+def _by_point(p_kw: Floats, q_kvar: Floats, point: Indices, served: Flags, count: int) -> Floats:
+    load = np.zeros((2, count))
+    for row in range(len(served)):
+        load[0, point[row]] += served[row] * p_kw[row]
+        load[1, point[row]] += served[row] * q_kvar[row]
+    return load

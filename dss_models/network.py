@@ -17,6 +17,7 @@ from dss_models.wiring import SOURCES, TRANSFORMERS, Wiring, bus_of
 
 ROOT_3 = math.sqrt(3)
 GENERATORS = ("generator", "pvsystem", "storage")
+METERS = ("monitor", "energymeter", "sensor")
 _DEAD_V = 5.0
 # Winding ratings lie up to 11% from the system's (13.8 and 12.47 kV); the nearest wrong base, 240 V for
 # 208 V, lies 13% away.
@@ -95,7 +96,7 @@ def _connection(load: Element, names: list[str]) -> Connection:
 
 def _unloaded_volts(engine: Engine) -> dict[str, complex]:
     names = engine.node_names()
-    idle = engine.elements("load", "isource", "indmach012", "vccs", *GENERATORS)
+    idle = engine.elements("load", "isource", "indmach012", "vccs", *GENERATORS, *METERS)
     for element in engine.elements("capacitor", "fault"):
         nodes = [names[node] for terminal in element.terminals() for node in terminal if node]
         # A Fault is also the usual way to model the resistor that grounds a neutral.

@@ -78,6 +78,10 @@ def _at_load(network: Network, name: str) -> Point:
             wired = Connection(wired.bus, wired.nodes[:-1], wired.phases, delta=True)
         else:
             wired = dataclasses.replace(wired, nodes=(*wired.nodes[:-1], 0))
+    # A load has one rated voltage, so on unequal phases some would sit under the knee.
+    bus = network.buses[wired.bus]
+    if len({bus.nominal_v(*coil) for coil in wired.coils()}) > 1:
+        wired = _connect(bus, tuple(dict.fromkeys(node for node in wired.nodes if node in bus.phases)))
     return Point(wired, name)
 
 

@@ -201,6 +201,11 @@ class Script:
                     "Rephase writes files and is not run; save the rephased circuit and give that"
                 )
             case _ if command in _BUILDING_COMMANDS:
+                if command in (
+                    "reduce",
+                    "remove",
+                ):  # These crash the engine until a solve has traced the zones.
+                    self._emit("solve")
                 self._emit(f"{command} {_joined(rest)}")
 
     def _substituted(self, value: str) -> str:

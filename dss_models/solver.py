@@ -8,7 +8,7 @@ import numpy as np
 
 from dss_models.engine import Element, LoadBatch, Sources
 from dss_models.feeder import MAX_ITERATIONS, PROTECTION, Feeder
-from dss_models.network import GENERATORS, Bus
+from dss_models.network import GENERATORS, METERS, Bus
 from dss_models.points import Point
 from dss_models.ratings import Ratings
 from dss_models.state import Gauge, State
@@ -24,6 +24,7 @@ _CONTINUOUS_CONTROLS = (
 )  # fmt: skip
 _CONTROLS_OFF = -1
 _ADMITTANCE = 2
+_STARTING_ITERATIONS = 5
 _OURS = "hil_rig_point"
 
 
@@ -51,7 +52,6 @@ class Solver:
         self.only_customers = len(nonlinear) == len(points)
 
         engine.command("set algorithm=normal miniterations=2")
-        engine.call("Solution_Set_MaxIterations", MAX_ITERATIONS)
         engine.call("Solution_Set_Tolerance", TOLERANCE_PU)
         # The tolerance is a share of each bus's base.
         for name, stated_v in feeder.network.stated_base_v.items():
@@ -60,7 +60,7 @@ class Solver:
                 engine.command(f"setkvbase bus={quoted(name)} kvln={base_v / 1000!r}")
         self._nothing = bytes(8 * len(points))
         self._matrix_kva = 0.0
-        engine.rebuild()
+        self._rebuild(self._nothing, self._nothing)
         self.gauge = Gauge(buses, engine.node_names(), len(feeder.network.sites))
         self.positions = self._read_positions()
 
@@ -76,7 +76,7 @@ class Solver:
                 self._capacitors.append(capacitor)
                 if switching:  # A bank's memory of when it opened would differ from one copy to another.
                     control.edit(deadtime=0)
-        for control in engine.elements(*PROTECTION, "swtcontrol") + ([] if switching else controls):
+        for control in engine.elements(*PROTECTION, *METERS, "swtcontrol") + ([] if switching else controls):
             control.disable()
         self.has_controls = bool(controls)
         self._switching = switching and self.has_controls
@@ -137,6 +137,9 @@ class Solver:
 
     def solve(self, p_kw: bytes, q_kvar: bytes, *, hold: bool = False) -> State:
         """With `hold`, no control of any kind acts."""
+        # A generator would keep NaN in its own state, where no rebuild reaches.
+        if not self.only_customers and not all(np.isfinite(np.frombuffer(x)).all() for x in (p_kw, q_kvar)):
+            return State.unsolved(self.gauge, "a load is not a finite number")
         if self._matrix_kva and _size_kva(p_kw, q_kvar) < self._matrix_kva / 2:
             self._rebuild(self._nothing, self._nothing)
         self._loads.set_power(p_kw, q_kvar)
@@ -170,7 +173,13 @@ class Solver:
 
     def _rebuild(self, p_kw: bytes, q_kvar: bytes, scale: float = 1.0) -> None:
         self._loads.set_power(*((np.frombuffer(power) * scale).tobytes() for power in (p_kw, q_kvar)))
-        self.engine.rebuild()
+        engine = self.engine
+        engine.rebuild()
+        # With a voltage-holding generator, the first solve works out the loads' admittances again and leaves
+        # the matrix as it is. It must see the loads that the matrix has, or the difference is lost for good.
+        engine.call("Solution_Set_MaxIterations", _STARTING_ITERATIONS)
+        engine.solve(controls=False)
+        engine.call("Solution_Set_MaxIterations", MAX_ITERATIONS)
         self._matrix_kva = _size_kva(p_kw, q_kvar)
 
 

@@ -52,6 +52,7 @@ def plant_of(tmp_path, text, points=("shop",), **settings):
         "set loadmodel=admittance",
         "set algorithm=newton tolerance=0.5 maxiter=1",
         "new loadshape.low npts=1 mult=[0.1]\nedit load.shop daily=low\nsolve mode=daily",
+        "new monitor.m load.shop\nnew energymeter.m line.feed",
         "new load.off bus1=a kw=5000 enabled=no",
         "new fuse.f monitoredobj=line.feed ratedcurrent=60",
         "new tcc_curve.t npts=2 c_array=[1 9] t_array=[1 1]\nnew relay.r line.feed phasecurve=t phasetrip=90",
@@ -254,3 +255,17 @@ def test_only_stated_ratings_count(tmp_path, branch, rated_kva):
     else:
         assert plant.loading()[0] == approx(2000 / rated_kva, rel=1e-3)
         assert any("stated rating" in line for line in plant.warnings) == (math.hypot(900, 300) > rated_kva)
+
+
+def test_a_voltage_holding_generator_hides_no_load(tmp_path):
+    text = SIMPLE + "new generator.g bus1=a kv=12.47 kw=300 model=3 maxkvar=500 minkvar=-500"
+    plant = plant_of(tmp_path, text)
+    for p_kw in (900, 1800, 450):
+        expected = source_power(plain(text, f"edit load.shop kw={p_kw} kvar=100 {CUSTOMER}"))
+        for state in (
+            plant.settle([p_kw], [100]),
+            plant.trial([p_kw], [100]),
+            plant.fed_at([p_kw], [100], 1),
+        ):
+            assert (state.source_kw, state.source_kvar) == approx(expected, abs=0.5)
+        assert not plant.settle([math.nan], [0]).solved

@@ -156,7 +156,8 @@ def test_weakness_is_the_impedance_back_to_the_source():
 
 
 def test_a_mesh_is_solved_and_measured_by_its_shortest_way(tmp_path):
-    ring = f"new line.p bus1=src bus2=m {OHMS} length=500 units=m\nnew line.q bus1=m bus2=a {OHMS} length=0.1 units=mi\n"
+    ring = f"new line.p bus1=src bus2=m {OHMS} length=500 units=m\n"
+    ring += f"new line.q bus1=m bus2=a {OHMS} length=0.1 units=mi\n"
     text = HEAD + LINE + LOAD + ring + BASES
     plant = Plant(Feeder(write(tmp_path, text)), ["shop"])
     assert plant.buses[1].distance_km == approx(0.6609344)
@@ -175,3 +176,10 @@ def test_a_supply_with_an_open_phase_is_not_taken_for_nominal(tmp_path, supply):
     plant = Plant(Feeder(write(tmp_path, text)), ["x.1"])
     assert plant.buses[1].base_kv == approx(0.48)
     assert at(plant, plant.settle([0], [0]), "x")[0] < 0.6
+
+
+def test_a_load_on_unequal_phases_still_draws_all_its_customers_power(tmp_path):
+    plant = Plant(
+        Feeder(write(tmp_path, SIMPLE + "edit load.shop phases=2 conn=delta bus1=a.1.2.0")), ["shop"]
+    )
+    assert plant.settle([100], [0]).source_kw == approx(100, abs=0.5)

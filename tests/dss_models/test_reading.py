@@ -218,6 +218,6 @@ def test_the_command_refuses_with_status_2():
     assert 'IEEE13Nodeckt_daily.dss, line 110: the file "loadshape.dss" is missing' in result.stderr
 
 
-def test_an_element_without_a_bus_does_not_crash_the_engine(tmp_path):
-    result = hil_rig("feeder", write(tmp_path, SIMPLE + "new load.lost"))
+def test_what_would_crash_the_engine_does_not(tmp_path):
+    result = hil_rig("feeder", write(tmp_path, SIMPLE + "new energymeter.m line.feed\nreduce\nnew load.lost"))
     assert result.returncode == 0 and '"lost": no source feeds' in result.stderr

@@ -1,8 +1,10 @@
 """A real-time simulator over UDP. It does not wait for us; we answer each of its frames."""
 
+import select
 import socket
+import threading
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -15,8 +17,9 @@ from bridge.links.frames import Decoded, Frame
 from bridge.links.link import BATCH_S, WAIT_S, Band, Clock, LinkError, Samples
 
 _LARGEST_DATAGRAM = 65535
-# Frames queue up while a decision is awaited.
-_QUEUE_BYTES = 4 << 20
+_SYSTEM_QUEUE_BYTES = 4 << 20
+_MOST_QUEUED = 20_000
+_COLLECT_EVERY_S = 0.02
 # Lost frames must not hide a sag as long as the shortest clearing time, 0.16 s.
 _LONGEST_GAP_NS = 100_000_000
 
@@ -51,6 +54,7 @@ class UdpLink:
         self._sequence = 0
         self._discarded: Counter[str] = Counter()
         self._last_discard = ""
+        self._queue: deque[bytes] = deque(maxlen=_MOST_QUEUED)
         try:
             self._peer = Address(socket.gethostbyname(peer.host), peer.port)
         except OSError as error:
@@ -62,12 +66,33 @@ class UdpLink:
             self._socket.close()
             raise LinkError(f"cannot listen on {listen}: {error.strerror}") from None
         with suppress(OSError):  # macOS refuses a size past its limit, where Linux cuts it down.
-            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _QUEUE_BYTES)
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _SYSTEM_QUEUE_BYTES)
         self._socket.settimeout(WAIT_S)
         self.address = Address(*self._socket.getsockname())
+        self._reading, self._closed = threading.Lock(), threading.Event()
+        self._collector = threading.Thread(target=self._collect_while_away, daemon=True)
+        self._collector.start()
 
     def advance(self, outputs: NDArray[np.float64], until_ns: int, band: Band) -> Samples:
         payload = self._outgoing.payload(outputs.tolist())
+        with self._reading:
+            if self._latest_ns is None:
+                # What came before the first step is the past, unless it is a peer's wait for our answer.
+                self._collect()
+                if len(self._queue) > 1:
+                    self._queue.clear()
+            return self._step(payload, until_ns, band)
+
+    def discarded(self) -> dict[str, int]:
+        with self._reading:
+            return dict(self._discarded)
+
+    def close(self, finished: bool) -> None:
+        self._closed.set()
+        self._collector.join(self._timeout_s)
+        self._socket.close()
+
+    def _step(self, payload: bytes, until_ns: int, band: Band) -> Samples:
         times_ns, rows = [], []
         stop_s = time.monotonic() + BATCH_S
         while True:
@@ -79,11 +104,30 @@ class UdpLink:
             if time_ns >= until_ns or not inside or time.monotonic() > stop_s:
                 return Samples(np.array(times_ns, dtype=np.int64), np.array(rows, dtype=np.float64))
 
-    def discarded(self) -> dict[str, int]:
-        return dict(self._discarded)
+    def _collect_while_away(self) -> None:
+        """The system's queue holds a few hundred frames, which a slow decision would overflow."""
+        while not self._closed.wait(_COLLECT_EVERY_S):
+            if self._reading.acquire(blocking=False):
+                try:
+                    self._collect()
+                finally:
+                    self._reading.release()
 
-    def close(self, finished: bool) -> None:
-        self._socket.close()
+    def _collect(self) -> None:
+        for _ in range(_MOST_QUEUED):
+            if not select.select([self._socket], [], [], 0)[0]:
+                return
+            self._queue_next()
+
+    def _queue_next(self) -> None:
+        try:
+            data, sender = self._socket.recvfrom(_LARGEST_DATAGRAM)
+        except (TimeoutError, ConnectionResetError):  # Windows reports here that a send found nobody.
+            return
+        if sender == self._peer:
+            self._queue.append(data)
+        else:
+            self._discard("foreign", f"it came from {Address(*sender)}")
 
     def _answer(self, payload: bytes) -> None:
         if self._latest_ns is None:
@@ -101,13 +145,10 @@ class UdpLink:
         deadline_s = time.monotonic() + wait_s
         self._last_discard = ""
         while time.monotonic() < deadline_s:
-            try:
-                data, sender = self._socket.recvfrom(_LARGEST_DATAGRAM)
-            except (TimeoutError, ConnectionResetError):  # Windows reports here that a send found nobody.
+            if not self._queue:
+                self._queue_next()
                 continue
-            if sender != self._peer:
-                self._discard("foreign", f"it came from {Address(*sender)}")
-                continue
+            data = self._queue.popleft()
             try:
                 frame = self._incoming.decode(data)
             except ProtocolError as error:

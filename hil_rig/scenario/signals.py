@@ -17,7 +17,8 @@ class Signal(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit
     # The value of 1 pu in `unit`, for a voltage in V or kV.
     base: Annotated[float, Meta(gt=0, le=1e12)] | None = None
     # Switch states fill `count` positions with `bits` customers each, in the table's order, lowest bit first.
-    count: Annotated[int, Meta(ge=1, le=5_000_000)] = 1
+    # Without a count, they fill as many as the remaining customers need.
+    count: Annotated[int, Meta(ge=1, le=5_000_000)] | None = None
     bits: Annotated[int, Meta(ge=1, le=32)] = 1
     # In a UDP frame of 32-bit points: an int32 and not a float32.
     integer: bool = False
@@ -40,10 +41,11 @@ class Link(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_d
     channels: Annotated[tuple[Channel, ...], Meta(min_length=1)]
     # What the simulator is: the whole plant, or the source of our OpenDSS feeder.
     arrangement: Literal["plant", "source"] = "plant"
-    # The time between exchanges, how long to run, and the start-up that is neither decided on nor judged.
+    # The time between exchanges, and the start-up that is neither decided on nor judged.
     step_s: Annotated[float, Meta(ge=1e-9, le=1e6)] = 0.001
-    duration_s: Seconds | None = None
     skip_s: Annotated[float, Meta(ge=0, le=1e6)] = 0.0
+    # How long after the breakers move the settled verdicts begin.
+    settle_s: Annotated[float, Meta(ge=0, le=1e6)] = 0.1
     # An event is a capacity further than this from the one last decided on.
     deadband_kva: Annotated[float, Meta(ge=0, le=1e12)] = 1.0
     # Wall time to wait for each step, and for the first.

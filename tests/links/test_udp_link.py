@@ -1,5 +1,7 @@
 import socket
 import struct
+import threading
+import time
 from contextlib import closing
 
 import numpy as np
@@ -72,7 +74,8 @@ def listen(peer, port=0):
 
 
 @pytest.fixture
-def ends():
+def ends(monkeypatch):
+    monkeypatch.setattr("bridge.links.udp._SYSTEM_QUEUE_BYTES", 212_992)  # The usual limit on Linux.
     with udp_socket() as peer:
         link = listen(peer)
         yield peer, link
@@ -86,13 +89,15 @@ def step(link):
 
 def test_only_the_peers_whole_and_new_frames_are_used_and_answered(ends):
     peer, link = ends
+    peer.sendto(struct.pack(">if", 500, 1), link.address)
+    assert step(link) == (0, 1)
     with udp_socket() as stranger:
         stranger.sendto(struct.pack(">if", 900, 9), link.address)
-    for count, value in [(500, 1), (502, 2), (502, 9), (501, 9)]:
+    for count, value in [(502, 2), (502, 9), (501, 9)]:
         peer.sendto(struct.pack(">if", count, value), link.address)
     for data in (b"", bytes(7), bytes(12), struct.pack(">if", 503, 3)):
         peer.sendto(data, link.address)
-    assert [step(link) for _ in range(3)] == [(0, 1), (2 * MS, 2), (3 * MS, 3)]
+    assert [step(link) for _ in range(2)] == [(2 * MS, 2), (3 * MS, 3)]
     assert link.discarded() == {"foreign": 1, "repeated": 1, "late": 1, "short": 2, "malformed": 1}
     assert [peer.recv(99) for _ in range(2)] == [bytes.fromhex("40800000")] * 2
 
@@ -101,16 +106,37 @@ def test_only_the_peers_whole_and_new_frames_are_used_and_answered(ends):
     ("frames", "cause"),
     [
         ([bytes(12)], "it has 12 bytes, where the signal map makes 8"),
-        ([struct.pack(">if", 1, 0)], r"no usable frame .* after 0 s \(waited 0.3 s\)$"),
+        ([struct.pack(">if", 1, 0)] * 2, r"no usable frame .* after 0 s \(waited 0.3 s\)"),
         ([struct.pack(">if", 1, 0), struct.pack(">if", 161, 0)], "no frame covers 0 s to 0.16 s"),
     ],
 )
 def test_a_peer_that_cannot_be_followed_is_an_error(ends, frames, cause):
     peer, link = ends
-    for data in frames:
-        peer.sendto(data, link.address)
     with pytest.raises(LinkError, match=cause):
-        step(link), step(link)
+        for data in frames:
+            peer.sendto(data, link.address)
+            step(link)
+
+
+def test_frames_from_before_the_first_step_are_not_replayed(ends):
+    peer, link = ends
+    for count in range(3):
+        peer.sendto(struct.pack(">if", count, 9), link.address)
+    live = threading.Timer(1, peer.sendto, [struct.pack(">if", 5000, 1), link.address])
+    live.start()
+    assert step(link) == (0, 1)
+    live.join()
+
+
+def test_no_frame_is_lost_during_a_slow_decision(ends):
+    peer, link = ends
+    for count in range(1500):
+        peer.sendto(struct.pack(">if", count, count), link.address)
+        if not count:
+            step(link)
+        elif count % 50 == 0:
+            time.sleep(0.03)
+    assert [step(link)[1] for _ in range(1, 1500)] == list(range(1, 1500))
 
 
 def test_a_port_in_use_is_named(ends):

@@ -1,0 +1,164 @@
+"""`hil-rig pscad`, and what it shares with `hil-rig udp`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import msgspec
+import typer
+
+from hil_rig.cli import run
+from hil_rig.cli.output import JsonFlag, print_json, print_table, say
+from hil_rig.errors import InputError
+
+if TYPE_CHECKING:
+    from hil_rig.loop.gateway_links import Simulator
+    from hil_rig.loop.gateway_map import SignalMap, Slot
+    from hil_rig.loop.plant import Plant
+    from hil_rig.scenario.settings import Scenario
+
+Describe = Annotated[bool, typer.Option("--describe", help="Print what to enter in the simulator, and stop.")]
+DurationS = Annotated[float | None, typer.Option(help="How much of the simulator's time to run for.")]
+SkipS = Annotated[float | None, typer.Option(help="The start-up, which is neither decided on nor judged.")]
+Customers = Annotated[str | None, typer.Option(metavar="N|TABLE", help="Generated, or read.")]
+Reserve = Annotated[str | None, typer.Option(metavar="KVA|auto", help="Withheld for losses.")]
+BreakerMs = Annotated[float | None, typer.Option(help="The breakers' own time [default: 50].")]
+
+
+def pscad(
+    cfg: Annotated[Path | None, typer.Argument(help="The cosim_<client id>.cfg that PSCAD writes.")] = None,
+    scenario: Annotated[
+        str, typer.Option(help="A TOML file with a [link], or pscad-plant or pscad-source.")
+    ] = "pscad-plant",
+    describe: Describe = False,
+    duration_s: DurationS = None,
+    skip_s: SkipS = None,
+    customers: Customers = None,
+    algorithm: run.Algorithm = None,
+    controller: run.Controller = None,
+    keys: run.Keys = None,
+    reserve: Reserve = None,
+    deadline_ms: run.DeadlineMs = None,
+    v_min: run.VMin = None,
+    v_max: run.VMax = None,
+    category: run.Category = None,
+    breaker_ms: BreakerMs = None,
+    delay_ms: run.DelayMs = None,
+    out: run.Out = None,
+    junit: run.Junit = None,
+    json: JsonFlag = False,
+) -> None:
+    """Run a controller against a PSCAD case, through its Co-Simulation component.
+
+    Example: hil-rig pscad cosim_40001.cfg --scenario pscad-source
+    """
+    from hil_rig.loop.gateway_links import Pscad
+    from hil_rig.scenario.files import load_scenario
+
+    settings = load_scenario(
+        scenario,
+        duration_s=duration_s,
+        customers=customers,
+        algorithm=algorithm,
+        controller=controller,
+        keys=keys,
+        reserve_kva=reserve,
+        deadline_ms=deadline_ms,
+        v_min_pu=v_min,
+        v_max_pu=v_max,
+        category=category,
+        breaker_ms=breaker_ms,
+        delay_ms=delay_ms,
+    )
+    settings = with_link(settings, skip_s=skip_s)
+    if describe:
+        show_signals(settings, udp=False, json=json)
+    elif cfg is None:
+        raise InputError(
+            "give the .cfg file that PSCAD writes for its Co-Simulation component, or --describe"
+        )
+    else:
+        conduct_linked(settings, Pscad.of(settings, cfg), out, junit, json)
+
+
+def with_link(scenario: "Scenario", **overrides: object) -> "Scenario":
+    """Override settings of `[link]`. An override of None is no override."""
+    from hil_rig.scenario.files import load_scenario
+
+    given = {name: value for name, value in overrides.items() if value is not None}
+    if scenario.link is None or not given:
+        return scenario
+    return load_scenario(scenario, link=msgspec.to_builtins(scenario.link) | given)
+
+
+def conduct_linked(
+    scenario: "Scenario", simulator: "Simulator", out: Path | None, junit: Path | None, json: bool
+) -> None:
+    def build_plant(scenario: "Scenario") -> "Plant":
+        from hil_rig.loop.gateway import GatewayPlant
+
+        return GatewayPlant(scenario, simulator)
+
+    run.conduct(scenario, out, junit, json, build_plant)
+
+
+def show_signals(scenario: "Scenario", udp: bool, json: bool) -> None:
+    """Directions and dimensions are named from the simulator's side, as its own forms name them."""
+    from hil_rig.loop.gateway import bidding_of
+    from hil_rig.loop.gateway_links import check_fit, link_settings
+    from hil_rig.loop.gateway_map import SignalMap
+
+    link = link_settings(scenario, udp)
+    signals = SignalMap(link, bidding_of(scenario).customers)
+    check_fit(link, signals)
+    if json:
+        channels = [
+            {"channel": number, "sending": sends, "receiving": receives, "signals": _rows(signals, number)}
+            for number, sends, receives in signals.dimensions()
+        ]
+        print_json({"step_s": link.step_s, "udp": link.udp, "channels": channels})
+        return
+    every = f"every {link.step_s * 1000:g} ms"
+    if link.udp:
+        say(f"Send a {link.udp.frame} frame {every} from {link.udp.peer} to {link.udp.listen}.")
+    else:
+        say(f"Place a Co-Simulation component for each channel, exchanging at least {every}.")
+        say("Give them one Client ID, from 40000 to 60000. It names the file cosim_<client id>.cfg.")
+    for number, sends, receives in signals.dimensions():
+        say()
+        if not udp:
+            say(f"Channel ID: {number}")
+        say(f"Sending Data Dimension: {sends}")
+        say(f"Receiving Data Dimension: {receives}")
+        say()
+        rows = _rows(signals, number)
+        if rows:
+            print_table(list(rows[0]), [list(row.values()) for row in rows])
+
+
+def _rows(signals: "SignalMap", channel: int) -> list[dict[str, str]]:
+    return [
+        {
+            "direction": direction,
+            "element": str(slot.element) + (f" to {slot.element + slot.width - 1}" if slot.width > 1 else ""),
+            "quantity": slot.signal.quantity,
+            "unit": slot.signal.unit,
+            "detail": _detail(slot),
+        }
+        for direction, slots in (("sends", signals.inputs), ("receives", signals.outputs))
+        for slot in slots
+        if slot.channel == channel
+    ]
+
+
+def _detail(slot: "Slot") -> str:
+    signal = slot.signal
+    parts = [
+        signal.bus and f"at {signal.bus}",
+        signal.quantity == "voltage" and "RMS",
+        signal.base and f"1 pu = {signal.base:g} {signal.unit}",
+        signal.quantity in ("p", "q") and not signal.bus and "in all",
+        slot.rows and f"customers {slot.rows.start + 1:,} to {slot.rows.stop:,}, 1 = on",
+        signal.bits > 1 and f"{signal.bits} to an element, lowest bit first",
+        signal.integer and "int32",
+    ]
+    return ", ".join(str(part) for part in parts if part)

@@ -27,6 +27,8 @@ def upper_bound(bids: Bids, capacity_kva: float, served: ArrayLike | None = None
         if all_on and math.hypot(p_kw, q_kvar) <= capacity_kva:
             columns, base, assured = others.bids.columns, complex(p_kw, q_kvar), utility
     rounded_up = 1 + 2 * EPSILON * len(bids)
+    if bids.spread_deg > 90:  # Demands can cancel, and then a sum's rounding goes by the size of its terms.
+        capacity_kva += (rounded_up - 1) * float(np.abs(bids.columns[:2]).sum())
     least = math.inf
     for bracket in narrowing(columns, capacity_kva * rounded_up, base):
         least = min(least, bracket.low.utility, bracket.high.utility)

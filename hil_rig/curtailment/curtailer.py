@@ -18,12 +18,10 @@ class Curtailer:
     """One client's bids, and the algorithm that decides on them."""
 
     def __init__(self, algorithm: str = "gra", options: Options = DEFAULTS) -> None:
-        if algorithm not in _loaded:
-            entry = lookup(algorithm)
-            _loaded[algorithm] = entry, entry.load()
-        self._entry, self._decide = _loaded[algorithm]
-        if self._entry.needs_network and options.network is None:
+        entry, decide = _loaded.get(algorithm) or (lookup(algorithm), None)
+        if entry.needs_network and options.network is None:
             raise InputError(f'algorithm "{algorithm}" needs a network: give a feeder')
+        self._entry, self._decide = _loaded[algorithm] = entry, decide or entry.load()
         self._name = algorithm
         self._options = options
         self.bids: Bids | None = None
@@ -34,8 +32,12 @@ class Curtailer:
         if self._entry.needs_network and bids.point is None:
             raise InputError(f'algorithm "{self._name}" needs each bid\'s connection point')
         self.bids, self._events = bids, 0
-        if standing and self._entry.rank is not None:
-            bids.sort(self._entry.rank)
+        rank = self._entry.rank
+        if rank is not None and standing:
+            bids.sort(rank)
+        elif rank is not None and bids.critical is not None:
+            # The others are decided on top of these, whose sum must round as it does for standing bids.
+            bids.tiers[0].bids.sort(rank)
 
     def decide(
         self, capacity_kva: float, reserve_kva: float = 0.0, present: ArrayLike | None = None
@@ -104,9 +106,11 @@ def warm_up(algorithm: str = "gra", options: Options = DEFAULTS) -> None:
     curtailer = Curtailer(algorithm, replace(options, switching_penalty=0.0))
     users_own = curtailer._entry.users_own
     for standing, critical in ((False, None), (True, None), (False, [1, 1, 0])):
-        # The second customer alone is worth more than the other two, which the ratio prefers.
+        # At 6 kVA the second customer alone beats the greedy set, and the last two beat that: every path runs.
         bids = Bids([1.0, 5.0, 0.5], [0.5, 2.0, 0.0], [2.0, 5.0, 1.0], critical=critical, point=[0, 0, 0])
         # A user's function may keep state, so it is never shown made-up bids.
         if not users_own:
             curtailer.bid(bids, standing)
-            curtailer.decide(5.5)
+            curtailer.decide(6.0)
+    if curtailer._entry.divisible:  # `elastic` falls back on GRA.
+        warm_up("gra")

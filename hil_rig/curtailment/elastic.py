@@ -4,10 +4,12 @@ import numpy as np
 
 from hil_rig.curtailment.bids import Bids
 from hil_rig.curtailment.critical import critical_first
+from hil_rig.curtailment.greedy import greedy
 from hil_rig.curtailment.phasors import direction_of, magnitude
 from hil_rig.curtailment.registry import Options
 from hil_rig.curtailment.relaxation import best_behind, narrowing
 from hil_rig.curtailment.result import Result
+from hil_rig.curtailment.sorting import RATIO
 
 # The blends near the circle from outside, so they are aimed at one that is smaller by this share.
 MARGIN = 1e-9
@@ -21,12 +23,15 @@ def elastic(bids: Bids, capacity_kva: float, options: Options, base: complex) ->
     if magnitude(power) > capacity_kva:
         margin_kva = min(MARGIN * capacity_kva, (capacity_kva - magnitude(base)) / 2)
         brackets = narrowing(bids.columns, capacity_kva - margin_kva, base)
-        fitting = next((bracket for bracket in brackets if magnitude(bracket.power) <= capacity_kva), None)
-        if fitting is None:
-            # No room, to within rounding. Loads that would cancel each other exactly are not looked for.
-            shares = ((bids.p_kw == 0) & (bids.q_kvar == 0)).astype(np.float64)
-            totals = base.real, base.imag, float((bids.utility * shares).sum())
-            return Result(bids, capacity_kva, shares, totals=totals)
-        shares, power = fitting.shares, fitting.power
-    totals = power.real, power.imag, float((bids.utility * shares).sum())
-    return Result(bids, capacity_kva, shares, "optimal", totals=totals)
+        for bracket in brackets:
+            if magnitude(bracket.power) <= capacity_kva:
+                shares, power = bracket.shares, bracket.power
+                break
+    p_kw, q_kvar, utility = np.einsum("ck,k", bids.columns, shares).tolist()
+    # Where demands that dwarf the capacity cancel each other, rounding hides whether they fit.
+    drawn = base + complex(p_kw, q_kvar)
+    if magnitude(power) > capacity_kva or magnitude(drawn) > capacity_kva * (1 + MARGIN):
+        result = greedy(bids, capacity_kva, base, RATIO)
+        result.served = result.served.astype(np.float64)
+        return result
+    return Result(bids, capacity_kva, shares, "optimal", totals=(power.real, power.imag, utility))

@@ -24,70 +24,81 @@ from hil_rig.curtailment.sorting import RATIO, Keys
 # A large customer takes more than this share of the capacity, or this many times a typical small demand.
 LARGE_SHARE = 1 / 20
 LARGE_MULTIPLE = 8.0
-# The work: steps of the two searches, choices of large customers kept, and sorts of the small ones.
-LARGE_STEPS = 3000
+# Among so few, everyone counts as large: the search then sees every set that matters.
+HANDFUL = 16
+# The work: steps of the two searches, choices of large customers kept, and sorts in steps 1 and 2.
+LARGE_STEPS = 2000
 CORE_STEPS = 1000
 CHOICES = 4
+FIRST_SORTS = 6
 SORTS = 5
 # How many small customers step 3 searches among.
 CORE = 32
-# Step 2 is tried on a choice that step 1 puts within this share of the best so far.
-PROMISE = 0.002
-# The ranking stands once the sum is within this angle of the direction that it was made for.
-ALIGNED_RAD = 0.005
+# Step 2 is tried on a choice that would be the best so far if its small customers gained this share.
+PROMISE = 0.005
+# A ranking stands once its sum is within this angle of the direction that it was made for: in step 1, in step 2.
+ROUGHLY_RAD = 0.1
+CLOSELY_RAD = 0.005
 
 
 @critical_first
 def gra_plus(bids: Bids, capacity_kva: float, options: Options, base: complex) -> Result:
     best = greedy(bids, capacity_kva, base, RATIO)
     columns, limit = bids.columns, squared_limit(capacity_kva)
-    along = direction_of(complex(best.p_kw, best.q_kvar))
-    keys = np.empty(len(bids), np.int64)
-    large, small, small_ahead = _split(columns, capacity_kva, along, keys)
+    # Not GRA's own totals, whose last bits depend on whether the bids were standing.
+    load, to_beat = _total(columns, best.served, base)
+    along = direction_of(load)
+    rows, keys = np.arange(len(bids), dtype=np.int32), np.empty(len(bids), np.int64)
+    sort_along(columns, along, rows, keys)
+    everyone = running_sums(columns, rows, along)
+    along = _align(columns, rows, everyone, base, along, capacity_kva, ROUGHLY_RAD, keys, FIRST_SORTS)[0]
+    large, small, small_ahead = _split(columns, rows, capacity_kva)
     fill = running_sums(columns, small, along)
     worth, chosen = np.empty(CHOICES), np.empty((CHOICES, len(large)), np.bool_)
-    search(columns, large, fill, small_ahead, base, along, limit, best.utility, LARGE_STEPS, worth, chosen)
+    search(columns, large, fill, small_ahead, base, along, limit, to_beat, LARGE_STEPS, worth, chosen)
 
     sorts, steps = SORTS, CORE_STEPS
     for choice, estimate in sorted(enumerate(worth.tolist()), key=lambda pair: -pair[1]):
-        if estimate < best.utility * (1 - PROMISE):
+        if estimate < to_beat * (1 - PROMISE):
             break
         served = np.zeros(len(bids), np.bool_)
         served[large[chosen[choice]]] = True
         load, utility = _total(columns, served, base)
-        along, fill, sorts = _align(columns, small, fill, load, along, limit, keys, sorts)
-        _fill_closely(columns, small, fill, load, along, limit, best.utility - utility, steps, served)
+        if estimate + PROMISE * (estimate - utility) <= to_beat:
+            continue
+        along, fill, sorts = _align(columns, small, fill, load, along, capacity_kva, CLOSELY_RAD, keys, sorts)
+        _fill_closely(columns, small, fill, load, along, limit, to_beat - utility, steps, served)
         steps //= 2
         # Added afresh, so that nothing above is trusted to have kept within the capacity.
         load, utility = _total(columns, served, base)
-        if utility > best.utility * (1 + 1e-12) and magnitude(load) <= capacity_kva:
+        if utility > to_beat * (1 + 1e-9) and magnitude(load) <= capacity_kva:
             best = Result(bids, capacity_kva, served, totals=(load.real, load.imag, utility))
+            to_beat = utility
     return best
 
 
 @compiled
-def _split(
-    columns: Floats, capacity_kva: float, along: complex, keys: Keys
-) -> tuple[Indices, Indices, Indices]:
-    """The large and the small customers, each in order, and how many small ones precede each large one."""
-    count = len(keys)
-    rows, kva = np.empty(count, np.int32), np.empty(count)
+def _split(columns: Floats, rows: Indices, capacity_kva: float) -> tuple[Indices, Indices, Indices]:
+    """The large and the small of `rows`, which is overwritten, and how many small precede each large one."""
+    count = len(rows)
+    kva = np.empty(count)
     for row in range(count):
-        rows[row], kva[row] = row, magnitude(complex(columns[0, row], columns[1, row]))
-    sort_along(columns, along, rows, keys)
-    # The harmonic mean would follow the tiniest and the plain mean the largest; this is between them.
+        kva[row] = magnitude(complex(columns[0, row], columns[1, row]))
+    # A typical size is the mean of the fourth roots: a plain mean would follow the largest.
     roots, sampled = 0.0, 0
     for row in range(0, count, count // 128 + 1):
         if 0 < kva[row] <= LARGE_SHARE * capacity_kva:
             roots, sampled = roots + np.sqrt(np.sqrt(kva[row])), sampled + 1
     most_kva = min(LARGE_SHARE * capacity_kva, LARGE_MULTIPLE * (roots / max(sampled, 1)) ** 4)
+    if count <= HANDFUL:
+        most_kva = 0.0
     large, small_ahead = np.empty(count, np.int32), np.empty(count, np.int32)
     larges = smalls = 0
     for k in range(count):
-        row = np.uint32(rows[k])
-        large[larges], small_ahead[larges], rows[smalls] = row, smalls, row
-        larges += most_kva < kva[row] <= capacity_kva
-        smalls += kva[row] <= most_kva
+        size_kva = kva[np.uint32(rows[k])]
+        large[larges], small_ahead[larges], rows[smalls] = rows[k], smalls, rows[k]
+        larges += (most_kva < size_kva) & (size_kva <= capacity_kva)
+        smalls += size_kva <= most_kva
     return large[:larges], rows[:smalls], small_ahead[:larges]
 
 
@@ -105,36 +116,40 @@ def _total(columns: Floats, served: Flags, base: complex) -> tuple[complex, floa
 @compiled
 def _align(
     columns: Floats,
-    small: Indices,
-    fill: Floats,
+    rows: Indices,
+    sums: Floats,
     load: complex,
     along: complex,
-    limit: float,
+    capacity_kva: float,
+    within_rad: float,
     keys: Keys,
     sorts: int,
 ) -> tuple[complex, Floats, int]:
-    """Sort `small` again until the sum that it leads to points the way that it was sorted along.
+    """Sort `rows` again until the sum that they lead to points the way that they were sorted along.
 
-    Sorting along a direction favours demands at an angle to it, so the sum overshoots. Once it has missed
-    on both sides, interpolate.
+    Returns that direction, their running sums and the sorts left. Sorting along a direction favours demands
+    at an angle to it, so the sum overshoots. Once it has missed on both sides, interpolate.
     """
     # The latest directions that the sum was to the left and to the right of, each over its miss.
     left = right = 0j
     while sorts:
-        k = longest_prefix(fill, load.real, load.imag, limit)
-        heading = direction_of(load + complex(fill[P, k], fill[Q, k]))
+        total, k = load, 0
+        while k < len(rows) and (total * along.conjugate()).real <= capacity_kva:
+            k += 1
+            total = load + complex(sums[P, k], sums[Q, k])
+        heading = direction_of(total)
         miss = (heading * along.conjugate()).imag
-        if abs(miss) < ALIGNED_RAD or k == len(small):
+        if abs(miss) < within_rad or magnitude(total) <= capacity_kva:
             break
         if miss > 0:
             left = along * (1 / miss)
         else:
             right = along * (-1 / miss)
         along = direction_of(left + right) if left != 0 and right != 0 else heading
-        sort_along(columns, along, small, keys)
-        fill = running_sums(columns, small, along)
+        sort_along(columns, along, rows, keys)
+        sums = running_sums(columns, rows, along)
         sorts -= 1
-    return along, fill, sorts
+    return along, sums, sorts
 
 
 @compiled

@@ -41,18 +41,16 @@ def greedy(bids: Bids, capacity_kva: float, base: complex, rank: int) -> Result:
         p_kw, q_kvar, utility, highest = one_shot(columns, rank, capacity_kva, base, served)
     else:
         p_kw, q_kvar, utility, highest = _scan(*ranked, capacity_kva, base, served)
-    too_close = highest < 0
     if rank == RATIO and highest > utility * (1 - ROUNDING):
         row = _most_valuable(columns, capacity_kva, base)
         p_alone, q_alone, alone = columns[:, row].tolist() if row >= 0 else (0.0, 0.0, -1.0)
-        too_close = ranked is None and abs(alone - utility) <= utility * ROUNDING
+        if ranked is None and abs(alone - utility) <= utility * ROUNDING:
+            bids.sort(rank)
+            return greedy(bids, capacity_kva, base, rank)
         if alone > utility:
             served.fill(False)
             served[row] = True
             p_kw, q_kvar, utility = base.real + p_alone, base.imag + q_alone, alone
-    if too_close:
-        bids.sort(rank)
-        return greedy(bids, capacity_kva, base, rank)
     return Result(bids, capacity_kva, served, "heuristic", None, "", (p_kw, q_kvar, utility))
 
 
@@ -75,7 +73,7 @@ def _scan(
     """One pass over sorted bids. Fills `served`; returns its kW, kvar and utility and the highest bid refused."""
     p, q, u = ranked[0], ranked[1], ranked[2]
     limit = squared_limit(capacity_kva)
-    p_kw, q_kvar, utility, highest = base.real, base.imag, 0.0, 0
+    p_kw, q_kvar, utility, highest = base.real, base.imag, 0.0, np.int64(0)
     for k in range(len(served)):
         served[k] = False
     for k in range(len(order)):

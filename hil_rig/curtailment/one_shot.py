@@ -7,8 +7,8 @@ sort key, then:
 2. sorts the next few, the edge, and tries those customers one by one;
 3. drops everyone behind the edge who cannot fit into what is left.
 
-The sums are added in another order than a full scan adds them, so they differ by rounding. If any test of fit
-comes close enough for that to matter, the kernel gives up, and the caller sorts and scans.
+Buckets are added in another order than a full scan adds them, so the sums differ by rounding. When a test of
+fit is close enough for that to matter, those served so far are added again in the scan's order.
 """
 
 import numpy as np
@@ -30,23 +30,24 @@ P, Q, U, PATH = range(4)
 def one_shot(
     columns: Floats, rank: int, capacity_kva: float, base: complex, served: Flags
 ) -> tuple[float, float, float, float]:
-    """Fill `served`. Returns its kW, kvar and utility and the highest bid, which is -1 on giving up."""
+    """Fill `served`. Returns its kW, kvar and utility and the highest utility bid."""
     p, q, u = columns[0], columns[1], columns[2]
     count = len(served)
     keys, rows, edge = np.empty(count, np.int64), np.empty(count, np.int32), np.empty(count, np.int32)
     fill_keys(columns, rank, keys)
-    highest = 0
+    highest = np.int64(0)
     for k in range(count):
         rows[k] = k
         highest = max(highest, np.float64(u[k]).view(np.int64))  # As integers, this runs on vectors.
     rounding = 2 * EPSILON * (count + 16)
-    total, utility = base, 0.0
+    total, utility, as_scanned, rounds = base, 0.0, True, ROUNDS
     path = abs(base.real) + abs(base.imag) + capacity_kva
 
-    for round_ in range(ROUNDS):
+    while True:
+        rounds -= 1
         # Keys below `first` are served whole, and those from `first` to `last` are the edge.
         first, last, ahead = 0, INFINITY_BITS, total
-        if len(rows) > SORT_OUTRIGHT and round_ < ROUNDS - 1:
+        if len(rows) > SORT_OUTRIGHT and rounds > 0:
             sums, least, shift = _bucket_sums(columns, keys, rows)
             bucket = 0
             while bucket < len(sums):
@@ -59,6 +60,7 @@ def one_shot(
                 total, utility, path = ahead, utility + sums[bucket, U], path + length
                 bucket += 1
             if bucket:
+                as_scanned = False
                 first = least + (bucket << shift) if bucket < len(sums) else INFINITY_BITS + 1
             bucket += 1
             while bucket < len(sums) and magnitude(ahead) <= capacity_kva:
@@ -86,10 +88,11 @@ def one_shot(
             row = np.uint32(edge[k])
             demand = complex(p[row], q[row])
             if magnitude(demand) <= capacity_kva:
-                excess_kva = magnitude(total + demand) - capacity_kva
-                if abs(excess_kva) <= rounding * path + UNDERFLOW_KVA:
-                    return 0.0, 0.0, 0.0, -1.0
-                if excess_kva < 0:
+                kva = magnitude(total + demand)
+                if not as_scanned and abs(kva - capacity_kva) <= rounding * path + UNDERFLOW_KVA:
+                    total, as_scanned = _sum_in_order(columns, keys, served, base), True
+                    kva = magnitude(total + demand)
+                if kva <= capacity_kva:
                     served[row] = True
                     total, utility, path = total + demand, utility + u[row], path + abs(p[row]) + abs(q[row])
         if last >= INFINITY_BITS:
@@ -102,8 +105,22 @@ def one_shot(
             row = np.uint32(rows[k])
             rows[np.uint32(left)] = row
             left += (keys[row] > last) & (p[row] * along.real + q[row] * along.imag <= room_kva)
+        if relief_kva > capacity_kva / 10:  # Demands cancel each other, and more rounds would drop few.
+            rounds = 1
         rows = rows[:left]
     return total.real, total.imag, utility, np.int64(highest).view(np.float64)
+
+
+@compiled
+def _sum_in_order(columns: Floats, keys: Keys, served: Flags, total: complex) -> complex:
+    rows, count = np.empty(len(served) + 1, np.int32), 0
+    for k in range(len(served)):
+        rows[np.uint32(count)] = k
+        count += served[k]
+    sort_rows(rows[:count], keys)
+    for row in rows[:count]:
+        total += complex(columns[0, np.uint32(row)], columns[1, np.uint32(row)])
+    return total
 
 
 @compiled

@@ -1,6 +1,7 @@
 """One decision."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Literal
 
@@ -36,7 +37,8 @@ class Result:
         self.gap = gap
         self.note = note
         # einsum, since a matrix product would wake BLAS's threads.
-        self.p_kw, self.q_kvar, self.utility = totals or np.einsum("ck,k", bids.columns, served).tolist()
+        sums: Sequence[float] = totals or np.einsum("ck,k", bids.columns, served).tolist()
+        self.p_kw, self.q_kvar, self.utility = sums
 
     @property
     def served_kva(self) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 
 
 def plain_greedy(p, q, u, capacity, key):
-    """Go down the order of `key(k, size)` and keep each customer who still fits."""
+    """Go down the order of `key(size)`, a sort key on rows, and keep each customer who still fits."""
     size = [math.sqrt(pk * pk + qk * qk) for pk, qk in zip(p, q, strict=True)]
     eligible = [k for k, kva in enumerate(size) if kva <= capacity]
     served = [False] * len(size)

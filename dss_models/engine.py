@@ -183,11 +183,14 @@ class Engine:
         self.command("")
         return cause
 
-    def rebuild(self) -> None:
-        """Factor the admittance matrix again, and forget the last voltages, since NaN would persist."""
+    def build_matrix(self) -> None:
         lib.ctx_YMatrix_BuildYMatrixD(self.context, _WHOLE_MATRIX, True)
         self._error[0] = 0  # The next solve meets the same fault, and reports it.
         self.command("")
+
+    def rebuild(self) -> None:
+        """Build the admittance matrix again, and forget the last voltages, since NaN would persist."""
+        self.build_matrix()
         np.frombuffer(self.voltages(self.call("Circuit_Get_NumNodes") + 1), np.complex128)[:] = 0
         self.call("YMatrix_Set_SolutionInitialized", False)
 

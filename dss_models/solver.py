@@ -24,6 +24,7 @@ _CONTINUOUS_CONTROLS = (
 )  # fmt: skip
 _CONTROLS_OFF = -1
 _ADMITTANCE = 2
+_HOLDS_VOLTAGE = 3
 _STARTING_ITERATIONS = 5
 _OURS = "hil_rig_point"
 
@@ -52,7 +53,12 @@ class Solver:
         self.only_customers = len(nonlinear) == len(points)
 
         engine.command("set algorithm=normal miniterations=2")
-        engine.call("Solution_Set_Tolerance", TOLERANCE_PU)
+        engine.call("Solution_Set_MaxIterations", MAX_ITERATIONS)
+        self._holds_voltage = any(
+            unit.integer("model") == _HOLDS_VOLTAGE for unit in engine.elements("generator")
+        )
+        # Such a generator nears its kvar in small steps, which look like convergence.
+        engine.call("Solution_Set_Tolerance", TOLERANCE_PU / (10 if self._holds_voltage else 1))
         # The tolerance is a share of each bus's base.
         for name, stated_v in feeder.network.stated_base_v.items():
             base_v = bus.base_v if (bus := feeder.network.buses.get(name)) else stated_v or 1000.0
@@ -175,11 +181,13 @@ class Solver:
         self._loads.set_power(*((np.frombuffer(power) * scale).tobytes() for power in (p_kw, q_kvar)))
         engine = self.engine
         engine.rebuild()
-        # With a voltage-holding generator, the first solve works out the loads' admittances again and leaves
-        # the matrix as it is. It must see the loads that the matrix has, or the difference is lost for good.
-        engine.call("Solution_Set_MaxIterations", _STARTING_ITERATIONS)
-        engine.solve(controls=False)
-        engine.call("Solution_Set_MaxIterations", MAX_ITERATIONS)
+        if self._holds_voltage:
+            # The first solve then works out every admittance again and leaves the matrix as it is, so the
+            # difference, which can be a whole load, would be missing from every later solution.
+            engine.call("Solution_Set_MaxIterations", _STARTING_ITERATIONS)
+            engine.solve(controls=False)
+            engine.call("Solution_Set_MaxIterations", MAX_ITERATIONS)
+            engine.build_matrix()
         self._matrix_kva = _size_kva(p_kw, q_kvar)
 
 

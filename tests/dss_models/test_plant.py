@@ -267,5 +267,5 @@ def test_a_voltage_holding_generator_hides_no_load(tmp_path):
             plant.trial([p_kw], [100]),
             plant.fed_at([p_kw], [100], 1),
         ):
-            assert (state.source_kw, state.source_kvar) == approx(expected, abs=0.5)
+            assert (state.source_kw, state.source_kvar) == approx(expected, abs=0.05)
         assert not plant.settle([math.nan], [0]).solved

@@ -232,7 +232,7 @@ def check_exposure(endpoint: str, keys: Path | None, insecure: bool) -> None:
     try:
         local = ipaddress.ip_address(address.rpartition(":")[0].strip("[]")).is_loopback
     except ValueError:
-        local = scheme == "ipc"
+        local = scheme == "ipc" or address.startswith("localhost:")
     if not (local or keys is not None or insecure):
         raise SetupError(
             f'"{endpoint}" is open to other hosts: give --keys DIR (see hil-rig keys), or --insecure'

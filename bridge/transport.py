@@ -2,10 +2,10 @@
 
 import heapq
 import random
-import time
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from time import perf_counter_ns
 
 import zmq
 
@@ -48,14 +48,14 @@ class Transport:
     def receive(self, until_ns: int) -> bytes | None:
         """The next frame, or None once `until_ns` has passed. One that is already here is always returned."""
         while True:
-            wait_ms = -((time.perf_counter_ns() - until_ns) // 1_000_000)
+            wait_ms = -((perf_counter_ns() - until_ns) // 1_000_000)
             wait_ms = WAIT_SLICE_MS if wait_ms > WAIT_SLICE_MS else max(wait_ms, 0)
             if wait_ms != self._wait_ms:
                 self._socket.rcvtimeo = self._wait_ms = wait_ms
             try:
                 return self._socket.recv()
             except zmq.Again:
-                if time.perf_counter_ns() >= until_ns:
+                if perf_counter_ns() >= until_ns:
                     return None
 
     def close(self) -> None:
@@ -99,7 +99,7 @@ class ImpairedTransport(Transport):
     def receive(self, until_ns: int) -> bytes | None:
         while True:
             due_ns = self._held[0][0] if self._held else until_ns + 1
-            now_ns = time.perf_counter_ns()
+            now_ns = perf_counter_ns()
             if due_ns <= min(now_ns, until_ns):
                 return heapq.heappop(self._held)[1]
             # The socket waits in whole milliseconds, so it stops one short and the rest is polled.
@@ -110,4 +110,4 @@ class ImpairedTransport(Transport):
             elif not self._drop_reply:
                 if not self._delay_ns:
                     return frame
-                heapq.heappush(self._held, (time.perf_counter_ns() + self._delay_ns, frame))
+                heapq.heappush(self._held, (perf_counter_ns() + self._delay_ns, frame))

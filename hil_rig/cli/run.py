@@ -47,6 +47,7 @@ def run(
         Path | None, typer.Option(metavar="TABLE", help="time_s, capacity_kva.")
     ] = None,
     iterations: Annotated[int | None, typer.Option(metavar="N", help="How many events.")] = None,
+    interval_s: Annotated[float | None, typer.Option(help="Simulated time between constant events.")] = None,
     seed: Annotated[
         int | None, typer.Option(metavar="N", help="The same seed gives the same decisions.")
     ] = None,
@@ -98,6 +99,7 @@ def run(
         capacity_kva=capacity,
         capacity_profile=capacity_profile,
         iterations=iterations,
+        interval_s=interval_s,
         seed=seed,
         rebid=rebid,
         algorithm=algorithm,

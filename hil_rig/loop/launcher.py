@@ -77,6 +77,14 @@ def launch(
 
 
 def open_record(scenario: Scenario, plant: "Plant", out: Path | None) -> Writer:
+    bids = plant.bidding.first
+    if (bids.q_kvar < 0).any() or (bids.p_kw < 0).any():  # One quadrant spans no more than 90 degrees.
+        from hil_rig.curtailment import Bids
+
+        if (spread_deg := Bids(bids.p_kw, bids.q_kvar, bids.utility).spread_deg) > 90:
+            plant.header.warnings.append(
+                f"the demands are up to {spread_deg:.1f} degrees apart: past 90, GRA's guarantee does not apply"
+            )
     folder = claim_folder(out, scenario.name)
     plant.header.settings = msgspec.to_builtins(msgspec.structs.asdict(scenario))
     try:

@@ -1,0 +1,80 @@
+import json
+
+import numpy as np
+import pytest
+
+import hil_rig
+from bridge import Client
+from tests.peers import controller
+from tests.support import hil_rig as command
+
+BIDS = [8.0, 6.0], [0.0, 0.0], [3.0, 1.0]
+
+
+@pytest.fixture(scope="module")
+def client():
+    with controller() as endpoint, Client(endpoint, 60.0) as client:
+        client.bid(*BIDS)
+        yield client
+
+
+def simulate(client, out, sag_s, step_s=0.001):
+    """The decision is told of last, as a simulator that polls would tell of it."""
+    with hil_rig.Recorder(client, *BIDS, out=out, buses=["source", "end"], deadline_ms=60_000) as recorder:
+        for time_s in np.arange(0, 2, step_s):
+            v_pu = 0.4 if 1.0 <= round(time_s, 6) < 1.0 + sag_s else 1.0
+            recorder.sample(time_s, [v_pu, 0.97 * v_pu], source_kw=8.1, source_kvar=0.0)
+        recorder.event(1.0, 10.0, client.decide(10.0, 1.0))
+    return recorder.summary
+
+
+@pytest.mark.parametrize(("sag_s", "trips"), [(0.1585, 0), (0.1595, 1)])
+def test_a_simulators_voltages_go_through_the_trip_timers(client, tmp_path, sag_s, trips):
+    summary = simulate(client, tmp_path, sag_s)
+    assert summary["failed"] == {
+        "deadline": 0,
+        "capacity": 0,
+        "voltage": 0,
+        "rating": None,
+        "trip": trips,
+        "solve": None,
+    }
+    assert (summary["verdict"], summary["voltage_pu"]["min"]) == ("fail" if trips else "pass", 0.97)
+    assert (tmp_path / "report.html").exists()
+
+
+def test_samples_too_far_apart_to_show_a_trip_are_not_a_pass(client, tmp_path):
+    summary = simulate(client, tmp_path, 0.0, step_s=0.5)
+    assert summary["failed"]["trip"] is None
+    assert "over 80 ms apart" in summary["warnings"][0]
+
+
+def test_without_samples_only_the_deadline_is_checked_and_the_run_replays(client, tmp_path):
+    with hil_rig.Recorder(
+        client, *BIDS, out=tmp_path / "run", ids=["007", "x"], deadline_ms=60_000
+    ) as recorder:
+        recorder.event(0.0, 10.0, client.decide(10.0))
+        recorder.event(1.0, 7.0, None)
+        recorder.event(2.0, 7.0, client.decide(7.0))
+        recorder.event(3.0, 5.0, client.decide(20.0))
+    assert {name: count for name, count in recorder.summary["failed"].items() if count is not None} == {
+        "deadline": 2
+    }
+    run = hil_rig.load_run(tmp_path / "run")
+    assert run.decisions.query("id == '007'").served.tolist() == [1, 1, 0, 1]
+    assert "infeasible" in run.iterations.cause[3]
+    replayed = json.loads(command("replay", run.folder, "--json", cwd=tmp_path).stdout)
+    assert (replayed["identical"], replayed["compared"]) == (True, 2)
+
+
+@pytest.mark.parametrize(
+    ("sample", "cause"),
+    [((2.0, [np.nan]), "not RMS"), ((2.0, [7200.0]), "not RMS"), ((0.5, [1.0]), "backwards")],
+)
+def test_a_bad_sample_breaks_the_run_and_keeps_the_record(client, tmp_path, sample, cause):
+    recorder = hil_rig.Recorder(client, *BIDS, out=tmp_path, buses=["source"])
+    with pytest.raises(hil_rig.InputError, match=cause), recorder:  # noqa: PT012
+        recorder.event(0.0, 10.0, client.decide(10.0))
+        recorder.sample(1.0, [1.0])
+        recorder.sample(*sample)
+    assert (hil_rig.load_run(tmp_path).verdict, recorder.summary["iterations"]) == ("incomplete", 1)

@@ -20,6 +20,16 @@ class Mark:
 
 
 @dataclass(frozen=True)
+class Share:
+    """A part of 1 in a table's cell: a bar and a percentage."""
+
+    part: float
+
+
+Cell = str | Mark | Share
+
+
+@dataclass(frozen=True)
 class Text:
     text: str
 
@@ -55,14 +65,20 @@ class Tiles:
 
 @dataclass(frozen=True)
 class Table:
-    """The columns whose places are in `figures` are set to the right."""
+    """The columns whose places are in `figures` are set to the right.
+
+    On a phone, a wide table scrolls sideways, unless it is `stacked`: then each row becomes a few lines.
+    """
 
     title: str
     header: Sequence[str]
-    rows: Sequence[Sequence[str | Mark]]
+    rows: Sequence[Sequence[Cell]]
     figures: Sequence[int] = ()
     note: str = ""
     half: bool = False
+    stacked: bool = False
+    # Columns of one width, so that tables above one another line up.
+    even: bool = False
 
 
 @dataclass(frozen=True)
@@ -98,6 +114,11 @@ def number(value: float | None, digits: int = 0, unit: str = "") -> str:
         return ABSENT
     text = f"{value:z,.{digits}f}".replace("inf", "\N{INFINITY}")
     return text + unit if unit in ("", "%") else f"{text} {unit}"
+
+
+def amount(value: float | None) -> str:
+    """A figure of any size, such as a utility, to about six digits."""
+    return number(value) if value is None or 1e5 <= abs(value) < 1e15 else f"{value:,.6g}"
 
 
 def counted(count: int, noun: str) -> str:

@@ -64,7 +64,18 @@ def style(place: int) -> Style:
     return SERIES[place % len(SERIES)]
 
 
-def axis(title: str, *, log: bool = False, span: Sequence[float] = (), **more: Any) -> dict[str, Any]:
+def axis(
+    title: str,
+    *,
+    log: bool = False,
+    span: Sequence[float] = (),
+    including: Sequence[ArrayLike] = (),
+    **more: Any,
+) -> dict[str, Any]:
+    """A linear axis shows all that it is `including`, with some room; plotly's own range would miss a `level`."""
+    if len(values := _finite(including)):
+        room = 0.1 * float(np.ptp(values)) or 1.0
+        span = float(values.min()) - room / 2, float(values.max()) + room
     result: dict[str, Any] = {"title": {"text": title}, **more}
     if log:
         result["type"] = "log"
@@ -73,17 +84,36 @@ def axis(title: str, *, log: bool = False, span: Sequence[float] = (), **more: A
     return result
 
 
+def log_axis(title: str, *including: ArrayLike, room: float = 0.1) -> dict[str, Any]:
+    """An axis that shows all of these that are positive, with ticks at round numbers."""
+    values = _finite(including)
+    values = values[values > 0] if (values > 0).any() else np.ones(1)
+    low, high = float(values.min()), float(values.max())
+    spread = max(high / low, 4.0)
+    low, high = low / spread ** (room / 2), high * spread**room
+    decades = math.log10(high / low)
+    if decades < 0.7:
+        return axis(title, log=True, span=(low, high), dtick="D1", minorloglabels="complete")
+    ticks: dict[str, Any] = {"dtick": "D2" if decades < 2.5 else math.ceil(decades / 7), "tickformat": ",~r"}
+    return axis(title, log=True, span=(low, high), minorloglabels="complete", **ticks)
+
+
 def line(name: str, x: ArrayLike, y: ArrayLike, look: Style, *, steps: bool = False, **more: Any) -> Trace:
     """With `steps`, a value holds until the next. NaN leaves a gap."""
-    return points(name, x, y, look, size=5) | {
-        "mode": "lines+markers" if np.size(y) <= _FEW_POINTS else "lines",
+    few = np.size(y) <= _FEW_POINTS
+    # A value between two gaps has no line to show it.
+    gaps = not np.isfinite(np.asarray(y, dtype=float)).all()
+    return points(name, x, y, look, size=5 if few else 3) | {
+        "mode": "lines+markers" if few or gaps else "lines",
         "line": {"color": look.colour, "dash": look.dash, "width": 1.6, "shape": "hv" if steps else "linear"},
         **more,
     }
 
 
 def points(name: str, x: ArrayLike, y: ArrayLike, look: Style, *, size: float = 6, **more: Any) -> Trace:
-    marker = {"color": look.colour, "symbol": look.symbol, "size": size}
+    marker: dict[str, Any] = {"color": look.colour, "symbol": look.symbol, "size": size}
+    if look.symbol.endswith("-open"):
+        marker["line"] = {"width": 1.5}
     return {"type": "scatter", "mode": "markers", "name": name, "x": x, "y": y, "marker": marker, **more}
 
 
@@ -96,6 +126,7 @@ def bars(name: str, x: ArrayLike, y: ArrayLike, look: Style, **more: Any) -> Tra
 def level(name: str, value: float, look: Style = LIMIT, *, upright: bool = False) -> dict[str, Any]:
     """For a layout's `shapes`: a labelled line right across the chart, level unless `upright`."""
     along, across = ("y", "x") if upright else ("x", "y")
+    place = {"textangle": 0, "xanchor": "right", "yanchor": "top"} if upright else {"yanchor": "bottom"}
     return {
         "type": "line",
         f"{along}ref": "paper",
@@ -104,7 +135,7 @@ def level(name: str, value: float, look: Style = LIMIT, *, upright: bool = False
         f"{across}0": value,
         f"{across}1": value,
         "line": {"color": look.colour, "dash": look.dash, "width": 1.3},
-        "label": {"text": name, "textposition": "end", "yanchor": "bottom", "font": {"size": 11}},
+        "label": {"text": name, "textposition": "end", "font": {"size": 11}, **place},
     }
 
 
@@ -126,6 +157,11 @@ def thinned(values: Floats, stretches: int = STRETCHES) -> NDArray[np.intp]:
         else:
             kept += [start + int(stretch.argmin()), start + int(stretch.argmax())]
     return np.unique(kept)
+
+
+def _finite(groups: Sequence[ArrayLike]) -> Floats:
+    values = np.concatenate([np.empty(0), *(np.ravel(group) for group in groups)], dtype=float)
+    return values[np.isfinite(values)]
 
 
 def _inert(value: Any, key: str = "") -> Any:

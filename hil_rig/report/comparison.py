@@ -1,0 +1,144 @@
+"""Runs side by side: their figures in rows, and where their inputs differ."""
+
+import hashlib
+from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
+from itertools import islice
+from typing import NamedTuple
+
+import msgspec
+
+from hil_rig.record.reader import Record
+from hil_rig.record.schema import CHECKS
+from hil_rig.record.summary import Summary, summarise
+from hil_rig.record.wording import findings
+from hil_rig.report.blocks import Mark, amount, number
+from hil_rig.report.sections.overview import listed, mark
+
+Rows = list[tuple[str | Mark, ...]]
+
+
+class Compared(NamedTuple):
+    label: str
+    record: Record
+    summary: Summary
+
+
+def labelled(records: Sequence[Record]) -> list[Compared]:
+    """Each run under its folder's name, and numbered if two are alike."""
+    names = [record.folder.resolve().name for record in records]
+    if len(set(names)) < len(names):
+        names = [f"{place}: {record.folder}" for place, record in enumerate(records, 1)]
+    return [Compared(name, record, summarise(record)) for name, record in zip(names, records, strict=True)]
+
+
+def differences(runs: Sequence[Compared]) -> dict[str, str]:
+    """A warning for each input that is not the same in every run."""
+    warnings = {}
+    for name, (subject, fingerprint) in _INPUTS.items():
+        groups: dict[object, list[str]] = {}
+        for run in runs:
+            groups.setdefault(fingerprint(run.record), []).append(run.label)
+        if len(groups) > 1:
+            warnings[name] = f"the {subject} differ: {' versus '.join(map(listed, groups.values()))}"
+    return warnings
+
+
+def verdict_rows(runs: Sequence[Compared]) -> Rows:
+    rows: Rows = [("verdict", *(mark(run.summary.verdict) for run in runs))]
+    found = [findings(run.summary, run.record.scenario) for run in runs]
+    for check, across in zip(CHECKS, zip(*found, strict=True), strict=True):
+        marks = [
+            Mark(f"FAIL in {run.summary.failed[check]:,}", "fail")
+            if one.verdict == "fail"
+            else mark(one.verdict)
+            for run, one in zip(runs, across, strict=True)
+        ]
+        rows.append((check, *marks))
+    return rows
+
+
+def figure_rows(runs: Sequence[Compared]) -> Rows:
+    return [(name, *(shown(run.summary) for run in runs)) for name, shown in _FIGURES.items()]
+
+
+def figures_note(runs: Sequence[Compared]) -> str:
+    few = any({"p50", "p99"} & set(run.summary.too_few_samples) for run in runs)
+    return "* too few samples for this percentile: it is the slowest one" if few else ""
+
+
+def _latency(figure: str, rank: str) -> Callable[[Summary], str]:
+    def shown(summary: Summary) -> str:
+        time_ms = getattr(summary, figure)[rank]
+        return number(time_ms, 3) + "*" * (time_ms is not None and rank in summary.too_few_samples)
+
+    return shown
+
+
+_FIGURES: dict[str, Callable[[Summary], str]] = {
+    "controller": lambda summary: summary.controller or "unnamed",
+    "customers": lambda summary: number(summary.customers),
+    "iterations": lambda summary: number(summary.iterations),
+    "failed iterations": lambda summary: number(summary.failed_iterations),
+    "round trip p50 (ms)": _latency("round_trip_ms", "p50"),
+    "round trip p99 (ms)": _latency("round_trip_ms", "p99"),
+    "round trip max (ms)": _latency("round_trip_ms", "max"),
+    "decide p50 (ms)": _latency("decide_ms", "p50"),
+    "decide max (ms)": _latency("decide_ms", "max"),
+    "deadline margin (ms)": lambda summary: number(summary.deadline_margin_ms, 2),
+    "tightest budget (ms)": lambda summary: number(summary.budget_ms, 1),
+    "ride-through margin (ms)": lambda summary: number(summary.margin_ms, 1),
+    "deepest sag (pu)": lambda summary: number(summary.sag_pu, 3),
+    "lowest voltage (pu)": lambda summary: number(summary.voltage_pu["min"], 4),
+    "highest voltage (pu)": lambda summary: number(summary.voltage_pu["max"], 4),
+    "capacity margin (kVA)": lambda summary: number(summary.capacity_margin_kva, 2),
+    "worst loading (%)": lambda summary: number(summary.loading_pct, 1),
+    "mean utility": lambda summary: amount(summary.mean_utility),
+    "switchings": lambda summary: number(summary.switchings),
+}
+
+
+def _digest(rows: Iterable[object]) -> bytes:
+    digest, remaining = hashlib.sha256(), iter(rows)
+    while batch := list(islice(remaining, 4096)):
+        digest.update(msgspec.msgpack.encode(batch))
+    return digest.digest()
+
+
+def _bids(record: Record) -> bytes:
+    """The bids at each iteration where they change, so that a longer run on the same standing bids is alike."""
+
+    @lru_cache(64)
+    def content(bids_id: int) -> bytes:
+        return _digest(record.one("SELECT p_kw, q_kvar, utility FROM bids WHERE id = ?", [bids_id]))
+
+    digest, before = hashlib.sha256(), None
+    for iteration, bids_id in record.query("SELECT iteration, bids_id FROM iterations ORDER BY iteration"):
+        if bids_id != before:
+            digest.update(b"%d:%b" % (iteration, content(before := bids_id)))
+    return digest.digest()
+
+
+def _settings(*names: str) -> Callable[[Record], object]:
+    return lambda record: tuple(getattr(record.scenario, name) for name in names)
+
+
+# For each input: what a warning calls it, and something that is equal just where it is the same.
+_INPUTS: dict[str, tuple[str, Callable[[Record], object]]] = {
+    "customers": (
+        "customers",
+        lambda record: _digest(record.query("SELECT * FROM customers ORDER BY rowid")),
+    ),
+    "bids": ("bids", _bids),
+    "events": (
+        "events (their times and capacities)",
+        lambda record: _digest(
+            record.query("SELECT time_s, capacity_kva FROM iterations ORDER BY iteration")
+        ),
+    ),
+    "feeder": ("feeders", lambda record: (record.header.plant, record.header.feeder_digest)),
+    "plant": ("plant's settings", _settings("overload", "knee_pu", "breaker_ms", "controls", "start_on")),
+    "rules": ("rules", _settings("rules", "deadline_ms", "v_min_pu", "v_max_pu")),
+    "timing": ("pacing or impairments", _settings("rate_hz", "delay_ms", "jitter_ms", "loss")),
+    "host": ("hosts", lambda record: tuple(record.header.host.items())),
+}

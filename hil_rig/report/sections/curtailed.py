@@ -1,0 +1,183 @@
+"""Who was curtailed, for how long and how often."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hil_rig.record.reader import Record
+from hil_rig.record.summary import Summary
+from hil_rig.report.blocks import Block, Cell, Share, Table, Text, Tile, Tiles, counted, number
+from hil_rig.report.charts import SERIES, Chart, axis, bars
+from hil_rig.report.series import History, time_axis
+from hil_rig.report.tally import Spells, Tally
+
+# A table lists everyone up to the first number, and otherwise the worst so many.
+_ALL_UP_TO, _LISTED = 25, 10
+_NAMED_BIDS = 3
+
+
+def curtailed(record: Record, summary: Summary, history: History) -> list[Block]:
+    if not summary.customers:
+        return [Text("The run has no customers.")]
+    tally = Tally(record)
+    spells, everyone = tally.curtailed, len(tally.names)
+    hit = np.flatnonzero(spells.iterations)
+    always = int(np.count_nonzero(spells.iterations == summary.iterations))
+    of_all = f"of {counted(everyone, 'customer')}"
+    tiles = [
+        Tile("Never curtailed", f"{everyone - len(hit):,}", of_all),
+        Tile("Curtailed at times", f"{len(hit) - always:,}", of_all),
+        Tile("Curtailed throughout", f"{always:,}", of_all),
+        Tile(
+            "Switchings",
+            f"{summary.switchings:,}",
+            f"starting with everyone {'on' if record.scenario.start_on else 'off'}",
+        ),
+    ]
+    blocks: list[Block] = [Tiles(tiles)]
+    if summary.iterations > 1:
+        served = "Bids served" if tally.several else "Customers served"
+        blocks += [
+            _over_time(served, "served_count", history),
+            _over_time("Switchings", "switchings", history),
+        ]
+        if len(hit) > _ALL_UP_TO:
+            blocks.append(_spread(_shares(spells, tally, summary)[hit]))
+    blocks += _critical(record, summary, tally)
+    if len(hit):
+        blocks += _customers(record, summary, tally, hit)
+    return blocks
+
+
+def _over_time(title: str, name: str, history: History) -> Chart:
+    y = axis(title, rangemode="tozero", dtick=1 if history[name].values.max() < 6 else None)
+    trace = history.over_time(title.lower(), name, SERIES[0])
+    return Chart(f"{title} over time", [trace], time_axis(), y, history.thinning, half=True, height_px=230)
+
+
+def _shares(spells: Spells, tally: Tally, summary: Summary) -> NDArray[np.float64]:
+    return spells.time_s / tally.span_s if tally.span_s else spells.iterations / summary.iterations
+
+
+def _spread(shares: NDArray[np.float64]) -> Chart:
+    counts, edges = np.histogram(np.clip(100 * shares, 0, 100), 20, (0, 100))
+    hover = "%{y:,} for %{x} to %{customdata}% of the run<extra></extra>"
+    trace = bars("customers", edges[:-1], counts, SERIES[0], width=4.6, offset=0.2)
+    return Chart(
+        "For how much of the run they were curtailed",
+        [trace | {"customdata": edges[1:], "hovertemplate": hover}],
+        axis("Share of the run (%)", span=(0, 100)),
+        axis("Customers"),
+        "Those never curtailed are left out.",
+        height_px=220,
+    )
+
+
+def _measures(spells: Spells, at: Iterable[int], tally: Tally, summary: Summary) -> dict[str, list[Cell]]:
+    """The columns that say how long and how often. With one iteration there is nothing to say."""
+    if summary.iterations == 1:
+        return {}
+    at, shares = list(at), _shares(spells, tally, summary)
+    columns: dict[str, list[Cell]] = {"Share of the run": [Share(float(shares[row])) for row in at]}
+    if tally.span_s:
+        columns["Curtailed (s)"] = [_seconds(spells.time_s[row], tally) for row in at]
+    columns["Iterations"] = [f"{spells.iterations[row]:,}" for row in at]
+    columns["Times"] = [f"{spells.times[row]:,}" for row in at]
+    return columns
+
+
+def _seconds(time_s: float, tally: Tally) -> str:
+    return number(time_s, 0 if tally.span_s >= 1000 else 1 if tally.span_s >= 100 else 3)
+
+
+def _table(title: str, words: dict[str, list[Cell]], figures: dict[str, list[Cell]], note: str) -> Table:
+    columns = words | figures
+    right = [place for place, name in enumerate(columns) if name in figures and name != "Share of the run"]
+    return Table(title, list(columns), list(zip(*columns.values(), strict=True)), right, note)
+
+
+def _bus_column(record: Record, groups: Iterable[Iterable[int]]) -> dict[str, list[Cell]]:
+    customers = record.customers
+    if (index := customers.bus_index) is None:
+        return {}
+    return {"Bus": [_few([*dict.fromkeys(customers.buses[index[row]] for row in rows)]) for rows in groups]}
+
+
+def _few(names: list[str]) -> str:
+    more = len(names) - _NAMED_BIDS
+    return ", ".join(names[:_NAMED_BIDS]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def _critical(record: Record, summary: Summary, tally: Tally) -> list[Block]:
+    customers, spells = record.customers, tally.bids
+    if customers.critical is None or not (total := int(customers.critical.sum())):
+        return []
+    hit = np.flatnonzero(customers.critical & (spells.iterations > 0))
+    if not len(hit):
+        return [Text(f"Critical loads: {total:,}, all served in full in every iteration.")]
+    at = hit[np.lexsort((-spells.iterations[hit], -spells.time_s[hit]))][:_ALL_UP_TO].tolist()
+    words: dict[str, list[Cell]] = {"Load": [customers.ids[row] for row in at]}
+    if tally.several:
+        words["Customer"] = [tally.names[tally.owner[row]] for row in at]
+    figures: dict[str, list[Cell]] = {"First bid (kW)": [number(customers.p_kw[row], 1) for row in at]}
+    note = f"{len(hit):,} of {counted(total, 'critical load')} went short."
+    return [
+        _table(
+            "Critical loads that were curtailed",
+            words | _bus_column(record, [[row] for row in at]),
+            figures | _measures(spells, at, tally, summary),
+            note + (f" The worst {len(at)} are listed." if len(at) < len(hit) else ""),
+        )
+    ]
+
+
+def _customers(record: Record, summary: Summary, tally: Tally, hit: NDArray[np.intp]) -> list[Block]:
+    spells = tally.curtailed
+    p_kw = np.bincount(tally.owner, record.customers.p_kw)
+    # Rounded, so that sums taken in another order still tie.
+    longest = hit[np.lexsort((-p_kw[hit], -spells.iterations[hit], -spells.time_s[hit].round(6)))]
+    if len(hit) <= _ALL_UP_TO:
+        lists = {"Customers curtailed": longest}
+    elif summary.iterations == 1:
+        lists = {"Largest customers curtailed": longest[:_LISTED]}
+    else:
+        lists = {"Curtailed longest": longest[:_LISTED]}
+        if spells.times.max() > 1:
+            lists["Curtailed most often"] = longest[
+                np.argsort(-spells.times[longest], kind="stable")[:_LISTED]
+            ]
+
+    notes = ["A customer is curtailed while any of its demand is off."] * bool(tally.off)
+    if tally.span_s:
+        notes.append(f"Time runs from the first event to the last: {_seconds(tally.span_s, tally)} s.")
+    notes.append("“hil-rig export RUN --table decisions” gives every decision.")
+    blocks: list[Block] = []
+    for place, (title, at) in enumerate(lists.items(), 1):
+        figures: dict[str, list[Cell]] = {"First bid (kW)": [number(p_kw[row], 1) for row in at]}
+        figures |= _measures(spells, at, tally, summary)
+        if tally.off and tally.span_s:
+            figures["Wholly off (s)"] = [_seconds(tally.off.time_s[row], tally) for row in at]
+        elif tally.off:
+            figures["Iterations wholly off"] = [f"{tally.off.iterations[row]:,}" for row in at]
+        note = " ".join(notes) if place == len(lists) else ""
+        blocks.append(_table(title, _who(record, tally, at.tolist()), figures, note))
+    return blocks
+
+
+def _who(record: Record, tally: Tally, at: list[int]) -> dict[str, list[Cell]]:
+    customers = record.customers
+    bids = [np.flatnonzero(tally.owner == place) for place in at]
+    columns: dict[str, list[Cell]] = {"Customer": [tally.names[place] for place in at]}
+    columns |= _bus_column(record, bids)
+    if tally.several:
+        cut = [rows[tally.bids.iterations[rows] > 0] for rows in bids]
+        columns["Bids curtailed"] = [
+            f"{len(some):,} of {len(rows):,}: {_few([customers.ids[row] for row in some])}"
+            for some, rows in zip(cut, bids, strict=True)
+        ]
+    if (critical := customers.critical) is not None and any(critical[rows].any() for rows in bids):
+        columns["Critical"] = [
+            "yes" if critical[rows].all() else "in part" if critical[rows].any() else "no" for rows in bids
+        ]
+    return columns

@@ -1,0 +1,145 @@
+"""The first screen: the verdict, why, the margins, the rules, and what was not checked."""
+
+import math
+
+from hil_rig.record.summary import Summary
+from hil_rig.record.wording import Finding, findings, next_steps
+from hil_rig.report.blocks import (
+    ABSENT,
+    Banner,
+    Block,
+    Mark,
+    Notice,
+    Table,
+    Tile,
+    Tiles,
+    Tone,
+    counted,
+    number,
+)
+from hil_rig.scenario.settings import Scenario
+
+DISCLAIMER = (
+    "A verdict is no certification. It holds for these inputs, on this host; hil-rig's own plant model is "
+    "quasi-static, with no frequency or machine dynamics."
+)
+_TONES: dict[str, Tone] = {"pass": "pass", "fail": "fail", "not checked": "plain"}
+
+
+def mark(verdict: str) -> Mark:
+    """Only a whole pass looks like one."""
+    return Mark("FAIL" if verdict == "fail" else verdict, _TONES.get(verdict, "warn"))
+
+
+def banner(summary: Summary, scenario: Scenario, planned: int | None) -> Banner:
+    found = findings(summary, scenario)
+    iterations = counted(summary.iterations, "iteration")
+    lines = [f"{check.capitalize()}, first in {cause}." for check, cause in summary.first_failure.items()]
+    if summary.verdict == "incomplete":
+        headline = f"No verdict: {summary.cause.rstrip('.')}."
+        done = f"{summary.iterations:,} of {counted(planned, 'iteration')}" if planned else iterations
+        failed = f", of which {summary.failed_iterations:,} failed" if summary.failed_iterations else ""
+        lines.insert(0, f"The record holds {done}{failed}.")
+    elif summary.verdict == "fail":
+        checks = listed(list(summary.first_failure))
+        headline = f"{summary.failed_iterations:,} of {iterations} failed, on {checks}."
+    else:
+        whole = all(finding.verdict == "pass" for finding in found)
+        subject = "The one iteration" if summary.iterations == 1 else f"All {iterations}"
+        headline = f"{subject} passed every check{'' if whole else ' that could be made'}."
+        lines.append(_least_time(summary))
+    if summary.iterations:
+        lines += _unchecked(found, summary)
+    return Banner(summary.verdict.upper(), mark(summary.verdict).tone, headline, lines)
+
+
+def lead(summary: Summary, scenario: Scenario) -> list[Block]:
+    rules = _rules(scenario)
+    rows = [
+        (
+            found.check,
+            mark(found.verdict),
+            "; ".join(filter(None, [found.count, found.detail])),
+            rules[found.check],
+        )
+        for found in findings(summary, scenario)
+    ]
+    blocks: list[Block] = [Tiles(_margins(summary, scenario))] if summary.iterations else []
+    blocks.append(Table("", ("Check", "Verdict", "Worst", "Rule"), rows, note=DISCLAIMER, stacked=True))
+    if steps := next_steps(summary, scenario):
+        blocks.append(Notice("What to try next", steps, "plain"))
+    if summary.warnings:
+        blocks.append(Notice("Warnings", summary.warnings))
+    return blocks
+
+
+def listed(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def _least_time(summary: Summary) -> str:
+    deadline_ms, trip_ms = summary.deadline_margin_ms or 0.0, summary.margin_ms
+    if trip_ms is not None and trip_ms < deadline_ms:
+        return f"Tightest margin in time: {number(trip_ms, 1, 'ms')} before a generator would have tripped."
+    return f"Tightest margin in time: {number(deadline_ms, 2, 'ms')} before the deadline."
+
+
+def _unchecked(found: list[Finding], summary: Summary) -> list[str]:
+    never = [finding.check for finding in found if finding.verdict == "not checked"]
+    partly = [
+        f"{check} in {counted(count, 'iteration')}"
+        for check, count in summary.not_checked.items()
+        if count and check not in never
+    ]
+    return [f"Not checked: {listed(never + partly)}."] if never or partly else []
+
+
+def _rules(scenario: Scenario) -> dict[str, str]:
+    return {
+        "deadline": f"a valid reply, and the switches set, within {scenario.deadline_ms:g} ms",
+        "capacity": "source kVA, with losses, within the capacity",
+        "voltage": f"settled voltages from {scenario.v_min_pu:g} to {scenario.v_max_pu:g} pu",
+        "rating": "no branch past its stated rating",
+        "trip": f"no trip under {scenario.rules.name}",
+        "solve": "the power flow converges",
+    }
+
+
+def _margins(summary: Summary, scenario: Scenario) -> list[Tile]:
+    """The least margin of each check. Their units differ, so none is ranked above another."""
+    low_pu, high_pu = summary.voltage_pu["min"], summary.voltage_pu["max"]
+    band_pu, edge = None, ""
+    if low_pu is not None and high_pu is not None:
+        band_pu, edge = min(
+            (low_pu - scenario.v_min_pu, f"lower limit, {scenario.v_min_pu:g} pu"),
+            (scenario.v_max_pu - high_pu, f"upper limit, {scenario.v_max_pu:g} pu"),
+        )
+    spare_pct = None if summary.loading_pct is None else 100 - summary.loading_pct
+    deadline = (
+        f"{summary.unanswered:,} with no valid reply"
+        if summary.unanswered
+        else f"against {scenario.deadline_ms:g} ms"
+    )
+    margins = (
+        ("deadline", "Deadline", number(summary.deadline_margin_ms, 2, "ms"), deadline),
+        ("trip", "Ride-through", *_trip_margin(summary)),
+        ("capacity", "Capacity", number(summary.capacity_margin_kva, 2, "kVA"), "at the source"),
+        ("voltage", "Voltage", number(band_pu, 4, "pu"), f"to the {edge}"),
+        ("rating", "Rating", number(spare_pct, 1, "%"), f"on {summary.branch}"),
+    )
+    return [
+        Tile(f"{label} margin", ABSENT, "not checked")
+        if summary.failed[check] is None
+        else Tile(f"{label} margin", value, detail, "fail" if summary.failed[check] else "plain")
+        for check, label, value, detail in margins
+    ]
+
+
+def _trip_margin(summary: Summary) -> tuple[str, str]:
+    if summary.budget_ms is None:
+        return ABSENT, "this plant gives no budget"
+    if summary.budget_ms == math.inf:
+        return "unlimited", "no delay would have tripped"
+    if summary.budget_ms == -math.inf:
+        return "none", "it trips at any speed"
+    return number(summary.margin_ms, 1, "ms"), f"tightest budget {number(summary.budget_ms, 1, 'ms')}"

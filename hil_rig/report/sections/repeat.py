@@ -1,0 +1,64 @@
+"""What is needed to repeat a run."""
+
+from typing import Any
+
+import msgspec
+
+from hil_rig.record.reader import Record
+from hil_rig.record.schema import SCENARIO_FILE
+from hil_rig.report.blocks import Block, Command, Facts, Table, Text, number
+
+
+def settings(record: Record) -> dict[str, str]:
+    """Those that are set, under the names that a scenario file has."""
+    return {name: _shown(value) for name, value in record.header.settings.items() if value not in (None, {})}
+
+
+def repeat(record: Record) -> list[Block]:
+    header, rules = record.header, record.scenario.rules
+    run = {
+        "folder": record.folder.resolve().name,
+        "started": header.started,
+        "took": number(header.wall_s, 2, "s") if header.wall_s else "",
+        "seed": str(record.scenario.seed),
+        "plant": header.plant,
+        "controller": header.controller,
+        "feeder digest": header.feeder_digest or "",
+        "replay of": header.replay_of or "",
+    }
+    software = {f"host {name}": value for name, value in header.host.items()} | header.versions
+    columns = ("Element", "Voltage (pu)", "Clearing time (s)")
+    elements = [
+        (element.name, f"{element.side.value} {element.threshold_pu:g}", f"{element.clearing_s:g}")
+        for element in rules.elements
+    ]
+    return [
+        *_commands(record),
+        Facts("The run", {name: fact for name, fact in run.items() if fact}, half=True),
+        Facts("Host and versions", software, half=True),
+        Facts("Settings", settings(record)),
+        Table("Trip settings", columns, elements, (1, 2), rules.name, half=True),
+    ]
+
+
+def _commands(record: Record) -> list[Block]:
+    replay = "hil-rig replay ."
+    if record.header.plant == "OpenDSS" and not record.scenario.link and not record.header.replay_of:
+        words = (
+            "In the run's folder, the first command runs the same settings again, and the second feeds the "
+            "recorded events and bids to a controller. Latencies are measured, and so will differ."
+        )
+        return [Text(words), Command(f"hil-rig run {SCENARIO_FILE}\n{replay}")]
+    words = (
+        "The events came from outside, so the settings alone do not repeat them. In the run's folder, this "
+        "feeds the recorded events and bids to a controller again."
+    )
+    return [Text(words), Command(replay)]
+
+
+def _shown(value: Any) -> str:
+    return (
+        value
+        if isinstance(value, str)
+        else msgspec.json.format(msgspec.json.encode(value), indent=0).decode()
+    )

@@ -69,3 +69,11 @@ def test_bad_input_gives_one_line_and_status_2(solve, options, message):
     done = solve(TABLE, *options)
     assert (done.returncode, done.stdout, len(done.stderr.splitlines())) == (2, "", 1)
     assert message in done.stderr
+
+
+def test_gra_pf_counts_the_losses_that_gra_cannot_see(solve):
+    # Together 3,990 kW, and the cable to b4 loses about 30 more.
+    table = "id,bus,p_kw,q_kvar,utility\nmill,b4,2000,0,9\nfarm,b4,1990,0,5\n"
+    done = solve(table, "--capacity", 4000, "--algorithm", "gra-pf", "--feeder", "canadian-4bus", "--json")
+    assert (done.returncode, done.stderr) == (0, "")
+    assert json.loads(done.stdout)["served"] == ["mill"]

@@ -118,7 +118,8 @@ class _Survey:
         if element.phases != 3:
             raise NotRadial(f"it is unbalanced: {element.kind}.{element.name} is not on three phases")
         volts, side = self.volts[nodes], next(iter(sides.values()))
-        drawn_va = np.vdot(Batch([element]).currents().copy(), volts)
+        batch = Batch([element])  # It owns the memory of its currents.
+        drawn_va = np.vdot(batch.currents(), volts)
         return complex(drawn_va) / 1000, float(abs(np.vdot(side, volts))) / 3
 
 

@@ -132,7 +132,8 @@ class Meters:
         np.add.at(injected, nodes, weights)
         injected[0] = 0
         response = self._engine.response(injected)
-        return response[self._coils[0]] - response[self._coils[1]]
+        across: Phasors = response[self._coils[0]] - response[self._coils[1]]
+        return across
 
 
 def _nodes(element: Element) -> Indices:

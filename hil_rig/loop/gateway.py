@@ -21,7 +21,7 @@ from hil_rig.loop.gateway_map import SignalMap
 from hil_rig.loop.island import Island, open_feeder
 from hil_rig.loop.load import Load, load_of
 from hil_rig.loop.plant import Observation, Plant
-from hil_rig.loop.reserve import Reserve
+from hil_rig.loop.reserve import AutoReserve, Reserve
 from hil_rig.loop.ride_through import RideThrough, Switchings
 from hil_rig.record.schema import Bus, Header
 from hil_rig.scenario.bidding import Bidding
@@ -102,8 +102,9 @@ class GatewayPlant(Plant):
             except InputError as error:
                 raise InputError(f"{error}; with no OpenDSS model of the plant, give --reserve KVA") from None
         if fixed_kva == "auto":
-            # The capacity can fall by the deadband with no new decision.
-            auto, deadband_kva = island.reserve(0.0, math.inf), self._settings.deadband_kva
+            # The capacities are not known ahead, and can fall by the deadband with no new decision.
+            auto = AutoReserve(island.model, self.bidding.first, 0.0, math.inf, self.bidding.redrawn)
+            deadband_kva = self._settings.deadband_kva
             self._reserve = lambda kva: min(kva, auto(max(kva - deadband_kva, 0.0)) + deadband_kva)
 
     def events(self) -> Iterator[Event]:

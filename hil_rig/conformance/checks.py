@@ -11,8 +11,8 @@ from msgspec.structs import replace
 
 from bridge import BidSet, codec
 from bridge.blocks import MAX_VALUES, encode_block
-from bridge.messages import VERSION, Reason
-from hil_rig.conformance.probe import Fault, Probe, Shares
+from bridge.messages import VERSION, Event, Reason
+from hil_rig.conformance.probe import Fault, Probe
 
 # Room for a feeder's own losses and other loads, and a demand that no feeder carries.
 ROOMY_KVA, HUGE_KW = 10_000.0, 1_000_000.0
@@ -41,9 +41,15 @@ def _one_fits(probe: Probe, row: int, count: int = 3) -> BidSet:
     return probe.bid_set(np.where(np.arange(count) == row, 5.0, HUGE_KW), np.zeros(count), np.ones(count))
 
 
-def _expect_row(served: Shares, row: int, cause: str) -> None:
+def _expect_row(
+    probe: Probe, row: int, when: str, event: Event | None = None, frame: bytes | None = None
+) -> None:
+    try:
+        served = probe.feasible(event or probe.next_event(ROOMY_KVA), frame)
+    except Fault as fault:
+        raise Fault(f"{when}, {fault}") from None
     if not served[row]:
-        raise Fault(f"bid {row}, the only one that fits, is off {cause}")
+        raise Fault(f"{when}, it shed bid {row}, the only one that fits")
 
 
 def _unless_network_aware(probe: Probe) -> None:
@@ -83,7 +89,7 @@ def someone_fits(probe: Probe) -> None:
         raise Fault(f"it served nobody, though a bid of 5 kVA fits in {ROOMY_KVA:,g}")
     if not probe.trial.traits.network_aware:
         probe.bid(_town(probe))
-        if not probe.decide(30.0).any():
+        if not probe.shares(probe.next_event(30.0)).any():
             raise Fault("it served nobody, though each of the 12 bids alone fits in 30 kVA")
 
 
@@ -153,20 +159,22 @@ def zero_demand(probe: Probe) -> None:
 def many_bids(probe: Probe) -> None:
     row, count = MAX_VALUES + 3, MAX_VALUES + 10
     probe.bid(_one_fits(probe, row, count))
-    _expect_row(probe.decide(ROOMY_KVA), row, "in the second block")
+    _expect_row(probe, row, "with two blocks a column")
 
 
 def fresh_bids(probe: Probe) -> None:
     with probe.another() as other:
         for row in (0, 1):
-            _expect_row(other.decide(ROOMY_KVA, bids=_one_fits(other, row)), row, "in an Event's own bids")
-        _expect_row(other.decide(ROOMY_KVA), 1, "at the next Event, when those bids should stand")
+            _expect_row(
+                other, row, "with bids in the Event", other.next_event(ROOMY_KVA, bids=_one_fits(other, row))
+            )
+        _expect_row(other, 1, "after an Event whose bids should stand")
 
 
 def bids_replaced(probe: Probe) -> None:
     for row, count in ((0, 3), (2, 3), (1, 2)):
         probe.bid(_one_fits(probe, row, count))
-        _expect_row(probe.decide(ROOMY_KVA), row, "after new bids")
+        _expect_row(probe, row, "after new bids")
 
 
 def unknown_bids(probe: Probe) -> None:
@@ -183,7 +191,7 @@ def two_clients(probe: Probe) -> None:
         first.bid(_one_fits(first, 0))
         second.bid(_one_fits(second, 1))
         for row, client in enumerate((first, second)):
-            _expect_row(client.decide(ROOMY_KVA), row, "while another client has other bids")
+            _expect_row(client, row, "while another client had other bids")
 
 
 def any_layout(probe: Probe) -> None:
@@ -192,8 +200,8 @@ def any_layout(probe: Probe) -> None:
     rest = frame[ENVELOPE_BYTES + 4 + int.from_bytes(frame[ENVELOPE_BYTES : ENVELOPE_BYTES + 4], "big") :]
     unknown, bare = encode_block(99, 0.0, [1.0, 2.0]), encode_block(codec.CAPACITY, event.time_s, [ROOMY_KVA])
     blocks = b"".join(len(block).to_bytes(4, "big") + block for block in (unknown, bare))
-    served = probe.feasible(event, frame[:ENVELOPE_BYTES] + rest + blocks)
-    _expect_row(served, 1, "when the capacity comes last, after an unknown channel and with no reserve")
+    when = "with an unknown channel, and the capacity last and without a reserve"
+    _expect_row(probe, 1, when, event, frame[:ENVELOPE_BYTES] + rest + blocks)
 
 
 def malformed(probe: Probe) -> None:
@@ -214,12 +222,13 @@ def malformed(probe: Probe) -> None:
 
 def bad_values(probe: Probe) -> None:
     probe.bid(_town(probe))
-    for what, columns in {
+    bad_bids: dict[str, tuple[list[float], list[float], list[float]]] = {
         "a p_kw of NaN": ([1, math.nan], [0, 0], [1, 1]),
         "an infinite q_kvar": ([1, 1], [0, math.inf], [1, 1]),
         "a negative utility": ([1, 1], [0, 0], [1, -1]),
         "columns of unequal length": ([1, 1], [0], [1, 1]),
-    }.items():
+    }
+    for what, columns in bad_bids.items():
         probe.refused(Reason.BAD_VALUE, what, probe.next_bids(probe.bid_set(*columns)))
     for kva in (math.nan, math.inf, -1.0):
         probe.refused(Reason.BAD_VALUE, f"a capacity of {kva:g}", probe.next_event(kva))

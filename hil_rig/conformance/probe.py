@@ -150,6 +150,13 @@ class Probe:
         refusal = self._ask(request, Refusal, what, frame)
         if refusal.reason != reason:
             raise Fault(f"it refused {what} with reason {refusal.reason}, not {reason:d}")
+        if refusal.sequence == 0:
+            # A Hello flushes out a second reply under 0, which would pass for the next request's.
+            self._answered[0] = True
+            try:
+                self.hello()
+            finally:
+                del self._answered[0]
         return refusal
 
     def listen(self, wait_s: float) -> None:

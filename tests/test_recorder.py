@@ -73,7 +73,7 @@ def test_without_samples_only_the_deadline_is_checked_and_the_run_replays(client
 )
 def test_a_bad_sample_breaks_the_run_and_keeps_the_record(client, tmp_path, sample, cause):
     recorder = hil_rig.Recorder(client, *BIDS, out=tmp_path, buses=["source"])
-    with pytest.raises(hil_rig.InputError, match=cause), recorder:  # noqa: PT012
+    with pytest.raises(hil_rig.InputError, match=cause), recorder:
         recorder.event(0.0, 10.0, client.decide(10.0))
         recorder.sample(1.0, [1.0])
         recorder.sample(*sample)

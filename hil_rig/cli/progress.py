@@ -37,7 +37,7 @@ class Progress(Observer):
             warn(warning)
 
     def progress(self, rows: list[Row]) -> None:
-        if not self._shown or not rows:
+        if not self._shown:
             return
         times_ms = sorted(row.round_trip_ms for row in rows)
         self._failed += sum(row.failed != 0 for row in rows)

@@ -27,6 +27,7 @@ def replay(
     import msgspec
 
     from hil_rig.cli.progress import Progress
+    from hil_rig.cli.verdict import unchecked
     from hil_rig.experiment import conduct_run
     from hil_rig.record.reader import Record
     from hil_rig.scenario.files import load_scenario
@@ -68,7 +69,9 @@ def replay(
         skipped = f"; {result.not_compared:,} could not be compared" if result.not_compared else ""
         word = "IDENTICAL" if result.identical else "DIFFERENT" if result.differing else "INCOMPLETE"
         say(f"{word}: {result.differing:,} of {result.compared:,} decisions differ{skipped}")
-        say(f"The replay, with {summary.controller}, is in {summary.out} (verdict: {summary.verdict})")
+        say(
+            f"The replay, with {summary.controller}, is in {summary.out}: {summary.verdict}{unchecked(summary)}"
+        )
     if ending:
         raise ending
     raise typer.Exit(0 if result.identical else 1)

@@ -38,7 +38,7 @@ def show_run(
         say(line)
     say()
     failures = f": {summary.failed_iterations:,} of {summary.iterations:,} iteration{plural} failed"
-    endings = {"pass": "", "fail": failures, "incomplete": f": {summary.cause}"}
+    endings = {"pass": unchecked(summary), "fail": failures, "incomplete": f": {summary.cause}"}
     say(summary.verdict.upper() + endings[summary.verdict])
     for check, cause in summary.first_failure.items():
         say(f"  {check}, first in {cause}")
@@ -46,6 +46,12 @@ def show_run(
         say(f"  Next: {step}")
     if report:
         say(f"Report: {report}")
+
+
+def unchecked(summary: Summary) -> str:
+    """What a pass does not cover."""
+    checks = [check for check, count in summary.not_checked.items() if count]
+    return f" (not checked in full: {', '.join(checks)})" if checks else ""
 
 
 def _show_latency(summary: Summary) -> None:

@@ -58,7 +58,9 @@ class _Decider:
         bids = self._curtailer.bids
         if self._network and bids is not None and bids.point is not None:
             self._network.follow(bids.p_kw, bids.q_kvar, bids.point, event.present)
-        return self._curtailer.decide(event.capacity_kva, event.reserve_kva, event.present)
+        # With everyone off there is no state worth keeping, and a penalty could keep the island dark.
+        present = event.present if event.present is not None and event.present.any() else None
+        return self._curtailer.decide(event.capacity_kva, event.reserve_kva, present)
 
 
 def warm_server(

@@ -70,12 +70,12 @@ class Island:
         model.settle(self.start.p_kw, self.start.q_kvar)
 
     def reserve(self, lowest_kva: float, highest_kva: float) -> Reserve:
-        """The scenario's reserve, as a function of the capacity, for capacities in this range."""
+        """The scenario's reserve, as a function of the capacity, for a range that is endless if unknown."""
         fixed_kva = self._scenario.reserve_kva
         if not isinstance(fixed_kva, str):
             return lambda _: fixed_kva
         auto = AutoReserve(self.model, self.bidding.first, lowest_kva, highest_kva, self.bidding.redrawn)
-        if not auto.fits(lowest_kva):
+        if highest_kva < math.inf and not auto.fits(lowest_kva):
             self.header.warnings.append(
                 f"no reserve is enough at a capacity of {lowest_kva:,.0f} kVA: the feeder draws about "
                 f"{auto.least_source_kva:,.0f} kVA or more, whoever is shed"

@@ -44,7 +44,7 @@ class Loop:
         if controller.may_serve_fractions:
             load_of(plant.bidding.first, self._present.astype(np.float64))
 
-    def run(self, watcher: Watcher | None = None) -> None:
+    def run(self, watcher: Watcher) -> None:
         # The collector would pick its own moment, on the clock. It runs after each batch instead.
         collecting = gc.isenabled()
         gc.disable()
@@ -54,7 +54,9 @@ class Loop:
                 self._write_if_due(watcher)
                 self._unanswered = 0 if answer.decision else self._unanswered + 1
                 if self._unanswered:
+                    self._write(watcher)
                     self._recover(answer, event.bids)
+            self._write(watcher)
         finally:
             if collecting:
                 gc.enable()
@@ -117,17 +119,19 @@ class Loop:
         self._asked, self._present = asked, served
         return answer
 
-    def _write_if_due(self, watcher: Watcher | None) -> None:
+    def _write_if_due(self, watcher: Watcher) -> None:
         writer = self._writer
         next_chance_ns = max(perf_counter_ns(), self._pacer.next_ns) if self._pacer else perf_counter_ns()
         if len(writer.pending) >= self._batch_rows or writer.due(next_chance_ns):
-            if watcher:
-                watcher(writer.pending)
-            writer.flush()
+            self._write(watcher)
+
+    def _write(self, watcher: Watcher) -> None:
+        if self._writer.pending:
+            watcher(self._writer.pending)
+            self._writer.flush()
             gc.collect(0)
 
     def _recover(self, answer: Answer, bids: BidSet) -> None:
-        self._writer.flush()
         if self._unanswered >= self._scenario.max_misses:
             raise RunError(f"no valid reply to {self._unanswered} events in a row; the last: {answer.fault}")
         self._controller.recover(self._unanswered, bids)

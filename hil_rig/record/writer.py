@@ -28,7 +28,7 @@ from hil_rig.scenario.customers import Customers
 # A kill loses the rows since the last flush.
 FLUSH_EVERY_NS = 250_000_000
 _REMEMBERED_BIDS = 64
-_LIBRARIES = ("numpy", "numba", "zmq", "opendssdirect", "dss", "pymodbus")
+_LIBRARIES = ("numpy", "numba", "zmq", "dss_python_backend", "pymodbus")
 _INSERT_ROW = f"INSERT OR REPLACE INTO iterations VALUES ({', '.join('?' * len(schema.ROW_TYPES))})"
 
 

@@ -27,7 +27,6 @@ def test_islanding_sags_to_the_hand_calculation_with_a_budget_of_110_ms(run):
     [
         ({"delay_ms": 200}, "UV2", 110),
         ({"delay_ms": 200, "category": "III"}, "", 1950),
-        ({"delay_ms": 200, "trip": {"UV2": {"clearing_s": 2.0}}}, "", 1950),
         ({"delay_ms": 200, "overload": 1.5}, "", 9950),  # 0.54 pu, which only UV1 sees.
         ({"delay_ms": 200, "knee_pu": 0.95, "category": "I"}, "", 1950),  # 0.54 pu again.
         ({"breaker_ms": 170}, "UV2", -10),
@@ -42,6 +41,12 @@ def test_the_round_trip_trips_exactly_where_it_is_past_its_budget(run, settings,
     assert bool(element) == any(
         "ride-through time was passed" in text for text in result.summary["warnings"]
     ) or ("trip" in settings or "category" in settings)
+
+
+def test_passing_the_minimum_ride_through_time_is_a_warning_and_no_trip(run):
+    result = run("islanding", delay_ms=200, trip={"UV2": {"clearing_s": 2.0}})
+    assert result.verdict == "pass"
+    assert any("minimum ride-through time was passed" in text for text in result.summary["warnings"])
 
 
 def test_a_lost_decision_leaves_the_island_overloaded_until_it_trips(run):

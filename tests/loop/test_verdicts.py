@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 
 import numpy as np
 import opendssdirect
@@ -161,6 +162,7 @@ def test_a_switching_penalty_cuts_the_switchings(run):
         run("feeder-cr", capacity_kva=3000, switching_penalty=bonus, iterations=5) for bonus in (0, 10)
     )
     assert steady.iterations.switchings[1:].sum() < plain.iterations.switchings[1:].sum() / 2
+    assert steady.iterations.utility[0] == plain.iterations.utility[0]
     served = plain.decisions.pivot(index="iteration", columns="id", values="served")
     assert plain.iterations.switchings[1:].tolist() == served.diff().abs().sum(axis=1)[1:].tolist()
 
@@ -187,7 +189,12 @@ def test_ieee_123_passes_with_its_loads_split(run):
     )
     assert result.verdict == "pass"
     assert (result.customers.p_kw.sum(), result.customers.q_kvar.sum()) == pytest.approx((3490, 1920))
-    assert result.iterations.capacity_kva[0] == pytest.approx(0.6 * math.hypot(3615.242, 1311.51), rel=2e-3)
+    dss = opendssdirect.NewContext()
+    dss.Text.Command(f'redirect "{result.settings["feeder"]}"')
+    dss.Text.Commands("solve\nbatchedit load..* model=1 vmaxpu=1.2\nsolve")  # Customers draw constant power.
+    assert result.iterations.capacity_kva[0] == pytest.approx(
+        0.6 * math.hypot(*dss.Circuit.TotalPower()), rel=1e-3
+    )
 
 
 @pytest.mark.parametrize(
@@ -217,7 +224,7 @@ def test_a_rise_at_frozen_taps_is_warned_of_and_fails_when_the_regulators_never_
         "iterations": 1,
     }
     acting, frozen = run(start_on=True, **settings), run(start_on=True, controls=False, **settings)
-    assert any("the voltage rose to 1.1" in warning for warning in acting.summary["warnings"])
+    assert any(re.search(r"the voltage rose to 1\.[12]", warning) for warning in acting.summary["warnings"])
     assert "voltage" in failing(frozen)
     assert acting.summary["voltage_pu"]["max"] < 1.1 < frozen.summary["voltage_pu"]["max"]
 

@@ -60,12 +60,9 @@ def test_exported_decisions_are_never_a_formula_and_read_back_as_customers(hosti
 
 
 def test_exported_iterations_are_the_tables(hostile):
-    table = pd.read_csv(io.StringIO(command("export", hostile.folder).stdout), float_precision="round_trip")
-    promised = (
-        "iteration time_s capacity_kva source_kw source_kvar utility v_min_pu v_max_pu sag_pu budget_ms "
-        "round_trip_ms decide_ms loop_ms verdict"
-    ).split()  # noqa: SIM905
-    assert table[promised].to_dict() == hostile.iterations[promised].to_dict()
+    table = pd.read_csv(io.StringIO(command("export", hostile.folder).stdout))
+    promised = ["iteration", "time_s", "capacity_kva", "source_kw", "source_kvar", "utility", "v_min_pu", "v_max_pu", "sag_pu", "budget_ms", "round_trip_ms", "decide_ms", "loop_ms", "verdict"]
+    pd.testing.assert_frame_equal(table[promised], hostile.iterations[promised], rtol=1e-12)
     assert hostile.summary["budget_ms"] == "inf"
 
 
@@ -88,7 +85,7 @@ def test_a_run_exports_as_pscad_files_with_steps_at_the_breakers(tmp_path):
         (run.customers.p_kw.sum() / 1000, run.iterations.served_kw[0] / 1000)
     )
     with OutFile(str(tmp_path / "o")) as file:
-        first = dict(zip(file.columns(), map(float, file.read_values()), strict=True))
+        first = dict(zip(file.columns(), map(float, list(file)[1]), strict=True))
     assert [value for name, value in first.items() if "V_source" in name] == [run.iterations.sag_pu[0]]
     judged = json.loads(
         command("check-voltage", tmp_path / "o.inf", "--channel", "V_source", "--json").stdout

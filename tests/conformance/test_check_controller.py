@@ -2,6 +2,8 @@ import json
 
 import pytest
 
+from hil_rig.conformance.probe import Trial
+from hil_rig.conformance.runner import run_checks
 from hil_rig.curtailment import ALGORITHMS
 from tests.conformance.controllers import Sound, in_thread, ours
 from tests.support import hil_rig
@@ -11,12 +13,10 @@ from tests.support import hil_rig
 def test_each_of_our_algorithms_passes(algorithm):
     aware = ALGORITHMS[algorithm].needs_network
     with ours("--algorithm", algorithm, *(["--feeder", "canadian-4bus"] if aware else [])) as endpoint:
-        done = hil_rig("check-controller", endpoint, "--json", "--timeout-s", 60)
-    result = json.loads(done.stdout)
-    assert [check for check in result["checks"] if check["verdict"] in ("fail", "warning")] == []
-    assert (done.returncode, result["verdict"], result["failed"]) == (0, "pass", [])
-    assert (result["controller"], result["network_aware"]) == (algorithm, aware)
-    assert aware or all(check["verdict"] == "pass" for check in result["checks"])
+        trial = Trial(endpoint, None, "", 60.0, "b1")
+        others = [finding for finding in run_checks(trial) if finding.verdict != "pass"]
+    assert (trial.traits.name, trial.traits.network_aware) == (algorithm, aware)
+    assert [finding.verdict for finding in others] == [None] * (5 if aware else 0), others
 
 
 def test_a_failure_is_printed_with_its_cause_and_gives_status_1():
@@ -38,7 +38,11 @@ def test_the_bus_goes_to_a_network_aware_controller():
 
     controller = Aware()
     with in_thread(controller) as endpoint:
-        assert hil_rig("check-controller", endpoint, "--bus", "671").returncode == 0
+        done = hil_rig("check-controller", endpoint, "--bus", "671", "--json")
+    result = json.loads(done.stdout)
+    assert (done.returncode, result["verdict"], result["failed"]) == (0, "pass", [])
+    assert (result["controller"], result["network_aware"]) == ("Aware", True)
+    assert {check["name"]: check["verdict"] for check in result["checks"]}["capacity"] is None
     assert {bids.points for _, bids in controller.standing.values()} == {("671",)}
 
 

@@ -192,6 +192,8 @@ class Client:
         for _ in range(max(samples, 1)):
             sent_ns = perf_counter_ns()
             ready = self.hello()
+            if not ready.ready_ns:
+                raise ProtocolError(f"the controller at {self.endpoint} sends no timestamps")
             most, least = ready.received_ns - sent_ns, ready.ready_ns - perf_counter_ns()
             estimates.append(ClockOffset((most + least) // 2, (most - least) // 2 + 1))
         return min(estimates, key=lambda estimate: estimate.uncertainty_ns)

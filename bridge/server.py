@@ -184,12 +184,13 @@ class Server:
                     f"not {request.capacity_kva} and {request.reserve_kva}"
                 )
             if request.bids is not None:
+                _check_present(request, len(request.bids.p_kw))
                 self._keep(client, request.bids_id, request.bids, received_ns, False)
             standing = self._clients.get(client)
             if standing is None or standing.bids_id != request.bids_id:
                 raise _Refused(Reason.UNKNOWN_BIDS, f"there are no bids with id {request.bids_id}: send them")
-            if request.present is not None and len(request.present) != standing.count:
-                raise ValueError(f"present has {len(request.present):,} values for {standing.count:,} bids")
+            if request.present is not None:
+                _check_present(request, standing.count)
             standing.heard_ns = received_ns
             outcome = standing.decider.decide(request)
             return Curtailment(
@@ -222,6 +223,11 @@ class Server:
             del clients[
                 min((name for name in clients if name != spared), key=lambda name: clients[name].heard_ns)
             ]
+
+
+def _check_present(event: Event, count: int) -> None:
+    if event.present is not None and len(event.present) != count:
+        raise ValueError(f"present has {len(event.present):,} values for {count:,} bids")
 
 
 def check_exposure(endpoint: str, keys: Path | None, insecure: bool) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
-from bridge import BidSet, Client, Decision
+from bridge import Client, Decision
 from hil_rig.arrays import Floats
 from hil_rig.curtailment import ALGORITHMS, Bids
 from hil_rig.curtailment.curtailer import as_kva
@@ -35,6 +35,7 @@ from hil_rig.scenario.settings import Scenario
 class Recorder:
     """Tell it each event and each step's voltages. On closing it writes the report and sets `summary`.
 
+    `critical` and `bus` are as in `Client.bid`.
     `buses` names the voltages of a sample. Those in `generators`, by default the first, are also run through
     the trip timers. `settings` are a scenario's, such as `deadline_ms` and `category`.
     """
@@ -48,6 +49,8 @@ class Recorder:
         *,
         out: str | PathLike[str] | None = None,
         ids: Sequence[str] | None = None,
+        critical: ArrayLike | None = None,
+        bus: Sequence[str] | None = None,
         buses: Sequence[str] = (),
         generators: Sequence[str] | None = None,
         **settings: Any,
@@ -55,11 +58,14 @@ class Recorder:
         folder = None if out is None else Path(out)
         refuse_used(folder)
         self._scenario = scenario = load_scenario(Scenario(name="simulator"), **settings)
-        bids = _checked(p_kw, q_kvar, utility)
+        points = tuple(dict.fromkeys(() if bus is None else map(str, bus)))
+        place = {name: index for index, name in enumerate(points)}
+        point = None if bus is None else [place[str(name)] for name in bus]
+        bids = Bids(p_kw, q_kvar, utility, critical=critical, point=point)
         names = [f"c{row + 1}" for row in range(len(bids.p_kw))] if ids is None else list(map(str, ids))
         if len(set(names)) != len(names) or len(names) != len(bids.p_kw):
             raise InputError(f"ids: there must be {len(bids.p_kw):,}, one for each bid and no two alike")
-        customers = Customers(names, bids.p_kw, bids.q_kvar, bids.utility)
+        customers = Customers(names, bids.p_kw, bids.q_kvar, bids.utility, points, bids.point, bids.critical)
         self._plant = plant = _SampledPlant(
             scenario, customers, buses, buses[:1] if generators is None else generators
         )
@@ -84,10 +90,10 @@ class Recorder:
 
     def bid(self, p_kw: ArrayLike, q_kvar: ArrayLike, utility: ArrayLike) -> None:
         """The same customers bid anew, for the events from now on. Send them to the controller yourself."""
-        bids = _checked(p_kw, q_kvar, utility)
+        bids = Bids(p_kw, q_kvar, utility)
         if len(bids.p_kw) != len(self._bids.p_kw):
             raise InputError(f"there are {len(bids.p_kw):,} bids, and the run has {len(self._bids.p_kw):,}")
-        self._bids = bids
+        self._bids = replace(self._bids, p_kw=bids.p_kw, q_kvar=bids.q_kvar, utility=bids.utility)
 
     def event(
         self, time_s: float, capacity_kva: float, decision: Decision | None, reserve_kva: float = 0.0
@@ -227,11 +233,6 @@ class _SampledPlant(Plant):
                     f"trip is not checked where samples are over {self._longest_step_ns / 1e6:g} ms apart"
                 )
         return seen
-
-
-def _checked(p_kw: ArrayLike, q_kvar: ArrayLike, utility: ArrayLike) -> BidSet:
-    bids = Bids(p_kw, q_kvar, utility)
-    return BidSet(bids.p_kw.copy(), bids.q_kvar.copy(), bids.utility.copy())
 
 
 def _time_ns(time_s: float, earlier_ns: int | None) -> int:

@@ -67,6 +67,17 @@ def test_without_samples_only_the_deadline_is_checked_and_the_run_replays(client
     assert (replayed["identical"], replayed["compared"]) == (True, 2)
 
 
+def test_critical_loads_and_buses_are_kept_for_a_replay(client, tmp_path):
+    marks = {"critical": [False, True], "bus": ["b2", "b1"]}
+    with Client(client.endpoint, 60.0) as own:
+        own.bid(*BIDS, **marks)
+        with hil_rig.Recorder(own, *BIDS, out=tmp_path, **marks) as recorder:
+            recorder.event(0.0, 10.0, own.decide(10.0))
+    decisions = hil_rig.load_run(tmp_path).decisions
+    assert (decisions.bus.tolist(), decisions.served.tolist()) == (["b2", "b1"], [0, 1])
+    assert command("replay", tmp_path, cwd=tmp_path).returncode == 0
+
+
 @pytest.mark.parametrize(
     ("sample", "cause"),
     [((2.0, [np.nan]), "not RMS"), ((2.0, [7200.0]), "not RMS"), ((0.5, [1.0]), "backwards")],

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from hil_rig.cli.output import JsonFlag, print_json, print_table, say
-from hil_rig.cli.run import Algorithm, Controller, Keys, Out
+from hil_rig.cli.run import Algorithm, Controller, KeyName, Keys, Out
 
 
 def replay(
@@ -14,6 +14,7 @@ def replay(
     algorithm: Algorithm = None,
     controller: Controller = None,
     keys: Keys = None,
+    key_name: KeyName = None,
     feeder: Annotated[str | None, typer.Option(metavar="MASTER.dss", help="Where the model is now.")] = None,
     out: Out = None,
     json: JsonFlag = False,
@@ -44,6 +45,7 @@ def replay(
             algorithm=algorithm,
             controller=controller,
             keys=keys,
+            key_name=key_name,
             feeder=feeder,
         )
         with Progress() as progress:

@@ -23,6 +23,7 @@ Algorithm = Annotated[
 ]
 Controller = Annotated[str | None, typer.Option(metavar="ENDPOINT", help="Use an outside controller.")]
 Keys = Annotated[Path | None, typer.Option(metavar="DIR", help="CURVE keys, from hil-rig keys.")]
+KeyName = Annotated[str | None, typer.Option(metavar="NAME", help="Our key among them [default: plant].")]
 DeadlineMs = Annotated[float | None, typer.Option(help="For round trip and switching [default: 16.7].")]
 Category = Annotated[str | None, typer.Option(metavar="I|II|III|2003", help="IEEE 1547 rules [default: II].")]
 DelayMs = Annotated[float | None, typer.Option(help="Added to each round trip.")]
@@ -57,8 +58,10 @@ def run(
     switching_penalty: SwitchingPenalty = None,
     controller: Controller = None,
     keys: Keys = None,
+    key_name: KeyName = None,
     reserve: Annotated[str | None, typer.Option(metavar="KVA|auto", help="Withheld for losses.")] = None,
-    deadline_ms: DeadlineMs = None,
+    deadline_ms: KeyName = Annotated[str | None, typer.Option(metavar="NAME", help="Our key among them [default: plant].")]
+DeadlineMs = None,
     v_min: VMin = None,
     v_max: VMax = None,
     category: Category = None,
@@ -108,6 +111,7 @@ def run(
         switching_penalty=switching_penalty,
         controller=controller,
         keys=keys,
+        key_name=key_name,
         reserve_kva=reserve,
         deadline_ms=deadline_ms,
         v_min_pu=v_min,

@@ -24,7 +24,11 @@ def critical_first(decide: DecideOnBase) -> Decide:
         if bids.critical is None:
             return decide(bids, capacity_kva, options, 0j)
         critical, others = bids.tiers
-        first = Result(critical.bids, capacity_kva, np.ones(len(critical.rows), np.bool_), "optimal", 0.0)
+        # A running sum adds in row order, so that every machine rounds alike.
+        sums = np.cumsum(critical.bids.columns, axis=1)[:, -1].tolist()
+        first = Result(
+            critical.bids, capacity_kva, np.ones(len(critical.rows), np.bool_), "optimal", 0.0, "", sums
+        )
         if first.served_kva > capacity_kva:
             options = replace(options, time_limit_s=options.time_limit_s / 2)
             first = _topped_up(decide(critical.bids, capacity_kva, options, 0j), critical.bids, capacity_kva)

@@ -28,7 +28,7 @@ class Turns(Observer):
     """Collects the samples of each side, by repeat. `sides` maps a name to (batch, calls a turn)."""
 
     def __init__(self, sides):
-        self.sides, self.turn = sides, 0
+        self.sides = sides
         self.samples = defaultdict(lambda: defaultdict(list))
 
     def begin(self, header):
@@ -43,16 +43,17 @@ class Turns(Observer):
                 self.samples[name][repeat].append(getattr(row, name))
             self.samples["sag" if row.sag_ms else "no sag"][repeat].append(row.round_trip_ms)
         for name, (batch, calls) in self.sides.items():
-            self.samples[name][repeat] += batch(calls)
+            if name != "mosaik" or not self.samples[name][repeat]:  # Each of its turns starts a process.
+                self.samples[name][repeat] += batch(calls)
         self.resumed_ns = time.perf_counter_ns()
 
     def each(self, name, statistic=median):
         return [statistic(samples) for samples in self.samples[name].values()]
 
 
-def measure(sides, repeats=REPEATS, **settings):
+def measure(sides, **settings):
     turns = Turns(sides)
-    scenario = load_scenario("demo", iterations=repeats * TURNS_A_REPEAT * ITERATIONS_A_TURN, **settings)
+    scenario = load_scenario("demo", iterations=REPEATS * TURNS_A_REPEAT * ITERATIONS_A_TURN, **settings)
     with tempfile.TemporaryDirectory() as folder:
         _, ending = launch(scenario, Path(folder), observer=turns)
     assert ending is None
@@ -120,7 +121,7 @@ def rows():
     yield Row(
         ours, "a plain script with no network", run.each("loop_ms"), run.each("script"), 20, faster=True
     )
-    run = measure({"mosaik": (baselines.mosaik_batch, 30)}, repeats=3, **rebidding)
+    run = measure({"mosaik": (baselines.mosaik_batch, 50)}, **rebidding)
     yield Row(ours, "mosaik passing as many values", run.each("loop_ms"), run.each("mosaik"), 10, faster=True)
 
     starts = [(seconds_until(FIRST_DECISION), seconds_until(IMPORTS)) for _ in range(1 + REPEATS)][1:]

@@ -113,6 +113,15 @@ def test_the_clock_offset_finds_a_clock_that_is_an_hour_ahead(monkeypatch):
     assert there_ns + decision.decide_ns + back_ns == decision.round_trip_ns
 
 
+def test_a_controller_with_no_clock_gives_no_offset():
+    with (
+        scripted(lambda event: []) as endpoint,
+        bidding(endpoint) as client,
+        pytest.raises(ProtocolError, match="no timestamps"),
+    ):
+        client.clock_offset()
+
+
 def test_bids_are_resent_to_a_restarted_controller_as_they_were_made():
     endpoint, p_kw = free_endpoint(), np.array(BIDS[0])
     with Client(endpoint, 60.0) as client:

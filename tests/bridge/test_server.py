@@ -85,6 +85,27 @@ def test_refused_bids_leave_the_earlier_ones_standing(endpoint):
         assert client.decide(10.0).served.tolist() == [True, False]
 
 
+def test_a_refused_event_does_not_replace_the_bids(endpoint):
+    with zmq.Context.instance().socket(zmq.DEALER) as socket:
+        socket.linger, socket.rcvtimeo = 0, 60_000
+        socket.connect(endpoint)
+        for bids_id, bids, present in (
+            (1, np.ones((3, 2)), None),
+            (2, np.ones((3, 3)), np.ones(2)),
+            (1, None, None),
+        ):
+            socket.send(
+                codec.encode(
+                    Event(1, 0, bids_id, 0.0, 5.0, 0.0, None if bids is None else BidSet(*bids), present)
+                )
+            )
+        assert [type(codec.decode(socket.recv())).__name__ for _ in range(3)] == [
+            "Curtailment",
+            "Refusal",
+            "Curtailment",
+        ]
+
+
 def own_answers(endpoint, seed):
     rng = np.random.default_rng(seed)
     p_kw, q_kvar, utility = rng.uniform(0.5, 5, (3, 100 + seed))

@@ -61,7 +61,17 @@ def test_exported_decisions_are_never_a_formula_and_read_back_as_customers(hosti
 
 def test_exported_iterations_are_the_tables(hostile):
     table = pd.read_csv(io.StringIO(command("export", hostile.folder).stdout))
-    promised = ["iteration", "time_s", "capacity_kva", "source_kw", "source_kvar", "utility", "v_min_pu", "v_max_pu", "sag_pu", "budget_ms", "round_trip_ms", "decide_ms", "loop_ms", "verdict"]
+    promised = [
+        "iteration",
+        "time_s",
+        "capacity_kva",
+        "source_kw",
+        "source_kvar",
+        "utility",
+        "v_min_pu",
+        "v_max_pu",
+    ]
+    promised += ["sag_pu", "budget_ms", "round_trip_ms", "decide_ms", "loop_ms", "verdict"]
     pd.testing.assert_frame_equal(table[promised], hostile.iterations[promised], rtol=1e-12)
     assert hostile.summary["budget_ms"] == "inf"
 

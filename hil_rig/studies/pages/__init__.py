@@ -1,0 +1,1 @@
+"""A module a study, each with `findings(table)`: what its decisions show, beside the paper."""

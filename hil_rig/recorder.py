@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from bridge import Client, Decision
 from hil_rig.arrays import Floats
 from hil_rig.curtailment import ALGORITHMS, Bids
-from hil_rig.curtailment.curtailer import as_kva
+from hil_rig.curtailment.bids import as_kva
 from hil_rig.errors import InputError
 from hil_rig.experiment import conclude
 from hil_rig.loop.judge import Answer, Judge, infeasibility

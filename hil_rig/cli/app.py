@@ -1,6 +1,6 @@
 """The `hil-rig` command: its subcommands, and the exit status of each way to end."""
 
-import importlib.util
+import importlib
 import io
 import os
 import sys
@@ -46,8 +46,7 @@ def root(
 
 
 for _name in COMMANDS:
-    if importlib.util.find_spec(f"hil_rig.cli.{_name}"):
-        app.command()(getattr(importlib.import_module(f"hil_rig.cli.{_name}"), _name))
+    app.command()(getattr(importlib.import_module(f"hil_rig.cli.{_name}"), _name))
 
 
 def main() -> None:

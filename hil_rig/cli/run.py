@@ -60,8 +60,7 @@ def run(
     keys: Keys = None,
     key_name: KeyName = None,
     reserve: Annotated[str | None, typer.Option(metavar="KVA|auto", help="Withheld for losses.")] = None,
-    deadline_ms: KeyName = Annotated[str | None, typer.Option(metavar="NAME", help="Our key among them [default: plant].")]
-DeadlineMs = None,
+    deadline_ms: DeadlineMs = None,
     v_min: VMin = None,
     v_max: VMax = None,
     category: Category = None,

@@ -157,7 +157,9 @@ class Judge:
         return checked, causes
 
     def _bus_at(self, bus_v_pu: Floats | None, v_pu: float) -> str:
-        return "" if bus_v_pu is None else f" at {self._plant.buses[np.nanargmin(abs(bus_v_pu - v_pu))].name}"
+        if bus_v_pu is None:
+            return ""
+        return f" at {self._plant.buses[int(np.nanargmin(abs(bus_v_pu - v_pu)))].name}"
 
     def _name_stuck(self, asked: Served, served: Served) -> str:
         rows, ids = np.flatnonzero(asked != served), self._plant.bidding.customers.ids

@@ -4,6 +4,7 @@ import difflib
 import re
 import tomllib
 from collections.abc import Mapping
+from decimal import Decimal
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,9 @@ from hil_rig.tables.text import read_text
 BUNDLED = {path.stem: path for path in sorted((Path(__file__).parent / "bundled").glob("*.toml"))}
 
 _PATHS = ("feeder", "customers", "capacity_profile", "keys")
-_NUMBER_OR_TEXT = {"customers": int, "capacity_kva": float, "reserve_kva": float}
+_NUMBERS = {
+    name for name, kind in Scenario.__annotations__.items() if re.search(r"\b(int|float)\b", str(kind))
+}
 _LOWER_CASE_WORDS = ("events", "fallback", "reserve_kva")
 # The keys of this table are customers' ids.
 _USERS_KEYS = "coils"
@@ -114,9 +117,9 @@ def _normalised(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         if not isinstance(value, str):
             continue
         word = value.strip()
-        if name in _NUMBER_OR_TEXT and re.fullmatch(r"[-+]?(\d[\d_]*\.?\d*|\.\d+)(e[-+]?\d+)?", word, re.I):
+        if name in _NUMBERS and re.fullmatch(r"[-+]?(\d[\d_]*\.?\d*|\.\d+)(e[-+]?\d+)?", word, re.I):
             number = float(word)
-            settings[name] = _NUMBER_OR_TEXT[name](number) if number.is_integer() else number
+            settings[name] = int(Decimal(word)) if number.is_integer() else number
         elif name in _LOWER_CASE_WORDS or (name == "algorithm" and ":" not in word):
             settings[name] = word.lower().replace("_", "-")
         elif name in ("case", "category"):

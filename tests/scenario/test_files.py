@@ -4,6 +4,7 @@ from hil_rig import InputError
 from hil_rig.scenario.files import BUNDLED, as_toml, load_scenario
 
 CLEAN = 'name = "café"\ncase = "CM"\ncapacity_kva = 1000\ncategory = "2003"\nalgorithm = "gra-plus"\n'
+CLEAN += "seed = 7\ndeadline_ms = 12.5\n"
 
 
 def load(tmp_path, text, encoding="utf-8", **overrides):
@@ -19,6 +20,7 @@ def test_a_scenario_written_out_reads_back_the_same(name, tmp_path):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_another_encoding_case_and_spelling_give_the_clean_files_scenario(tmp_path, encoding):
     saved = 'Name = "café"\r\nCASE = "cm"\r\ncapacity-kVA = "1000"\r\ncategory = 2003\r\nalgorithm = "GRA_Plus"\r\n'
+    saved += 'seed = "7"\r\ndeadline_ms = " 12.5"\r\n'
     assert load(tmp_path, saved, encoding) == load(tmp_path, CLEAN)
 
 

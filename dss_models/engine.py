@@ -7,7 +7,9 @@ calls and never frees an engine.
 import functools
 import json
 import weakref
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -64,12 +66,28 @@ def vocabulary() -> tuple[tuple[str, ...], tuple[str, ...]]:
     )
 
 
+_unused: deque[tuple[Callable[[Any], None], Any]] = deque()
+
+
+def _free_after(owner: object, free: Callable[[Any], None], memory: Any) -> None:
+    """The next new engine frees it. The collector runs in any thread, and OpenDSS can crash in a strange one."""
+    weakref.finalize(owner, _unused.append, (free, memory))
+
+
+def _free_unused() -> None:
+    with suppress(IndexError):
+        while True:
+            free, memory = _unused.popleft()
+            free(memory)
+
+
 class Result:
     """An array that the engine fills, and reuses from call to call."""
 
     def __init__(self, ctype: str) -> None:
         dispose = lib.DSS_Dispose_PDouble if ctype == "double" else lib.DSS_Dispose_PInteger
-        self.data = ffi.gc(ffi.new(f"{ctype}**"), dispose)
+        self.data = ffi.new(f"{ctype}**")
+        _free_after(self, dispose, self.data)
         self.count = ffi.new("int32_t[4]")
 
     def values(self) -> list[Any]:
@@ -84,6 +102,7 @@ class Engine:
     """An engine of its own for each copy of a model, since settings such as 50 Hz survive Clear."""
 
     def __init__(self) -> None:
+        _free_unused()
         prime = lib.ctx_Get_Prime()
         # These hold for the whole process.
         lib.ctx_DSS_Set_AllowChangeDir(prime, False)
@@ -91,7 +110,7 @@ class Engine:
         lib.ctx_DSS_Set_AllowDOScmd(prime, False)
         lib.ctx_DSS_Set_AllowForms(prime, False)
         self.context = lib.ctx_New()
-        weakref.finalize(self, lib.ctx_Dispose, self.context).atexit = False
+        _free_after(self, lib.ctx_Dispose, self.context)
         lib.ctx_DSS_Start(self.context, 0)
         self.doubles, self.integers = Result("double"), Result("int32_t")
         self._error = lib.ctx_Error_Get_NumberPtr(self.context)

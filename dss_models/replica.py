@@ -13,11 +13,12 @@ from dss_models.radial import Tree, extract
 from dss_models.sensitivity import Meters, Reading
 from dss_models.solver import Positions, Solver
 
+_MOST_CANDIDATES = 4
+
 
 class _Outcome(NamedTuple):
-    before: Positions
     load: bytes
-    after: Positions
+    after: tuple[Positions, ...]
 
 
 class Replica:
@@ -35,49 +36,73 @@ class Replica:
         self._solver = solver = Solver(feeder, self.points, self._judged, knee_pu, switching=controls)
         # Whether an answer depends on what the plant has been through.
         self.remembers = controls and solver.has_controls
-        self.positions = solver.positions
+        # Where the plant's regulators and capacitors may be. There is one, unless part of its past is unknown.
+        self.candidates: tuple[Positions, ...] = (solver.positions,)
         self._meters = Meters(
             solver, self.points, self._judged, overload if network.source_count == 1 else math.inf
         )
         self.kinds = self._meters.kinds
-        self._kept: _Outcome | None = None
-        self._latest: _Outcome | None = None
+        self._settled = b""
+        self._kept = self._latest = _Outcome(b"", self.candidates)
         self._tree: tuple[Positions, Tree] | None = None
 
     def solve(self, p_kw: Floats, q_kvar: Floats) -> Reading:
-        """What the plant would settle at from `positions`, which stay as they are."""
+        """What the plant would settle at. The figures are the worst over `candidates`, which do not move."""
         solver, p, q = self._solver, p_kw.tobytes(), q_kvar.tobytes()
-        solver.place(self.positions)
-        state = solver.solve(p, q)
-        self._latest = _Outcome(self.positions, p + q, solver.positions)
-        return self._meters.read(state)
+        readings, after = [], []
+        for positions in self.candidates:
+            solver.place(positions)
+            readings.append(self._meters.read(solver.solve(p, q)))
+            after.append(solver.positions)
+        self._latest = _Outcome(p + q, _distinct(after))
+        if len(readings) == 1:
+            return readings[0]
+        heaviest = max(readings, key=lambda reading: reading.figures[0])
+        return heaviest._replace(figures=np.max([reading.figures for reading in readings], axis=0))
 
     def sensitivities(self, reading: Reading, watched: Indices) -> tuple[Phasors, Phasors]:
         """Straight after `solve`: how each watched value moves with a kW and with a kvar, a row a point."""
         return self._meters.sensitivities(reading, watched)
 
     def keep(self) -> None:
-        """The latest solve may be the plant's next state. If it is, `settle` will need no solve."""
+        """The latest solve is the decision so far. If the plant applies it, `settle` will need no solve."""
         self._kept = self._latest
 
     def settle(self, p_kw: Floats, q_kvar: Floats) -> None:
-        """Move `positions` as the plant's move under this load."""
-        outcome, load = self._kept, p_kw.tobytes() + q_kvar.tobytes()
-        if outcome is None or outcome.load != load or self.positions not in (outcome.before, outcome.after):
+        """Move the regulators and capacitors as the plant's moved, which now carries this load."""
+        load = p_kw.tobytes() + q_kvar.tobytes()
+        if load == self._kept.load:
+            self.candidates = self._kept.after
+        elif load != self._settled:
+            # The decision was not applied, or it was and the next request was lost.
+            self.candidates = _distinct([*self.candidates, *self._kept.after])
             self.solve(p_kw, q_kvar)
-            self.keep()
-        assert self._kept is not None
-        self.positions = self._kept.after
+            self.candidates = self._latest.after
+        self._settled, self._kept = load, _Outcome(load, self.candidates)
+
+    def suppose(self, loads: Sequence[Floats]) -> None:
+        """The plant's past is unknown: take it to have come by way of any of these (kW, kvar)."""
+        after: list[Positions] = []
+        for p_kw, q_kvar in loads:
+            self.solve(p_kw, q_kvar)
+            after += self._latest.after
+        self.candidates = _distinct(after)
+        self._settled, self._kept = b"", _Outcome(b"", self.candidates)
 
     def tree(self) -> Tree:
-        """The single-phase equivalent at `positions`. Raises NotRadial."""
-        if self._tree is None or self._tree[0] != self.positions:
-            solver, nothing = self._solver, np.zeros(len(self.points)).tobytes()
-            solver.place(self.positions)
-            state = solver.solve(nothing, nothing, hold=True)
+        """The single-phase equivalent at the first of `candidates`. Raises NotRadial."""
+        solver, positions = self._solver, self.candidates[0]
+        if self._tree is None or self._tree[0] != positions:
+            nothing = np.zeros(len(self.points)).tobytes()
+            solver.place(positions)
+            idle = solver.solve(nothing, nothing, hold=True)
             judged = {bus.name for bus in self._judged}
             self._tree = (
-                self.positions,
-                extract(self.feeder, solver, state, self.points, judged, self._meters.per_amp),
+                positions,
+                extract(self.feeder, solver, idle, self.points, judged, self._meters.per_amp),
             )
         return self._tree[1]
+
+
+def _distinct(positions: list[Positions]) -> tuple[Positions, ...]:
+    return tuple(dict.fromkeys(positions))[:_MOST_CANDIDATES]

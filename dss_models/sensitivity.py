@@ -19,6 +19,7 @@ from dss_models.wiring import SOURCES
 
 SOURCE, VOLTAGE, LOADING = range(3)
 _POWER, _CURRENT, _FIRST_VOLTAGE = range(3)
+_MOST_KEPT = 1024
 
 
 class Reading(NamedTuple):
@@ -38,7 +39,9 @@ class Meters:
     def __init__(
         self, solver: Solver, points: Sequence[Point], judged: Sequence[Bus], overload: float
     ) -> None:
-        self._engine, gauge = solver.engine, solver.gauge
+        self._solver, self._engine, gauge = solver, solver.engine, solver.gauge
+        self._responses: dict[int, Phasors] = {}
+        self._responses_at = solver.positions
         self._node_count = gauge.node_count
         pairs = [(bus, pair) for bus in judged for pair in bus.applicable()]
         self._ends = np.array(
@@ -100,10 +103,16 @@ class Meters:
         volts, nodes, phases = reading.volts, self._source_nodes, self._phases
         amps = self._sources.currents().copy()
         heading = np.exp(-1j * np.angle(amps[:phases]))
+        if self._responses_at != self._solver.positions or len(self._responses) > _MOST_KEPT:
+            self._responses, self._responses_at = {}, self._solver.positions
+        entries = watched[_FIRST_VOLTAGE:].tolist()
+        for entry in entries:
+            if entry not in self._responses:
+                self._responses[entry] = self._response(*self._weights(entry))
         responses = [
             self._response(nodes, amps.conj() / -1000),
             self._response(nodes, np.einsum("i,ij", heading, self._source_siemens[:phases])),
-            *(self._response(*self._weights(entry)) for entry in watched[_FIRST_VOLTAGE:].tolist()),
+            *(self._responses[entry] for entry in entries),
             self._response(nodes, np.einsum("i,ij", volts[nodes].conj() / -1000, self._source_siemens)),
         ]
         across_v = volts[self._coils[0]] - volts[self._coils[1]]

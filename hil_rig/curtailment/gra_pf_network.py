@@ -4,6 +4,7 @@ A state is summed up in four figures, each the worse the higher it is: the sourc
 voltage, the highest voltage, and the highest loading.
 """
 
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -53,11 +54,12 @@ class PowerFlow(Protocol):
     def sensitivities(self, reading: Any, watched: NDArray[np.intp]) -> tuple[Phasors, Phasors]: ...
     def keep(self) -> None: ...
     def settle(self, p_kw: Floats, q_kvar: Floats) -> None: ...
+    def suppose(self, loads: Sequence[Floats]) -> None: ...
     def tree(self) -> Tree: ...
 
 
 class Network:
-    """One client's copy of the feeder. With a `swept` tree, `gra-pf` runs its compiled sweep on that."""
+    """One client's copy of the feeder. `swept` is its tree, if OpenDSS has borne that out and it cannot change."""
 
     def __init__(self, flow: PowerFlow, point_count: int, v_min_pu: float, v_max_pu: float) -> None:
         self.flow, self.point_count = flow, point_count
@@ -94,8 +96,9 @@ class Network:
         last, on = self._last_bids, np.asarray(present) != 0
         self._last_bids = p_kw, q_kvar, point
         if last is None and on.any() and not on.all():
-            # No run starts so: the controller was restarted. Most runs have come by way of everyone off.
-            self.flow.settle(*np.zeros((2, self.point_count)))
+            # No run starts so: the controller was restarted. The taps came from below or from above.
+            extremes = (np.full(len(on), everyone) for everyone in (False, True))
+            self.flow.suppose([_by_point(p_kw, q_kvar, point, each, self.point_count) for each in extremes])
         # The plant settled before this event's bids were made.
         if last is not None and len(last[0]) == len(on):
             p_kw, q_kvar, point = last

@@ -124,6 +124,7 @@ class _Search:
     def mismatch(self) -> str:
         """Why a proof for the program is none for the feeder, or ""."""
         figures = self._network.solve(self._bids, self.served).figures
+        self._network.flow.keep()
         if not agree(self._sweep.figures(self.served), figures):
             return "OpenDSS disagrees with the program, which holds taps and other loads' power constant"
         if -figures[LOW] < self._network.flow.knee_pu:

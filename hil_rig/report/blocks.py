@@ -112,8 +112,13 @@ def number(value: float | None, digits: int = 0, unit: str = "") -> str:
     """With thousands apart. A figure that could not be had is a dash."""
     if value is None or math.isnan(value):
         return ABSENT
-    text = f"{value:z,.{digits}f}".replace("inf", "\N{INFINITY}")
+    text = f"{value:z,.{digits}f}"
     return text + unit if unit in ("", "%") else f"{text} {unit}"
+
+
+def allowance(time_ms: float | None) -> str:
+    """A latency budget or what is left of one, which may be infinite either way."""
+    return {math.inf: "unlimited", -math.inf: "none"}.get(time_ms or 0.0, number(time_ms, 1))
 
 
 def amount(value: float | None) -> str:

@@ -123,10 +123,16 @@ def bars(name: str, x: ArrayLike, y: ArrayLike, look: Style, **more: Any) -> Tra
     return {"type": "bar", "name": name, "x": x, "y": y, "marker": marker, **more}
 
 
-def level(name: str, value: float, look: Style = LIMIT, *, upright: bool = False) -> dict[str, Any]:
-    """For a layout's `shapes`: a labelled line right across the chart, level unless `upright`."""
+def level(
+    name: str, value: float, look: Style = LIMIT, *, upright: bool = False, side: str = "left"
+) -> dict[str, Any]:
+    """For a layout's `shapes`: a labelled line right across the chart, level unless `upright`.
+
+    An upright line has its label on that `side`.
+    """
     along, across = ("y", "x") if upright else ("x", "y")
-    place = {"textangle": 0, "xanchor": "right", "yanchor": "top"} if upright else {"yanchor": "bottom"}
+    anchor = "right" if side == "left" else "left"
+    place = {"textangle": 0, "xanchor": anchor, "yanchor": "top"} if upright else {"yanchor": "bottom"}
     return {
         "type": "line",
         f"{along}ref": "paper",

@@ -40,7 +40,7 @@ def comparison_path(out: Path | None) -> Path:
 def write_comparison(runs: Sequence[Compared], warnings: Sequence[str], path: Path) -> Path:
     header = ("", *(run.label for run in runs))
     columns = range(1, len(header))
-    verdicts = Counter(run.summary.verdict for run in runs)
+    verdicts = Counter[str](run.summary.verdict for run in runs)
     words = {"pass": "passed", "fail": "failed", "incomplete": "incomplete"}
     tally = listed([f"{verdicts[verdict]} {word}" for verdict, word in words.items() if verdicts[verdict]])
     lines = [f"{warning[0].upper()}{warning[1:]}." for warning in warnings]

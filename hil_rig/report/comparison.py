@@ -12,7 +12,7 @@ from hil_rig.record.reader import Record
 from hil_rig.record.schema import CHECKS
 from hil_rig.record.summary import Summary, summarise
 from hil_rig.record.wording import findings
-from hil_rig.report.blocks import Mark, amount, number
+from hil_rig.report.blocks import Mark, allowance, amount, number
 from hil_rig.report.sections.overview import listed, mark
 
 Rows = list[tuple[str | Mark, ...]]
@@ -86,8 +86,8 @@ _FIGURES: dict[str, Callable[[Summary], str]] = {
     "decide p50 (ms)": _latency("decide_ms", "p50"),
     "decide max (ms)": _latency("decide_ms", "max"),
     "deadline margin (ms)": lambda summary: number(summary.deadline_margin_ms, 2),
-    "tightest budget (ms)": lambda summary: number(summary.budget_ms, 1),
-    "ride-through margin (ms)": lambda summary: number(summary.margin_ms, 1),
+    "tightest budget (ms)": lambda summary: allowance(summary.budget_ms),
+    "ride-through margin (ms)": lambda summary: allowance(summary.margin_ms),
     "deepest sag (pu)": lambda summary: number(summary.sag_pu, 3),
     "lowest voltage (pu)": lambda summary: number(summary.voltage_pu["min"], 4),
     "highest voltage (pu)": lambda summary: number(summary.voltage_pu["max"], 4),

@@ -25,19 +25,17 @@
   };
 
   const plots = [...document.querySelectorAll(".plot")];
-  const heights = plots.map((plot) => plot.clientHeight);
   for (const plot of plots) {
     const { data, layout } = JSON.parse(plot.nextElementSibling.textContent);
     await Plotly.newPlot(plot, data, { template, ...layout }, config);
   }
 
   // A browser lays out its printed page without telling scripts the width, so page.css fixes it.
-  addEventListener("beforeprint", () => plots.forEach((plot, place) => {
-    const width = plot.closest(".half") ? 340 : 700;
-    Plotly.relayout(plot, { width, height: Math.round(0.82 * heights[place]), "font.size": 10 });
+  addEventListener("beforeprint", () => plots.forEach((plot) => {
+    Plotly.relayout(plot, { width: plot.closest(".half") ? 502 : 1040, height: parseInt(plot.style.height) });
   }));
   addEventListener("afterprint", () => plots.forEach((plot) => {
-    Plotly.relayout(plot, { width: null, height: null, autosize: true, "font.size": null });
+    Plotly.relayout(plot, { width: null, height: null, autosize: true });
   }));
   document.body.dataset.drawn = "true";
 })();

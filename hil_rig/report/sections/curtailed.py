@@ -42,7 +42,7 @@ def curtailed(record: Record, summary: Summary, history: History) -> list[Block]
             _over_time(served, "served_count", history),
             _over_time("Switchings", "switchings", history),
         ]
-        if len(hit) > _ALL_UP_TO:
+        if len(hit) > _ALL_UP_TO and len(hit) > always:
             blocks.append(_spread(_shares(spells, tally, summary)[hit]))
     blocks += _critical(record, summary, tally)
     if len(hit):

@@ -1,5 +1,7 @@
 """The iterations that failed, with their causes."""
 
+from itertools import groupby
+
 from hil_rig.record.reader import Record
 from hil_rig.record.schema import CHECKS
 from hil_rig.record.summary import Summary
@@ -34,7 +36,12 @@ def failures(record: Record, summary: Summary, history: History) -> list[Block]:
         f"WHERE failed AND iteration IN ({', '.join('?' * len(chosen))}) ORDER BY iteration",
         list(chosen),
     )
-    rows = [(f"{at:,}", number(time_s, 3), number(kva, 1), cause) for at, time_s, kva, cause in found]
+    rows = []
+    # Iterations in a row with the same cause share a line.
+    for (_, kva, cause), run in groupby(enumerate(found), lambda pair: (pair[1][0] - pair[0], *pair[1][2:])):
+        (first, time_s, *_), *rest = (row for _, row in run)
+        span = f"{first:,} to {first + len(rest):,}" if rest else f"{first:,}"
+        rows.append((span, number(time_s, 3), number(kva, 1), cause))
     return [
         Table(
             "Causes", ("Iteration", "Time (s)", "Capacity (kVA)", "Cause"), rows, (1, 2), note, stacked=True

@@ -90,19 +90,21 @@ def tail(name: str, ordered_ms: Floats, look: Style) -> Trace:
 
 
 def tail_chart(tails: list[Trace], deadlines_ms: list[float], title: str, half: bool = False) -> Chart:
+    x = log_axis(title, *(trace["x"] for trace in tails), deadlines_ms)
     return Chart(
         "Tail of the latency",
         tails,
-        log_axis(title, *(trace["x"] for trace in tails), deadlines_ms),
-        log_axis("At least this slow (%)", *(trace["y"] for trace in tails)),
+        x,
+        log_axis("At least this slow (%)", *(trace["y"] for trace in tails), room=0.2),
         half=half,
         height_px=250 if half else 340,
-        layout={"shapes": [_deadline(ms) for ms in sorted(set(deadlines_ms))]},
+        layout={"shapes": [_deadline(ms, x) for ms in sorted(set(deadlines_ms))]},
     )
 
 
-def _deadline(deadline_ms: float) -> dict[str, Any]:
-    return level(f"deadline, {deadline_ms:g} ms", deadline_ms, upright=True)
+def _deadline(deadline_ms: float, x: dict[str, Any]) -> dict[str, Any]:
+    side = "left" if np.log10(deadline_ms) > np.mean(x["range"]) else "right"
+    return level(f"deadline, {deadline_ms:g} ms", deadline_ms, upright=True, side=side)
 
 
 def _histogram(ordered_ms: Floats, deadline_ms: float, title: str) -> Chart:
@@ -123,7 +125,13 @@ def _histogram(ordered_ms: Floats, deadline_ms: float, title: str) -> Chart:
         hovertemplate="%{y:,} from %{customdata[0]:,.3f} to %{customdata[1]:,.3f} ms<extra></extra>",
     )
     return Chart(
-        "Distribution", [trace], x, y, half=True, height_px=250, layout={"shapes": [_deadline(deadline_ms)]}
+        "Distribution",
+        [trace],
+        x,
+        y,
+        half=True,
+        height_px=250,
+        layout={"shapes": [_deadline(deadline_ms, x)]},
     )
 
 

@@ -50,6 +50,8 @@ def banner(summary: Summary, scenario: Scenario, planned: int | None) -> Banner:
         lines.append(_least_time(summary))
     if summary.iterations:
         lines += _unchecked(found, summary)
+    if summary.warnings:
+        lines.append(f"See also {counted(len(summary.warnings), 'warning')} below.")
     return Banner(summary.verdict.upper(), mark(summary.verdict).tone, headline, lines)
 
 
@@ -66,10 +68,10 @@ def lead(summary: Summary, scenario: Scenario) -> list[Block]:
     ]
     blocks: list[Block] = [Tiles(_margins(summary, scenario))] if summary.iterations else []
     blocks.append(Table("", ("Check", "Verdict", "Worst", "Rule"), rows, note=DISCLAIMER, stacked=True))
-    if steps := next_steps(summary, scenario):
-        blocks.append(Notice("What to try next", steps, "plain"))
     if summary.warnings:
         blocks.append(Notice("Warnings", summary.warnings))
+    if steps := next_steps(summary, scenario):
+        blocks.append(Notice("What to try next", steps, "plain"))
     return blocks
 
 
@@ -96,7 +98,7 @@ def _unchecked(found: list[Finding], summary: Summary) -> list[str]:
 
 def _rules(scenario: Scenario) -> dict[str, str]:
     return {
-        "deadline": f"a valid reply, and the switches set, within {scenario.deadline_ms:g} ms",
+        "deadline": f"decided and switched within {scenario.deadline_ms:g} ms",
         "capacity": "source kVA, with losses, within the capacity",
         "voltage": f"settled voltages from {scenario.v_min_pu:g} to {scenario.v_max_pu:g} pu",
         "rating": "no branch past its stated rating",
@@ -115,13 +117,9 @@ def _margins(summary: Summary, scenario: Scenario) -> list[Tile]:
             (scenario.v_max_pu - high_pu, f"upper limit, {scenario.v_max_pu:g} pu"),
         )
     spare_pct = None if summary.loading_pct is None else 100 - summary.loading_pct
-    deadline = (
-        f"{summary.unanswered:,} with no valid reply"
-        if summary.unanswered
-        else f"against {scenario.deadline_ms:g} ms"
-    )
+
     margins = (
-        ("deadline", "Deadline", number(summary.deadline_margin_ms, 2, "ms"), deadline),
+        ("deadline", "Deadline", *_deadline_margin(summary)),
         ("trip", "Ride-through", *_trip_margin(summary)),
         ("capacity", "Capacity", number(summary.capacity_margin_kva, 2, "kVA"), "at the source"),
         ("voltage", "Voltage", number(band_pu, 4, "pu"), f"to the {edge}"),
@@ -135,7 +133,18 @@ def _margins(summary: Summary, scenario: Scenario) -> list[Tile]:
     ]
 
 
+def _deadline_margin(summary: Summary) -> tuple[str, str]:
+    if summary.unanswered:
+        return "none", f"{summary.unanswered:,} with no valid reply"
+    if summary.misses and (summary.deadline_margin_ms or 0.0) >= 0:
+        return "none", "switches did not follow"
+    return number(summary.deadline_margin_ms, 2, "ms"), f"against {summary.deadline_ms:g} ms"
+
+
 def _trip_margin(summary: Summary) -> tuple[str, str]:
+    # With no reply, or with timers that an earlier event started, a round trip inside its budget can still trip.
+    if summary.failed["trip"] and (summary.margin_ms or 0.0) >= 0:
+        return "none", "a generator tripped"
     if summary.budget_ms is None:
         return ABSENT, "this plant gives no budget"
     if summary.budget_ms == math.inf:

@@ -64,7 +64,7 @@ def _over_time(title: str, unit: str, history: History, name: str, check: str, l
         history.thinning,
         half=True,
         height_px=250,
-        layout={"shapes": [level(check, limit)], "showlegend": True},
+        layout={"shapes": [level(f"at the {check}", limit)], "showlegend": True},
     )
 
 

@@ -11,14 +11,14 @@ from hil_rig.compliance import Region, Rules, Side
 from hil_rig.compliance.rules import CONTINUOUS_MAX_PU, CONTINUOUS_MIN_PU
 from hil_rig.record.reader import Record
 from hil_rig.record.summary import Summary
-from hil_rig.report.blocks import ABSENT, Block, Mark, Table, Text, counted, number
+from hil_rig.report.blocks import ABSENT, Block, Mark, Table, Text, allowance, counted, number
 from hil_rig.report.charts import FAILURE, GUIDE, LIMIT, SERIES, Chart, Trace, axis, line, log_axis, style
 from hil_rig.report.series import History, iteration_axis
 
 # Why an event is among the worst: which events may be, and the order that puts the worst of them first.
 _WORST = {
     "first trip": ("trip_element != ''", "iteration"),
-    "least margin": ("budget_ms < 9e999", "budget_ms - round_trip_ms"),
+    "least margin": ("answered AND budget_ms < 9e999", "budget_ms - round_trip_ms"),
     "lowest": ("1", "sag_pu"),
     "longest": ("1", "sag_ms DESC"),
 }
@@ -40,6 +40,7 @@ class _Event(NamedTuple):
     region: str
     round_trip_ms: float
     budget_ms: float | None
+    answered: int
     trip_element: str
     trace: bytes
 
@@ -58,7 +59,7 @@ def ride_through(record: Record, summary: Summary, history: History) -> list[Blo
             )
         )
     if summary.iterations > 1 and summary.budget_ms not in (None, math.inf):
-        blocks.append(_budgets(record, history))
+        blocks.append(_budgets(record, history, summary.unanswered))
     return blocks
 
 
@@ -79,9 +80,11 @@ def _table(worst: dict[_Event, list[str]]) -> Table:
             ", ".join(reasons) if len(worst) > 1 else "the worst",
             number(event.sag_pu, 3),
             number(event.sag_ms, 1),
-            number(event.round_trip_ms, 1),
-            number(event.budget_ms, 1),
-            ABSENT if event.budget_ms is None else number(event.budget_ms - event.round_trip_ms, 1),
+            number(event.round_trip_ms, 1) if event.answered else "no reply",
+            allowance(event.budget_ms),
+            allowance(event.budget_ms - event.round_trip_ms)
+            if event.answered and event.budget_ms is not None
+            else ABSENT,
             event.region,
             Mark(f"{event.trip_element} tripped", "fail") if event.trip_element else Mark("no trip", "pass"),
         )
@@ -143,7 +146,7 @@ def _region(region: Region, first_s: float, last_s: float, top_pu: float) -> Tra
     edge_s = [min(region.ride_through_at(v_pu) or last_s, last_s) for v_pu in edge_pu]
     return _area(region.name, [first_s, *edge_s, first_s], [low_pu, *edge_pu, high_pu]) | {
         "fillcolor": _FILLS[region.name],
-        "line": {"color": "white", "width": 1},
+        "line": {"color": "#c9d0d8", "width": 0.7},
     }
 
 
@@ -203,11 +206,13 @@ def _labels(rules: Rules, top_pu: float) -> list[dict[str, Any]]:
     return labels
 
 
-def _budgets(record: Record, history: History) -> Chart:
+def _budgets(record: Record, history: History, unanswered: int) -> Chart:
     endless, none = record.one("SELECT sum(budget_ms = 9e999), sum(budget_ms <= 0) FROM iterations")
     notes = ["The budget is the longest round trip that would not have tripped a generator."]
     if endless:
         notes.append(f"In {counted(endless, 'iteration')} no delay would have, and no budget is drawn.")
+    if unanswered:
+        notes.append("Where no valid reply came, the round trip is how long the plant waited.")
     if none:
         notes.append(f"In {counted(none, 'iteration')} no round trip was short enough.")
     return Chart(

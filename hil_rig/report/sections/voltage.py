@@ -185,6 +185,7 @@ def _map(record: Record, buses: _Buses) -> Chart:
     )
     lowest = at[[buses.low_pu[at].argmin()]]
     outside = at[(buses.below | buses.above)[at]]
+    boxed = {"symbol": "square-open", "color": FAILURE.colour, "size": dots["marker"]["size"] + 4}
     ring = GUIDE._replace(colour="#1b2430")
     notes = ["The darker a bus, the lower its voltage fell."]
     if len(at) < len(buses.names):
@@ -196,10 +197,10 @@ def _map(record: Record, buses: _Buses) -> Chart:
         [
             wires | {"line": {"color": "#aab3be", "width": 1.2}},
             dots,
-            *_outside([buses.x[outside]], [buses.y[outside]]),
+            *(box | {"marker": boxed} for box in _outside([buses.x[outside]], [buses.y[outside]])),
             points(
                 f"lowest: {buses.names[lowest][0]}, {buses.low_pu[lowest][0]:.4f} pu",
-                buses.x[lowest], buses.y[lowest], ring, size=20, hoverinfo="skip",
+                buses.x[lowest], buses.y[lowest], ring, size=24, hoverinfo="skip",
             ),
         ],
         axis("", visible=False),

@@ -66,7 +66,8 @@ def settings_for(
     repeats = usual.repeats if repeats is None else repeats
     if not 0 <= seed < 2**63:
         raise InputError(f"--seed: {seed} is not between 0 and 2^63")
-    if not 1 <= repeats <= (most := MOST_INSTANCES // len(counts)):
+    most = MOST_INSTANCES // len(counts)
+    if not 1 <= repeats <= most:
         raise InputError(f"--repeats: {repeats} is not between 1 and {most:,}")
     if time_limit_s is None:
         time_limit_s = usual.time_limit_s

@@ -75,9 +75,13 @@ def _first_history(table: pd.DataFrame) -> list[Block]:
         traces = [_steps(name, of[name], "utility", LOOKS[name]) for name in ("gra", "exact")]
         if unproven(of["exact"]):
             traces.append(_steps("bound, as some are unproven", of["exact"], "bound", GUIDE))
-        utilities.append(Chart(f"Utility, {CASE_NAMES[case]}", traces, time, axis("Utility"), half=True))
+        utilities.append(
+            Chart(
+                f"Utility, {CASE_NAMES[case]}", traces, time, axis("Utility", rangemode="tozero"), half=True
+            )
+        )
         traces = [_steps(name, of[name], "ratio_low", LOOKS[name]) for name in ("gra", "gra-plus")]
-        ratios.append(Chart(f"Ratio, {CASE_NAMES[case]}", traces, time, axis("Ratio"), half=True))
+        ratios.append(Chart(f"Ratio, {CASE_NAMES[case]}", traces, time, parts.ratio_axis(traces), half=True))
     capacity = [_steps("capacity", of["gra"], "capacity_kva", LIMIT._replace(dash="solid", symbol="circle"))]
     return [
         Text(f"With {customers:,} customers. {parts.TO_THE_BOUND}"),

@@ -6,7 +6,7 @@ from hil_rig.report.blocks import ABSENT, Section, Table, Text, counted, number
 from hil_rig.studies import paper
 from hil_rig.studies.intervals import half_width
 from hil_rig.studies.pages import parts
-from hil_rig.studies.pages.parts import Findings, by_case, milliseconds, ratio_text, time_chart, worst_ratios
+from hil_rig.studies.pages.parts import Findings, milliseconds, ratio_text, time_chart, worst_ratios
 from hil_rig.studies.results import means, unproven
 
 (_PAPER_SIZE,) = paper.NETWORK_MS["opf"]
@@ -60,8 +60,8 @@ def findings(table: pd.DataFrame) -> Findings:
         lines,
         Table("Utility and time", header, rows, range(1, 5), note, stacked=True),
         [
-            Section("Mean utility", [Text(parts.INTERVALS), *by_case(summary, "utility", "Utility")]),
-            Section("Mean ratio", [Text(about_ratios), *by_case(summary, "ratio_low", "Ratio", ["opf"])]),
+            Section("Mean utility", [Text(parts.INTERVALS), *parts.utility_charts(summary)]),
+            Section("Mean ratio", [Text(about_ratios), *parts.ratio_charts(summary)]),
             Section("Running time", times),
         ],
         [*parts.TIMED, "reserve_kva", "source_kva", "v_min_pu", "failed"],

@@ -11,6 +11,8 @@ from hil_rig.report.blocks import ABSENT, Section, Table, number
 from hil_rig.report.charts import LIMIT, SERIES, Chart, Trace, axis, line, log_axis, points
 from hil_rig.studies.results import INSTANCE
 
+SOLVERS = ("exact", "opf")
+CUSTOMERS = axis("Customers", tickformat=",")
 LOOKS = {
     "gra": SERIES[0],
     "gua": SERIES[1],
@@ -68,10 +70,10 @@ def milliseconds(mean: float, half: float = math.nan) -> str:
     return give_or_take(mean, half, 3 if mean < 1 else 1 if mean < 100 else 0)
 
 
-def mean_lines(means: pd.DataFrame, figure: str, leave_out: Sequence[str] = ()) -> list[Trace]:
+def mean_lines(means: pd.DataFrame, figure: str) -> list[Trace]:
     """A line an algorithm, against the number of customers."""
     traces = []
-    for name, rows in means[~means["algorithm"].isin(leave_out)].groupby("algorithm", sort=False):
+    for name, rows in means.groupby("algorithm", sort=False):
         look = LOOKS[str(name)]
         bars = {"array": rows[f"{figure}_ci95"].fillna(0).to_numpy(), "thickness": 1, "width": 3}
         x, y = rows["customers"].to_numpy(), rows[figure].to_numpy()
@@ -79,15 +81,28 @@ def mean_lines(means: pd.DataFrame, figure: str, leave_out: Sequence[str] = ()) 
     return traces
 
 
-def by_case(means: pd.DataFrame, figure: str, what: str, leave_out: Sequence[str] = ()) -> list[Chart]:
-    return [
-        Chart(
-            f"{what}, {CASE_NAMES[str(case)]}",
-            mean_lines(rows, figure, leave_out),
-            axis("Customers", tickformat=","),
-            axis(what),
-            half=True,
+def ratio_axis(traces: Sequence[Trace]) -> dict[str, Any]:
+    """Plotly cannot draw its own range for ratios that differ from 1 by rounding alone."""
+    ends = [
+        trace["y"] + sign * trace.get("error_y", {}).get("array", 0) for trace in traces for sign in (-1, 1)
+    ]
+    return axis("Ratio", including=[0.9999, 1.0, *(end.clip(min=0) for end in ends)])
+
+
+def ratio_charts(means: pd.DataFrame) -> list[Chart]:
+    charts = []
+    for case, rows in means[~means["algorithm"].isin(SOLVERS)].groupby("case", sort=False):
+        traces = mean_lines(rows, "ratio_low")
+        charts.append(
+            Chart(f"Ratio, {CASE_NAMES[str(case)]}", traces, CUSTOMERS, ratio_axis(traces), half=True)
         )
+    return charts
+
+
+def utility_charts(means: pd.DataFrame) -> list[Chart]:
+    y_axis = axis("Utility", rangemode="tozero")
+    return [
+        Chart(f"Utility, {CASE_NAMES[str(case)]}", mean_lines(rows, "utility"), CUSTOMERS, y_axis, half=True)
         for case, rows in means.groupby("case", sort=False)
     ]
 
@@ -100,18 +115,18 @@ def time_chart(
         look = LOOKS[name]._replace(symbol=f"{LOOKS[name].symbol}-open")
         traces.append(points(f"paper's {name}", [*times_ms], [*times_ms.values()], look, size=10))
     # Where a solver was stopped, its mean is too low, and the chart must say so itself.
-    cut = means[means["algorithm"].isin(["exact", "opf"]) & (means["unproven"] > 0)]
+    cut = means[means["algorithm"].isin(SOLVERS) & (means["unproven"] > 0)]
     if len(cut):
         x, y = cut["customers"].to_numpy(), cut["decide_ms"].to_numpy()
         traces.append(points("some unproven", x, y, LIMIT._replace(symbol="x-thin-open"), size=12))
     y_axis = log_axis("Time (ms)", *(trace["y"] for trace in traces))
-    return Chart(title, traces, axis("Customers", tickformat=","), y_axis, half=half, height_px=380)
+    return Chart(title, traces, CUSTOMERS, y_axis, half=half, height_px=380)
 
 
 def time_cell(means: pd.DataFrame, algorithm: str) -> str:
     """`means` is of one case and size."""
     row = means[means["algorithm"] == algorithm].iloc[0]
-    stopped = algorithm in ("exact", "opf") and row["unproven"]
+    stopped = algorithm in SOLVERS and row["unproven"]
     return ("≥ " if stopped else "") + milliseconds(row["decide_ms"], row["decide_ms_ci95"])
 
 

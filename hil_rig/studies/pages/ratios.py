@@ -5,7 +5,7 @@ import pandas as pd
 from hil_rig.report.blocks import ABSENT, Section, Table, Text, counted
 from hil_rig.studies import paper
 from hil_rig.studies.pages import parts
-from hil_rig.studies.pages.parts import Findings, by_case, ratio_text, worst_ratios
+from hil_rig.studies.pages.parts import Findings, ratio_text, worst_ratios
 from hil_rig.studies.results import INSTANCE, means, unproven
 
 # A worst case is a matter of luck, so a smaller difference from the paper is not remarked on.
@@ -60,7 +60,7 @@ def findings(table: pd.DataFrame) -> Findings:
                 "Mean ratio",
                 [
                     Text(f"{parts.INTERVALS} {parts.TO_THE_BOUND}"),
-                    *by_case(summary, "ratio_low", "Ratio", ["exact"]),
+                    *parts.ratio_charts(summary),
                 ],
             ),
             Section(
@@ -69,7 +69,7 @@ def findings(table: pd.DataFrame) -> Findings:
                     Text(
                         "Where an optimum is unproven, exact shows the solver's best set. Lines may lie on one another."
                     ),
-                    *by_case(summary, "utility", "Utility"),
+                    *parts.utility_charts(summary),
                 ],
             ),
         ],

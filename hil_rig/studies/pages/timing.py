@@ -35,7 +35,7 @@ def findings(table: pd.DataFrame) -> Findings:
         Chart(
             f"Time of {name}",
             mean_lines(summary[summary["algorithm"] == name], "decide_ms"),
-            axis("Customers", tickformat=","),
+            parts.CUSTOMERS,
             axis("Time (ms)", rangemode="tozero"),
             half=True,
         )

@@ -29,7 +29,7 @@ from bridge.messages import (
     Refusal,
     Reply,
 )
-from bridge.transport import ImpairedTransport, Impairment, Transport
+from bridge.transport import BUSY_POLL_MS, ImpairedTransport, Impairment, Transport
 
 _BITS = np.dtype(np.uint64)
 _BITS_OF_ONE = np.ones(1, DOUBLE).view(_BITS).reshape(())
@@ -73,7 +73,7 @@ class Client:
     """Sends bids and events to a controller, one request at a time. Use it from one thread.
 
     A reply to any but the latest request is counted and dropped. If the controller has lost our bids, as
-    after a restart, they are sent again unasked.
+    after a restart, they are sent again unasked. A wait polls for `busy_poll_ms` before it sleeps.
     """
 
     def __init__(
@@ -85,9 +85,12 @@ class Client:
         key_name: str = DEFAULT_CLIENT,
         json: bool = False,
         impairment: Impairment | None = None,
+        busy_poll_ms: float = BUSY_POLL_MS,
     ) -> None:
         if not 0 < timeout_s < math.inf:
             raise SetupError(f"timeout_s must be over 0 and finite, not {timeout_s}")
+        if not 0 <= busy_poll_ms < math.inf:
+            raise SetupError(f"busy_poll_ms must be finite and 0 or more, not {busy_poll_ms}")
         self.endpoint = endpoint
         self.timeout_s = timeout_s
         self.late_replies = 0
@@ -96,9 +99,9 @@ class Client:
         self._decode = json_codec.decode if json else codec.decode
         folder = None if keys is None else Path(keys)
         self._transport = (
-            Transport(endpoint, folder, key_name)
+            Transport(endpoint, folder, key_name, busy_poll_ms)
             if impairment is None
-            else ImpairedTransport(endpoint, folder, key_name, impairment)
+            else ImpairedTransport(endpoint, folder, key_name, busy_poll_ms, impairment)
         )
         self._sequence = 0
         self._unanswered: deque[int] = deque(maxlen=1024)

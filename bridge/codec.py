@@ -123,7 +123,7 @@ def decode(frame: bytes) -> Message:
 
 
 def _decode_usual(frame: bytes) -> Event | Curtailment | None:
-    """A capacity event, or a decision in one block, as `encode` lays them out: one unpack, and no walk."""
+    """An event or a decision with one block a column, as `encode` lays them out. It needs no walk."""
     rest = len(frame) - _OPENING.size
     if rest < 0:
         return None
@@ -132,14 +132,28 @@ def _decode_usual(frame: bytes) -> Event | Curtailment | None:
     )
     if magic != MAGIC or version != VERSION or size != _PAIR_BYTES:
         return None
-    if kind == EVENT and channel == CAPACITY and rest == 0:
-        return Event(sequence, first_ns, bids_id, time_s, first, second)
+    if kind == EVENT and channel == CAPACITY:
+        bids = _usual_bids(frame, rest) if rest else None
+        if bids or not rest:
+            return Event(sequence, first_ns, bids_id, time_s, first, second, bids)
     if kind == CURTAILMENT and channel == RESULT and second == 0.0 and rest >= _BLOCK_HEAD.size:
         size, channel = _PREFIX.unpack_from(frame, _OPENING.size)
         if channel == SERVED and size == rest - 4:
             served = decode_block(frame, _OPENING.size + 4, size)[2]
             return Curtailment(sequence, first_ns, second_ns, time_s, served, first)
     return None
+
+
+def _usual_bids(frame: bytes, size: int) -> BidSet | None:
+    count, odd = divmod(size - 3 * _BLOCK_HEAD.size, 3 * 8)
+    if odd or not 0 <= count <= MAX_VALUES:
+        return None
+    step, start, length = size // 3, _OPENING.size, size // 3 - 4
+    prefixes = struct.unpack_from(f">II{length - 4}xII{length - 4}xII", frame, start)
+    if prefixes != (length, P_KW, length, Q_KVAR, length, UTILITY):
+        return None
+    columns = np.ndarray((3, count), DOUBLE, frame, start + _BLOCK_HEAD.size, (step, 8))
+    return BidSet(columns[0], columns[1], columns[2])
 
 
 def _decode_any(frame: bytes) -> Message:

@@ -27,7 +27,7 @@ from bridge.messages import (
     Refusal,
     Reply,
 )
-from bridge.transport import WAIT_SLICE_MS
+from bridge.transport import BUSY_POLL_MS, WAIT_SLICE_MS, busy_poll
 
 LOOPBACK = "tcp://127.0.0.1:*"
 _SNDMORE = int(zmq.SNDMORE)
@@ -129,8 +129,10 @@ class Server:
             self._authenticator.stop()
         self._context.destroy()
 
-    def serve(self) -> NoReturn:
+    def serve(self, busy_poll_ms: float = BUSY_POLL_MS) -> NoReturn:
+        """After each reply it polls for `busy_poll_ms` before it sleeps."""
         receive, send, option = self._socket.recv, self._socket.send, self._socket.get
+        busy_ns = round(busy_poll_ms * 1e6)
         while True:
             try:
                 client = receive()
@@ -144,6 +146,7 @@ class Server:
             reply = self.answer(client, frame, received_ns)
             send(client, _SNDMORE)
             send(reply)
+            busy_poll(self._socket, perf_counter_ns() + busy_ns)
 
     def _answer_parts(self, client: bytes, frames: list[bytes], received_ns: int) -> None:
         """A REQ socket puts an empty frame first, and wants it back. Any other message has one frame."""

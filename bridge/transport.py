@@ -1,7 +1,9 @@
 """A client's socket: frames out and frames in, as they are or through a seeded, impaired link."""
 
 import heapq
+import os
 import random
+import time
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,11 +17,22 @@ from bridge.messages import MAX_MESSAGE_BYTES
 
 # Windows does not interrupt a blocked receive for Ctrl-C, so no single wait is longer than this.
 WAIT_SLICE_MS = 100
-_DONTWAIT = int(zmq.DONTWAIT)
+# Waking a thread that has gone to sleep can cost more than all the rest of a round trip.
+BUSY_POLL_MS = 2.0
+_DONTWAIT, _EVENTS, _POLLIN = int(zmq.DONTWAIT), zmq.EVENTS, int(zmq.POLLIN)
+_give_way = getattr(os, "sched_yield", lambda: time.sleep(0))
+
+
+def busy_poll(socket: zmq.SyncSocket, until_ns: int) -> None:
+    """Stay awake until a message is here, or until `until_ns`."""
+    while perf_counter_ns() < until_ns and not socket.get(_EVENTS) & _POLLIN:  # type: ignore[operator]
+        _give_way()  # ZeroMQ's own thread may need this core to bring the message in.
 
 
 class Transport:
-    def __init__(self, endpoint: str, keys: Path | None, key_name: str) -> None:
+    def __init__(self, endpoint: str, keys: Path | None, key_name: str, busy_poll_ms: float) -> None:
+        self._busy_ns = round(busy_poll_ms * 1e6)
+        self._awake_until_ns = 0
         context: zmq.SyncContext = zmq.Context.instance()
         self._socket = context.socket(zmq.DEALER)
         self._socket.linger = 0
@@ -44,9 +57,11 @@ class Transport:
             self._socket.send(frame, _DONTWAIT)
         except zmq.Again:
             pass  # The queue to an absent peer is full: the frame is lost, and its request times out.
+        self._awake_until_ns = perf_counter_ns() + self._busy_ns
 
     def receive(self, until_ns: int) -> bytes | None:
         """The next frame, or None once `until_ns` has passed. One that is already here is always returned."""
+        busy_poll(self._socket, until_ns if until_ns < self._awake_until_ns else self._awake_until_ns)
         while True:
             wait_ms = -((perf_counter_ns() - until_ns) // 1_000_000)
             wait_ms = WAIT_SLICE_MS if wait_ms > WAIT_SLICE_MS else max(wait_ms, 0)
@@ -76,8 +91,10 @@ class Impairment:
 class ImpairedTransport(Transport):
     """Drops an event or its reply, and holds the reply back. One held past its timeout arrives late."""
 
-    def __init__(self, endpoint: str, keys: Path | None, key_name: str, impairment: Impairment) -> None:
-        super().__init__(endpoint, keys, key_name)
+    def __init__(
+        self, endpoint: str, keys: Path | None, key_name: str, busy_poll_ms: float, impairment: Impairment
+    ) -> None:
+        super().__init__(endpoint, keys, key_name, busy_poll_ms)
         self._impairment = impairment
         self._random = random.Random(impairment.seed)
         self._held: list[tuple[int, bytes]] = []

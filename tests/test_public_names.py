@@ -20,7 +20,7 @@ OPTIONS = {
     "run": "--feeder --customers --case --capacity --capacity-profile --iterations --interval-s --seed --rebid "
     "--no-rebid --algorithm --time-limit-s --switching-penalty --controller --keys --key-name --reserve "
     "--deadline-ms --v-min --v-max --category --breaker-ms --controls --no-controls --rate --delay-ms "
-    "--jitter-ms --loss --timeout-s --start-timeout-s --fallback --out --junit --json",
+    "--jitter-ms --loss --timeout-s --start-timeout-s --fallback --busy-poll-ms --out --junit --json",
     "init": "--feeder",
     "feeder": "--json",
     "solve": "--capacity --algorithm --feeder --time-of-day --time-limit-s --json",
@@ -30,7 +30,7 @@ OPTIONS = {
     "compare": "--out --json",
     "check-voltage": "--category --channel --from --base-kv --trip --hold-gaps --json",
     "controller": "--bind --algorithm --feeder --v-min --v-max --controls --no-controls --knee-pu --time-limit-s "
-    "--switching-penalty --keys --insecure --max-clients --max-bids --max-message-mb",
+    "--switching-penalty --busy-poll-ms --keys --insecure --max-clients --max-bids --max-message-mb",
     "check-controller": "--keys --key-name --bus --timeout-s --json",
     "keys": "--client",
     "pscad": f"--scenario {GATEWAY}",
@@ -56,7 +56,7 @@ PARAMETERS = {
     "hil_rig.curtailment:warm_up": "algorithm options *",
     "bridge:BidSet": "p_kw q_kvar utility critical point points *",
     "bridge:Impairment": "delay_ms jitter_ms loss seed *",
-    "bridge:Client": "endpoint timeout_s * keys key_name json impairment",
+    "bridge:Client": "endpoint timeout_s * keys key_name json impairment busy_poll_ms",
     "bridge:Client.hello": "self timeout_s *",
     "bridge:Client.bid": "self p_kw q_kvar utility * critical bus",
     "bridge:Client.send_bids": "self bids timeout_s *",
@@ -87,7 +87,7 @@ NAMES = {
         "name seed feeder customers case total_kva start_on controls overload knee_pu breaker_ms capacity_kva "
         "events capacity_profile iterations duration_s interval_s rebid start_time algorithm reserve_kva "
         "time_limit_s switching_penalty controller keys key_name start_timeout_s timeout_s fallback max_misses "
-        "deadline_ms v_min_pu v_max_pu category trip rate_hz delay_ms jitter_ms loss modbus link",
+        "deadline_ms v_min_pu v_max_pu category trip rate_hz delay_ms jitter_ms loss busy_poll_ms modbus link",
     ),
     "summary": (
         Summary.__struct_fields__,

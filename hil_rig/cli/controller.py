@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from hil_rig.cli.output import say
-from hil_rig.cli.run import Algorithm, Controls, Keys, SwitchingPenalty, TimeLimitS, VMax, VMin
+from hil_rig.cli.run import Algorithm, BusyPollMs, Controls, Keys, SwitchingPenalty, TimeLimitS, VMax, VMin
 
 
 def controller(
@@ -20,6 +20,7 @@ def controller(
     knee_pu: Annotated[float | None, typer.Option(help="As in the plant's scenario [default: 0.85].")] = None,
     time_limit_s: TimeLimitS = None,
     switching_penalty: SwitchingPenalty = None,
+    busy_poll_ms: BusyPollMs = None,
     keys: Keys = None,
     insecure: Annotated[bool, typer.Option("--insecure", help="Serve other hosts without keys.")] = False,
     max_clients: Annotated[int, typer.Option(min=1, help="Clients whose bids are kept.")] = 64,
@@ -50,6 +51,7 @@ def controller(
         knee_pu=knee_pu,
         time_limit_s=time_limit_s,
         switching_penalty=switching_penalty,
+        busy_poll_ms=busy_poll_ms,
     )
     settings = ControllerSettings.of(scenario, bind)
 
@@ -60,4 +62,4 @@ def controller(
         settings if feeder else replace(settings, feeder=None), keys, insecure, limits
     ) as server:
         say(server.endpoint)
-        server.serve()
+        server.serve(settings.busy_poll_ms)

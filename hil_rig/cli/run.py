@@ -29,6 +29,7 @@ Category = Annotated[str | None, typer.Option(metavar="I|II|III|2003", help="IEE
 DelayMs = Annotated[float | None, typer.Option(help="Added to each round trip.")]
 TimeLimitS = Annotated[float | None, typer.Option(help="For one decision of exact or opf [default: 10].")]
 SwitchingPenalty = Annotated[float | None, typer.Option(help="The utility that one switching costs.")]
+BusyPollMs = Annotated[float | None, typer.Option(help="To stay awake after a message [default: 2].")]
 VMin = Annotated[float | None, typer.Option(metavar="PU", help="Of the settled band [default: 0.88].")]
 VMax = Annotated[float | None, typer.Option(metavar="PU", help="Of the settled band [default: 1.10].")]
 Controls = Annotated[bool | None, typer.Option(help="Whether regulators and capacitors act between events.")]
@@ -81,6 +82,7 @@ def run(
     fallback: Annotated[
         str | None, typer.Option(metavar="hold|shed-all", help="With no valid reply.")
     ] = None,
+    busy_poll_ms: BusyPollMs = None,
     out: Out = None,
     junit: Junit = None,
     json: JsonFlag = False,
@@ -125,6 +127,7 @@ def run(
         timeout_s=timeout_s,
         start_timeout_s=start_timeout_s,
         fallback=fallback,
+        busy_poll_ms=busy_poll_ms,
     )
     conduct(settings, out, junit, json)
 

@@ -65,7 +65,7 @@ class Probe:
         self.bids_id = 0
         self._bids = self.bid_set([], [], [])
         self._answered: dict[int, bool] = {}
-        self._transport = Transport(trial.endpoint, trial.keys, trial.key_name)
+        self._transport = Transport(trial.endpoint, trial.keys, trial.key_name, busy_poll_ms=0.0)
 
     def close(self) -> None:
         self._transport.close()

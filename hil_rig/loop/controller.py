@@ -96,17 +96,18 @@ def warm_server(
 
 def _serve_launcher() -> None:
     exit_with_parent()
+    settings = msgspec.json.decode(sys.argv[1], type=ControllerSettings)
     # The launcher reads one line. Whatever a user's function prints goes to standard error.
     with os.fdopen(os.dup(1), "wb") as launcher:
         os.dup2(2, 1)
         try:
-            server = warm_server(msgspec.json.decode(sys.argv[1], type=ControllerSettings))
+            server = warm_server(settings)
             started = Started(server.endpoint)
         except (RigError, BridgeError, ValueError) as error:
             started = Started(error=str(error), bad_input=isinstance(error, ValueError))
         launcher.write(msgspec.json.encode(started) + b"\n")
     if not started.error:
-        server.serve()
+        server.serve(settings.busy_poll_ms)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ from typing import Self
 from msgspec import Struct
 
 from bridge.server import LOOPBACK
+from bridge.transport import BUSY_POLL_MS
 from hil_rig.scenario.settings import Scenario
 
 
@@ -13,6 +14,7 @@ class ControllerSettings(Struct, frozen=True, kw_only=True):
     algorithm: str = "gra"
     time_limit_s: float = 10.0
     switching_penalty: float = 0.0
+    busy_poll_ms: float = BUSY_POLL_MS
     # For the algorithms that keep a copy of the network.
     feeder: str | None = None
     v_min_pu: float = 0.88

@@ -68,6 +68,7 @@ class Supervisor:
                 keys=scenario.keys if scenario.controller else None,
                 key_name=scenario.key_name,
                 impairment=impairment if impaired else None,
+                busy_poll_ms=scenario.busy_poll_ms,
             )
             self._connected = True
             ready = self.client.hello(scenario.start_timeout_s)

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+from bridge.transport import BUSY_POLL_MS
 from hil_rig.compliance import Rules, rules_for
 from hil_rig.scenario.customers import MAX_CUSTOMERS
 from hil_rig.scenario.modbus import Modbus
@@ -62,6 +63,7 @@ class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
     timeout_s: Wait | None = None
     fallback: Literal["hold", "shed-all"] = "hold"
     max_misses: Annotated[int, Meta(ge=1)] = 10
+    busy_poll_ms: Delay = BUSY_POLL_MS
 
     # The rules.
     deadline_ms: Span = 16.7

@@ -76,10 +76,17 @@ def rows():
 
     with baselines.echo(fresh_bytes, reply_bytes) as batch:
         fresh = measure({"echo": (batch, ITERATIONS_A_TURN)}, **rebidding)
+        fresh_asleep = measure({"echo": (batch, ITERATIONS_A_TURN)}, busy_poll_ms=0, **rebidding)
     gra = baselines.timed(lambda call: plain_gra(*lists[call % 16], CAPACITY_KVA))
     with baselines.echo(event_bytes, reply_bytes) as batch:
         event = measure({"gra": (gra, 8), "echo": (batch, ITERATIONS_A_TURN)})
-    for name, run, reach in (("fresh bids", fresh, 1.7), ("capacity event", event, 1.4)):
+        event_asleep = measure({"echo": (batch, ITERATIONS_A_TURN)}, busy_poll_ms=0)
+    for name, run, reach in (
+        ("fresh bids", fresh, 1.7),
+        ("capacity event", event, 1.4),
+        ("fresh bids, no busy poll", fresh_asleep, None),
+        ("capacity event, no busy poll", event_asleep, None),
+    ):
         yield Row(f"round trip, {name}, median", echo, run.each("round_trip_ms"), run.each("echo"), reach)
     for name, run in (("fresh bids", fresh), ("capacity event", event)):
         yield Row(

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 class Row:
     """One figure of ours and one of the baseline for each repeat, in `unit`.
 
-    `reach` is the target. With `faster`, it is the least baseline/ours; otherwise the most ours/baseline.
+    `reach` is the target, if there is one. With `faster`, it is the least baseline/ours; otherwise the most ours/baseline.
     With `at_least`, it is the least ours/baseline, as for a share of utility.
     """
 
@@ -17,7 +17,7 @@ class Row:
     against: str
     our_values: list
     their_values: list
-    reach: float
+    reach: float | None
     faster: bool = False
     at_least: bool = False
     unit: str = "ms"
@@ -29,6 +29,8 @@ class Row:
 
     @property
     def met(self):
+        if self.reach is None:
+            return True
         ratio = statistics.median(self.ratios)
         return ratio >= self.reach if self.faster or self.at_least else ratio <= self.reach
 
@@ -46,7 +48,7 @@ class Row:
             f"{number(statistics.median(self.their_values))} {self.unit}".strip(),
             f"{number(statistics.median(self.ratios))}{word}",
             f"{number(min(self.ratios))} to {number(max(self.ratios))}",
-            f"{self.reach:g}{word}" + ("" if self.met else " **missed**"),
+            "" if self.reach is None else f"{self.reach:g}{word}" + ("" if self.met else " **missed**"),
         )
         return f"| {' | '.join(cells)} |"
 

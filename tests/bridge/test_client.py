@@ -1,12 +1,14 @@
 import re
 import threading
+import time
 
 import numpy as np
+import psutil
 import pytest
 
 from bridge import Client, Impairment, ProtocolError, ReplyTimeout, SetupError, codec
 from bridge.messages import Curtailment, Hello
-from tests.peers import answer, controller, free_endpoint, scripted, wait_until
+from tests.peers import answer, controller, first_line, free_endpoint, scripted, started, wait_until
 
 BIDS = [8.0, 6.0], [0.0, 0.0], [3.0, 1.0]
 
@@ -163,3 +165,26 @@ def test_our_own_mistakes_are_named_before_anything_is_sent():
             client.decide(10.0)
         with pytest.raises(SetupError, match="one length"):
             client.bid([1.0], [1.0, 2.0], [1.0])
+
+
+def test_a_controller_polls_for_as_long_as_it_is_told_and_then_sleeps():
+    with started("controller", "--busy-poll-ms", 1500) as process, bidding(first_line(process)) as client:
+        child = psutil.Process(process.pid)
+        wait_until(lambda: child.status() == psutil.STATUS_SLEEPING)
+        asleep_s = sum(child.cpu_times()[:2])
+
+        def has_polled():
+            assert client.decide(10.0).served.tolist() == [True, False]
+            time.sleep(0.5)
+            return sum(child.cpu_times()[:2]) > asleep_s + 0.3
+
+        wait_until(has_polled, 15)
+
+
+def test_a_busy_poll_ends_with_the_timeout():
+    with (
+        scripted(lambda event: []) as endpoint,
+        bidding(endpoint, 0.05, busy_poll_ms=1e8) as client,
+        pytest.raises(ReplyTimeout),
+    ):
+        client.decide(10.0)

@@ -28,6 +28,9 @@ MESSAGES = [
     Curtailment(3, 10, 20, 0.25, np.array([1.0, 0.0]), 5.0),
     Curtailment(3, 10, 20, 0.25, np.array([1.0, 0.5]), 5.0, "unproven", 0.01, "out of time"),
     Refusal(9, 1, 2, 4, "utility[0] is negative"),
+    Event(5, 9, 5, 0.5, 10.0, 1.0, BidSet(BIDS.p_kw, BIDS.q_kvar, BIDS.utility)),
+    # Of the same length as three columns of two, but not laid out so.
+    Event(6, 9, 6, 0.5, 10.0, 1.0, BidSet(np.ones(3), np.zeros(2), np.ones(1))),
 ]
 FORMS = pytest.mark.parametrize("form", [codec, json_codec], ids=["binary", "json"])
 

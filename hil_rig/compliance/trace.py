@@ -18,6 +18,7 @@ from hil_rig.errors import InputError
 # Four samples to the shortest clearing time, 0.16 s.
 COARSE_STEP_NS = 40_000_000
 _LONGEST_TRACE_S = 4e9  # Nanoseconds must fit 63 bits, with the last sample's step.
+_BLOCK = 8192
 
 
 @dataclass(frozen=True)
@@ -68,14 +69,7 @@ def judge_trace(
     for v_pu in voltages[1:]:
         low, high = np.minimum(low, v_pu), np.maximum(high, v_pu)
 
-    # A clock that counts from 1970 has no nanoseconds left in a float.
-    tick_ns = 1000 if max(abs(time_s[0]), abs(time_s[-1])) > 1e6 else 1
-    durations_ns = np.zeros(len(time_s), dtype=np.int64)
-    ticks = time_s - time_s[0]
-    ticks *= 1e9 / tick_ns
-    np.rint(ticks, out=ticks)
-    np.subtract(ticks[1:], ticks[:-1], out=durations_ns[:-1], casting="unsafe")
-    durations_ns *= tick_ns
+    durations_ns = _durations_ns(time_s)
     if not durations_ns.any():
         raise InputError(f"{trace.source}: the trace lasts no time; it needs rows at two times at least")
     _refuse_blunt_clock(trace, first, durations_ns[:-1], low, high)
@@ -118,6 +112,17 @@ def judge_trace(
         step_s=step_ns / 1e9 if step_ns else None,
         warnings=warnings,
     )
+
+
+def _durations_ns(time_s: Floats) -> Nanoseconds:
+    """Until the next sample, and 0 for the last. It works in blocks that stay in the processor's cache."""
+    # A clock that counts from 1970 has no nanoseconds left in a float.
+    tick_ns = 1000 if max(abs(time_s[0]), abs(time_s[-1])) > 1e6 else 1
+    durations_ns = np.zeros(len(time_s), dtype=np.int64)
+    for start in range(0, len(time_s) - 1, _BLOCK):
+        ticks = np.rint((time_s[start : start + _BLOCK + 1] - time_s[0]) * (1e9 / tick_ns))
+        durations_ns[start : start + len(ticks) - 1] = np.diff(ticks).astype(np.int64) * tick_ns
+    return durations_ns
 
 
 def _first_sample(trace: Trace, from_s: float | None) -> int:

@@ -22,6 +22,7 @@ Cells = NDArray[Any]
 
 HEAD_ROWS = 200
 SPACES = " "
+_LARGE_BYTES = 2**22
 _DELIMITERS = (",", ";", "\t", "|", SPACES)
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^)\]]*[)\]])?)')
@@ -31,10 +32,10 @@ _EXACT: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) e
 
 
 class TextSheet:
-    """A text file, read with one delimiter."""
+    """A text file, read with one delimiter. `file` holds the very same bytes, if one does."""
 
-    def __init__(self, source: str, data: bytes, delimiter: str) -> None:
-        self.source, self.delimiter, self._data = source, delimiter, data
+    def __init__(self, source: str, data: bytes, delimiter: str, file: Path | None = None) -> None:
+        self.source, self.delimiter, self._data, self._file = source, delimiter, data, file
         lines = data[: 1 << 20].splitlines(keepends=True)[:HEAD_ROWS]
         # The first rows, and the byte at which each starts.
         self.head: list[list[str]] = []
@@ -83,12 +84,20 @@ class TextSheet:
             raise InputError(f"{self.source}: not a table: {str(error).strip()}") from None
 
     def _parse(self, first: int, width: int, text: Collection[int], decimal: str, exact: bool) -> list[Cells]:
-        stream = io.BytesIO(self._data)
-        stream.seek(self._offsets[first])
+        start = self._offsets[first]
+        source: Path | io.BytesIO
+        # pandas reads a named file on all cores. It skips lines, and a quoted cell may have several.
+        if self._file and b'"' not in self._data[:start]:
+            source, skipped = self._file, self._data.count(b"\n", 0, start)
+        else:
+            source, skipped = io.BytesIO(self._data), 0
+            source.seek(start)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # Mixed columns are expected.
             frame = pd.read_csv(
-                stream,
+                source,
+                skiprows=skipped,
+                compression=None,
                 sep=r"\s+" if self.delimiter == SPACES else self.delimiter,
                 header=None,
                 names=list(range(width)),
@@ -132,14 +141,19 @@ def cell_text(cell: object) -> str:
 
 def open_sheets(path: Path | str) -> list[Sheet]:
     """Each way to read the file: a workbook's visible sheets, or text with each delimiter."""
-    data = read_bytes(path)
-    if data.startswith(_WORKBOOK_MARKS):
-        return _open_workbook(path, data)
-    data = text_bytes(data, path)
+    stored = read_bytes(path)
+    if stored.startswith(_WORKBOOK_MARKS):
+        return _open_workbook(path, stored)
+    data = text_bytes(stored, path)
     # This line tells Excel the delimiter, and is no row there.
     if hint := re.match(rb'"?sep=.?"?[,;\t]*\r?\n', data, re.IGNORECASE):
         data = data[hint.end() :]
-    return [TextSheet(str(path), data, delimiter) for delimiter in _DELIMITERS]
+    file = (
+        Path(path).absolute()
+        if data is stored and len(data) > _LARGE_BYTES and Path(path).is_file()
+        else None
+    )
+    return [TextSheet(str(path), data, delimiter, file) for delimiter in _DELIMITERS]
 
 
 def text_bytes(data: bytes, path: Path | str) -> bytes:

@@ -6,9 +6,11 @@ pandas converts the cells that are plain numbers. Only what it leaves as text is
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from hil_rig.arrays import Flags, Floats
 from hil_rig.errors import InputError
@@ -49,8 +51,6 @@ class Table:
             self._cells = self._read_text(sheet, numeric, textual, exact)
         else:
             self._cells = sheet.columns(first)
-        # Each row's number as a spreadsheet shows it.
-        self.rows = np.arange(first + 1, first + 1 + len(self._cells[0]), dtype=np.int64)
         self._drop_rows_without_data(numeric)
         if isinstance(sheet, TextSheet):
             self._refuse_surplus_cells()
@@ -59,7 +59,12 @@ class Table:
         self._parsed = {place: _parse_texts(self._cells[place]) for place in numeric}
 
     def __len__(self) -> int:
-        return len(self.rows)
+        return len(self._cells[0])
+
+    @cached_property
+    def rows(self) -> NDArray[np.int64]:
+        """Each row's number as a spreadsheet shows it."""
+        return np.arange(len(self), dtype=np.int64) + (self.header.rows_before_data + 1)
 
     def where(self, index: int) -> str:
         return f"{self.source}, row {self.rows[index]}"
@@ -194,13 +199,12 @@ class Table:
 
     def _drop_rows_without_data(self, numeric: Sequence[int]) -> None:
         """Empty rows, # comments, repeats of the header, and notes set apart beneath the table."""
-        suspects = np.arange(len(self))
-        for place in sorted(numeric, key=lambda place: self._cells[place].dtype == object):
-            cells = self._cells[place] if len(suspects) == len(self) else self._cells[place][suspects]
-            if cells.dtype == object:
-                suspects = suspects[np.array([not _is_number(cell) for cell in cells], dtype=bool)]
-            else:
-                suspects = suspects[np.isnan(cells)]
+        numberless = np.ones(len(self), dtype=bool)
+        for cells in (self._cells[place] for place in numeric if self._cells[place].dtype != object):
+            numberless &= np.isnan(cells)
+        suspects = np.flatnonzero(numberless)
+        for cells in (self._cells[place] for place in numeric if self._cells[place].dtype == object):
+            suspects = suspects[np.array([not _is_number(cell) for cell in cells[suspects]], dtype=bool)]
         filled = np.zeros(len(suspects), dtype=bool)
         for cells in self._cells:
             filled |= pd.notna(cells[suspects])

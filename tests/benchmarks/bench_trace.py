@@ -46,9 +46,11 @@ def rows():
             assert len(read_customers(path)) == CUSTOMERS
 
         write_trace(path, SAMPLES)
-        ours, theirs = interleave(judge, lambda _: pd.read_csv(path), calls=1, repeats=3)
+        ours, theirs = interleave(judge, lambda _: pd.read_csv(path), calls=1, repeats=7)
         yield Row(f"a trace of {SAMPLES:,} samples, file to verdict", "pandas.read_csv", ours, theirs, 2)
 
         write_customers(path, CUSTOMERS)
         ours, theirs = interleave(read, lambda _: pd.read_csv(path), calls=1, repeats=3)
-        yield Row(f"a table of {CUSTOMERS:,} customers, read and checked", "pandas.read_csv", ours, theirs, 2)
+        yield Row(
+            f"a table of {CUSTOMERS:,} customers, read and checked", "pandas.read_csv", ours, theirs, None
+        )

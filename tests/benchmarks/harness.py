@@ -9,8 +9,8 @@ from dataclasses import dataclass
 class Row:
     """One figure of ours and one of the baseline for each repeat, in `unit`.
 
-    `reach` is the target, if there is one. With `faster`, it is the least baseline/ours; otherwise the most ours/baseline.
-    With `at_least`, it is the least ours/baseline, as for a share of utility.
+    `reach` is the target, if there is one. With `faster`, it is the least baseline/ours; otherwise the most
+    ours/baseline. With `at_least`, it is the least ours/baseline, as for a share of utility.
     """
 
     ours: str

@@ -185,3 +185,12 @@ def test_a_channel_of_real_pscad_output_is_judged():
 def test_other_channels_of_it_are_refused(channels, cause):
     with pytest.raises(InputError, match=cause):
         judge_trace(read_trace(shared("pscad/3IBR.inf"), channels), rules_for("II"))
+
+
+@pytest.mark.parametrize("title", ["", "Site 4\n\n", '"Site\n4"\n'])
+def test_a_large_file_gives_the_trip_and_the_faulty_row_that_a_small_one_would(judge, title):
+    text = title + sampled([1.0] * 400_000 + SAG, step_s=0.01)
+    assert judge(text).trip_time_s == 4000.26
+    row = 300_002 + len(title.replace("Site\n", "").splitlines())
+    with pytest.raises(InputError, match=f"row {row}: 3 cells under 2 headings"):
+        judge(text.replace("\n3000.000000,1.0\n", "\n3000.000000,0,4\n"))

@@ -10,15 +10,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hil_rig.arrays import Floats
+from hil_rig.arrays import Flags, Floats
 from hil_rig.compliance.rules import CONTINUOUS_MAX_PU, CONTINUOUS_MIN_PU, Rules
-from hil_rig.compliance.timers import Nanoseconds, TripTimers
+from hil_rig.compliance.timers import Nanoseconds, Trip, TripTimers
 from hil_rig.errors import InputError
 
 # Four samples to the shortest clearing time, 0.16 s.
 COARSE_STEP_NS = 40_000_000
 _LONGEST_TRACE_S = 4e9  # Nanoseconds must fit 63 bits, with the last sample's step.
-_BLOCK = 8192
+# So many samples at a time stay in the processor's cache.
+_BLOCK = 65_536
+# 15 digits of a file, or a division by the base, must not put 0.88 a hair under its threshold.
+_DIGITS = 12
 
 
 @dataclass(frozen=True)
@@ -63,8 +66,7 @@ def judge_trace(
     """Raises InputError for a trace that cannot be judged. With `hold_gaps`, no step counts as a gap."""
     first = _first_sample(trace, from_s)
     time_s = trace.time_s[first:]
-    # 15 digits of a file, or a division by the base, must not put 0.88 a hair under its threshold.
-    voltages = [np.round(_checked_rms(trace, channel, first), 12) for channel in range(len(trace.names))]
+    voltages = [_checked_rms(trace, channel, first) for channel in range(len(trace.names))]
     low, high = voltages[0], voltages[0]
     for v_pu in voltages[1:]:
         low, high = np.minimum(low, v_pu), np.maximum(high, v_pu)
@@ -81,12 +83,10 @@ def judge_trace(
     durations_ns[-1] = step_ns or 0
     start_s = float(time_s[0]) if from_s is None else max(from_s, float(time_s[0]))
     durations_ns[0] = max(0, durations_ns[0] - round((start_s - time_s[0]) * 1e9))
-    timers = TripTimers(rules, sites=1)
-    trip = timers.hold_samples(durations_ns, low[:, None], high[:, None])
+    trip, ride_through_passed, outside = _run_timers(rules, durations_ns, low, high)
 
-    outside = (low < CONTINUOUS_MIN_PU) | (high > CONTINUOUS_MAX_PU)
     left = bool(outside.any())
-    v_min_pu, v_max_pu = float(low.min()), float(high.max())
+    v_min_pu, v_max_pu = float(low.min().round(_DIGITS)), float(high.max().round(_DIGITS))
     if outside[-1] and not trip:
         warnings.append("the trace ends outside continuous operation; a longer one might trip")
     if outside.all():
@@ -101,7 +101,7 @@ def judge_trace(
         rules=rules.name,
         left_continuous_operation=left,
         left_continuous_at_s=max(start_s, float(time_s[outside.argmax()])) if left else None,
-        ride_through_passed=timers.ride_through_passed,
+        ride_through_passed=ride_through_passed,
         region=rules.region(v_min_pu, v_max_pu),
         v_min_pu=v_min_pu,
         v_max_pu=v_max_pu,
@@ -115,7 +115,7 @@ def judge_trace(
 
 
 def _durations_ns(time_s: Floats) -> Nanoseconds:
-    """Until the next sample, and 0 for the last. It works in blocks that stay in the processor's cache."""
+    """Until the next sample, and 0 for the last."""
     # A clock that counts from 1970 has no nanoseconds left in a float.
     tick_ns = 1000 if max(abs(time_s[0]), abs(time_s[-1])) > 1e6 else 1
     durations_ns = np.zeros(len(time_s), dtype=np.int64)
@@ -123,6 +123,24 @@ def _durations_ns(time_s: Floats) -> Nanoseconds:
         ticks = np.rint((time_s[start : start + _BLOCK + 1] - time_s[0]) * (1e9 / tick_ns))
         durations_ns[start : start + len(ticks) - 1] = np.diff(ticks).astype(np.int64) * tick_ns
     return durations_ns
+
+
+def _run_timers(
+    rules: Rules, durations_ns: Nanoseconds, low: Floats, high: Floats
+) -> tuple[Trip | None, bool, Flags]:
+    """The first trip, whether a minimum ride-through time was passed, and which samples are abnormal."""
+    outside = np.empty(len(low), np.bool_)
+    timers, first_trip, passed, elapsed_ns = TripTimers(rules, sites=1), None, False, 0
+    for start in range(0, len(durations_ns), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        lows, highs = low[block].round(_DIGITS), high[block].round(_DIGITS)
+        outside[block] = (lows < CONTINUOUS_MIN_PU) | (highs > CONTINUOUS_MAX_PU)
+        trip = timers.hold_samples(durations_ns[block], lows[:, None], highs[:, None])
+        if trip and not first_trip:
+            first_trip = trip._replace(after_ns=elapsed_ns + trip.after_ns)
+        passed |= timers.ride_through_passed
+        elapsed_ns += int(durations_ns[block].sum())
+    return first_trip, passed, outside
 
 
 def _first_sample(trace: Trace, from_s: float | None) -> int:

@@ -22,9 +22,12 @@ Cells = NDArray[Any]
 
 HEAD_ROWS = 200
 SPACES = " "
-_LARGE_BYTES = 2**22
+_HEAD_BYTES = 2**20
 _DELIMITERS = (",", ";", "\t", "|", SPACES)
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+# This line tells Excel the delimiter, and is no row there.
+_SEPARATOR_HINT = re.compile(rb'"?sep=.?"?[,;\t]*\r?\n', re.IGNORECASE)
+_BARE_CR = re.compile(rb"\r[^\n]")
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^)\]]*[)\]])?)')
 # From 3.1 on, pandas reads every float to its last bit, and warns of this option.
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
@@ -32,11 +35,11 @@ _EXACT: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) e
 
 
 class TextSheet:
-    """A text file, read with one delimiter. `file` holds the very same bytes, if one does."""
+    """A text file, read with one delimiter. With `file`, `data` is only its beginning."""
 
     def __init__(self, source: str, data: bytes, delimiter: str, file: Path | None = None) -> None:
         self.source, self.delimiter, self._data, self._file = source, delimiter, data, file
-        lines = data[: 1 << 20].splitlines(keepends=True)[:HEAD_ROWS]
+        lines = data[:_HEAD_BYTES].splitlines(keepends=True)[:HEAD_ROWS]
         # The first rows, and the byte at which each starts.
         self.head: list[list[str]] = []
         self._offsets = [0]
@@ -54,12 +57,15 @@ class TextSheet:
 
     def has_more_rows(self, first: int, most: int) -> bool:
         """Whether there are clearly over `most` rows from `first` on, found without parsing them."""
-        start = self._offsets[first]
-        lines = self._data.count(b"\n", start)
+        start, data = self._offsets[first], self._whole()
+        lines = data.count(b"\n", start)
         if lines <= most + HEAD_ROWS:
             return False
-        blank = sum(1 for _ in re.compile(rb"\n[ \t\r,;]*(?=\n)").finditer(self._data, start))
+        blank = sum(1 for _ in re.compile(rb"\n[ \t\r,;]*(?=\n)").finditer(data, start))
         return lines - blank > most + HEAD_ROWS
+
+    def _whole(self) -> bytes:
+        return read_bytes(self._file) if self._file else self._data
 
     def columns(
         self, first: int, width: int, text: Collection[int], decimal: str, exact: bool
@@ -73,7 +79,7 @@ class TextSheet:
                 if "Expected" not in str(error):
                     raise
             mark = None if self.delimiter == SPACES else self.delimiter.encode()
-            widest = max(len(line.split(mark)) for line in self._data.splitlines())
+            widest = max(len(line.split(mark)) for line in self._whole().splitlines())
             if widest > width + 1000:
                 raise InputError(f"{self.source}: a row has {widest:,} cells, far more than the first rows")
             return self._parse(first, max(width, widest), text, decimal, exact)
@@ -90,7 +96,7 @@ class TextSheet:
         if self._file and b'"' not in self._data[:start]:
             source, skipped = self._file, self._data.count(b"\n", 0, start)
         else:
-            source, skipped = io.BytesIO(self._data), 0
+            source, skipped = io.BytesIO(self._whole()), 0
             source.seek(start)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # Mixed columns are expected.
@@ -141,25 +147,34 @@ def cell_text(cell: object) -> str:
 
 def open_sheets(path: Path | str) -> list[Sheet]:
     """Each way to read the file: a workbook's visible sheets, or text with each delimiter."""
-    stored = read_bytes(path)
-    if stored.startswith(_WORKBOOK_MARKS):
-        return _open_workbook(path, stored)
-    data = text_bytes(stored, path)
-    # This line tells Excel the delimiter, and is no row there.
-    if hint := re.match(rb'"?sep=.?"?[,;\t]*\r?\n', data, re.IGNORECASE):
+    if head := _head_of_plain_file(Path(path)):
+        return [TextSheet(str(path), head, delimiter, Path(path).absolute()) for delimiter in _DELIMITERS]
+    data = read_bytes(path)
+    if data.startswith(_WORKBOOK_MARKS):
+        return _open_workbook(path, data)
+    data = text_bytes(data, path)
+    if hint := _SEPARATOR_HINT.match(data):
         data = data[hint.end() :]
-    file = (
-        Path(path).absolute()
-        if data is stored and len(data) > _LARGE_BYTES and Path(path).is_file()
-        else None
-    )
-    return [TextSheet(str(path), data, delimiter, file) for delimiter in _DELIMITERS]
+    return [TextSheet(str(path), data, delimiter) for delimiter in _DELIMITERS]
+
+
+def _head_of_plain_file(path: Path) -> bytes | None:
+    """The beginning of a large ASCII file that pandas can read as it lies, so that we need not hold it."""
+    with suppress(OSError):
+        if path.stat().st_size > 4 * _HEAD_BYTES:
+            with path.open("rb") as file:
+                head = block = file.read(_HEAD_BYTES)
+                while block and block.isascii() and b"\0" not in block and b"\x1a" not in block:
+                    block = file.read(_HEAD_BYTES)
+            if not (block or _SEPARATOR_HINT.match(head) or _BARE_CR.search(head)):
+                return head
+    return None
 
 
 def text_bytes(data: bytes, path: Path | str) -> bytes:
     """`data` as UTF-8 whose lines end in LF or CRLF."""
     data = as_utf8(data, path)
-    if re.search(rb"\r[^\n]", data[: 1 << 16]):
+    if _BARE_CR.search(data, 0, 1 << 16):
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data
 

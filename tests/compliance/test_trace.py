@@ -189,8 +189,9 @@ def test_other_channels_of_it_are_refused(channels, cause):
 
 @pytest.mark.parametrize("title", ["", "Site 4\n\n", '"Site\n4"\n'])
 def test_a_large_file_gives_the_trip_and_the_faulty_row_that_a_small_one_would(judge, title):
-    text = title + sampled([1.0] * 400_000 + SAG, step_s=0.01)
-    assert judge(text).trip_time_s == 4000.26
+    # The sag spans sample 6 x 65,536, where the timers pass from one block to the next.
+    text = title + sampled([1.0] * 393_200 + SAG + SAG, step_s=0.01)
+    assert judge(text).trip_time_s == 3932.26
     row = 300_002 + len(title.replace("Site\n", "").splitlines())
     with pytest.raises(InputError, match=f"row {row}: 3 cells under 2 headings"):
         judge(text.replace("\n3000.000000,1.0\n", "\n3000.000000,0,4\n"))

@@ -55,11 +55,11 @@ def controller(
     )
     settings = ControllerSettings.of(scenario, bind)
 
-    from hil_rig.loop.controller import warm_server
+    from hil_rig.loop.controller import serve, warm_server
 
     limits = Limits(max_clients, max_bids, max_message_mb * 2**20)
     with warm_server(
         settings if feeder else replace(settings, feeder=None), keys, insecure, limits
     ) as server:
         say(server.endpoint)
-        server.serve(settings.busy_poll_ms)
+        serve(server, settings)

@@ -18,6 +18,7 @@ from hil_rig.curtailment import Bids, Curtailer, Options, Result, warm_up
 from hil_rig.curtailment.registry import lookup
 from hil_rig.errors import InputError, RigError
 from hil_rig.loop.controller_settings import ControllerSettings, Started
+from hil_rig.loop.heap import freed_memory_kept
 
 if TYPE_CHECKING:
     from hil_rig.curtailment.gra_pf_network import Network
@@ -79,7 +80,7 @@ def warm_server(
         network_at = warm_networks(settings, options)
     else:
         warm_up(settings.algorithm, options)
-    server = Server(
+    return Server(
         lambda: _Decider(settings.algorithm, options, network_at),
         settings.endpoint,
         name=settings.algorithm,
@@ -89,9 +90,14 @@ def warm_server(
         insecure=insecure,
         limits=limits,
     )
+
+
+def serve(server: Server, settings: ControllerSettings) -> None:
+    """Until the process ends."""
     # All that is loaded now stays. Frozen, it is left out of collections, which would walk it on the clock.
     gc.freeze()
-    return server
+    with freed_memory_kept():
+        server.serve(settings.busy_poll_ms)
 
 
 def _serve_launcher() -> None:
@@ -107,7 +113,7 @@ def _serve_launcher() -> None:
             started = Started(error=str(error), bad_input=isinstance(error, ValueError))
         launcher.write(msgspec.json.encode(started) + b"\n")
     if not started.error:
-        server.serve(settings.busy_poll_ms)
+        serve(server, settings)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import msgspec
 
 from hil_rig.errors import RigError, RunError
+from hil_rig.loop.heap import freed_memory_kept
 from hil_rig.loop.supervisor import Supervisor
 from hil_rig.record.schema import SCENARIO_FILE, Header, Row, Status
 from hil_rig.record.writer import Writer, claim_folder, refuse_used
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from hil_rig.loop.plant import Plant
 
 BuildPlant = Callable[[Scenario], "Plant"]
+_MANY_CUSTOMERS = 100_000
 
 
 class Observer:
@@ -66,7 +68,9 @@ def launch(
         try:
             loop = Loop(scenario, plant, controller, writer)
             observer.begin(plant.header)
-            loop.run(observer.progress)
+            # Only where it pays, since this process may be the user's own.
+            with freed_memory_kept(len(plant.bidding.customers) > _MANY_CUSTOMERS):
+                loop.run(observer.progress)
         except BaseException as error:
             ending = error
         plant.header.counters.update(controller.counters)

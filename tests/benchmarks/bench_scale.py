@@ -46,6 +46,11 @@ def measure(**settings):
 
 
 def rows():
+    yield from growth()
+    yield from soak_rows()
+
+
+def growth():
     settings = {
         "total_kva": 8000,
         "capacity_kva": 4000,
@@ -72,6 +77,8 @@ def rows():
         unit="MB",
     )
 
+
+def soak_rows():
     soak = measure(iterations=SOAK, deadline_ms=60_000)
     yield Row("rows recorded in a soak", "its iterations", [soak["rows"]], [SOAK], 1, at_least=True, unit="")
     for name, late, early in zip(("plant", "controller"), soak["late"], soak["early"], strict=True):

@@ -128,10 +128,6 @@ class Plant:
     def _limit_a(self, capacity_kva: float) -> float:
         return self.overload * self._amps_per_kva * (capacity_kva + self.tolerance_kva(capacity_kva))
 
-    def within_limit(self, state: State, capacity_kva: float) -> bool:
-        """Whether the source's mean phase current is within its limit. False for an unsolved state."""
-        return state.mean_amps <= self._limit_a(capacity_kva) if self.can_limit else state.solved
-
     def limited(self, p_kw: Floats, q_kvar: Floats, capacity_kva: float, *, before: bool) -> State:
         """The island on its current-limited source, with regulators and capacitors frozen.
 

@@ -23,7 +23,7 @@ OPTIONS = {
     "--jitter-ms --loss --timeout-s --start-timeout-s --fallback --busy-poll-ms --out --junit --json",
     "init": "--feeder",
     "feeder": "--json",
-    "solve": "--capacity --algorithm --feeder --time-of-day --time-limit-s --json",
+    "solve": "--capacity --algorithm --feeder --v-min --v-max --time-of-day --time-limit-s --json",
     "report": "--out --junit --json",
     "export": "--table --file-read --pscad-out",
     "replay": "--algorithm --controller --keys --key-name --feeder --out --json",

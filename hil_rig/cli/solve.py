@@ -1,6 +1,5 @@
 """`hil-rig solve`: one decision on a table of customers."""
 
-import re
 import sys
 from contextlib import redirect_stdout
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from hil_rig.cli.output import JsonFlag, print_json, print_table, say, warn
+from hil_rig.cli.run import VMax, VMin
 from hil_rig.errors import InputError
 
 if TYPE_CHECKING:
@@ -28,6 +28,8 @@ def solve(
     feeder: Annotated[
         str | None, typer.Option(metavar="NAME|MASTER.dss", help="The network, for gra-pf and opf.")
     ] = None,
+    v_min: VMin = None,
+    v_max: VMax = None,
     time_of_day: Annotated[
         str | None, typer.Option(metavar="HH:MM", help="Use the table's utilities for this time.")
     ] = None,
@@ -48,15 +50,18 @@ def solve(
     needs_network = lookup(algorithm).needs_network
     if needs_network and feeder is None:
         raise InputError(f'algorithm "{algorithm}" needs a network: give --feeder')
-    if feeder is not None and not needs_network:
-        raise InputError(f'--feeder: algorithm "{algorithm}" knows no network; gra-pf and opf do')
+    for option, value in (("--feeder", feeder), ("--v-min", v_min), ("--v-max", v_max)):
+        if value is not None and not needs_network:
+            raise InputError(f'{option}: algorithm "{algorithm}" knows no network; gra-pf and opf do')
     customers = read_customers(table, need_bus=needs_network)
     utility = _utility_at(customers, time_of_day)
     network = None
     if feeder is not None:
         from hil_rig.loop.network import network_for
+        from hil_rig.scenario.files import load_scenario
 
-        network = network_for(feeder, customers)
+        band = load_scenario(v_min_pu=v_min, v_max_pu=v_max)
+        network = network_for(feeder, customers, band.v_min_pu, band.v_max_pu)
 
     from hil_rig.curtailment import Bids, Curtailer
 
@@ -90,15 +95,15 @@ def solve(
 def _utility_at(customers: "Customers", time_of_day: str | None) -> "Floats":
     if time_of_day is None:
         return customers.utility
-    match = re.fullmatch(r"([01]?[0-9]|2[0-3]):([0-5][0-9])", time_of_day.strip())
-    if not match:
-        raise InputError(f'--time-of-day: "{time_of_day}" is not a time from 00:00 to 23:59')
+    from hil_rig.scenario.bidding import Bidding, seconds_after_midnight
+
+    try:
+        time_s = seconds_after_midnight(time_of_day)
+    except InputError as error:
+        raise InputError(f"--time-of-day: {error}") from None
     if not customers.utility_by_time:
         raise InputError(f"--time-of-day: {customers.source} has no utilities by time of day")
-    time_s = int(match[1]) * 3600 + int(match[2]) * 60
-    begun = [period for period in customers.utility_by_time if period[0] <= time_s]
-    # Before the day's first period, the last one of the day before still holds.
-    return (begun or customers.utility_by_time)[-1][1]
+    return Bidding(customers, start_s=time_s).first.utility
 
 
 def _print_as_json(customers: "Customers", result: "Result", algorithm: str, capacity_kva: float) -> None:
@@ -114,6 +119,7 @@ def _print_as_json(customers: "Customers", result: "Result", algorithm: str, cap
             "upper_bound": result.upper_bound,
             "status": result.status,
             "gap": result.gap,
+            "tight": result.tight,
             "critical_unserved": result.critical_unserved,
             "note": result.note,
         }
@@ -136,6 +142,8 @@ def _print_for_people(customers: "Customers", result: "Result", algorithm: str, 
             )
         ],
     )
+    if result.tight:
+        say("The relaxation was tight.")
     if shed:
         say(f"shed: {_ids(customers, shed)}")
     if in_part := _in_part(result):

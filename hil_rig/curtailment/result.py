@@ -45,6 +45,11 @@ class Result:
         return math.sqrt(self.p_kw * self.p_kw + self.q_kvar * self.q_kvar)
 
     @property
+    def tight(self) -> bool | None:
+        """Whether a relaxation's answer also holds under the exact power flow. None where there was none."""
+        return None
+
+    @property
     def critical_unserved(self) -> int:
         """How many critical loads are not served in full."""
         critical = self._bids.critical

@@ -61,7 +61,7 @@ def test_a_users_function_that_overloads_fails_and_its_prints_stay_out_of_the_js
         (["--capacity", 5, "--algorithm", "best"], "known: gra, gua"),
         (["--capacity", 5, "--algorithm", "gra-pf"], "give --feeder"),
         (["--capacity", 5, "--feeder", "canadian-4bus"], "knows no network"),
-        (["--capacity", 5, "--time-of-day", "25:00"], "00:00 to 23:59"),
+        (["--capacity", 5, "--time-of-day", "25:00"], "is not a time of day"),
         (["--capacity", 5, "--time-of-day", "12:00"], "no utilities by time of day"),
     ],
 )

@@ -99,7 +99,7 @@ def test_other_loads_of_an_admittance_model_stay_admittances(tmp_path):
 def test_no_solution_is_never_a_number_and_leaves_no_trace(tmp_path, impossible_kw):
     plant = plant_of(tmp_path, SIMPLE.replace("c0=0", "c0=0 normamps=100"), knee_pu=0.01)
     state = plant.settle([impossible_kw], [0])
-    assert not state.solved and state.cause and plant.loading() is None and not plant.within_limit(state, 1e9)
+    assert not state.solved and state.cause and plant.loading() is None
     numbers = [state.source_kw, state.source_kvar, state.v_min_pu, state.v_max_pu, *state.site_v_min_pu]
     assert np.isnan([*numbers, *state.bus_v_min_pu, *state.bus_v_max_pu]).all()
     assert plant.settle([900], [300]).v_min_pu == approx(two_bus_pu(900, 300), abs=1e-6)

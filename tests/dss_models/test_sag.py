@@ -32,9 +32,9 @@ def canadian():
 def test_8_mva_on_4_mva_sags_to_the_hand_figure(canadian):
     plant, p_kw, q_kvar = canadian
     state = plant.limited(p_kw, q_kvar, 4000, before=True)
-    assert state.limited and not state.phase_overload and plant.within_limit(state, 4000)
+    assert state.limited and not state.phase_overload
+    assert state.mean_amps == approx(1.2 * 4000 / 12.47 / 3**0.5, rel=1e-4)
     assert (state.v_min_pu, state.site_v_min_pu[0]) == approx((0.432, 0.439), abs=0.002)
-    assert not plant.within_limit(plant.settle(p_kw, q_kvar), 4000)
 
 
 @pytest.mark.parametrize(("overload", "knee_pu"), [(1.2, 0.85), (1.5, 0.7), (1.0, 1.0)])

@@ -42,7 +42,14 @@ def test_gra_pf_passes_while_regulators_act_on_fresh_bids(tmp_path):
 def test_solve_keeps_a_branch_within_its_rating(tmp_path, algorithm, served):
     done = solve(tmp_path, TABLE, "--algorithm", algorithm, "--feeder", "rbts-bus4")
     assert (done.returncode, done.stderr) == (0, "")
-    assert json.loads(done.stdout)["served"] == served
+    answer = json.loads(done.stdout)
+    assert (answer["served"], answer["tight"]) == (served, True if algorithm == "opf" else None)
+
+
+def test_solve_keeps_to_the_band_that_it_is_given(tmp_path):
+    # By hand, 600 kW over the 0.576 ohm to b2 drops 0.0029 pu, and 500 kW with 100 more at b4 drops 0.0025.
+    done = solve(tmp_path, TABLE, "--algorithm", "gra-pf", "--feeder", "rbts-bus4", "--v-min", 0.9972)
+    assert json.loads(done.stdout)["served"] == ["b", "d"]
 
 
 def test_solve_names_the_row_of_an_unknown_bus(tmp_path):

@@ -83,6 +83,10 @@ def _find(source: str | PathLike[str]) -> Path:
 
 
 def _parse(text: str, path: Path) -> dict[str, Any]:
+    if not text.strip():
+        raise InputError(f"{path}: the file is empty; hil-rig init writes a scenario to start from")
+    # Text pasted from a page or a mail has no-break spaces around its names.
+    text = re.sub(r"(?m)^[\w.\- \t\xa0]*=[ \xa0]*", lambda start: start[0].replace("\xa0", " "), text)
     try:
         return _lower_keys(tomllib.loads(text), path)
     except tomllib.TOMLDecodeError as error:

@@ -20,7 +20,7 @@ def test_a_scenario_written_out_reads_back_the_same(name, tmp_path):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_another_encoding_case_and_spelling_give_the_clean_files_scenario(tmp_path, encoding):
     saved = 'Name = "café"\r\nCASE = "cm"\r\ncapacity-kVA = "1000"\r\ncategory = 2003\r\nalgorithm = "GRA_Plus"\r\n'
-    saved += 'seed = "7"\r\ndeadline_ms = " 12.5"\r\n'
+    saved += 'seed\xa0=\xa0"7"\r\ndeadline_ms = " 12.5"\r\n'
     assert load(tmp_path, saved, encoding) == load(tmp_path, CLEAN)
 
 
@@ -68,3 +68,8 @@ def test_an_override_sets_aside_what_it_contradicts():
     assert load_scenario("demo", capacity_kva="60%").events == "constant"
     assert load_scenario("dynamic", iterations=500).duration_s is None
     assert load_scenario("feeder-cr", customers="homes.csv").case is None
+
+
+def test_an_empty_file_is_not_taken_for_the_defaults(tmp_path):
+    with pytest.raises(InputError, match=r"s\.toml: the file is empty"):
+        load(tmp_path, "\n")

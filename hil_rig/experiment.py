@@ -34,6 +34,8 @@ def conduct_run(
         raise InputError(
             f"{scenario.name} has a [link] to another simulator: start it with hil-rig {command}"
         )
+    if junit and junit.is_dir():
+        raise InputError(f"--junit: {junit} is a folder; name a file")
     folder, ending = launch(scenario, out, build_plant or opendss_plant, observer)
     return conclude(folder, ending, junit)
 

@@ -1,5 +1,6 @@
 """Optional dependencies."""
 
+import sys
 from importlib.util import find_spec
 
 from hil_rig.errors import InputError
@@ -12,6 +13,5 @@ def require(module: str, extra: str, wanted_by: str) -> None:
     except ImportError:
         found = False
     if not found:
-        raise InputError(
-            f'{wanted_by} needs the {extra} extra: in the hil-rig folder, pip install ".[{extra}]"'
-        )
+        command = f'"{sys.executable}" -m pip install "hil-rig[{extra}]"'
+        raise InputError(f"{wanted_by} needs the {extra} extra: {command}")

@@ -14,7 +14,7 @@ from hil_rig.scenario.settings import Scenario
 
 GATEWAY = (
     "--describe --duration-s --skip-s --customers --algorithm --controller --keys --reserve --deadline-ms "
-    "--v-min --v-max --category --breaker-ms --delay-ms --out --junit --json"
+    "--key-name --v-min --v-max --category --breaker-ms --delay-ms --out --junit --json"
 )
 OPTIONS = {
     "run": "--feeder --customers --case --capacity --capacity-profile --iterations --interval-s --seed --rebid "
@@ -45,7 +45,7 @@ PARAMETERS = {
     "hil_rig:Options": "time_limit_s switching_penalty network *",
     "hil_rig:run": "scenario * out settings",
     "hil_rig:load_run": "run *",
-    "hil_rig:Recorder": "client p_kw q_kvar utility * out ids critical bus buses generators settings",
+    "hil_rig:Recorder": "client p_kw q_kvar utility * out ids critical bus buses generators settle_s settings",
     "hil_rig:Recorder.bid": "self p_kw q_kvar utility *",
     "hil_rig:Recorder.event": "self time_s capacity_kva decision reserve_kva *",
     "hil_rig:Recorder.sample": "self time_s voltages_pu source_kw source_kvar *",
@@ -94,7 +94,8 @@ NAMES = {
         "verdict status cause name out controller rules iterations customers failed_iterations failed not_checked "
         "first_failure deadline_ms round_trip_ms decide_ms switch_ms loop_ms too_few_samples misses "
         "longest_miss_run unanswered overruns deadline_margin_ms capacity_margin_kva voltage_pu ansi_ranges "
-        "loading_pct branch sag_pu sag_ms budget_ms margin_ms trip_elements mean_utility switchings "
+        "loading_pct branch sag_pu sag_ms budget_ms margin_ms trip_elements mean_utility mean_served "
+        "switchings "
         "other_load_kw other_load_kvar counters warnings",
     ),
 }

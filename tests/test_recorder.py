@@ -1,5 +1,6 @@
 import json
 
+import msgspec
 import numpy as np
 import pytest
 
@@ -20,7 +21,8 @@ def client():
 
 def simulate(client, out, sag_s, step_s=0.001):
     """The decision is told of last, as a simulator that polls would tell of it."""
-    with hil_rig.Recorder(client, *BIDS, out=out, buses=["source", "end"], deadline_ms=60_000) as recorder:
+    settings = {"buses": ["source", "end"], "deadline_ms": 60_000, "settle_s": 0.2}
+    with hil_rig.Recorder(client, *BIDS, out=out, **settings) as recorder:
         for time_s in np.arange(0, 2, step_s):
             v_pu = 0.4 if 1.0 <= round(time_s, 6) < 1.0 + sag_s else 1.0
             recorder.sample(time_s, [v_pu, 0.97 * v_pu], source_kw=8.1, source_kvar=0.0)
@@ -89,3 +91,34 @@ def test_a_bad_sample_breaks_the_run_and_keeps_the_record(client, tmp_path, samp
         recorder.sample(1.0, [1.0])
         recorder.sample(*sample)
     assert (hil_rig.load_run(tmp_path).verdict, recorder.summary["iterations"]) == ("incomplete", 1)
+
+
+def steps(recorder, from_ms, until_ms, v_pu=1.0, source_kw=8.0):
+    for ms in range(from_ms, until_ms, 10):
+        recorder.sample(ms / 1000, [v_pu], source_kw, 0.0)
+
+
+@pytest.mark.parametrize(("event_ms", "cause"), [(100, "60.0 ms after the event"), (250, "before any event")])
+def test_a_sag_that_began_before_the_first_event_still_trips(client, tmp_path, event_ms, cause):
+    with hil_rig.Recorder(client, *BIDS, out=tmp_path, buses=["source"], deadline_ms=60_000) as recorder:
+        steps(recorder, 0, 250, v_pu=0.3)
+        steps(recorder, 250, 1000)
+        recorder.event(event_ms / 1000, 10.0, client.decide(10.0))
+    assert cause in recorder.summary["first_failure"]["trip"]
+    assert not (tmp_path / "scenario.toml").exists()
+
+
+@pytest.mark.parametrize(("until_ms", "failures"), [(150, 0), (170, 1)])
+def test_the_worst_settled_sample_is_judged_and_not_the_last(client, tmp_path, until_ms, failures):
+    decision = msgspec.structs.replace(client.decide(10.0), round_trip_ns=5_000_000)
+    with hil_rig.Recorder(client, *BIDS, out=tmp_path, buses=["source"]) as recorder:
+        recorder.event(0.0, 10.0, decision)
+        steps(recorder, 0, until_ms, v_pu=0.8, source_kw=14.0)  # Settled from 5 + 50 + 100 ms.
+        steps(recorder, until_ms, 1000)
+    assert [recorder.summary["failed"][check] for check in ("voltage", "capacity")] == [failures] * 2
+
+
+def test_a_setting_that_would_have_no_effect_is_refused(client, tmp_path):
+    with pytest.raises(hil_rig.InputError, match="delay_ms: a recorder has no such setting"):
+        hil_rig.Recorder(client, *BIDS, out=tmp_path / "run", delay_ms=200)
+    assert not list(tmp_path.iterdir())

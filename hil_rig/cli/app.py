@@ -13,15 +13,27 @@ from hil_rig.cli.output import plain, say
 from hil_rig.errors import RigError
 
 # Each is the function of that name in the module of that name.
-COMMANDS = (
-    "run", "init", "feeder", "solve", "report", "export", "replay", "compare", "check_voltage",
-    "controller", "check_controller", "keys", "pscad", "udp", "switchboard", "study",
-)  # fmt: skip
+COMMANDS = {
+    "run": "Run a controller against a feeder, and judge it.",
+    "init": "Write a scenario and a customer table to edit.",
+    "feeder": "Show an OpenDSS model's base case.",
+    "solve": "Decide once who stays on.",
+    "report": "Write a run's report again.",
+    "export": "Write a run as CSV, or as PSCAD files.",
+    "replay": "Feed a run's events to a controller again.",
+    "compare": "Show runs side by side.",
+    "check_voltage": "Judge a voltage trace by IEEE 1547.",
+    "controller": "Run the controller alone.",
+    "check_controller": "Try a controller on the protocol and its edge cases.",
+    "keys": "Make keys for a controller on another host.",
+    "pscad": "Run a controller against a PSCAD case.",
+    "udp": "Run a controller against a real-time simulator.",
+    "switchboard": "Serve Modbus coils to try a scenario on.",
+    "study": "Repeat one of the paper's studies.",
+}
 BAD_INPUT, BROKE, INTERRUPTED = 2, 3, 130
 
-app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
-)
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 
 def _show_version(asked: bool) -> None:
@@ -45,8 +57,8 @@ def root(
     """
 
 
-for _name in COMMANDS:
-    app.command()(getattr(importlib.import_module(f"hil_rig.cli.{_name}"), _name))
+for _name, _purpose in COMMANDS.items():
+    app.command(short_help=_purpose)(getattr(importlib.import_module(f"hil_rig.cli.{_name}"), _name))
 
 
 def main() -> None:
@@ -54,7 +66,7 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):  # A customer's name may be outside the console's code page.
             stream.reconfigure(errors="backslashreplace")
     try:
-        app(prog_name="hil-rig")
+        sys.exit(app(sys.argv[1:] or ["--help"], prog_name="hil-rig", standalone_mode=False))
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)
     except Exception as error:
@@ -66,7 +78,10 @@ def _exit_for(error: Exception) -> NoReturn:
     from bridge import BridgeError
     from dss_models import ModelError
 
-    if isinstance(error, (RigError, BridgeError, ModelError, OSError)):
+    if hasattr(error, "format_message"):  # typer's word on a wrong option. Its class differs by version.
+        print(plain(f"{error.format_message()} (see --help)"), file=sys.stderr, flush=True)
+        status = BAD_INPUT
+    elif isinstance(error, (RigError, BridgeError, ModelError, OSError)):
         print(plain(str(error)), file=sys.stderr, flush=True)
         status = BAD_INPUT if isinstance(error, ValueError) else BROKE
     else:

@@ -11,7 +11,7 @@ from hil_rig.errors import InputError
 
 
 def compare(
-    runs: Annotated[list[Path], typer.Argument(metavar="RUN RUN...", help="Two or more runs' folders.")],
+    runs: Annotated[list[Path], typer.Argument(help="Two or more runs' folders.")],
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The report. [default: a new comparison.html]")
     ] = None,

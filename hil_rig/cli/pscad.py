@@ -36,6 +36,7 @@ def pscad(
     algorithm: run.Algorithm = None,
     controller: run.Controller = None,
     keys: run.Keys = None,
+    key_name: run.KeyName = None,
     reserve: Reserve = None,
     deadline_ms: run.DeadlineMs = None,
     v_min: run.VMin = None,
@@ -61,6 +62,7 @@ def pscad(
         algorithm=algorithm,
         controller=controller,
         keys=keys,
+        key_name=key_name,
         reserve_kva=reserve,
         deadline_ms=deadline_ms,
         v_min_pu=v_min,
@@ -123,6 +125,7 @@ def show_signals(scenario: "Scenario", udp: bool, json: bool) -> None:
     else:
         say(f"Place a Co-Simulation component for each channel, exchanging at least {every}.")
         say("Give them one Client ID, from 40000 to 60000. It names the file cosim_<client id>.cfg.")
+    say(f"Directions are as {'the simulator' if udp else 'PSCAD'} sees them.")
     for number, sends, receives in signals.dimensions():
         say()
         if not udp:

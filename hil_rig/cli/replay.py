@@ -37,8 +37,6 @@ def replay(
         from hil_rig.loop.replay import compare_decisions, replay_plant, without_surroundings
 
         settings = without_surroundings(recorded.scenario)
-        if algorithm:
-            settings = msgspec.structs.replace(settings, controller=None)
         scenario = load_scenario(
             settings,
             name=f"{settings.name}-replay",
@@ -71,9 +69,10 @@ def replay(
         skipped = f"; {result.not_compared:,} could not be compared" if result.not_compared else ""
         word = "IDENTICAL" if result.identical else "DIFFERENT" if result.differing else "INCOMPLETE"
         say(f"{word}: {result.differing:,} of {result.compared:,} decisions differ{skipped}")
-        say(
-            f"The replay, with {summary.controller}, is in {summary.out}: {summary.verdict}{unchecked(summary)}"
-        )
+        say(f"The replay, with {summary.controller}, is a run of its own in {summary.out}.")
+        say(f"Its own verdict: {summary.verdict}{unchecked(summary)}")
+        for check, cause in summary.first_failure.items():
+            say(f"  {check}, first in {cause}")
     if ending:
         raise ending
     raise typer.Exit(0 if result.identical else 1)

@@ -75,6 +75,11 @@ def _show_latency(summary: Summary) -> None:
 
 def _remarks(summary: Summary) -> list[str]:
     remarks = []
+    if summary.mean_served is not None:
+        remarks.append(
+            f"Served, on average: {summary.mean_served:,.0f} of {summary.customers:,} customers, "
+            f"for a utility of {summary.mean_utility:,.6g}."
+        )
     if summary.misses or summary.overruns:
         remarks.append(
             f"Deadline misses: {summary.misses:,}, at most {summary.longest_miss_run:,} in a row, "
@@ -86,10 +91,10 @@ def _remarks(summary: Summary) -> list[str]:
         remarks.append(f"Counted: {', '.join(counted)}.")
     if summary.ansi_ranges:
         ranges = [
-            f"{count:,} {'outside both' if name == 'outside' else f'in Range {name}'}"
+            f"{count:,} {'outside Range B' if name == 'outside' else f'in Range {name}'}"
             for name, count in summary.ansi_ranges.items()
         ]
-        remarks.append(f"ANSI C84.1, as advice: {', '.join(ranges)}.")
+        remarks.append(f"ANSI C84.1, as advice, in iterations: {', '.join(ranges)}.")
     if summary.other_load_kw or summary.other_load_kvar:
         remarks.append(
             f"Loads that are not customers: {summary.other_load_kw:,.1f} kW, {summary.other_load_kvar:,.1f} kvar."

@@ -97,9 +97,10 @@ def open_record(scenario: Scenario, plant: "Plant", out: Path | None) -> Writer:
         for path in folder.glob("run.sqlite*"):
             path.unlink()
         raise
-    # The record holds the settings too, so this copy may be lost; a user's own file of that name is kept.
-    with suppress(OSError), (folder / SCENARIO_FILE).open("x", encoding="utf-8") as file:
-        file.write(as_toml(scenario))
+    if plant.header.feeder_digest or scenario.link:  # Otherwise the file would describe another plant.
+        # The record holds the settings too, so this copy may be lost; a user's own file of that name is kept.
+        with suppress(OSError), (folder / SCENARIO_FILE).open("x", encoding="utf-8") as file:
+            file.write(as_toml(scenario))
     return writer
 
 

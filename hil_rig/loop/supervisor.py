@@ -79,7 +79,10 @@ class Supervisor:
         except (SetupError, RefusedError) as error:
             raise InputError(str(error)) from None
         except BridgeError as error:
-            raise RunError(str(error)) from None
+            silent = scenario.controller and scenario.keys and isinstance(error, ReplyTimeout)
+            raise RunError(
+                f"{error}{'; one that does not allow our key is silent too' if silent else ''}"
+            ) from None
 
     def prepare(self, bids: BidSet, rebid: bool) -> BidSet | None:
         """Off the clock: send changed bids ahead, or with `rebid` return those to send with the event."""

@@ -57,6 +57,7 @@ class Summary(Struct, kw_only=True):
     margin_ms: float | None
     trip_elements: dict[str, int]
     mean_utility: float | None
+    mean_served: float | None
     switchings: int
     other_load_kw: float
     other_load_kvar: float
@@ -121,6 +122,7 @@ def summarise(record: Record) -> Summary:
         margin_ms=figures["margin_ms"],
         trip_elements=_trip_elements(record) if failures["trip"] else {},
         mean_utility=figures["utility"],
+        mean_served=figures["served"],
         switchings=figures["switchings"] or 0,
         other_load_kw=header.other_load_kw,
         other_load_kvar=header.other_load_kvar,
@@ -153,6 +155,7 @@ _FIGURES = {
     "budget_ms": "min(budget_ms)",
     "margin_ms": "min(budget_ms - round_trip_ms)",
     "utility": "avg(utility)",
+    "served": "avg(served_count)",
     "switchings": "sum(switchings)",
     "past_ride_through": "sum(past_ride_through)",
     "phase_overload": "sum(phase_overload)",
@@ -198,14 +201,15 @@ def _warnings(figures: dict[str, Any], v_max_pu: float, count: int) -> list[str]
     def share(name: str) -> str:
         return f"in {figures[name]:,} of {count:,} iterations"
 
-    warnings = []
+    warnings = ["nobody was served in any iteration"] if figures["served"] == 0 else []
     if figures["past_ride_through"]:
         warnings.append(
             f"{share('past_ride_through')} the minimum ride-through time was passed: a generator may trip"
         )
     if figures["phase_overload"]:
         warnings.append(
-            f"{share('phase_overload')} one phase of the source was past the limit on the mean current"
+            f"{share('phase_overload')} one phase of the source was past its current limit: only the mean of the "
+            "phases is limited here, and a real source may sag sooner"
         )
     if (figures["v_frozen_max_pu"] or 0.0) > v_max_pu:
         warnings.append(

@@ -42,11 +42,12 @@ def findings(summary: Summary, scenario: Scenario) -> list[Finding]:
 def next_steps(summary: Summary, scenario: Scenario) -> list[str]:
     """What to try, for each kind of failure."""
     failed, steps = summary.failed, []
-    blind = scenario.algorithm not in ("gra-pf", "opf") and not scenario.controller and not scenario.link
+    if summary.unanswered:  # An island that was left overloaded fails every other check too.
+        return ["Some events got no valid reply, and the fallback applied. Mend the cause of that first."]
+    # Only on a feeder of ours can gra-pf have a copy of the network.
+    blind = summary.controller not in ("gra-pf", "opf") and failed["solve"] is not None and not scenario.link
     if failed["deadline"]:
-        if summary.unanswered:
-            steps.append("Some events got no valid reply: see the controller's own output, and timeout_s.")
-        elif (summary.deadline_margin_ms or 0.0) < 0:
+        if (summary.deadline_margin_ms or 0.0) < 0:
             steps.append(
                 "Decisions were late: see in the report where the time went, and close other programs."
             )
@@ -66,11 +67,15 @@ def next_steps(summary: Summary, scenario: Scenario) -> list[str]:
             if blind
             else "Check whether any set of customers can keep this feeder within its limits."
         )
-    if failed["trip"]:
+    if failed["trip"] and summary.budget_ms is None:
+        steps.append(
+            "Shorten the round trip or the breakers' time, and see in the report how long the sag lasted."
+        )
+    elif failed["trip"]:
         budget_ms = summary.budget_ms
         steps.append(
             f"Bring the round trip under {budget_ms:,.0f} ms, or shorten breaker_ms."
-            if budget_ms is not None and 0 < budget_ms < math.inf
+            if budget_ms and 0 < budget_ms < math.inf
             else "No round trip was short enough: look at breaker_ms, and at whether the settled state fits the source."
         )
     if failed["solve"]:
@@ -83,7 +88,11 @@ def next_steps(summary: Summary, scenario: Scenario) -> list[str]:
 def _detail(check: str, summary: Summary, scenario: Scenario) -> str:
     if check == "deadline":
         slowest_ms = summary.deadline_ms - (summary.deadline_margin_ms or 0.0)
-        return f"slowest {slowest_ms:,.3f} ms of {summary.deadline_ms:g} allowed"
+        detail = f"slowest {slowest_ms:,.3f} ms of {summary.deadline_ms:g} allowed"
+        if summary.unanswered:
+            return f"{summary.unanswered:,} with no valid reply, {detail}"
+        stuck = summary.misses and slowest_ms <= summary.deadline_ms
+        return f"switches did not follow, {detail}" if stuck else detail
     if check == "capacity":
         margin_kva = round(summary.capacity_margin_kva or 0.0, 2)
         return f"{abs(margin_kva):,.2f} kVA {'to spare at the least' if margin_kva >= 0 else 'over at the worst'}"
@@ -99,14 +108,17 @@ def _detail(check: str, summary: Summary, scenario: Scenario) -> str:
 
 def _ride_through(summary: Summary) -> str:
     parts = [f"{' and '.join(summary.trip_elements)} tripped"] if summary.trip_elements else []
-    parts.append(f"lowest {summary.sag_pu:.3f} pu")
+    parts.append(f"generators down to {summary.sag_pu:.3f} pu")
     budget_ms, margin_ms = summary.budget_ms, summary.margin_ms
     if budget_ms == math.inf:
         parts.append("no delay would have tripped")
     elif budget_ms == -math.inf:
         parts.append("it trips at any speed")
     elif budget_ms is not None:
-        parts.append(f"tightest budget {budget_ms:,.1f} ms, margin {margin_ms:,.1f} ms")
+        parts.append(f"tightest budget {budget_ms:,.1f} ms")
+        # With no valid reply, a quick round trip is no margin.
+        if not (summary.trip_elements and (margin_ms or 0.0) >= 0):
+            parts.append(f"margin {margin_ms:,.1f} ms")
     return ", ".join(parts)
 
 

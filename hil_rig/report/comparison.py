@@ -40,7 +40,13 @@ def differences(runs: Sequence[Compared]) -> dict[str, str]:
         for run in runs:
             groups.setdefault(fingerprint(run.record), []).append(run.label)
         if len(groups) > 1:
-            warnings[name] = f"the {subject} differ: {' versus '.join(map(listed, groups.values()))}"
+            unlike = [
+                setting
+                for setting in _SETTINGS.get(name, ())
+                if len({getattr(run.record.scenario, setting) for run in runs}) > 1
+            ]
+            which = f" in {listed(unlike).replace('rules', 'the trip settings')}" if unlike else ""
+            warnings[name] = f"the {subject} differ{which}: {' versus '.join(map(listed, groups.values()))}"
     return warnings
 
 
@@ -119,8 +125,15 @@ def _bids(record: Record) -> bytes:
     return digest.digest()
 
 
-def _settings(*names: str) -> Callable[[Record], object]:
-    return lambda record: tuple(getattr(record.scenario, name) for name in names)
+_SETTINGS = {
+    "plant": ("overload", "knee_pu", "breaker_ms", "controls", "start_on"),
+    "rules": ("rules", "deadline_ms", "v_min_pu", "v_max_pu"),
+    "timing": ("rate_hz", "delay_ms", "jitter_ms", "loss"),
+}
+
+
+def _settings(kind: str) -> Callable[[Record], object]:
+    return lambda record: tuple(getattr(record.scenario, name) for name in _SETTINGS[kind])
 
 
 # For each input: what a warning calls it, and something that is equal just where it is the same.
@@ -137,8 +150,8 @@ _INPUTS: dict[str, tuple[str, Callable[[Record], object]]] = {
         ),
     ),
     "feeder": ("feeders", lambda record: (record.header.plant, record.header.feeder_digest)),
-    "plant": ("plant's settings", _settings("overload", "knee_pu", "breaker_ms", "controls", "start_on")),
-    "rules": ("rules", _settings("rules", "deadline_ms", "v_min_pu", "v_max_pu")),
-    "timing": ("pacing or impairments", _settings("rate_hz", "delay_ms", "jitter_ms", "loss")),
+    "plant": ("plant's settings", _settings("plant")),
+    "rules": ("rules", _settings("rules")),
+    "timing": ("pacing or impairments", _settings("timing")),
     "host": ("hosts", lambda record: tuple(record.header.host.items())),
 }

@@ -16,7 +16,7 @@ from dss_models import BUNDLED as BUNDLED_FEEDERS
 from hil_rig.curtailment.registry import lookup
 from hil_rig.errors import InputError
 from hil_rig.scenario.bidding import seconds_after_midnight
-from hil_rig.scenario.settings import PERCENTAGE, Scenario
+from hil_rig.scenario.settings import PERCENTAGE, Scenario, TripSetting
 from hil_rig.tables.text import read_text
 
 BUNDLED = {path.stem: path for path in sorted((Path(__file__).parent / "bundled").glob("*.toml"))}
@@ -38,8 +38,14 @@ def load_scenario(source: str | PathLike[str] | Scenario = "demo", **overrides: 
     else:
         path = _find(source)
         text = read_text(path)
-        settings = {"name": path.stem} | _normalised(_parse(text, path), path.parent)
+        name = path.resolve().parent.name if path.stem == "scenario" else path.stem
+        settings = {"name": name or path.stem} | _normalised(_parse(text, path), path.parent)
 
+    for one, other in (("algorithm", "controller"), ("capacity_kva", "capacity_profile")):
+        if one in overrides and other in overrides:
+            raise InputError(f"{one}: it would have no effect beside {other}; give one of the two")
+    if "algorithm" in overrides:  # An outside controller has its own.
+        settings.pop("controller", None)
     if "capacity_kva" in overrides:  # A capacity given on its own is a constant one.
         settings.pop("capacity_profile", None)
         settings.pop("events", None)
@@ -92,6 +98,8 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         backslash = re.search("escape|hex value", str(error), re.IGNORECASE)
         hint = "; write a Windows path in 'single quotes'" if backslash else ""
+        if not hint and re.search(r"(?m)^[^#\n\[{]*=\s*-?\d+,\d", text):
+            hint = "; write a number with a decimal point, and no comma"
         raise InputError(f"{path}: not valid TOML: {error}{hint}") from None
 
 
@@ -188,8 +196,11 @@ def _explain(error: msgspec.ValidationError) -> tuple[str, str]:
     field = place.rstrip("`")
     if unknown := re.fullmatch(r"Object contains unknown field `(.*)`", cause, re.DOTALL):
         name = unknown[1]
+        if field and name in Scenario.__struct_fields__:
+            return f"{field}.{name}", "it belongs above the first [table]"
         if field:
-            return f"{field}.{name}", "no such setting"
+            hint = f" (it has {' and '.join(TripSetting.__struct_fields__)})" * field.startswith("trip")
+            return f"{field}.{name}", f"no such setting{hint}"
         known = Scenario.__struct_fields__
         close = [other for other in known if other.startswith(name)] or difflib.get_close_matches(name, known)
         return name, f"no such setting; did you mean {close[0]}?" if close else "no such setting"

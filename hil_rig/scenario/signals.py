@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 
 Seconds = Annotated[float, Meta(gt=0, le=1e6)]
+SETTLE_S = 0.1
 
 
 class Signal(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -45,7 +46,7 @@ class Link(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_d
     step_s: Annotated[float, Meta(ge=1e-9, le=1e6)] = 0.001
     skip_s: Annotated[float, Meta(ge=0, le=1e6)] = 0.0
     # How long after the breakers move the settled verdicts begin.
-    settle_s: Annotated[float, Meta(ge=0, le=1e6)] = 0.1
+    settle_s: Annotated[float, Meta(ge=0, le=1e6)] = SETTLE_S
     # An event is a capacity further than this from the one last decided on.
     deadband_kva: Annotated[float, Meta(ge=0, le=1e12)] = 1.0
     # Wall time to wait for each step, and for the first.

@@ -130,3 +130,27 @@ def test_users_text_stays_text_on_the_terminal(capsys):
         r"\x1b[2J",
     ]
     assert plain("a\nb") == r"a\nb"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "named"),
+    [
+        (["run", "--bogus"], "--bogus"),
+        (["run", "--seed", "x"], "--seed"),
+        (["run", "--junit", "."], "--junit"),
+    ],
+)
+def test_a_wrong_option_is_one_line_with_status_2(tmp_path, arguments, named):
+    result = hil_rig(*arguments, cwd=tmp_path)
+    (line,) = result.stderr.splitlines()
+    assert (result.returncode, named in line, list(tmp_path.iterdir())) == (2, True, [])
+
+
+def test_a_run_with_invalid_replies_is_told_to_mend_those_first_and_that_nobody_was_served(tmp_path):
+    (tmp_path / "mine.py").write_text("def boom(p, q, u, capacity):\n    return 1 / 0\n")
+    options = "--algorithm", "mine:boom", "--fallback", "shed-all", "--breaker-ms", 500
+    result = hil_rig("run", "islanding", *options, cwd=tmp_path)
+    (step,) = re.findall("Next: .*", result.stdout)
+    assert "no valid reply" in step
+    assert "UV2 tripped" in result.stdout
+    assert "nobody was served" in result.stderr

@@ -52,7 +52,7 @@ def test_the_terminal_and_the_page_show_the_runs_side_by_side(tmp_path):
     assert lines[0] == "[bold]a b c"
     assert {"verdict pass FAIL incomplete", "voltage pass FAIL in 1 not checked"} <= set(lines)
     assert any(line.startswith("round trip max (ms) 3.000 1.000") for line in lines)
-    assert "warning: the rules differ: [bold]a and c versus b" in result.stderr
+    assert "warning: the rules differ in v_min_pu: [bold]a and c versus b" in result.stderr
     assert (tmp_path / "comparison.html").read_text() == "mine"
     page = tmp_path / "comparison-2.html"
     assert "voltage, first in iteration 1: sagging" in text(page)

@@ -37,7 +37,7 @@ with Supervisor(Scenario()) as controller:
                 for step in range(300):
                     if step % 100 == 0:
                         recorder.event(step / 100, 100.0, client.decide(100.0, step / 100))
-                    recorder.sample(step / 100, [0.6 if 150 <= step < 160 else 0.97])
+                    recorder.sample(step / 100, [0.6 if 100 <= step < 110 else 0.97])
                 if out == "stopped":
                     raise KeyboardInterrupt
         except KeyboardInterrupt:

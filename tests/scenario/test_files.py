@@ -48,6 +48,8 @@ def test_a_windows_path_is_found_from_the_scenarios_folder(tmp_path):
         ("[trip.UV2]\ntime = 5", "line 3, trip[...].time: no such setting"),
         ('start_time = "25:00"', 'line 2, start_time: "25:00" is not a time of day'),
         (r'feeder = "C:\Models\a.dss"', "single quotes"),
+        ("[trip.UV2]\ndeadline_ms = 5", "deadline_ms: it belongs above the first [table]"),
+        ("v_min_pu = 0,95", "write a number with a decimal point"),
         ("SEED = 2", "seed is set twice"),
     ],
 )
@@ -73,3 +75,16 @@ def test_an_override_sets_aside_what_it_contradicts():
 def test_an_empty_file_is_not_taken_for_the_defaults(tmp_path):
     with pytest.raises(InputError, match=r"s\.toml: the file is empty"):
         load(tmp_path, "\n")
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [{"algorithm": "gua", "controller": "tcp://127.0.0.1:1"}, {"capacity_kva": 5, "capacity_profile": "a"}],
+)
+def test_two_options_of_which_one_would_be_ignored_are_refused(pair):
+    with pytest.raises(InputError, match="give one of the two"):
+        load_scenario(**pair)
+
+
+def test_an_algorithm_given_as_an_option_replaces_the_files_outside_controller(tmp_path):
+    assert load(tmp_path, 'controller = "tcp://127.0.0.1:1"', algorithm="gua").controller is None

@@ -73,7 +73,7 @@ def test_a_bad_option_is_named_and_leaves_nothing(tmp_path, options, cause):
 )
 def test_a_missing_extra_gives_its_install_command(tmp_path, monkeypatch, module, extra, scheduler):
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(InputError, match=rf'pip install "\.\[{extra}\]"'):
+    with pytest.raises(InputError, match=rf'pip install "hil-rig\[{extra}\]"'):
         conduct(tmp_path, scheduler=scheduler)
 
 

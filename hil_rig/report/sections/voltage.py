@@ -16,7 +16,7 @@ from hil_rig.scenario.settings import Scenario
 _ANSI = (
     ("A", "Range A", "0.975 (0.95) to 1.05"),
     ("B", "Range B", "0.95 (0.917) to 1.058"),
-    ("outside", "outside both", ""),
+    ("outside", "outside B", ""),
 )
 _LISTED_BUSES, _LABELLED_BUSES = 5, 20
 _NEAR_PU = 0.03

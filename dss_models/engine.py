@@ -261,6 +261,16 @@ class Element:
         handle = lib.Obj_GetObject(self.handle, self._numbers[key])
         return Element(self.engine, _text(lib.Obj_GetClassName(handle)).lower(), handle) if handle else None
 
+    def all_linked(self, key: str) -> list["Element"]:
+        """The objects that a property such as a geometry's "wires" names."""
+        data, count = ffi.new("void***"), ffi.new("int32_t[4]")
+        lib.Obj_GetObjectArray(data, count, self.handle, self._numbers[key])
+        handles = [data[0][index] for index in range(count[0])]
+        lib.DSS_Dispose_PPointer(data)
+        return [
+            Element(self.engine, _text(lib.Obj_GetClassName(each)).lower(), each) for each in handles if each
+        ]
+
     def order(self, key: str) -> int:
         """0 for a property that was never set; otherwise higher for one that was set later."""
         return int(lib.Obj_GetPropSeqPtr(self.handle)[self._numbers[key]])
@@ -292,6 +302,12 @@ class Element:
     def switch(self, closed: bool, terminal: int = 1) -> None:
         (lib.Alt_CE_Close if closed else lib.Alt_CE_Open)(self.handle, terminal, 0)
 
+    def drawn_kva(self) -> complex:
+        """Into all its conductors, in the present solution."""
+        result = self.engine.doubles
+        lib.Alt_CE_Get_Powers(result.data, result.count, self.handle)
+        return complex(result.phasors().sum())
+
     def admittance(self) -> Phasors:
         """The primitive admittance matrix in siemens, over the conductors of every terminal."""
         result = self.engine.doubles
@@ -306,13 +322,20 @@ class Sources:
     def __init__(self, engine: Engine, main: Element) -> None:
         self._engine, self._main, self._width = engine, main, 2 * main.phases
         self._result = Result("double")
+        # The circuit's total leaves out a second terminal, where a source between two phases has half its power.
+        sources = engine.elements("vsource", "isource")
+        self._unearthed = sources if any(any(source.terminals()[1]) for source in sources) else []
 
     def read(self) -> tuple[float, float, list[float]]:
         """kW and kvar from all sources, and the main one's phase currents as real, imaginary, real, ..."""
         data, count = self._result.data, self._result.count
-        lib.ctx_Circuit_Get_TotalPower(self._engine.context, data, count)
-        power = data[0]
-        kw, kvar = -power[0], -power[1]
+        if self._unearthed:
+            kva = -sum((source.drawn_kva() for source in self._unearthed), 0j)
+            kw, kvar = kva.real, kva.imag
+        else:
+            lib.ctx_Circuit_Get_TotalPower(self._engine.context, data, count)
+            power = data[0]
+            kw, kvar = -power[0], -power[1]
         lib.Alt_CE_Get_Currents(data, count, self._main.handle)
         return kw, kvar, ffi.unpack(data[0], self._width)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from dss_models import files
 from dss_models.bundled import BUNDLED, master_path
-from dss_models.engine import Element, Engine, EngineError
+from dss_models.engine import Element, Engine, EngineError, Sources
 from dss_models.errors import ModelError
 from dss_models.network import ROOT_3, Network
 from dss_models.points import listed, point_of
@@ -131,7 +131,7 @@ class Feeder:
 
     def _survey(self, engine: Engine) -> None:
         names, volts = engine.node_names(), engine.phasors()
-        source_kw, source_kvar = (-part for part in engine.numbers("Circuit_Get_TotalPower"))
+        source_kw, source_kvar, _ = Sources(engine, engine.elements("vsource")[0]).read()
         losses_kw = engine.numbers("Circuit_Get_Losses")[0] / 1000
         loading = Ratings(engine, self.script.stated).worst()
         protected = bool(engine.elements(*PROTECTION))

@@ -161,6 +161,7 @@ class Network:
         self._switched_off = {load.name for load in engine.elements("load") if load.is_open(1)}
         self.source_count = len(engine.elements(*SOURCES))
         sites = [bus_of(names[max(site.terminals()[0])]) for site in engine.elements(*SOURCES, *GENERATORS)]
+        source_coil = [names[terminal[0]] for terminal in engine.elements("vsource")[0].terminals()]
         self.stated_base_v: dict[str, float] = {}
         self.coordinates: dict[str, tuple[float, float]] = {}
         for index, name in enumerate(engine.names("Circuit_Get_AllBusNames")):
@@ -187,6 +188,14 @@ class Network:
             if bus:
                 self.buses[name] = bus
         self.sites = tuple(site for site in dict.fromkeys(sites) if site in self.buses)
+        # The nominal voltage across each phase of the first source.
+        self.source_v = self._across_v(*source_coil)
+
+    def _across_v(self, live: str, back: str) -> float:
+        if (bus := self.buses.get(bus_of(live))) is None:
+            return math.nan
+        nodes = [int(node.partition(".")[2]) for node in (live, back) if bus_of(node) == bus.name]
+        return bus.nominal_v(*nodes) if len(nodes) == 2 and set(nodes) <= set(bus.phases) else bus.base_v
 
     def _bus(self, name: str, volts: dict[str, complex], *, nominal: bool) -> Bus | None:
         wiring = self._wiring

@@ -18,7 +18,7 @@ from dss_models.feeder import Feeder
 from dss_models.network import GENERATORS, ROOT_3
 from dss_models.points import resolve
 from dss_models.solver import Positions, Solver
-from dss_models.state import State
+from dss_models.state import Gauge, State
 
 _RELATIVE_TOLERANCE = 1e-5
 _LEAST_TOLERANCE_KVA = 1e-3
@@ -76,12 +76,17 @@ class Plant:
         self._live, self._frozen = self._solver(switching=controls), self._solver(switching=False)
         self.has_controls = self._live.has_controls
         # The source's rated current for each kVA of capacity.
-        self._amps_per_kva = 1000 / (self._live.source.phases * self._buses[0].base_v)
+        self._amps_per_kva = 1000 / (self._live.source.phases * network.source_v)
         self._before = self._live.positions
         self._known: tuple[_Known, ...] = ()
         self._latest: Solver | None = None
         nothing = bytes(8 * len(self.points))
         self._idle_amps = self._frozen.solve(nothing, nothing).mean_amps
+        unjudged = dict.fromkeys(network.loads[load.name].bus for load in others).keys() - names.keys()
+        self._other_buses = sorted(unjudged)
+        if unjudged:
+            buses = [network.buses[name] for name in self._other_buses]
+            self._other_gauge = Gauge(buses, self._live.engine.node_names(), 0)
         self._live.ratings  # noqa: B018 (built now, rather than in the first iteration)
 
     def _solver(self, *, switching: bool) -> Solver:
@@ -121,6 +126,24 @@ class Plant:
         """Straight after `settle` or `trial`: the worst share of a stated rating, and its branch."""
         return self._latest.ratings.worst() if self._latest else None
 
+    def beyond_the_judged(self, state: State) -> list[tuple[float, str]]:
+        """The lowest and the highest voltage, each with its bus, where there are loads and no customers."""
+        if not self._other_buses:
+            return []
+        gauge = self._other_gauge
+        v_pu = gauge.applicable_pu(state.node_volts)
+        return [
+            (v_pu.item(at), self._other_buses[gauge.starts.searchsorted(at, side="right") - 1])
+            for at in (v_pu.argmin(), v_pu.argmax())
+        ]
+
+    def needed_kva(self, state: State) -> float:
+        """The least capacity that gives both this state's power and its current."""
+        if not state.solved:
+            return math.inf
+        for_current = state.mean_amps / (self.overload * self._amps_per_kva) if self.can_limit else 0.0
+        return max(math.hypot(state.source_kw, state.source_kvar), for_current)
+
     def tolerance_kva(self, capacity_kva: float) -> float:
         """How far the solved source kVA may lie from the exact one."""
         return _RELATIVE_TOLERANCE * capacity_kva + _LEAST_TOLERANCE_KVA
@@ -144,7 +167,7 @@ class Plant:
                 self._latest = None
             solver.place(positions)
             # Inverters' own controls find their steady state at nominal voltage, and hold it in the sag.
-            if state is None or not state.solved or solver.has_continuous_controls:
+            if state is None or not state.solved or solver.holds_over:
                 solver.feed(solver.nominal_pu)
                 state = solver.solve(p, q)
         if state.mean_amps <= limit_a:
@@ -198,10 +221,10 @@ class Plant:
         rated_v = 1000 * solver.source.number("basekv")
         if (phases := solver.source.phases) > 1:
             rated_v /= 2 * math.sin(math.pi / phases)
-        if solver.has_continuous_controls:
+        if solver.holds_over:
             solver.feed(solver.nominal_pu)
             solver.solve(p, q)
-        solver.feed(max(source_pu, 1e-9) * self._buses[0].base_v / rated_v)
+        solver.feed(max(source_pu, 1e-9) * self.feeder.network.source_v / rated_v)
         return solver.solve(p, q, hold=True)
 
     def branch_lines(self) -> list[tuple[float, float, float, float]]:

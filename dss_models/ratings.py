@@ -12,6 +12,9 @@ from dss_models.syntax import Parameter, bare
 
 _DEFAULT_AMPS = 400.0
 _RATINGS = {"normamps", "emergamps", "kva", "kvas", "normhkva"}
+# A line's own normamps, which OpenDSS dropped for that of a line code or a geometry given later.
+_OVERRIDDEN = "overridden"
+_DEFAULT_NORMAL_SHARE = 1.1
 _RATED_KINDS = {"line", "linecode", "transformer", "autotrans", "xfmrcode"}
 
 
@@ -39,27 +42,52 @@ class Stated:
                 if key in _RATINGS:
                     ratings[key] = value
                     hidden.pop(key, None)
+                    if key == "normamps":
+                        ratings.pop(_OVERRIDDEN, None)
                 elif key in ("like", "linecode", "xfmrcode"):
                     inherited = self.of(kind if key == "like" else key, bare(value))
                     if key == "linecode" and not pattern:
-                        hidden = {own: text for own, text in ratings.items() if text and own not in inherited}
+                        hidden = {
+                            own: text
+                            for own, text in ratings.items()
+                            if text and own in _RATINGS - set(inherited)
+                        }
+                    _note_overridden(ratings)
                     ratings.update(dict.fromkeys(inherited, ""))
                 elif key in ("geometry", "wires", "cncables", "tscables"):
+                    _note_overridden(ratings)
                     ratings["normamps"] = ""  # Conductors have no default ampacity.
         return list(hidden.items())
+
+
+def _note_overridden(ratings: dict[str, str]) -> None:
+    if ratings.get("normamps"):
+        ratings[_OVERRIDDEN] = ratings["normamps"]
 
 
 def _line_amps(line: Element, stated: dict[str, str]) -> list[float]:
     amps = line.number("normamps")
     if amps == _DEFAULT_AMPS and "normamps" not in stated:
         amps = line.number("emergamps") if "emergamps" in stated else 0.0
-    return [amps if amps > 0 else math.inf for terminal in line.terminals() for _ in terminal]
+    one_end = [amps] * len(line.terminals()[0])
+    # OpenDSS rates every conductor as the first wire.
+    if not stated.get("normamps") and (geometry := line.linked("geometry")):
+        wires = [wire.number("normamps") for wire in geometry.all_linked("wires")][: len(one_end)]
+        if len(wires) == len(one_end) and (wires[0] == amps or amps <= 0):
+            one_end = [own if own > 0 else amps for own in wires]
+    overridden = math.inf
+    with contextlib.suppress(ValueError):
+        overridden = float(bare(stated.get(_OVERRIDDEN, ""))) or math.inf
+    return [min(each if each > 0 else math.inf, overridden) for each in one_end] * 2
 
 
 def _transformer_amps(transformer: Element, stated: dict[str, str]) -> list[float]:
     kvas, phases = transformer.numbers("kvas"), transformer.phases
     # OpenDSS's normal rating of 110% is a default too.
     scale = transformer.number("normhkva") / kvas[0] if "normhkva" in stated else 1.0
+    resized = transformer.order("normhkva") < max(transformer.order("kva"), transformer.order("kvas"))
+    if resized and math.isclose(scale, _DEFAULT_NORMAL_SHARE):
+        scale = 1.0
     amps = []
     for terminal, kva, kv in zip(transformer.terminals(), kvas, transformer.numbers("kvs"), strict=True):
         rated = scale * kva / (kv if phases == 1 else phases * kv / math.sqrt(3))

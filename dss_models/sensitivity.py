@@ -73,7 +73,7 @@ class Meters:
                 self._source_siemens[start:end, start:end] = source.admittance()
             start = end
         self._phases = solver.source.phases
-        self._kva_per_amp = self._phases * judged[0].base_v / 1000 / overload
+        self._kva_per_amp = self._phases * solver.feeder.network.source_v / 1000 / overload
 
         coils = [
             [gauge.place(wired.bus, node) for node in coil] for wired, _ in points for coil in wired.coils()

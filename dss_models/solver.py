@@ -8,6 +8,7 @@ import numpy as np
 
 from dss_models.engine import Element, LoadBatch, Sources
 from dss_models.feeder import MAX_ITERATIONS, PROTECTION, Feeder
+from dss_models.holders import VoltageHolders
 from dss_models.network import GENERATORS, METERS, Bus
 from dss_models.points import Point
 from dss_models.ratings import Ratings
@@ -24,7 +25,7 @@ _CONTINUOUS_CONTROLS = (
 )  # fmt: skip
 _CONTROLS_OFF = -1
 _ADMITTANCE = 2
-_HOLDS_VOLTAGE = 3
+_STORAGE_ROUNDS = 10
 _STARTING_ITERATIONS = 5
 _OURS = "hil_rig_point"
 
@@ -41,7 +42,7 @@ class Solver:
         *,
         switching: bool,
     ) -> None:
-        self._feeder, self._knee_pu = feeder, knee_pu
+        self.feeder, self._knee_pu = feeder, knee_pu
         self.engine = engine = feeder.solved_engine()
         self._take_over_controls(switching)
         self._loads = LoadBatch(self._connect(points, knee_pu))
@@ -54,11 +55,11 @@ class Solver:
 
         engine.command("set algorithm=normal miniterations=2")
         engine.call("Solution_Set_MaxIterations", MAX_ITERATIONS)
-        self._holds_voltage = any(
-            unit.integer("model") == _HOLDS_VOLTAGE for unit in engine.elements("generator")
-        )
+        self._holders = holders = VoltageHolders(engine)
+        # Whether a held solve depends on the solve before it, which must then be of that load at nominal voltage.
+        self.holds_over = self.has_continuous_controls or bool(holders)
         # Such a generator nears its kvar in small steps, which look like convergence.
-        engine.call("Solution_Set_Tolerance", TOLERANCE_PU / (10 if self._holds_voltage else 1))
+        engine.call("Solution_Set_Tolerance", TOLERANCE_PU / (10 if holders else 1))
         # The tolerance is a share of each bus's base.
         for name, stated_v in feeder.network.stated_base_v.items():
             base_v = bus.base_v if (bus := feeder.network.buses.get(name)) else stated_v or 1000.0
@@ -87,14 +88,15 @@ class Solver:
         self.has_controls = bool(controls)
         self._switching = switching and self.has_controls
         self.has_continuous_controls = enabled and bool(engine.elements(*_CONTINUOUS_CONTROLS))
+        self._dispatches = enabled and bool(engine.elements("storagecontroller"))
         self._acting = self._switching or self.has_continuous_controls
 
     def _connect(self, points: Sequence[Point], knee_pu: float) -> list[Element]:
-        engine, network = self.engine, self._feeder.network
+        engine, network = self.engine, self.feeder.network
         replaced = {point.replaces for point in points}
         admittance = engine.call("Solution_Get_LoadModel") == _ADMITTANCE
         for load in engine.elements("load"):
-            if self._feeder.bundled or load.name in replaced:
+            if self.feeder.bundled or load.name in replaced:
                 load.disable()
             elif admittance:
                 load.edit(model=2)
@@ -110,11 +112,16 @@ class Solver:
                 model=1, vminpu=knee_pu, vlowpu=0, vmaxpu=1.2,
             )  # fmt: skip
             loads.append(load)
+        # A control that watches a replaced load would see nothing.
+        ours = {point.replaces: f"load.{load.name}" for point, load in zip(points, loads, strict=True)}
+        for control in engine.elements("capcontrol", "storagecontroller", "gendispatcher", "espvlcontrol"):
+            if (watched := control.linked("element")) and watched.kind == "load" and watched.name in ours:
+                control.edit(element=ours[watched.name])
         return loads
 
     @functools.cached_property
     def ratings(self) -> Ratings:
-        return Ratings(self.engine, self._feeder.script.stated)
+        return Ratings(self.engine, self.feeder.script.stated)
 
     def _read_positions(self) -> Positions:
         taps = (tuple(regulator.numbers("taps")) for regulator in self._regulators)
@@ -146,7 +153,8 @@ class Solver:
         # A generator would keep NaN in its own state, where no rebuild reaches.
         if not self.only_customers and not all(np.isfinite(np.frombuffer(x)).all() for x in (p_kw, q_kvar)):
             return State.unsolved(self.gauge, "a load is not a finite number")
-        if self._matrix_kva and _size_kva(p_kw, q_kvar) < self._matrix_kva / 2:
+        changed = self._holders.act(not hold)
+        if changed or (self._matrix_kva and _size_kva(p_kw, q_kvar) < self._matrix_kva / 2):
             self._rebuild(self._nothing, self._nothing)
         self._loads.set_power(p_kw, q_kvar)
         state = self._attempt(self._acting and not hold)
@@ -164,10 +172,16 @@ class Solver:
     def _attempt(self, controls: bool) -> State:
         engine = self.engine
         cause = engine.solve(controls)
+        if controls and self._dispatches and not cause:
+            cause = self._settle_dispatch()
         if not cause:
             kw, kvar, amps = self.sources.read()
             if math.isfinite(kw + kvar):
-                if self._switching and engine.call("Solution_Get_ControlIterations") > 1:
+                if self._holders.acting:
+                    self._holders.note_output()
+                if self._switching and (
+                    self._dispatches or engine.call("Solution_Get_ControlIterations") > 1
+                ):
                     self.positions = self._read_positions()
                 return State(self.gauge, engine.voltages(self.gauge.node_count)[:], kw, kvar, amps)
         if controls:  # Whatever they did, they did it on voltages that were no solution.
@@ -177,11 +191,20 @@ class Solver:
             self.place(wanted)
         return State.unsolved(self.gauge, cause or "the solution is not finite")
 
+    def _settle_dispatch(self) -> str:
+        """A battery that its controller has just started delivers nothing until the next solve."""
+        for _ in range(_STORAGE_ROUNDS):
+            before_kw = self.sources.read()[0]
+            cause = self.engine.solve(controls=True)
+            if cause or math.isclose(self.sources.read()[0], before_kw, rel_tol=1e-5, abs_tol=1e-3):
+                return cause
+        return "the storage controls did not settle"
+
     def _rebuild(self, p_kw: bytes, q_kvar: bytes, scale: float = 1.0) -> None:
         self._loads.set_power(*((np.frombuffer(power) * scale).tobytes() for power in (p_kw, q_kvar)))
         engine = self.engine
         engine.rebuild()
-        if self._holds_voltage:
+        if self._holders.acting:
             # The first solve then works out every admittance again and leaves the matrix as it is, so the
             # difference, which can be a whole load, would be missing from every later solution.
             engine.call("Solution_Set_MaxIterations", _STARTING_ITERATIONS)

@@ -30,7 +30,7 @@ OPTIONS = {
     "compare": "--out --json",
     "check-voltage": "--category --channel --from --base-kv --trip --hold-gaps --json",
     "controller": "--bind --algorithm --feeder --v-min --v-max --controls --no-controls --knee-pu --time-limit-s "
-    "--switching-penalty --busy-poll-ms --keys --insecure --max-clients --max-bids --max-message-mb",
+    "--overload --switching-penalty --busy-poll-ms --keys --insecure --max-clients --max-bids --max-message-mb",
     "check-controller": "--keys --key-name --bus --timeout-s --json",
     "keys": "--client",
     "pscad": f"--scenario {GATEWAY}",

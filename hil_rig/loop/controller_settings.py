@@ -21,6 +21,7 @@ class ControllerSettings(Struct, frozen=True, kw_only=True):
     v_max_pu: float = 1.10
     controls: bool = True
     knee_pu: float = 0.85
+    overload: float = 1.2
 
     @classmethod
     def of(cls, scenario: Scenario, endpoint: str) -> Self:

@@ -31,6 +31,9 @@ class FeederPlant(Plant):
         self._last_state_ns = scenario.rules.longest_clearing_ns
         self._nominal_pu = [1.0] * len(model.sites)
         self._metered = bool(scenario.modbus and scenario.modbus.capacity)
+        self._band_pu = scenario.v_min_pu, scenario.v_max_pu
+        # The farthest outside the band that a bus has been which has loads and is not judged.
+        self._worst_unjudged = 0.0, ""
         self._switchgear = None
         if bidding is None:
             self._schedule = schedule = Schedule(scenario, island.full_kva)
@@ -81,6 +84,10 @@ class FeederPlant(Plant):
                 seen.phase_overload = state.phase_overload
             seen.v_min_pu, seen.v_max_pu = state.v_min_pu, state.v_max_pu
             seen.bus_v_min_pu, seen.bus_v_max_pu = state.bus_v_min_pu, state.bus_v_max_pu
+            for v_pu, bus in model.beyond_the_judged(state):
+                excess_pu = max(self._band_pu[0] - v_pu, v_pu - self._band_pu[1])
+                if excess_pu > self._worst_unjudged[0]:
+                    self._worst_unjudged = excess_pu, f'{v_pu:.4f} pu at bus "{bus}"'
             if model.can_limit:
                 self._ride_through(event, before, load, state, None if delay_ns is None else switch_ns, seen)
                 if self._controls_act:
@@ -130,6 +137,11 @@ class FeederPlant(Plant):
         return state.site_v_min_pu, state.site_v_max_pu
 
     def close(self, broken: bool) -> None:
+        if where := self._worst_unjudged[1]:
+            self.header.warnings.append(
+                f"loads that are not customers were outside the band, which no check covers: {where}; "
+                "to have a bus judged, put a customer on it"
+            )
         if self._switchgear:
             self._switchgear.close(broken)
 

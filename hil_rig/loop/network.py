@@ -57,7 +57,9 @@ def network_for(
 
 
 def _copy(feeder: Feeder, points: Sequence[str], settings: ControllerSettings) -> Network:
-    replica = Replica(feeder, points, controls=settings.controls, knee_pu=settings.knee_pu)
+    replica = Replica(
+        feeder, points, controls=settings.controls, overload=settings.overload, knee_pu=settings.knee_pu
+    )
     network = Network(replica, len(points), settings.v_min_pu, settings.v_max_pu)
     try:
         tree = replica.tree()

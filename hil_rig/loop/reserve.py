@@ -1,6 +1,5 @@
 """`reserve_kva = "auto"`: what to withhold from an algorithm that knows no network."""
 
-import math
 from bisect import bisect_left
 from collections.abc import Callable
 
@@ -51,8 +50,7 @@ class AutoReserve:
         self._amounts_kva: list[float] = []
         self._source_kva: list[float] = []
         for level in range(_LEVELS, -1, -1):
-            states = [plant.trial(*loads[level]) for loads in sets]
-            worst_kva = max(math.hypot(s.source_kw, s.source_kvar) if s.solved else math.inf for s in states)
+            worst_kva = max(plant.needed_kva(plant.trial(*loads[level])) for loads in sets)
             amount_kva = float(amounts_kva[level])
             if amount_kva < self._total_kva:
                 worst_kva += _MARGIN * abs(worst_kva - amount_kva)

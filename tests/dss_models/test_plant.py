@@ -238,7 +238,21 @@ KVA_PER_A = 12.47 * math.sqrt(3)
         (CODED.format("", "linecode=c") + "batchedit line..* normamps=400\n", 400 * KVA_PER_A),
         (WIRE.format("") + POLE, None),
         (WIRE.format("normamps=400") + POLE, 400 * KVA_PER_A),
+        (CODED.format("normamps=300", "normamps=50 linecode=c"), 50 * KVA_PER_A),
+        (CODED.format("normamps=300", "normamps=50 linecode=c normamps=80"), 80 * KVA_PER_A),
+        (
+            WIRE.format("") + POLE.replace("geometry=g length", "normamps=50 geometry=g length"),
+            50 * KVA_PER_A,
+        ),
+        (
+            WIRE.format("normamps=500")
+            + WIRE.format("normamps=50").replace(".w ", ".thin ")
+            + POLE.replace("cond=2 wire=w", "cond=2 wire=thin"),
+            50 * KVA_PER_A,
+        ),
         (BANK.format(""), None),
+        (BANK.format("kvas=[500 500] normhkva=550"), 550),
+        (BANK.format("kvas=[5000 5000] normhkva=5000") + "edit transformer.feed kvas=[800 800]\n", 800),
         (BANK.format("kvas=[1000 1000]"), 1000),
         (BANK.format("kvas=[500 500] normhkva=600"), 600),
         (
@@ -262,10 +276,7 @@ def test_a_voltage_holding_generator_hides_no_load(tmp_path):
     plant = plant_of(tmp_path, text)
     for p_kw in (900, 1800, 450):
         expected = source_power(plain(text, f"edit load.shop kw={p_kw} kvar=100 {CUSTOMER}"))
-        for state in (
-            plant.settle([p_kw], [100]),
-            plant.trial([p_kw], [100]),
-            plant.fed_at([p_kw], [100], 1),
-        ):
+        for solve in (plant.settle, plant.trial, lambda *load: plant.fed_at(*load, 1)):
+            state = solve([p_kw], [100])
             assert (state.source_kw, state.source_kvar) == approx(expected, abs=0.05)
         assert not plant.settle([math.nan], [0]).solved

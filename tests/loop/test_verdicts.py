@@ -237,3 +237,32 @@ def test_loads_that_are_not_customers_stay_on_and_a_hopeless_capacity_is_warned_
     assert result.summary["other_load_kw"] == pytest.approx(3466 - 1155)
     assert any("no reserve is enough" in warning for warning in result.summary["warnings"])
     assert "capacity" in failing(result)
+
+
+FAR = """
+new circuit.c basekv=12.47 bus1=src r1=0 x1=1e-5 r0=0 x0=1e-5
+new line.a bus1=src bus2=mid r1=3 x1=4 r0=3 x0=4
+new line.b bus1=mid bus2=end r1=4 x1=5 r0=4 x0=5
+new load.shops bus1=mid kv=12.47 kw=300 pf=0.9
+new load.hospital bus1=end kv=12.47 kw=1000 pf=0.9 vminpu=0.7
+set voltagebases=[12.47]
+calcv
+"""
+
+
+def test_a_load_that_is_no_customer_and_leaves_the_band_is_warned_of(run, table):
+    customers = table("id,bus,p_kw,q_kvar,utility\na,shops,1400,680,1\n")
+    result = run(feeder=table(FAR, "far.dss"), customers=customers, capacity_kva=4000, iterations=1)
+    assert result.summary["failed"]["voltage"] == 0
+    assert re.search(r'0\.8[67]\d\d pu at bus "end"', " ".join(result.summary["warnings"]))
+
+
+@pytest.mark.parametrize("algorithm", ["gra", "gra-pf"])
+def test_a_source_with_no_overload_is_kept_within_its_current(run, table, algorithm):
+    # At 0.97 pu, the current of 2,000 kVA gives 1,940.
+    model = table(FAR.replace("bus1=src r1", "pu=0.97 bus1=src r1").replace("kw=1000", "kw=10"), "far.dss")
+    customers = table("id,bus,p_kw,q_kvar,utility\n" + "".join(f"c{n},shops,10,0,1\n" for n in range(250)))
+    settings = {"overload": 1.0, "capacity_kva": 2000, "algorithm": algorithm, "iterations": 1}
+    result = run(feeder=model, customers=customers, **settings)
+    assert result.verdict == "pass"
+    assert 1900 < result.iterations.source_kw[0] < 1940

@@ -12,6 +12,7 @@ from dss_models import files
 from dss_models.bundled import BUNDLED, master_path
 from dss_models.engine import Element, Engine, EngineError, Sources
 from dss_models.errors import ModelError
+from dss_models.generators import LEAST_VMIN_PU, without_current_limit
 from dss_models.network import ROOT_3, Network
 from dss_models.points import listed, point_of
 from dss_models.ratings import Ratings
@@ -135,6 +136,7 @@ class Feeder:
         losses_kw = engine.numbers("Circuit_Get_Losses")[0] / 1000
         loading = Ratings(engine, self.script.stated).worst()
         protected = bool(engine.elements(*PROTECTION))
+        unlimited = [f"{unit.kind}.{unit.name}" for unit in without_current_limit(engine)]
         in_bus_order = engine.names("Circuit_Get_AllNodeNames")
         engine.rebuild()
         powers = _scaled_powers(engine)
@@ -162,6 +164,11 @@ class Feeder:
         gauge = Gauge([network.buses[name] for name in judged], names, len(network.sites))
         state = State(gauge, volts.tobytes(), source_kw, source_kvar, [])
         warnings = [*self.script.warnings, *_model_warnings(network, faults, protected)]
+        if unlimited:
+            warnings.append(
+                f"vminpu is raised to {LEAST_VMIN_PU}, so that no unit gives many times its rated current in a "
+                f"sag: {listed(unlimited, 3)}"
+            )
         warnings += _limit_warnings(state, judged, loading)
         bases_v = network.stated_base_v | {name: bus.base_v for name, bus in network.buses.items()}
         magnitudes_v = dict(zip(names, np.abs(volts).tolist(), strict=True))
@@ -187,6 +194,8 @@ def _model_warnings(network: Network, faults: dict[str, str], protected: bool) -
         if buses:
             shown = listed([f"{bus.name} at {bus.base_v * ROOT_3 / 1000:.4g} kV" for bus in buses], 3)
             warnings.append(f"buses with {word} take theirs from the source and transformer ratings: {shown}")
+    if network.idle_sources:
+        warnings.append(f"sources that reach no load are left out: {listed(network.idle_sources, 3)}")
     if network.source_count > 1:
         warnings.append(
             f"the model has {network.source_count} sources: the capacity is judged on their sum, "

@@ -13,10 +13,9 @@ from dataclasses import dataclass
 
 from dss_models.engine import Element, Engine
 from dss_models.errors import ModelError
-from dss_models.wiring import SOURCES, TRANSFORMERS, Wiring, bus_of
+from dss_models.wiring import GENERATORS, SOURCES, TRANSFORMERS, Wiring, bus_of
 
 ROOT_3 = math.sqrt(3)
-GENERATORS = ("generator", "pvsystem", "storage")
 METERS = ("monitor", "energymeter", "sensor")
 _DEAD_V = 5.0
 # Winding ratings lie up to 11% from the system's (13.8 and 12.47 kV); the nearest wrong base, 240 V for
@@ -159,9 +158,17 @@ class Network:
             wired = self.loads[load.name]
             self._load_volts[wired.bus].append((wired, load.number("kv") * wired.volts_per_kv))
         self._switched_off = {load.name for load in engine.elements("load") if load.is_open(1)}
-        self.source_count = len(engine.elements(*SOURCES))
-        sites = [bus_of(names[max(site.terminals()[0])]) for site in engine.elements(*SOURCES, *GENERATORS)]
-        source_coil = [names[terminal[0]] for terminal in engine.elements("vsource")[0].terminals()]
+        self._wiring = wiring = Wiring(engine)
+        # Such as the utility, behind the open switch that made the island.
+        self.idle_sources = wiring.idle_sources
+        sources = [
+            source
+            for source in engine.elements(*SOURCES)
+            if source.kind != "vsource" or source.name not in self.idle_sources
+        ]
+        self.source_count = len(sources)
+        sites = [bus_of(names[max(site.terminals()[0])]) for site in sources + engine.elements(*GENERATORS)]
+        source_coil = [names[terminal[0]] for terminal in sources[0].terminals()]
         self.stated_base_v: dict[str, float] = {}
         self.coordinates: dict[str, tuple[float, float]] = {}
         for index, name in enumerate(engine.names("Circuit_Get_AllBusNames")):
@@ -169,7 +176,6 @@ class Network:
             self.stated_base_v[name] = 1000 * engine.call("Bus_Get_kVBase")
             if engine.call("Bus_Get_Coorddefined"):
                 self.coordinates[name] = (engine.call("Bus_Get_x"), engine.call("Bus_Get_y"))
-        self._wiring = wiring = Wiring(engine)
         self.branches = wiring.branches
         self._distances_km = wiring.distances_km()
         self._rated_v = _rated_volts(engine)

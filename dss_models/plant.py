@@ -15,10 +15,11 @@ from dss_models import sag
 from dss_models.engine import Floats
 from dss_models.errors import ModelError
 from dss_models.feeder import Feeder
-from dss_models.network import GENERATORS, ROOT_3
+from dss_models.network import ROOT_3
 from dss_models.points import resolve
 from dss_models.solver import Positions, Solver
 from dss_models.state import Gauge, State
+from dss_models.wiring import GENERATORS
 
 _RELATIVE_TOLERANCE = 1e-5
 _LEAST_TOLERANCE_KVA = 1e-3

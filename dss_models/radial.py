@@ -15,11 +15,10 @@ from numpy.typing import NDArray
 from dss_models.engine import Batch, Element, Phasors
 from dss_models.errors import ModelError
 from dss_models.feeder import Feeder
-from dss_models.network import GENERATORS
 from dss_models.points import Point
 from dss_models.solver import Solver
 from dss_models.state import State
-from dss_models.wiring import TRANSFORMERS, bus_of
+from dss_models.wiring import GENERATORS, TRANSFORMERS, bus_of
 
 # A bus, and the branch that feeds it from `parent`. The first bus is the source's, and its branch is the
 # source's impedance, behind which the voltage is 1. Powers are in kVA, and currents in kVA at a voltage of 1.

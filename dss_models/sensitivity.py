@@ -49,14 +49,11 @@ class Meters:
         ).T.copy()
         self._per_volt = np.array([1 / bus.nominal_v(*pair) for bus, pair in pairs])
 
-        self._rated, per_amp = solver.ratings._batch, solver.ratings._per_amp
-        conductors = [(each, k) for each in self._rated.elements for k in range(len(_nodes(each)))]
-        self._limited = np.flatnonzero(per_amp)
-        self._per_amp = per_amp[self._limited]
-        self._conductors = [conductors[place] for place in self._limited]
+        self._ratings = ratings = solver.ratings
+        self._limited = np.flatnonzero(ratings.per_amp)
         # For each rated branch, the reciprocal of each conductor's rating.
         self.per_amp: dict[tuple[str, str], list[float]] = {}
-        for (element, _), value in zip(conductors, per_amp.tolist(), strict=True):
+        for (element, _), value in zip(ratings.conductors, ratings.per_amp.tolist(), strict=True):
             self.per_amp.setdefault((element.kind, element.name), []).append(value)
         self.kinds = np.repeat([SOURCE, VOLTAGE, LOADING], [2, len(pairs), len(self._limited)]).astype(
             np.int32
@@ -91,8 +88,8 @@ class Meters:
         values[_POWER] = complex(state.source_kw, state.source_kvar)
         values[_CURRENT] = state.mean_amps * self._kva_per_amp
         values[_FIRST_VOLTAGE:split] = (volts[self._ends[0]] - volts[self._ends[1]]) * self._per_volt
-        if self._conductors:
-            values[split:] = self._rated.currents()[self._limited] * self._per_amp
+        if len(self._limited):
+            values[split:] = self._ratings.loadings()[self._limited]
         sizes = np.abs(values)
         v_pu = sizes[_FIRST_VOLTAGE:split]
         figures = max(sizes[_POWER], sizes[_CURRENT]), -v_pu.min(), v_pu.max(), sizes[split:].max(initial=0.0)
@@ -131,9 +128,8 @@ class Meters:
         if entry < self._first_loading:
             place = entry - _FIRST_VOLTAGE
             return self._ends[:, place], np.array([1, -1], np.complex128) * self._per_volt[place]
-        place = entry - self._first_loading
-        element, conductor = self._conductors[place]
-        return _nodes(element), element.admittance()[conductor] * self._per_amp[place]
+        place = self._limited[entry - self._first_loading]
+        return _nodes(self._ratings.conductors[place][0]), self._ratings.weights(place)
 
     def _response(self, nodes: Indices, weights: Phasors) -> Phasors:
         """How the weighted sum of these nodes' voltages moves with an ampere fed across each coil."""

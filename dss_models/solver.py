@@ -8,12 +8,13 @@ import numpy as np
 
 from dss_models.engine import Element, LoadBatch, Sources
 from dss_models.feeder import MAX_ITERATIONS, PROTECTION, Feeder
-from dss_models.holders import VoltageHolders
-from dss_models.network import GENERATORS, METERS, Bus
+from dss_models.generators import LEAST_VMIN_PU, VoltageHolders, without_current_limit
+from dss_models.network import METERS, Bus
 from dss_models.points import Point
 from dss_models.ratings import Ratings
 from dss_models.state import Gauge, State
 from dss_models.syntax import quoted
+from dss_models.wiring import GENERATORS
 
 TOLERANCE_PU = 1e-6
 # Regulators' taps, then capacitors' steps.
@@ -45,6 +46,11 @@ class Solver:
         self.feeder, self._knee_pu = feeder, knee_pu
         self.engine = engine = feeder.solved_engine()
         self._take_over_controls(switching)
+        for source in engine.elements("vsource"):
+            if source.name in feeder.network.idle_sources:
+                source.disable()
+        for unit in without_current_limit(engine):
+            unit.edit(vminpu=LEAST_VMIN_PU)
         self._loads = LoadBatch(self._connect(points, knee_pu))
         self.source = engine.elements("vsource")[0]
         self.sources = Sources(engine, self.source)

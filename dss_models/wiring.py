@@ -9,6 +9,7 @@ from dss_models.engine import Element, Engine
 # By OpenDSS's number for the unit. Without a unit, it takes a length for kilometres.
 _KM = (1.0, 1.609344, 0.3048, 1.0, 1e-3, 0.3048e-3, 2.54e-5, 1e-5, 1e-6)
 SOURCES = ("vsource", "isource")
+GENERATORS = ("generator", "pvsystem", "storage")
 TRANSFORMERS = ("transformer", "autotrans")
 
 
@@ -68,8 +69,10 @@ class Wiring:
             self._add_branch(element)
         for element in engine.elements(*TRANSFORMERS):
             self._add_transformer(element)
+        self.idle_sources = self._idle_sources(engine)
         for element in engine.elements(*SOURCES):
-            self._add_source(element)
+            if element.kind != "vsource" or element.name not in self.idle_sources:
+                self._add_source(element)
 
         wires = _Groups(len(names), self._wires)
         circuits = _Groups(len(names), self._wires + self._coils)
@@ -81,6 +84,24 @@ class Wiring:
         self.grounded = {name for node, name in nodes if circuits.root(node) in circuits.earthed}
         # Wired to ground or to the star point of a winding, as a neutral is and a dead phase is not.
         self.returns = {name for node, name in nodes if wires.root(node) in returns}
+
+    def _idle_sources(self, engine: Engine) -> list[str]:
+        """The Vsources that are joined to no load and no generator, if there is one that is."""
+        sources = engine.elements("vsource")
+        if len(sources) < 2:
+            return []
+        systems = _Groups(len(self._names), self._wires + self._coils + self._couplings)
+
+        def reach(element: Element) -> set[int]:
+            return {systems.root(node) for node in element.terminals()[0] if node}
+
+        used = set().union(*map(reach, engine.elements("load", "indmach012", *GENERATORS)))
+        idle = [
+            source.name
+            for source in sources
+            if not reach(source) & used or all(source.is_open(1, n + 1) for n in range(source.phases))
+        ]
+        return idle if len(idle) < len(sources) else []
 
     def _add_branch(self, element: Element) -> None:
         terminals = element.terminals()

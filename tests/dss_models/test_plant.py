@@ -250,6 +250,23 @@ KVA_PER_A = 12.47 * math.sqrt(3)
             + POLE.replace("cond=2 wire=w", "cond=2 wire=thin"),
             50 * KVA_PER_A,
         ),
+        (
+            WIRE.format("normamps=500")
+            + WIRE.format("normamps=50").replace(".w ", ".thin ")
+            + "new linespacing.s nconds=3 nphases=3 units=m x=[0 1 2] h=[9 9 9]\n"
+            + "new line.feed bus1=src bus2=a spacing=s wires=[w thin w] length=1 units=m\n",
+            50 * KVA_PER_A,
+        ),
+        (WIRE.format("") + POLE + "edit line.feed emergamps=90\n", 90 * KVA_PER_A),
+        (
+            CODED.format("normamps=300", "like=first bus1=src bus2=a").replace(
+                "\n", "\nnew line.first bus1=src bus2=stub normamps=50 linecode=c\n", 1
+            ),
+            50 * KVA_PER_A,
+        ),
+        ("new reactor.feed bus1=src bus2=a x=0.001\n", None),
+        ("new reactor.feed bus1=src bus2=a x=0.001 normamps=50\n", 50 * KVA_PER_A),
+        (BANK.format("normhkva=400 kvas=[800 800]"), 400),
         (BANK.format(""), None),
         (BANK.format("kvas=[500 500] normhkva=550"), 550),
         (BANK.format("kvas=[5000 5000] normhkva=5000") + "edit transformer.feed kvas=[800 800]\n", 800),
@@ -269,6 +286,14 @@ def test_only_stated_ratings_count(tmp_path, branch, rated_kva):
     else:
         assert plant.loading()[0] == approx(2000 / rated_kva, rel=1e-3)
         assert any("stated rating" in line for line in plant.warnings) == (math.hypot(900, 300) > rated_kva)
+
+
+def test_a_delta_winding_is_judged_by_its_coils(tmp_path):
+    bank = BANK.replace("wye", "delta").format("kvas=[300 300]")
+    plant = plant_of(tmp_path, f"{HEAD}{bank}new load.shop phases=1 bus1=a.1.2 kv=12.47 kw=1\n{BASES}")
+    plant.settle([168], [0])
+    # The coil across the load takes two thirds of it, and is rated for 100 kVA.
+    assert plant.loading()[0] == approx(1.12, rel=1e-3)
 
 
 def test_a_voltage_holding_generator_hides_no_load(tmp_path):

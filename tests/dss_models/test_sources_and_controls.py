@@ -67,3 +67,28 @@ def test_a_battery_that_its_controller_starts_delivers_in_the_same_iteration(tmp
         state = plant.settle([p_kw], [0])
         # The controller's dead band is 2% of its target.
         assert math.hypot(state.source_kw, state.source_kvar) == approx(min(p_kw, 2500), abs=50)
+
+
+@pytest.mark.parametrize("unit", ["generator.g kw=900 pf=1", "pvsystem.g kva=900 pmpp=900"])
+def test_a_unit_with_a_low_vminpu_does_not_prop_up_a_sag(tmp_path, unit):
+    feeder = Feeder(write(tmp_path, f"{SIMPLE}new {unit} bus1=a kv=12.47 vminpu=0.5"))
+    plant, _, _ = whole(feeder)
+    assert "vminpu is raised to 0.8" in " ".join(feeder.base_case.warnings)
+    # By hand, with both as impedances: the source's 1.2 x 950 kVA of current meets their difference.
+    expected_pu = 1.2 * 950 / (3200 / 0.85**2 - 900 / 0.8**2)
+    assert plant.limited([3200], [0], 950, before=True).site_v_min_pu[0] == approx(expected_pu, abs=0.01)
+
+
+@pytest.mark.parametrize("opening", ["open line.tie 1", "disable line.tie", "open vsource.source 1"])
+def test_the_utility_behind_an_open_switch_leaves_the_islands_source_its_limit(tmp_path, opening):
+    text = (
+        "new circuit.t bus1=grid basekv=115\n"
+        "new transformer.main buses=[grid hv] conns=[delta wye] kvs=[115 12.47] kvas=[9000 9000] %noloadloss=0\n"
+        "new line.tie bus1=hv bus2=a switch=yes\n"
+        "new vsource.diesel bus1=a basekv=12.47 r1=0 x1=1e-5 r0=0 x0=1e-5\n"
+        f"new load.shop bus1=a kv=12.47 kw=8000 pf=1\n{opening}\nset voltagebases=[115 12.47]\ncalcv\n"
+    )
+    plant, p_kw, q_kvar = whole(Feeder(write(tmp_path, text)))
+    assert plant.sites == ("a",)
+    assert plant.settle(p_kw, q_kvar).source_kw == approx(8000, rel=1e-4)
+    assert plant.limited(p_kw, q_kvar, 4000, before=True).v_min_pu == approx(1.2 * 4 / 8 * 0.85**2, abs=0.002)

@@ -106,6 +106,7 @@ class Recorder:
         self, time_s: float, capacity_kva: float, decision: Decision | None, reserve_kva: float = 0.0
     ) -> None:
         """`time_s` is when the capacity changed, not when the decision came. With no decision, give None."""
+        self._refuse_closed()
         time_ns = as_time_ns(time_s, self._open[0].time_ns if self._open else None)
         event = Event(
             time_ns, as_kva("capacity_kva", capacity_kva), as_kva("reserve_kva", reserve_kva), self._bids
@@ -135,12 +136,17 @@ class Recorder:
         source_kvar: float | None = None,
     ) -> None:
         """One step: an RMS voltage for each of `buses`."""
+        self._refuse_closed()
         self._plant.add(time_s, voltages_pu, source_kw, source_kvar)
         if self._writer.pending and self._writer.due(perf_counter_ns()):
             self._writer.flush()
 
     def close(self) -> None:
         self._close(None)
+
+    def _refuse_closed(self) -> None:
+        if self.summary:
+            raise InputError(f"the recorder of {self.folder} is closed, and has given its verdict")
 
     def _finish_iteration(self, until_ns: int | None) -> None:
         if self._open:

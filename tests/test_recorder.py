@@ -122,3 +122,36 @@ def test_a_setting_that_would_have_no_effect_is_refused(client, tmp_path):
     with pytest.raises(hil_rig.InputError, match="delay_ms: a recorder has no such setting"):
         hil_rig.Recorder(client, *BIDS, out=tmp_path / "run", delay_ms=200)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_stream_of_events_excuses_no_long_excursion_and_a_closed_recorder_takes_no_more(client, tmp_path):
+    decision = msgspec.structs.replace(client.decide(10.0), round_trip_ns=5_000_000)
+    with hil_rig.Recorder(client, *BIDS, out=tmp_path, buses=["source"]) as recorder:
+        steps(recorder, 0, 290, v_pu=0.8)
+        steps(recorder, 290, 1000)
+        for ms in range(0, 400, 100):
+            recorder.event(ms / 1000, 10.0, decision)
+    # The third iteration ends in the band, and before that was outside it for over 5 + 50 + 100 ms.
+    assert hil_rig.load_run(tmp_path).iterations.voltage.tolist() == ["fail", "fail", "fail", "pass"]
+    assert "3 of the iterations had no settled sample" in recorder.summary["warnings"][0]
+    with pytest.raises(hil_rig.InputError, match="is closed"):
+        recorder.sample(2.0, [0.0])
+
+
+def test_a_gap_that_straddles_an_event_is_not_checked(client, tmp_path):
+    with hil_rig.Recorder(client, *BIDS, out=tmp_path, buses=["source"], deadline_ms=60_000) as recorder:
+        steps(recorder, 0, 510)
+        steps(recorder, 640, 1000)
+        for time_s in (0.0, 0.57):
+            recorder.event(time_s, 10.0, client.decide(10.0))
+    assert recorder.summary["not_checked"]["trip"] == 1
+
+
+def test_a_sample_for_an_iteration_that_is_over_is_refused(client, tmp_path):
+    with (
+        pytest.raises(hil_rig.InputError, match="before the event"),
+        hil_rig.Recorder(client, *BIDS, out=tmp_path) as recorder,
+    ):
+        for time_s in (0.0, 1.0):
+            recorder.event(time_s, 10.0, client.decide(10.0))
+        recorder.sample(0.5)

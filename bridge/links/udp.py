@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from bridge.errors import ProtocolError, SetupError
 from bridge.links.address import Address
-from bridge.links.frames import Decoded, Frame
+from bridge.links.frames import LAYOUTS, Decoded, Frame
 from bridge.links.link import BATCH_S, WAIT_S, Band, Clock, LinkError, Samples
 
 _LARGEST_DATAGRAM = 65535
@@ -22,6 +22,9 @@ _MOST_QUEUED = 20_000
 _COLLECT_EVERY_S = 0.02
 # Lost frames must not hide a sag as long as the shortest clearing time, 0.16 s.
 _LONGEST_GAP_NS = 100_000_000
+# So many frames in a row from well before the latest are no stragglers: the simulator has started again.
+_MOST_STALE = 20
+_FLOAT32_EPSILON = 2.0**-23
 
 
 class UdpLink:
@@ -45,6 +48,12 @@ class UdpLink:
         if frame == "gtnet" and clock is None:
             raise SetupError("a gtnet frame has no header, so the signal map needs a time from the simulator")
         self._clock = clock
+        self._step_ns = step_ns
+        self._rounded_clock = bool(
+            clock and LAYOUTS[frame].real == "f" and not integers_received[clock.position]
+        )
+        self._stale = 0
+        self._failure: LinkError | None = None
         self._longest_gap_ns = max(_LONGEST_GAP_NS, 2 * step_ns)
         self._timeout_s = timeout_s
         self._start_timeout_s = start_timeout_s
@@ -93,16 +102,24 @@ class UdpLink:
         self._socket.close()
 
     def _step(self, payload: bytes, until_ns: int, band: Band) -> Samples:
+        """A failure is raised only once the frames before it have been handed over."""
         times_ns, rows = [], []
         stop_s = time.monotonic() + BATCH_S
-        while True:
-            self._answer(payload)
-            time_ns, row = self._receive()
+        while not self._failure:
+            try:
+                self._answer(payload)
+                time_ns, row = self._receive()
+            except LinkError as error:
+                self._failure = error
+                break
             times_ns.append(time_ns)
             rows.append(row)
             inside = band.low <= row[band.position] <= band.high
             if time_ns >= until_ns or not inside or time.monotonic() > stop_s:
-                return Samples(np.array(times_ns, dtype=np.int64), np.array(rows, dtype=np.float64))
+                break
+        if self._failure and not rows:
+            raise self._failure
+        return Samples(np.array(times_ns, dtype=np.int64), np.array(rows, dtype=np.float64))
 
     def _collect_while_away(self) -> None:
         """The system's queue holds a few hundred frames, which a slow decision would overflow."""
@@ -173,10 +190,22 @@ class UdpLink:
             if not abs(reading * self._clock.unit_ns) < 2**62:
                 raise LinkError(f"the simulator at {self._peer} sent {reading:g} as its time")
             time_ns = round(reading * self._clock.unit_ns)
+            if (
+                self._rounded_clock
+            ):  # As a float32, 1.16 s is 1.15999997, and a 0.16 s timer would not expire.
+                on_step_ns = round(time_ns / self._step_ns) * self._step_ns
+                if abs(on_step_ns - time_ns) <= abs(time_ns) * _FLOAT32_EPSILON:
+                    time_ns = on_step_ns
         assert time_ns is not None
         if self._latest_ns is None:
             self._origin_ns = time_ns
         elif time_ns <= self._latest_ns:
+            self._stale = self._stale + 1 if self._latest_ns - time_ns > self._longest_gap_ns else 0
+            if self._stale >= _MOST_STALE:
+                at_s = (self._latest_ns - self._origin_ns) / 1e9
+                raise LinkError(
+                    f"the simulator at {self._peer}: its time went back after {at_s:g} s; was it restarted?"
+                )
             self._discard("repeated" if time_ns == self._latest_ns else "late", "its time was not a new one")
             return False
         elif time_ns - self._latest_ns > self._longest_gap_ns:
@@ -185,7 +214,7 @@ class UdpLink:
                 f"the simulator at {self._peer}: no frame covers {from_s:g} s to {to_s:g} s, "
                 "which is long enough to hide a trip"
             )
-        self._latest_ns, self._device = time_ns, frame.device
+        self._latest_ns, self._device, self._stale = time_ns, frame.device, 0
         return True
 
     def _discard(self, kind: str, because: str) -> None:

@@ -1,5 +1,6 @@
 """`hil-rig run`, and the ending that every command with a loop shares."""
 
+import signal
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -144,6 +145,10 @@ def conduct(
     from hil_rig.cli.verdict import show_run
     from hil_rig.experiment import conduct_run
 
+    # A plain kill or a closed terminal must set the coils and close the record, as Ctrl-C does.
+    for name in ("SIGTERM", "SIGHUP", "SIGBREAK"):
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) is signal.SIG_DFL:
+            signal.signal(getattr(signal, name), signal.default_int_handler)
     with Progress() as progress:
         outcome = conduct_run(scenario, out, build_plant, progress, junit)
     show_run(outcome.summary, scenario, json, outcome.report, progress.warned)

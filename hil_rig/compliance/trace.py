@@ -74,7 +74,7 @@ def judge_trace(
     durations_ns = _durations_ns(time_s)
     if not durations_ns.any():
         raise InputError(f"{trace.source}: the trace lasts no time; it needs rows at two times at least")
-    _refuse_blunt_clock(trace, first, durations_ns[:-1], low, high)
+    low, high = _with_shared_instants(trace, first, durations_ns, low, high)
     step_ns = _even_step_ns(durations_ns[:-1], low, high)
     if step_ns and not hold_gaps:
         _refuse_gap(trace, first, durations_ns[:-1], step_ns)
@@ -87,6 +87,10 @@ def judge_trace(
 
     left = bool(outside.any())
     v_min_pu, v_max_pu = float(low.min().round(_DIGITS)), float(high.max().round(_DIGITS))
+    if (span_ns := int(durations_ns.sum())) < min(element.clearing_ns for element in rules.elements):
+        warnings.append(
+            f"the trace lasts {span_ns / 1e9:g} s, too short for any trip; is its time in seconds?"
+        )
     if outside[-1] and not trip:
         warnings.append("the trace ends outside continuous operation; a longer one might trip")
     if outside.all():
@@ -200,18 +204,36 @@ def _checked_rms(trace: Trace, channel: int, first: int) -> Floats:
     return v_pu
 
 
-def _refuse_blunt_clock(trace: Trace, first: int, steps_ns: Nanoseconds, low: Floats, high: Floats) -> None:
-    """Two rows at one time are a step. With three, times were rounded and a sag could vanish."""
-    if steps_ns.all() or steps_ns[steps_ns > 0].min() <= COARSE_STEP_NS // 4:
-        return
-    differs = (low[1:-1] != low[:-2]) | (high[1:-1] != high[:-2])
-    hidden = (steps_ns[1:] == 0) & (steps_ns[:-1] == 0) & differs
-    if hidden.any():
-        index = first + int(hidden.argmax()) + 1
+def _with_shared_instants(
+    trace: Trace, first: int, durations_ns: Nanoseconds, low: Floats, high: Floats
+) -> tuple[Floats, Floats]:
+    """A row that shares its time with the next would last no time, and a sag in it would vanish.
+
+    One that repeats the row before is the foot of a step. Any other comes of a rounded clock or of a row for
+    each phase. A short instant then takes the extremes of its rows, and a long one is refused.
+    """
+    if durations_ns[1:-1].all():
+        return low, high
+    change = np.maximum(abs(np.diff(low[:-1])), abs(np.diff(high[:-1])))
+    hidden = np.flatnonzero((durations_ns[1:-1] == 0) & (change > 0)) + 1
+    lasting = np.append(np.flatnonzero(durations_ns), len(low) - 1)
+    instant = np.searchsorted(lasting, hidden)
+    holder = lasting[instant]
+    short = durations_ns[holder] <= COARSE_STEP_NS // 4
+    # The end of a ramp may differ from the row before, but not as a third row, nor at instant after instant.
+    jumps = np.unique(instant[change[hidden - 1] > 0.02])
+    recurs = np.isin(instant + 1, jumps) & np.isin(instant + 2, jumps) & np.isin(instant, jumps)
+    doubtful = ~short & ((durations_ns[hidden - 1] == 0) | (holder - hidden > 1) | recurs)
+    if doubtful.any():
+        index = first + int(hidden[doubtful.argmax()])
         raise InputError(
             f"{trace.where(index, 0)}: several voltages share the time {trace.time_s[index]:.12g} s; "
-            "save time with more digits"
+            "save time with more digits, and each phase in a column of its own"
         )
+    low, high = low.copy(), high.copy()
+    np.minimum.at(low, holder[short], low[hidden[short]])
+    np.maximum.at(high, holder[short], high[hidden[short]])
+    return low, high
 
 
 def _even_step_ns(steps_ns: Nanoseconds, low: Floats, high: Floats) -> int | None:

@@ -22,6 +22,8 @@ class Switchgear:
     def __init__(self, settings: Modbus, ids: Sequence[str]) -> None:
         self._settings = settings
         self._customers = len(ids)
+        # Whether a switching was cut short, so that a write may still land after whatever we read.
+        self._in_flight = False
         self._blocks = map_coils(settings.devices, ids)
         addresses = [block.address for block in self._blocks]
         if register := settings.capacity:
@@ -46,12 +48,12 @@ class Switchgear:
         if served.dtype != bool:
             raise InputError("[modbus]: a coil is on or off, so it cannot serve a fraction of a load")
         # Every load is off that must be before any comes on, or the source would carry both for a moment.
-        kept = self._state & served
+        kept, self._in_flight = self._state & served, True
         for block in self._blocks:
             self._write(block, self._state, kept)
         for block in self._blocks:
             self._write(block, kept, served)
-        self._state = self._read()
+        self._state, self._in_flight = self._read(), False
         return self._state.copy()
 
     def read_capacity_kva(self) -> float:
@@ -67,7 +69,8 @@ class Switchgear:
         capacity_kva: float = (
             struct.unpack(layout, struct.pack(f">{len(words)}H", *words))[0] * register.scale
         )
-        if not 0 <= capacity_kva < math.inf:
+        # A float with its words swapped is usually a speck.
+        if not (capacity_kva == 0 or 1e-6 <= capacity_kva < math.inf):
             raise RunError(
                 f"Modbus device {self._meter}, register {register.register}: {capacity_kva:g} kVA is no "
                 "capacity; check type, word_order and scale"
@@ -96,7 +99,8 @@ class Switchgear:
                     try:
                         state = np.zeros_like(served)
                         state[block.rows] = self._read_block(block)
-                        self._write(block, state, served if restoring else state & served)
+                        wanted = served if restoring else state & served
+                        self._write(block, ~wanted if self._in_flight else state, wanted)
                     except RunError as error:
                         failures[block.address, block.unit] = error
             if failures:  # Nothing is restored while a load that should be off may be on.

@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 
 from bridge import BridgeError, SetupError
 from bridge.links.link import Band
-from hil_rig.arrays import Floats
+from hil_rig.arrays import Flags, Floats
 from hil_rig.curtailment.registry import lookup
 from hil_rig.errors import InputError, RunError
+from hil_rig.loop.excursion import Excursion
 from hil_rig.loop.gateway_arrangements import Arrangement, Readings, SourceOnly, WholePlant
 from hil_rig.loop.gateway_links import Simulator, check_fit
 from hil_rig.loop.gateway_map import SignalMap
@@ -76,6 +77,8 @@ class GatewayPlant(Plant):
         self._now_ns = self._judged_ns = self._unsettled = 0
         self._latest: Floats | None = None
         self._is_last = False
+        self._excursion = Excursion()
+        self._gaps = self._longest_gap_ns = 0
         # What cut the run short, kept until the iteration that it fell in is recorded.
         self._ending: BaseException | None = None
         try:
@@ -147,14 +150,21 @@ class GatewayPlant(Plant):
                     last = readings, values
                     self._hold(durations_ns, readings)
                     if settled:
+                        self._excursion.end()
                         self._judge(seen, event, readings, values)
+                        self._judged_ns = self._now_ns
+                    else:
+                        outside = self._outside(readings, values)
+                        overdue = self._excursion.overdue(durations_ns, outside, settled_ns - event.time_ns)
+                        if overdue.any():
+                            self._judge(seen, event, readings.only(overdue), values[overdue])
                 assert self._latest is not None
                 if not band.low <= self._latest[band.position] <= band.high:
                     break
         except (RunError, KeyboardInterrupt) as error:
             self._ending = error
         if last and not self._ending:
-            self._conclude(seen, event, last[0].last(), last[1][-1:], settled_ns)
+            self._conclude(seen, event, last[0].only(slice(-1, None)), last[1][-1:], settled_ns)
         self._arrangement.conclude(seen, event.capacity_kva)
         seen.ride = self._ride.finish()
         return seen
@@ -162,6 +172,11 @@ class GatewayPlant(Plant):
     def close(self, broken: bool) -> None:
         header = self.header
         header.counters.update({f"{kind}_frames": count for kind, count in self._link.discarded().items()})
+        if self._gaps:
+            header.warnings.append(
+                f"frames were lost, or came less often than step_s: {self._gaps:,} gaps, "
+                f"the longest of {self._longest_gap_ns / 1e6:,.1f} ms"
+            )
         if self._unsettled:
             header.warnings.append(
                 f"{self._unsettled:,} of the iterations ended before they had settled; "
@@ -186,8 +201,23 @@ class GatewayPlant(Plant):
         before_ns, before = self._now_ns, values[0] if self._latest is None else self._latest
         self._now_ns, self._latest = int(times_ns[-1]), values[-1]
         if len(values) == 1:
-            return times_ns - before_ns, before[None]
-        return np.diff(times_ns, prepend=before_ns), np.vstack([before, values[:-1]])
+            durations_ns, held = times_ns - before_ns, before[None]
+        else:
+            durations_ns, held = np.diff(times_ns, prepend=before_ns), np.vstack([before, values[:-1]])
+        if self._now_ns - before_ns > (len(values) + 0.5) * self._signals.step_ns:
+            held = self._across_gaps(durations_ns, held, values)
+        return durations_ns, held
+
+    def _across_gaps(self, durations_ns: NDArray[np.int64], held: Floats, following: Floats) -> Floats:
+        """Where frames were lost, a sag may have begun with the first of them: take the worse voltage."""
+        gaps, held = durations_ns > 1.5 * self._signals.step_ns, held.copy()
+        self._gaps += int(gaps.sum())
+        self._longest_gap_ns = max(self._longest_gap_ns, int(durations_ns.max()))
+        for slot in self._signals.voltages:
+            before, after = held[:, slot.position], following[:, slot.position]
+            worse = gaps & (abs(after * slot.scale - 1) > abs(before * slot.scale - 1))
+            before[worse] = after[worse]
+        return held
 
     def _capacity_kva(self) -> float:
         assert self._latest is not None
@@ -210,19 +240,26 @@ class GatewayPlant(Plant):
         else:
             self._ride.hold_samples(durations_ns, readings.site_low, readings.site_high)
 
+    def _allowed_kva(self, values: Floats) -> Floats:
+        """Each sample is held to its own capacity, which within the deadband need not be the event's."""
+        capacity = self._signals.capacity
+        capacity_kva: Floats = np.maximum(values[:, capacity.position] * capacity.scale, 0.0)
+        return capacity_kva * (1 + _RELATIVE_TOLERANCE) + _LEAST_TOLERANCE_KVA
+
+    def _outside(self, readings: Readings, values: Floats) -> Flags:
+        outside: Flags = np.hypot(readings.source_kw, readings.source_kvar) > self._allowed_kva(values)
+        outside |= (readings.bus_low < self._scenario.v_min_pu).any(axis=1)
+        return outside | (readings.bus_high > self._scenario.v_max_pu).any(axis=1)
+
     def _judge(self, seen: Observation, event: Event, readings: Readings, values: Floats) -> None:
-        """Keep the worst of the settled samples."""
-        self._judged_ns = self._now_ns
+        """Keep the worst of these samples."""
         if self.buses:
             low, high = readings.bus_low.min(axis=0), readings.bus_high.max(axis=0)
             if seen.bus_v_min_pu is not None and seen.bus_v_max_pu is not None:
                 low, high = np.minimum(low, seen.bus_v_min_pu), np.maximum(high, seen.bus_v_max_pu)
             seen.bus_v_min_pu, seen.bus_v_max_pu = low, high
             seen.v_min_pu, seen.v_max_pu = float(low.min()), float(high.max())
-        # Each sample is held to its own capacity, which within the deadband need not be the event's.
-        capacity = self._signals.capacity
-        capacity_kva = np.maximum(values[:, capacity.position] * capacity.scale, 0.0)
-        allowed_kva = capacity_kva * (1 + _RELATIVE_TOLERANCE) + _LEAST_TOLERANCE_KVA
+        allowed_kva = self._allowed_kva(values)
         excess_kva = np.hypot(readings.source_kw, readings.source_kvar) - allowed_kva
         at = excess_kva.argmax()
         known_kva = math.hypot(seen.source_kw, seen.source_kvar) - seen.tolerance_kva - event.capacity_kva
@@ -249,6 +286,7 @@ class GatewayPlant(Plant):
             patience_ns = _LONGEST_UNSETTLED_NS + self._switchings.breaker_ns + self._settle_ns
             if self._now_ns - self._judged_ns >= patience_ns:
                 self._judge(seen, event, last, values)
+                self._judged_ns = self._now_ns
 
     @staticmethod
     def _sent(value: str, signal: object, time_ns: int) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 
 from dss_models import Plant as Model
 from dss_models import State
-from hil_rig.arrays import Floats
+from hil_rig.arrays import Flags, Floats
 from hil_rig.loop.gateway_map import SignalMap
 from hil_rig.loop.load import Load
 from hil_rig.loop.plant import Observation
@@ -25,8 +25,8 @@ class Readings(NamedTuple):
     source_kw: Floats
     source_kvar: Floats
 
-    def last(self) -> "Readings":
-        return Readings(*(column[-1:] for column in self))
+    def only(self, rows: Flags | slice) -> "Readings":
+        return Readings(*(column[rows] for column in self))
 
 
 class Arrangement(ABC):
@@ -73,7 +73,8 @@ class WholePlant(Arrangement):
         return self._sent[1]
 
     def read(self, values: Floats) -> Readings:
-        low = high = np.maximum(values[:, self._positions] * self._scales, 0.0)
+        # Rounded, since 0.88 as a float32 is below 0.88.
+        low = high = np.maximum(values[:, self._positions] * self._scales, 0.0).round(6)
         if len(self._starts) < len(self._positions):  # A bus has several phases.
             low, high = (pick.reduceat(low, self._starts, axis=1) for pick in (np.minimum, np.maximum))
         source_kw = source_kvar = np.full(len(values), math.nan)

@@ -124,5 +124,5 @@ def close_record(plant: "Plant", writer: Writer, ending: BaseException | None) -
 
 def _cause(error: BaseException) -> str:
     if isinstance(error, KeyboardInterrupt):
-        return "it was stopped with Ctrl-C"
+        return "it was stopped with Ctrl-C or a signal"
     return str(error) if isinstance(error, RigError) else repr(error)

@@ -107,7 +107,7 @@ def _read_table(
 
 
 def _unit_in(heading: str) -> str:
-    unit = _UNIT.search(heading)
+    unit = None if key(heading).endswith("phasev") else _UNIT.search(heading)
     return (unit[1] or unit[2] or "") if unit else ""
 
 

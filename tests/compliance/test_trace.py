@@ -195,3 +195,20 @@ def test_a_large_file_gives_the_trip_and_the_faulty_row_that_a_small_one_would(j
     row = 300_002 + len(title.replace("Site\n", "").splitlines())
     with pytest.raises(InputError, match=f"row {row}: 3 cells under 2 headings"):
         judge(text.replace("\n3000.000000,1.0\n", "\n3000.000000,0,4\n"))
+
+
+def a_row_a_phase(step_s, others):
+    rows = ((i * step_s, v) for i in range(100) for v in (0.4 if 10 <= i < 60 else 1.0, *others))
+    return "time_s,v_pu\n" + "".join(f"{time_s:.2f},{v}\n" for time_s, v in rows)
+
+
+@pytest.mark.parametrize("others", [(1.0,), (1.0, 1.0)])
+def test_a_row_for_each_phase_hides_no_sag(judge, others):
+    assert judge(a_row_a_phase(0.01, others)).trip_time_s == 0.26
+    with pytest.raises(InputError, match="each phase in a column of its own"):
+        judge(a_row_a_phase(0.02, others))
+
+
+def test_phase_v_is_no_unit(judge):
+    result = judge(sampled(["7.2,7.2,7.2"] * 30, header="time_s,Phase U,Phase V,Phase W"), base_kv=7.2)
+    assert (result.verdict, result.v_min_pu) == ("pass", 1.0)

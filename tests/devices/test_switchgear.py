@@ -2,6 +2,7 @@ import signal
 import socket
 import struct
 import threading
+import time
 from contextlib import contextmanager
 
 import msgspec
@@ -131,7 +132,9 @@ def test_capacity_is_read_by_type_word_order_and_scale(board, words, register, c
     switches.close(broken=False)
 
 
-@pytest.mark.parametrize(("words", "kind"), [([0x7FC0, 0], "float32"), ([0xFFFF, 0], "int16")])
+@pytest.mark.parametrize(
+    ("words", "kind"), [([0x7FC0, 0], "float32"), ([0, 0x44FA], "float32"), ([0xFFFF, 0], "int16")]
+)
 def test_a_register_that_holds_no_capacity_is_refused(board, words, kind):
     mbpoll(board, "-t", 4, "-r", 0, write=words)
     switches = gear("a", {"address": board}, capacity={"register": 0, "type": kind})
@@ -199,3 +202,16 @@ def test_switchboard_refuses_a_port_in_use_and_frees_its_own_on_ctrl_c():
         switches.close(broken=False)
     with switchboard(port=port) as again:
         assert again.address == first.address
+
+
+def test_a_write_that_is_still_on_its_way_does_not_undo_shed_all():
+    with switchboard("--delay-ms", 1500) as slow:
+        switches = gear("abc", {"address": slow.address}, on_break="shed-all")
+        interrupt = threading.Timer(0.3, signal.pthread_kill, [threading.get_ident(), signal.SIGINT])
+        with pytest.raises(KeyboardInterrupt):
+            interrupt.start()
+            switches.switch(flags("111"))
+            time.sleep(60)
+        switches.close(broken=True)
+        mbpoll(slow.address, "-t", 0, "-r", 9, "-o", 10, write=[0, 0])  # It lands after every earlier write.
+        assert coils(slow.address, 3) == [False] * 3

@@ -119,8 +119,18 @@ def test_a_settled_last_state_lasts_the_longest_clearing_time(play):
 def test_a_stream_of_events_does_not_hide_a_low_voltage(play):
     with play(lambda ms: (3000 + ms // 40 % 2 * 50, 0.8 if ms < 1500 else 1.0), steps=2000) as (plant, _):
         voltages = [seen.v_min_pu for _, seen in iterate(plant)]
-    assert [v_pu for v_pu in voltages if not math.isnan(v_pu)] == [0.8, 1.0]
+    assert set(voltages[4:37]) == {0.8}  # From 2 + 50 + 100 ms on.
+    assert np.isnan(voltages[:3]).all()
     assert "49 of the iterations ended before they had settled" in plant.header.warnings[-1]
+
+
+@pytest.mark.parametrize(("lasts_ms", "judged"), [(140, False), (300, True)])
+def test_a_jittering_capacity_excuses_an_overload_no_longer_than_one_event_would(play, lasts_ms, judged):
+    def trace(ms):
+        return 3000 + ms // 20 % 2 * 2, 1.0, 6000 if 300 <= ms < 300 + lasts_ms else 1000, 0
+
+    with play(trace, signals=[VOLTAGE, *SOURCE]) as (plant, _):
+        assert (6000 in [seen.source_kw for _, seen in iterate(plant)]) == judged
 
 
 def test_what_the_simulator_does_not_send_is_not_checked(play):

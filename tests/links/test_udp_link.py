@@ -143,3 +143,26 @@ def test_a_port_in_use_is_named(ends):
     peer, link = ends
     with pytest.raises(LinkError, match=f"cannot listen on {link.address}"):
         listen(peer, link.address.port)
+
+
+def test_a_restarted_simulator_is_not_spliced_into_the_run(ends):
+    peer, link = ends
+    peer.sendto(struct.pack(">if", 900, 1), link.address)
+    step(link)
+    for count in (*range(50), 901):
+        peer.sendto(struct.pack(">if", count, 1), link.address)
+    with pytest.raises(LinkError, match="was it restarted"):
+        step(link)
+
+
+def test_the_frames_before_a_failure_are_handed_over_first(ends):
+    peer, link = ends
+    peer.sendto(struct.pack(">if", 0, 1), link.address)
+    step(link)
+    for count in (1, 2, 500):
+        peer.sendto(struct.pack(">if", count, 1), link.address)
+    times_ns = []
+    with pytest.raises(LinkError, match="no frame covers"):
+        while True:
+            times_ns += link.advance(np.array([4.0]), 1000 * MS, Band()).times_ns.tolist()
+    assert times_ns == [MS, 2 * MS]

@@ -124,10 +124,11 @@ def test_a_late_reply_is_counted_and_never_applied(run):
 
 
 @posix
-def test_ctrl_c_leaves_an_incomplete_report_and_no_child(tmp_path):
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+def test_ctrl_c_leaves_an_incomplete_report_and_no_child(tmp_path, name):
     with running(tmp_path) as process:
         (child,) = psutil.Process(process.pid).children()
-        process.send_signal(signal.SIGINT)
+        process.send_signal(getattr(signal, name))
         output, errors = process.communicate(timeout=30)
     assert (process.returncode, errors.strip()) == (130, "")
     assert (json.loads(output)["verdict"], json.loads(output)["status"]) == ("incomplete", "interrupted")

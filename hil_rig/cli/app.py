@@ -1,5 +1,6 @@
 """The `hil-rig` command: its subcommands, and the exit status of each way to end."""
 
+import gc
 import importlib
 import io
 import os
@@ -71,6 +72,8 @@ def main() -> None:
         sys.exit(INTERRUPTED)
     except Exception as error:
         _exit_for(error)
+    finally:
+        gc.freeze()  # Python's last collection would spend half a second on numba's objects.
 
 
 def _exit_for(error: Exception) -> NoReturn:

@@ -5,7 +5,7 @@ row marks its end. A trace that was sampled at an even step is different in two 
 for one step, and a longer step is a gap, in which the voltage is unknown.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -72,7 +72,7 @@ def judge_trace(
         low, high = np.minimum(low, v_pu), np.maximum(high, v_pu)
 
     durations_ns = _durations_ns(time_s)
-    if not durations_ns.any():
+    if not (durations_ns[0] or durations_ns.any()):
         raise InputError(f"{trace.source}: the trace lasts no time; it needs rows at two times at least")
     low, high = _with_shared_instants(trace, first, durations_ns, low, high)
     step_ns = _even_step_ns(durations_ns[:-1], low, high)
@@ -80,14 +80,14 @@ def judge_trace(
         _refuse_gap(trace, first, durations_ns[:-1], step_ns)
     warnings = [*trace.warnings, *_coarseness(durations_ns[:-1], step_ns)]
 
-    durations_ns[-1] = step_ns or 0
     start_s = float(time_s[0]) if from_s is None else max(from_s, float(time_s[0]))
-    durations_ns[0] = max(0, durations_ns[0] - round((start_s - time_s[0]) * 1e9))
-    trip, ride_through_passed, outside = _run_timers(rules, durations_ns, low, high)
+    ends_ns = max(0, int(durations_ns[0]) - round((start_s - time_s[0]) * 1e9)), step_ns or 0
+    trip, ride_through_passed, outside = _run_timers(rules, durations_ns, ends_ns, low, high)
 
     left = bool(outside.any())
     v_min_pu, v_max_pu = float(low.min().round(_DIGITS)), float(high.max().round(_DIGITS))
-    if (span_ns := int(durations_ns.sum())) < min(element.clearing_ns for element in rules.elements):
+    span_ns = round((time_s[-1] - start_s) * 1e9) + (step_ns or 0)
+    if span_ns < min(element.clearing_ns for element in rules.elements):
         warnings.append(
             f"the trace lasts {span_ns / 1e9:g} s, too short for any trip; is its time in seconds?"
         )
@@ -119,31 +119,46 @@ def judge_trace(
 
 
 def _durations_ns(time_s: Floats) -> Nanoseconds:
-    """Until the next sample, and 0 for the last."""
+    """Until the next sample; the last has no meaning. Where all are alike, it is a view of one number."""
     # A clock that counts from 1970 has no nanoseconds left in a float.
     tick_ns = 1000 if max(abs(time_s[0]), abs(time_s[-1])) > 1e6 else 1
+
+    def blocks() -> Iterator[Floats]:
+        for start in range(0, len(time_s) - 1, _BLOCK):
+            yield np.diff(np.rint((time_s[start : start + _BLOCK + 1] - time_s[0]) * (1e9 / tick_ns)))
+
+    usual = next(blocks(), np.zeros(1))[0]
+    if all((ticks == usual).all() for ticks in blocks()):
+        return np.broadcast_to(np.int64(usual) * tick_ns, len(time_s))
     durations_ns = np.zeros(len(time_s), dtype=np.int64)
-    for start in range(0, len(time_s) - 1, _BLOCK):
-        ticks = np.rint((time_s[start : start + _BLOCK + 1] - time_s[0]) * (1e9 / tick_ns))
-        durations_ns[start : start + len(ticks) - 1] = np.diff(ticks).astype(np.int64) * tick_ns
+    for number, ticks in enumerate(blocks()):
+        durations_ns[number * _BLOCK :][: len(ticks)] = ticks.astype(np.int64) * tick_ns
     return durations_ns
 
 
 def _run_timers(
-    rules: Rules, durations_ns: Nanoseconds, low: Floats, high: Floats
+    rules: Rules, durations_ns: Nanoseconds, ends_ns: tuple[int, int], low: Floats, high: Floats
 ) -> tuple[Trip | None, bool, Flags]:
-    """The first trip, whether a minimum ride-through time was passed, and which samples are abnormal."""
+    """The first trip, whether a minimum ride-through time was passed, and which samples are abnormal.
+
+    `ends_ns` is how long the first and the last sample hold.
+    """
     outside = np.empty(len(low), np.bool_)
     timers, first_trip, passed, elapsed_ns = TripTimers(rules, sites=1), None, False, 0
     for start in range(0, len(durations_ns), _BLOCK):
         block = slice(start, start + _BLOCK)
         lows, highs = low[block].round(_DIGITS), high[block].round(_DIGITS)
         outside[block] = (lows < CONTINUOUS_MIN_PU) | (highs > CONTINUOUS_MAX_PU)
-        trip = timers.hold_samples(durations_ns[block], lows[:, None], highs[:, None])
+        held_ns = durations_ns[block].copy()
+        if not start:
+            held_ns[0] = ends_ns[0]
+        if block.stop >= len(low):
+            held_ns[-1] = ends_ns[1]
+        trip = timers.hold_samples(held_ns, lows[:, None], highs[:, None])
         if trip and not first_trip:
             first_trip = trip._replace(after_ns=elapsed_ns + trip.after_ns)
         passed |= timers.ride_through_passed
-        elapsed_ns += int(durations_ns[block].sum())
+        elapsed_ns += int(held_ns.sum())
     return first_trip, passed, outside
 
 
@@ -212,7 +227,7 @@ def _with_shared_instants(
     One that repeats the row before is the foot of a step. Any other comes of a rounded clock or of a row for
     each phase. A short instant then takes the extremes of its rows, and a long one is refused.
     """
-    if durations_ns[1:-1].all():
+    if not durations_ns.strides[0] or durations_ns[1:-1].all():
         return low, high
     change = np.maximum(abs(np.diff(low[:-1])), abs(np.diff(high[:-1])))
     hidden = np.flatnonzero((durations_ns[1:-1] == 0) & (change > 0)) + 1
@@ -238,12 +253,16 @@ def _with_shared_instants(
 
 def _even_step_ns(steps_ns: Nanoseconds, low: Floats, high: Floats) -> int | None:
     """The step of a trace sampled by a clock: most steps are alike, and some bring no real change."""
-    lasting = steps_ns if steps_ns.all() else steps_ns[steps_ns > 0]
+    alike = not steps_ns.strides[0]
+    lasting = steps_ns[:1] if alike else steps_ns if steps_ns.all() else steps_ns[steps_ns > 0]
     if lasting.max() - lasting.min() <= 2:
         step_ns = round(float(lasting.mean()))
     else:
         step_ns = int(np.quantile(lasting, 0.5, method="lower"))
-    regular = (steps_ns >= step_ns // 2 + 1) & (steps_ns <= step_ns + step_ns // 2)
+    if alike:
+        regular = np.ones(len(steps_ns), np.bool_)
+    else:
+        regular = (steps_ns >= step_ns // 2 + 1) & (steps_ns <= step_ns + step_ns // 2)
     if np.count_nonzero(regular) < 0.6 * len(lasting):
         return None
     for stop in (1000, len(low)):  # The first rows nearly always settle it.

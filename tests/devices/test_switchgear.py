@@ -204,6 +204,7 @@ def test_switchboard_refuses_a_port_in_use_and_frees_its_own_on_ctrl_c():
         assert again.address == first.address
 
 
+@pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="needs POSIX signals")
 def test_a_write_that_is_still_on_its_way_does_not_undo_shed_all():
     with switchboard("--delay-ms", 1500) as slow:
         switches = gear("abc", {"address": slow.address}, on_break="shed-all")

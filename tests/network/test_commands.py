@@ -9,7 +9,7 @@ from hil_rig.errors import InputError
 from hil_rig.loop.controller_settings import ControllerSettings
 from hil_rig.loop.network import warm_networks
 from tests.network.cases import master, town
-from tests.support import ROOT, hil_rig
+from tests.support import ROOT, hil_rig, shared
 
 TABLE = "id,bus,p_kw,q_kvar,utility\na,b2,600,0,600\nb,b2,500,0,450\nc,b2,450,0,400\nd,b4,100,0,1\n"
 
@@ -80,6 +80,7 @@ def test_a_controller_refuses_to_start_without_a_feeder_that_suits_it(tmp_path):
 
 
 def test_no_kernel_is_compiled_after_the_warm_up():
+    shared("feeders/index.json")  # The script needs these models, and cannot skip from its own process.
     script = """
 import sys
 import numpy as np

@@ -3,36 +3,46 @@
 Names are imported on first use, so that the command line starts without numba, pandas or OpenDSS.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+import sys
+from typing import TYPE_CHECKING
 
 from hil_rig.errors import InputError, RigError, RunError
+from hil_rig.lazy import on_first_use
+from hil_rig.moved import MovedModules
+from hil_rig.version import __version__
 
 if TYPE_CHECKING:
     from hil_rig.curtailment import Options, curtail
-    from hil_rig.experiment import run
+    from hil_rig.experiment.conduct import run
+    from hil_rig.experiment.recorder import Recorder
     from hil_rig.record.tables import Run, load_run
-    from hil_rig.recorder import Recorder
 
-__version__ = "0.1.0"
-__all__ = ["InputError", "Options", "Recorder", "RigError", "Run", "RunError", "curtail", "load_run", "run"]
+__all__ = [
+    "InputError",
+    "Options",
+    "Recorder",
+    "RigError",
+    "Run",
+    "RunError",
+    "__version__",
+    "curtail",
+    "load_run",
+    "run",
+]
 
-_MODULES = {
-    "Options": "curtailment",
-    "Recorder": "recorder",
-    "Run": "record.tables",
-    "curtail": "curtailment",
-    "load_run": "record.tables",
-    "run": "experiment",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
-    return globals()[name]
+__getattr__ = on_first_use(
+    __name__,
+    {
+        "Options": "curtailment",
+        "Recorder": "experiment.recorder",
+        "Run": "record.tables",
+        "curtail": "curtailment",
+        "load_run": "record.tables",
+        "run": "experiment",
+    },
+)
+sys.meta_path.append(MovedModules())
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return __all__

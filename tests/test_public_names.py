@@ -132,3 +132,17 @@ def test_a_module_or_class_keeps_its_attributes(name):
 def test_the_names_that_users_type_stay(kind):
     present, words = NAMES[kind]
     assert missing(words, present) == []
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "hil_rig.loop.plant:Plant", "hil_rig.loop.iteration:Loop", "hil_rig.loop.judge:Judge",
+        "hil_rig.loop.ride_through:RideThrough", "hil_rig.loop.controller:serve",
+        "hil_rig.loop.feeder_plant:FeederPlant", "hil_rig.loop.gateway_links:Simulator",
+        "hil_rig.curtailment.registry:Options", "hil_rig.curtailment.registry:Rank", "hil_rig.recorder:Recorder",
+        "hil_rig.waveforms:write_pscad_files", "hil_rig.experiment:conduct_run", "hil_rig.arrays:compiled",
+    ],
+)  # fmt: skip
+def test_a_module_that_the_manual_named_answers_to_that_name(name):
+    assert resolve_name(name).__name__ == name.partition(":")[2]

@@ -9,9 +9,9 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from hil_rig import __version__
 from hil_rig.cli.output import plain, say
 from hil_rig.errors import RigError
+from hil_rig.version import __version__
 
 # Each is the function of that name in the module of that name.
 COMMANDS = {

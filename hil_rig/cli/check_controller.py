@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
+from hil_rig.cli.options import Keys
 from hil_rig.cli.output import JsonFlag, print_json, say
-from hil_rig.cli.run import Keys
 from hil_rig.errors import InputError
 
 

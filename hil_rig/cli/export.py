@@ -37,7 +37,7 @@ def export(
         if record.header.status != "complete":
             warn(f"{run} is incomplete")
         if file_read or pscad_out:
-            from hil_rig.waveforms import write_pscad_files
+            from hil_rig.report.waveforms import write_pscad_files
 
             for path in write_pscad_files(record, file_read, pscad_out):
                 say(f"wrote {path}")

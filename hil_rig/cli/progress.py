@@ -6,7 +6,7 @@ import time
 from typing import Self
 
 from hil_rig.cli.output import warn
-from hil_rig.loop.launcher import Observer
+from hil_rig.experiment.launcher import Observer
 from hil_rig.record.schema import Header, Row
 
 _REDRAW_S = 0.1

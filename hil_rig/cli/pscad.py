@@ -1,77 +1,45 @@
 """`hil-rig pscad`, and what it shares with `hil-rig udp`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import msgspec
 import typer
 
 from hil_rig.cli import run
+from hil_rig.cli.options import LINKED, Describe, Junit, Out, SkipS, overriding
 from hil_rig.cli.output import JsonFlag, print_json, print_table, say
 from hil_rig.errors import InputError
 
 if TYPE_CHECKING:
-    from hil_rig.loop.gateway_links import Simulator
-    from hil_rig.loop.gateway_map import SignalMap, Slot
     from hil_rig.loop.plant import Plant
+    from hil_rig.plants.gateway.links import Simulator
+    from hil_rig.plants.gateway.signal_map import SignalMap, Slot
     from hil_rig.scenario.settings import Scenario
 
-Describe = Annotated[bool, typer.Option("--describe", help="Print what to enter in the simulator, and stop.")]
-DurationS = Annotated[float | None, typer.Option(help="How much of the simulator's time to run for.")]
-SkipS = Annotated[float | None, typer.Option(help="The start-up, which is neither decided on nor judged.")]
-Customers = Annotated[str | None, typer.Option(metavar="N|TABLE", help="Generated, or read.")]
-Reserve = Annotated[str | None, typer.Option(metavar="KVA|auto", help="Withheld for losses.")]
-BreakerMs = Annotated[float | None, typer.Option(help="The breakers' own time [default: 50].")]
 
-
+@overriding(*LINKED)
 def pscad(
     cfg: Annotated[Path | None, typer.Argument(help="The cosim_<client id>.cfg that PSCAD writes.")] = None,
     scenario: Annotated[
         str, typer.Option(help="A TOML file with a [link], or pscad-plant or pscad-source.")
     ] = "pscad-plant",
     describe: Describe = False,
-    duration_s: DurationS = None,
     skip_s: SkipS = None,
-    customers: Customers = None,
-    algorithm: run.Algorithm = None,
-    controller: run.Controller = None,
-    keys: run.Keys = None,
-    key_name: run.KeyName = None,
-    reserve: Reserve = None,
-    deadline_ms: run.DeadlineMs = None,
-    v_min: run.VMin = None,
-    v_max: run.VMax = None,
-    category: run.Category = None,
-    breaker_ms: BreakerMs = None,
-    delay_ms: run.DelayMs = None,
-    out: run.Out = None,
-    junit: run.Junit = None,
+    *,
+    out: Out = None,
+    junit: Junit = None,
     json: JsonFlag = False,
+    **overrides: Any,
 ) -> None:
     """Run a controller against a PSCAD case, through its Co-Simulation component.
 
     Example: hil-rig pscad cosim_40001.cfg --scenario pscad-source
     """
-    from hil_rig.loop.gateway_links import Pscad
+    from hil_rig.plants.gateway.links import Pscad
     from hil_rig.scenario.files import load_scenario
 
-    settings = load_scenario(
-        scenario,
-        duration_s=duration_s,
-        customers=customers,
-        algorithm=algorithm,
-        controller=controller,
-        keys=keys,
-        key_name=key_name,
-        reserve_kva=reserve,
-        deadline_ms=deadline_ms,
-        v_min_pu=v_min,
-        v_max_pu=v_max,
-        category=category,
-        breaker_ms=breaker_ms,
-        delay_ms=delay_ms,
-    )
-    settings = with_link(settings, skip_s=skip_s)
+    settings = with_link(load_scenario(scenario, **overrides), skip_s=skip_s)
     if describe:
         show_signals(settings, udp=False, json=json)
     elif cfg is None:
@@ -96,7 +64,7 @@ def conduct_linked(
     scenario: "Scenario", simulator: "Simulator", out: Path | None, junit: Path | None, json: bool
 ) -> None:
     def build_plant(scenario: "Scenario") -> "Plant":
-        from hil_rig.loop.gateway import GatewayPlant
+        from hil_rig.plants.gateway.plant import GatewayPlant
 
         return GatewayPlant(scenario, simulator)
 
@@ -105,9 +73,9 @@ def conduct_linked(
 
 def show_signals(scenario: "Scenario", udp: bool, json: bool) -> None:
     """Directions and dimensions are named from the simulator's side, as its own forms name them."""
-    from hil_rig.loop.gateway import bidding_of
-    from hil_rig.loop.gateway_links import check_fit, link_settings
-    from hil_rig.loop.gateway_map import SignalMap
+    from hil_rig.plants.gateway.links import check_fit, link_settings
+    from hil_rig.plants.gateway.plant import bidding_of
+    from hil_rig.plants.gateway.signal_map import SignalMap
 
     link = link_settings(scenario, udp)
     signals = SignalMap(link, bidding_of(scenario).customers)

@@ -1,23 +1,21 @@
 """`hil-rig replay`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from hil_rig.cli.options import CONTROLLER, Out, overriding
 from hil_rig.cli.output import JsonFlag, print_json, print_table, say
-from hil_rig.cli.run import Algorithm, Controller, KeyName, Keys, Out
 
 
+@overriding(*CONTROLLER, "feeder")
 def replay(
     run: Annotated[Path, typer.Argument(help="A run's folder.")],
-    algorithm: Algorithm = None,
-    controller: Controller = None,
-    keys: Keys = None,
-    key_name: KeyName = None,
-    feeder: Annotated[str | None, typer.Option(metavar="MASTER.dss", help="Where the model is now.")] = None,
+    *,
     out: Out = None,
     json: JsonFlag = False,
+    **overrides: Any,
 ) -> None:
     """Feed a run's events and bids to a controller again, and show where the decisions differ.
 
@@ -29,23 +27,15 @@ def replay(
 
     from hil_rig.cli.progress import Progress
     from hil_rig.cli.verdict import unchecked
-    from hil_rig.experiment import conduct_run
+    from hil_rig.experiment.conduct import conduct_run
     from hil_rig.record.reader import Record
     from hil_rig.scenario.files import load_scenario
 
     with Record(run) as recorded:
-        from hil_rig.loop.replay import compare_decisions, replay_plant, without_surroundings
+        from hil_rig.plants.replay import compare_decisions, replay_plant, without_surroundings
 
         settings = without_surroundings(recorded.scenario)
-        scenario = load_scenario(
-            settings,
-            name=f"{settings.name}-replay",
-            algorithm=algorithm,
-            controller=controller,
-            keys=keys,
-            key_name=key_name,
-            feeder=feeder,
-        )
+        scenario = load_scenario(settings, name=f"{settings.name}-replay", **overrides)
         with Progress() as progress:
             summary, _, ending = conduct_run(
                 scenario, out, lambda scenario: replay_plant(recorded, scenario), progress

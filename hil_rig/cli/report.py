@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
+from hil_rig.cli.options import Junit
 from hil_rig.cli.output import JsonFlag
-from hil_rig.cli.run import Junit
 
 
 def report(

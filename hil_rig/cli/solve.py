@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from hil_rig.cli.options import VMax, VMin
 from hil_rig.cli.output import JsonFlag, print_json, print_table, say, warn
-from hil_rig.cli.run import VMax, VMin
 from hil_rig.errors import InputError
 
 if TYPE_CHECKING:
@@ -40,7 +40,8 @@ def solve(
 
     Example: hil-rig solve customers.csv --capacity 2000 --algorithm gra-plus
     """
-    from hil_rig.curtailment.registry import Options, lookup
+    from hil_rig.curtailment.options import Options
+    from hil_rig.curtailment.registry import lookup
     from hil_rig.scenario.customer_table import read_customers
 
     if not 0 <= capacity < float("inf"):
@@ -57,7 +58,7 @@ def solve(
     utility = _utility_at(customers, time_of_day)
     network = None
     if feeder is not None:
-        from hil_rig.loop.network import network_for
+        from hil_rig.controller.network import network_for
         from hil_rig.scenario.files import load_scenario
 
         band = load_scenario(v_min_pu=v_min, v_max_pu=v_max)

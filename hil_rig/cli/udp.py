@@ -1,17 +1,19 @@
 """`hil-rig udp`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import msgspec
 import typer
 
-from hil_rig.cli import pscad, run
+from hil_rig.cli import pscad
+from hil_rig.cli.options import LINKED, Describe, Junit, Out, SkipS, overriding
 from hil_rig.cli.output import JsonFlag
 
 
+@overriding(*LINKED)
 def udp(
     scenario: Annotated[str, typer.Argument(help="A TOML file with a [link.udp], or udp-plant.")],
-    describe: pscad.Describe = False,
+    describe: Describe = False,
     frame: Annotated[str | None, typer.Option(metavar="gtnet|opal-rt|villas", help="The layout.")] = None,
     peer: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Where the simulator sends from and listens.")
@@ -19,47 +21,21 @@ def udp(
     listen: Annotated[
         str | None, typer.Option(metavar="[HOST:]PORT", help="Where we listen; on loopback with no host.")
     ] = None,
-    duration_s: pscad.DurationS = None,
-    skip_s: pscad.SkipS = None,
-    customers: pscad.Customers = None,
-    algorithm: run.Algorithm = None,
-    controller: run.Controller = None,
-    keys: run.Keys = None,
-    key_name: run.KeyName = None,
-    reserve: pscad.Reserve = None,
-    deadline_ms: run.DeadlineMs = None,
-    v_min: run.VMin = None,
-    v_max: run.VMax = None,
-    category: run.Category = None,
-    breaker_ms: pscad.BreakerMs = None,
-    delay_ms: run.DelayMs = None,
-    out: run.Out = None,
-    junit: run.Junit = None,
+    skip_s: SkipS = None,
+    *,
+    out: Out = None,
+    junit: Junit = None,
     json: JsonFlag = False,
+    **overrides: Any,
 ) -> None:
     """Run a controller against a real-time simulator: RTDS GTNET-SKT, OPAL-RT or VILLASnode.
 
     Example: hil-rig udp udp-plant --frame opal-rt --duration-s 10
     """
-    from hil_rig.loop.gateway_links import RealTime, link_settings
+    from hil_rig.plants.gateway.links import RealTime, link_settings
     from hil_rig.scenario.files import load_scenario
 
-    settings = load_scenario(
-        scenario,
-        duration_s=duration_s,
-        customers=customers,
-        algorithm=algorithm,
-        controller=controller,
-        keys=keys,
-        key_name=key_name,
-        reserve_kva=reserve,
-        deadline_ms=deadline_ms,
-        v_min_pu=v_min,
-        v_max_pu=v_max,
-        category=category,
-        breaker_ms=breaker_ms,
-        delay_ms=delay_ms,
-    )
+    settings = load_scenario(scenario, **overrides)
     table = msgspec.to_builtins(link_settings(settings, udp=True).udp)
     given = {"frame": frame and frame.lower(), "peer": peer, "listen": listen}
     table |= {name: value for name, value in given.items() if value is not None}

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from hil_rig.arrays import Flags, Floats, Indices, compiled
-from hil_rig.curtailment.registry import Rank
+from hil_rig.curtailment.options import Rank
 from hil_rig.curtailment.sorting import sort_bids
 from hil_rig.errors import InputError
 

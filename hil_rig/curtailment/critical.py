@@ -8,7 +8,8 @@ from functools import wraps
 import numpy as np
 
 from hil_rig.curtailment.bids import Bids
-from hil_rig.curtailment.registry import Decide, Options
+from hil_rig.curtailment.options import Options
+from hil_rig.curtailment.registry import Decide
 from hil_rig.curtailment.result import Result
 
 # An algorithm that adds its choice to `base`, the kW + j kvar that is already on and that fits.

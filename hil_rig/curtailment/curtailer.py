@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hil_rig.curtailment.bids import LARGEST, Bids, as_flags, as_kva
-from hil_rig.curtailment.registry import Algorithm, Decide, Options, lookup
+from hil_rig.curtailment.options import Options
+from hil_rig.curtailment.registry import Algorithm, Decide, lookup
 from hil_rig.curtailment.result import Result
 from hil_rig.errors import InputError
 

@@ -5,8 +5,8 @@ import numpy as np
 from hil_rig.curtailment.bids import Bids
 from hil_rig.curtailment.critical import critical_first
 from hil_rig.curtailment.greedy import greedy
+from hil_rig.curtailment.options import Options
 from hil_rig.curtailment.phasors import direction_of, magnitude
-from hil_rig.curtailment.registry import Options
 from hil_rig.curtailment.relaxation import best_behind, narrowing
 from hil_rig.curtailment.result import Result
 from hil_rig.curtailment.sorting import RATIO

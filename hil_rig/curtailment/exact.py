@@ -9,7 +9,7 @@ from hil_rig.arrays import Flags, Floats
 from hil_rig.curtailment.bids import Bids
 from hil_rig.curtailment.critical import critical_first
 from hil_rig.curtailment.greedy import greedy
-from hil_rig.curtailment.registry import Options
+from hil_rig.curtailment.options import Options
 from hil_rig.curtailment.result import Result
 from hil_rig.curtailment.sorting import RATIO
 

@@ -15,8 +15,8 @@ from hil_rig.curtailment.bids import Bids
 from hil_rig.curtailment.branching import P, Q, U, longest_prefix, running_sums, search
 from hil_rig.curtailment.critical import critical_first
 from hil_rig.curtailment.greedy import greedy, squared_limit
+from hil_rig.curtailment.options import Options
 from hil_rig.curtailment.phasors import direction_of, magnitude
-from hil_rig.curtailment.registry import Options
 from hil_rig.curtailment.relaxation import sort_along
 from hil_rig.curtailment.result import Result
 from hil_rig.curtailment.sorting import RATIO, Keys

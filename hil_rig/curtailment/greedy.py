@@ -6,8 +6,8 @@ from hil_rig.arrays import Flags, Floats, Indices, compiled
 from hil_rig.curtailment.bids import Bids
 from hil_rig.curtailment.critical import critical_first
 from hil_rig.curtailment.one_shot import one_shot
+from hil_rig.curtailment.options import Options
 from hil_rig.curtailment.phasors import magnitude
-from hil_rig.curtailment.registry import Options
 from hil_rig.curtailment.result import Result
 from hil_rig.curtailment.sorting import DEMAND, RATIO, UTILITY
 

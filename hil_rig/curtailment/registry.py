@@ -14,14 +14,13 @@ An algorithm is one line in `ALGORITHMS` and one function:
   compiled kernel that it has.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from enum import IntEnum
 from pkgutil import resolve_name
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from hil_rig.curtailment import user_function
+from hil_rig.curtailment.options import Options, Rank
 from hil_rig.errors import InputError
 from hil_rig.extras import require
 
@@ -29,31 +28,7 @@ if TYPE_CHECKING:
     from hil_rig.curtailment.bids import Bids
     from hil_rig.curtailment.result import Result
 
-Decide = Callable[["Bids", float, "Options"], "Result"]
-
-
-class Rank(IntEnum):
-    """What a greedy algorithm sorts by."""
-
-    RATIO = 0  # u/|S|, falling
-    UTILITY = 1  # u, falling
-    DEMAND = 2  # |S|, rising
-
-
-@dataclass(frozen=True, slots=True)
-class Options:
-    # For one decision of `exact` or `opf`.
-    time_limit_s: float = 10.0
-    # The utility that one switching, on or off, costs.
-    switching_penalty: float = 0.0
-    # The feeder, for the algorithms that need one.
-    network: Any = None
-
-    def __post_init__(self) -> None:
-        if not 0 < self.time_limit_s < math.inf:
-            raise InputError(f"time_limit_s: {self.time_limit_s} is not a finite time above 0")
-        if not 0 <= self.switching_penalty <= 1e99:
-            raise InputError(f"switching_penalty: {self.switching_penalty} is not between 0 and 1e99")
+Decide = Callable[["Bids", float, Options], "Result"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -79,11 +54,11 @@ ALGORITHMS = {
     "gra": Algorithm("hil_rig.curtailment.greedy:gra"),
     "gua": Algorithm("hil_rig.curtailment.greedy:gua", Rank.UTILITY),
     "gda": Algorithm("hil_rig.curtailment.greedy:gda", Rank.DEMAND),
-    "gra-pf": Algorithm("hil_rig.curtailment.gra_pf:gra_pf", needs_network=True),
+    "gra-pf": Algorithm("hil_rig.curtailment.network.gra_pf:gra_pf", needs_network=True),
     "gra-plus": Algorithm("hil_rig.curtailment.gra_plus:gra_plus"),
     "elastic": Algorithm("hil_rig.curtailment.elastic:elastic", None, divisible=True),
     "exact": Algorithm("hil_rig.curtailment.exact:exact", extra="exact"),
-    "opf": Algorithm("hil_rig.curtailment.opf:opf", needs_network=True, extra="exact"),
+    "opf": Algorithm("hil_rig.curtailment.network.opf:opf", needs_network=True, extra="exact"),
 }
 
 _MODULE_OF_EXTRA = {"exact": "pyscipopt"}

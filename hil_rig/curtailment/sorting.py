@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hil_rig.arrays import Floats, Indices, compiled
-from hil_rig.curtailment.registry import Rank
+from hil_rig.curtailment.options import Rank
 
 # Not negative, and rising in the order of service.
 Keys = NDArray[np.int64]

@@ -2,6 +2,7 @@
 
 import sys
 import traceback
+from collections.abc import Callable
 from importlib import import_module, invalidate_caches
 from importlib.util import find_spec
 from pathlib import Path
@@ -14,7 +15,8 @@ from hil_rig.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from hil_rig.curtailment.bids import Bids
-    from hil_rig.curtailment.registry import Decide, Options
+    from hil_rig.curtailment.options import Options
+    from hil_rig.curtailment.result import Result
 
 # Sums in another order differ by rounding, which is no overload.
 ROUNDING = 1e-9
@@ -35,7 +37,7 @@ def locate(name: str) -> tuple[str, str]:
     return module, function
 
 
-def load(name: str) -> "Decide":
+def load(name: str) -> Callable[["Bids", float, "Options"], "Result"]:
     from hil_rig.curtailment.result import Result
 
     module_name, function_name = locate(name)

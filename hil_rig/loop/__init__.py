@@ -1,1 +1,1 @@
-"""The closed loop: the controller process, the launcher and the iteration."""
+"""The iteration, its timeline and its judge, whatever the plant."""

@@ -8,12 +8,12 @@ import numpy as np
 
 from bridge import BidSet, BridgeError, Decision
 from hil_rig.arrays import Served
+from hil_rig.controller.supervisor import Supervisor
 from hil_rig.errors import RunError
 from hil_rig.loop.judge import Answer, Judge, infeasibility
 from hil_rig.loop.load import load_of
 from hil_rig.loop.pacing import Pacer
 from hil_rig.loop.plant import Plant
-from hil_rig.loop.supervisor import Supervisor
 from hil_rig.record.schema import Row
 from hil_rig.record.writer import Writer
 from hil_rig.scenario.events import Event

@@ -17,13 +17,13 @@ import msgspec
 import numpy as np
 
 from bridge import BidSet
-from hil_rig import __version__
 from hil_rig.arrays import Floats
 from hil_rig.compliance import ansi_ranges
 from hil_rig.errors import InputError, RunError
 from hil_rig.record import schema
 from hil_rig.record.schema import Bus, Header, Row, Status
 from hil_rig.scenario.customers import Customers
+from hil_rig.version import __version__
 
 # A kill loses the rows since the last flush.
 FLUSH_EVERY_NS = 250_000_000

@@ -8,11 +8,11 @@ import jinja2
 import msgspec
 from markupsafe import Markup
 
-from hil_rig import __version__
 from hil_rig.errors import RunError
 from hil_rig.report.blocks import Banner, Block, Section
 from hil_rig.report.charts import Chart
 from hil_rig.report.files import write_whole
+from hil_rig.version import __version__
 
 _ASSETS = Path(__file__).with_name("assets")
 

@@ -1,7 +1,7 @@
 """Every setting of a run. A scenario file has these names; docs/scenarios.md explains them."""
 
 import re
-from typing import Annotated, Literal
+from typing import Annotated, Literal, TypeVar
 
 from msgspec import Meta, Struct
 
@@ -17,6 +17,8 @@ Span = Annotated[float, Meta(gt=0, le=1e9)]
 Wait = Annotated[float, Meta(gt=0, le=1e6)]
 Delay = Annotated[float, Meta(ge=0, le=1e8)]
 PerUnit = Annotated[float, Meta(ge=0, le=10)]
+
+Part = TypeVar("Part", bound=Struct)
 
 PERCENTAGE = re.compile(r"(\d+(?:\.\d*)?)\s*%")
 
@@ -85,3 +87,9 @@ class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
     def rules(self) -> Rules:
         custom = {name: (setting.threshold_pu, setting.clearing_s) for name, setting in self.trip.items()}
         return rules_for(self.category, custom)
+
+    def part(self, kind: type[Part], **others: object) -> Part:
+        """The few settings that one part uses. Each of its fields is in `others`, or is the setting of that name."""
+        return kind(
+            **{name: getattr(self, name) for name in kind.__struct_fields__ if name not in others}, **others
+        )

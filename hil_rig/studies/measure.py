@@ -71,9 +71,9 @@ def feeder(settings: Settings, task: Task) -> list[Row]:
 
 def network(settings: Settings, task: Task) -> list[Row]:
     """OpenDSS then solves each answer, since GRA's may not fit the feeder."""
-    from hil_rig.curtailment.gra_pf_network import HIGH, KVA, LOADING, LOW
-    from hil_rig.loop.island import open_feeder
-    from hil_rig.loop.network import network_for
+    from hil_rig.controller.network import network_for
+    from hil_rig.curtailment.network.limits import HIGH, KVA, LOADING, LOW
+    from hil_rig.scenario.feeder import open_feeder
 
     assert settings.time_limit_s is not None
     model, columns = open_feeder(paper.FEEDER), bids_of(settings.seed, task)

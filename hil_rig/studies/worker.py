@@ -11,9 +11,9 @@ from pkgutil import resolve_name
 import msgspec
 from msgspec import Struct
 
-from hil_rig import __version__
 from hil_rig.errors import InputError, RigError
 from hil_rig.studies.schema import Done, Settings, Task
+from hil_rig.version import __version__
 
 
 class Job(Struct, frozen=True):

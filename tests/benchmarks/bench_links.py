@@ -12,14 +12,14 @@ from pymodbus.client import ModbusTcpClient
 
 from hil_rig.devices.modbus import Switchgear
 from hil_rig.loop import gateway_links
-from hil_rig.loop.gateway import GatewayPlant
 from hil_rig.loop.load import load_of
+from hil_rig.plants.gateway.plant import GatewayPlant
 from hil_rig.scenario.files import load_scenario
 from hil_rig.scenario.modbus import Device, Modbus
 from tests.benchmarks.harness import Row, interleave
 from tests.devices.boards import switchboard
-from tests.links import vendor
-from tests.links.pscad_peer import Pscad
+from tests.plants.gateway import vendor
+from tests.plants.gateway.pscad_peer import Pscad
 
 COILS, STEPS, REPEATS = 1500, 20_000, 5
 

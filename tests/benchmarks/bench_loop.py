@@ -12,7 +12,7 @@ import numpy as np
 
 from bridge import BidSet, codec
 from bridge.messages import Curtailment, Event
-from hil_rig.loop.launcher import Observer, launch
+from hil_rig.experiment.launcher import Observer, launch
 from hil_rig.scenario.files import load_scenario
 from hil_rig.scenario.generators import draw_bids
 from tests.benchmarks import baselines

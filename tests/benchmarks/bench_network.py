@@ -7,7 +7,7 @@ Both sides sort fresh bids on the clock.
 import numpy as np
 
 from tests.benchmarks.harness import Row, interleave
-from tests.network.cases import Case, bids_of, feeder, generated
+from tests.curtailment.network.cases import Case, bids_of, feeder, generated
 
 CUSTOMERS = 1500
 REPEATS = 5

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from hil_rig.curtailment import Bids, Options, curtail
-from hil_rig.curtailment.registry import Rank
+from hil_rig.curtailment.options import Rank
 from hil_rig.errors import InputError
 
 GOOD = {"p_kw": [1.0, 2.0], "q_kvar": [0.0, 1.0], "utility": [3.0, 4.0]}

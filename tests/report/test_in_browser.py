@@ -21,7 +21,7 @@ OUTSIDE = """
 import sys
 from bridge import Client
 from hil_rig import Recorder
-from hil_rig.loop.supervisor import Supervisor
+from hil_rig.controller.supervisor import Supervisor
 from hil_rig.scenario.settings import Scenario
 from bridge import BidSet
 import numpy as np

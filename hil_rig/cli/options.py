@@ -1,0 +1,87 @@
+"""The options that commands share, each declared once."""
+
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import typer
+
+Command = TypeVar("Command", bound=Callable[..., None])
+
+Out = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="Where the run goes [default: new, under runs/].")
+]
+Junit = Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the verdicts as JUnit XML.")]
+Describe = Annotated[bool, typer.Option("--describe", help="Print what to enter in the simulator, and stop.")]
+Keys = Annotated[Path | None, typer.Option(metavar="DIR", help="CURVE keys, from hil-rig keys.")]
+VMin = Annotated[
+    float | None, typer.Option("--v-min", metavar="PU", help="Of the settled band [default: 0.88].")
+]
+VMax = Annotated[
+    float | None, typer.Option("--v-max", metavar="PU", help="Of the settled band [default: 1.10].")
+]
+SkipS = Annotated[float | None, typer.Option(help="The start-up, which is neither decided on nor judged.")]
+
+
+def _option(kind: Any, purpose: str, metavar: str | None = None, *flags: str) -> Any:
+    return Annotated[kind | None, typer.Option(*flags, metavar=metavar, help=purpose)]
+
+
+# By the name of the scenario's setting that each overrides, which is also its flag unless one is given.
+SETTINGS = {
+    "feeder": _option(str, "Bundled, or your model.", "NAME|MASTER.dss"),
+    "customers": _option(str, "Generated, or read.", "N|TABLE"),
+    "case": _option(str, "How to generate them.", "CR|CM|UR|UM|split"),
+    "capacity_kva": _option(str, "A constant capacity.", "KVA|60%", "--capacity"),
+    "capacity_profile": _option(Path, "time_s, capacity_kva.", "TABLE"),
+    "iterations": _option(int, "How many events.", "N"),
+    "duration_s": _option(float, "How much simulated time to run for."),
+    "interval_s": _option(float, "Simulated time between constant events."),
+    "seed": _option(int, "The same seed gives the same decisions.", "N"),
+    "rebid": _option(bool, "Fresh bids with every event, or standing bids."),
+    "algorithm": _option(
+        str, "gra, gua, gda, gra-pf, gra-plus, elastic, exact, opf or module:function.", "NAME"
+    ),
+    "time_limit_s": _option(float, "For one decision of exact or opf [default: 10]."),
+    "switching_penalty": _option(float, "The utility that one switching costs."),
+    "controller": _option(str, "Use an outside controller.", "ENDPOINT"),
+    "keys": Keys,
+    "key_name": _option(str, "Our key among them [default: plant].", "NAME"),
+    "reserve_kva": _option(str, "Withheld for losses.", "KVA|auto", "--reserve"),
+    "deadline_ms": _option(float, "For round trip and switching [default: 16.7]."),
+    "v_min_pu": VMin,
+    "v_max_pu": VMax,
+    "category": _option(str, "IEEE 1547 rules [default: II].", "I|II|III|2003"),
+    "breaker_ms": _option(float, "The breakers' own time [default: 50]."),
+    "controls": _option(bool, "Whether regulators and capacitors act between events."),
+    "knee_pu": _option(float, "Below it, loads are impedances [default: 0.85]."),
+    "overload": _option(float, "The source's current limit, in capacities [default: 1.2]."),
+    "rate_hz": _option(float, "Pace the events in real time.", "HZ", "--rate"),
+    "delay_ms": _option(float, "Added to each round trip."),
+    "jitter_ms": _option(float, "On that delay: uniform, either way."),
+    "loss": _option(float, "The share of round trips that are lost, 0 to 1."),
+    "timeout_s": _option(float, "Until a reply counts as lost [default: 1]."),
+    "start_timeout_s": _option(float, "To wait for the controller [default: 60]."),
+    "fallback": _option(str, "With no valid reply.", "hold|shed-all"),
+    "busy_poll_ms": _option(float, "To stay awake after a message [default: 2]."),
+}
+CONTROLLER = ("algorithm", "controller", "keys", "key_name")
+LINKED = (
+    "duration_s", "customers", *CONTROLLER, "reserve_kva", "deadline_ms", "v_min_pu", "v_max_pu", "category",
+    "breaker_ms", "delay_ms",
+)  # fmt: skip
+
+
+def overriding(*names: str) -> Callable[[Command], Command]:
+    """Give a command the options for these settings. It takes them as `**settings`, None where not given."""
+
+    def with_options(command: Command) -> Command:
+        *own, _ = inspect.signature(command).parameters.values()
+        keyword = inspect.Parameter.KEYWORD_ONLY
+        added = [inspect.Parameter(name, keyword, default=None, annotation=SETTINGS[name]) for name in names]
+        parameters = sorted([*added, *own], key=lambda parameter: parameter.kind)
+        command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        return command
+
+    return with_options

@@ -1,0 +1,1 @@
+"""The controller's process and its supervisor. It knows nothing of plants."""

@@ -1,0 +1,96 @@
+"""The controller's copy of the network, for `gra-pf` and `opf`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dss_models import Feeder, ModelError, PointError
+from dss_models.radial import NotRadial
+from dss_models.replica import Replica
+from hil_rig.controller.settings import ControllerSettings
+from hil_rig.curtailment import Bids, Options, warm_up
+from hil_rig.curtailment.network.gra_pf import agree
+from hil_rig.curtailment.network.limits import Network
+from hil_rig.curtailment.network.sweep import Sweep
+from hil_rig.errors import InputError
+from hil_rig.scenario.customers import Customers
+from hil_rig.scenario.feeder import open_feeder, point_refused
+
+_USUAL = ControllerSettings()
+
+
+def warm_networks(settings: ControllerSettings, options: Options) -> Callable[[tuple[str, ...]], Network]:
+    """Load every kernel that a decision can reach. Returns what builds a client's copy for its points."""
+    if settings.feeder is None:
+        raise InputError(f'algorithm "{settings.algorithm}" needs a network: give --feeder')
+    feeder = open_feeder(settings.feeder)
+
+    def network_at(points: Sequence[str]) -> Network:
+        try:
+            return _copy(feeder, points, settings)
+        except ModelError as error:
+            raise InputError(str(error)) from None
+
+    if settings.algorithm == "opf":
+        network_at([load.point for load in feeder.loads])
+    # A decision on any feeder can take either of gra-pf's paths.
+    small = _copy(open_feeder("canadian-4bus"), ["b1"], _USUAL)
+    warm_up(settings.algorithm, replace(options, network=small))
+    small.swept = None
+    warm_up("gra-pf", replace(options, network=small))
+    return network_at
+
+
+def network_for(
+    feeder: str | Feeder, customers: Customers, v_min_pu: float = _USUAL.v_min_pu,
+    v_max_pu: float = _USUAL.v_max_pu, *, controls: bool = _USUAL.controls,
+) -> Network:  # fmt: skip
+    """For `Options.network`, with `customers.bus_index` as the bids' points."""
+    settings = ControllerSettings(v_min_pu=v_min_pu, v_max_pu=v_max_pu, controls=controls)
+    try:
+        return _copy(open_feeder(feeder) if isinstance(feeder, str) else feeder, customers.buses, settings)
+    except PointError as error:
+        raise point_refused(error, customers) from None
+    except ModelError as error:
+        raise InputError(str(error)) from None
+
+
+def _copy(feeder: Feeder, points: Sequence[str], settings: ControllerSettings) -> Network:
+    replica = Replica(
+        feeder, points, controls=settings.controls, overload=settings.overload, knee_pu=settings.knee_pu
+    )
+    network = Network(replica, len(points), settings.v_min_pu, settings.v_max_pu)
+    try:
+        tree = replica.tree()
+    except NotRadial as error:
+        network.not_radial = f"opf needs a balanced radial feeder, and {feeder.name} is not one: {error}"
+        if settings.algorithm == "opf":
+            raise InputError(f"{network.not_radial}; use gra-pf") from None
+        return network
+    if not replica.remembers and _sweep_is_right(network, replica):
+        network.swept = tree
+    return network
+
+
+def _sweep_is_right(network: Network, replica: Replica) -> bool:
+    """Against OpenDSS: empty, and under an uneven lagging and a leading load that move a voltage by about 2%."""
+    tree, count = replica.tree(), network.point_count
+    path_z = np.abs(tree.buses["z"])
+    for bus, parent in enumerate(tree.buses["parent"].tolist()[1:], 1):
+        path_z[bus] += path_z[parent]
+    base = replica.feeder.base_case
+    share = np.linspace(1, 2, count)
+    # On a stiff feeder that would be far past any real load.
+    unit_kw = min(
+        0.02 / max(float((share * path_z[tree.bus_of_point]).sum()), 1e-300),
+        abs(complex(base.source_kw, base.source_kvar)) / max(count, 1),
+    )
+    everyone = np.ones(count, np.bool_)
+    for p_kw, q_kvar in ((0, 0), (share, share / 2), (share[::-1], -share / 2)):
+        zeros = np.zeros(count)
+        bids = Bids(zeros + unit_kw * p_kw, zeros + unit_kw * q_kvar, zeros, point=np.arange(count))
+        swept = Sweep(network, tree, bids, network.limits(0.0)).figures(everyone)
+        if not agree(swept, network.solve(bids, everyone).figures):
+            return False
+    return True

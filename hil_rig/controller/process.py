@@ -1,0 +1,120 @@
+"""The controller process: an algorithm behind the bridge's server."""
+
+import gc
+import os
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import msgspec
+
+from bridge import BidSet, BridgeError
+from bridge.children import exit_with_parent
+from bridge.messages import Event
+from bridge.server import Limits, Server
+from hil_rig.controller.settings import ControllerSettings, Started
+from hil_rig.curtailment import Bids, Curtailer, Options, Result, warm_up
+from hil_rig.curtailment.registry import lookup
+from hil_rig.errors import InputError, RigError
+from hil_rig.heap import freed_memory_kept
+
+if TYPE_CHECKING:
+    from hil_rig.curtailment.network.limits import Network
+
+NetworkAt = Callable[[tuple[str, ...]], "Network"]
+
+
+class _Decider:
+    """One client's bids, and for a network algorithm its own copy of the network."""
+
+    def __init__(self, algorithm: str, options: Options, network_at: NetworkAt | None) -> None:
+        self._algorithm = algorithm
+        self._options = options
+        self._network_at = network_at
+        self._points: tuple[str, ...] | None = None
+        self._network: Network | None = None
+        self._curtailer = None if network_at else Curtailer(algorithm, options)
+
+    def bid(self, bids: BidSet, standing: bool) -> None:
+        point = bids.point if self._network_at else None
+        checked = Bids(bids.p_kw, bids.q_kvar, bids.utility, critical=bids.critical, point=point)
+        if self._network_at:
+            if checked.point is None:
+                raise InputError(f"{self._algorithm} needs each bid's connection point: send its bus with it")
+            if len(checked) and checked.point.max() >= len(bids.points):
+                raise InputError(
+                    f"a bid is at point {checked.point.max()}, and {len(bids.points)} points are named"
+                )
+            if bids.points != self._points:
+                self._network = self._network_at(bids.points)
+                options = replace(self._options, network=self._network)
+                self._curtailer, self._points = Curtailer(self._algorithm, options), bids.points
+        assert self._curtailer is not None
+        self._curtailer.bid(checked, standing)
+
+    def decide(self, event: Event) -> Result:
+        assert self._curtailer is not None
+        bids = self._curtailer.bids
+        if self._network and bids is not None and bids.point is not None:
+            self._network.follow(bids.p_kw, bids.q_kvar, bids.point, event.present)
+        # With everyone off there is no state worth keeping, and a penalty could keep the island dark.
+        present = event.present if event.present is not None and event.present.any() else None
+        return self._curtailer.decide(event.capacity_kva, event.reserve_kva, present)
+
+
+def warm_server(
+    settings: ControllerSettings,
+    keys: Path | None = None,
+    insecure: bool = False,
+    limits: Limits | None = None,
+) -> Server:
+    """A bound server whose first decision will be as quick as any."""
+    needs_network = lookup(settings.algorithm).needs_network
+    options = Options(settings.time_limit_s, settings.switching_penalty)
+    network_at = None
+    if needs_network:
+        from hil_rig.controller.network import warm_networks  # It loads OpenDSS.
+
+        network_at = warm_networks(settings, options)
+    else:
+        warm_up(settings.algorithm, options)
+    return Server(
+        lambda: _Decider(settings.algorithm, options, network_at),
+        settings.endpoint,
+        name=settings.algorithm,
+        network_aware=needs_network,
+        wants_present=needs_network or settings.switching_penalty > 0,
+        keys=keys,
+        insecure=insecure,
+        limits=limits,
+    )
+
+
+def serve(server: Server, settings: ControllerSettings) -> None:
+    """Until the process ends."""
+    # All that is loaded now stays. Frozen, it is left out of collections, which would walk it on the clock.
+    gc.freeze()
+    with freed_memory_kept():
+        server.serve(settings.busy_poll_ms)
+
+
+def _serve_launcher() -> None:
+    exit_with_parent()
+    settings = msgspec.json.decode(sys.argv[1], type=ControllerSettings)
+    # The launcher reads one line. Whatever a user's function prints goes to standard error.
+    with os.fdopen(os.dup(1), "wb") as launcher:
+        os.dup2(2, 1)
+        try:
+            server = warm_server(settings)
+            started = Started(server.endpoint)
+        except (RigError, BridgeError, ValueError) as error:
+            started = Started(error=str(error), bad_input=isinstance(error, ValueError))
+        launcher.write(msgspec.json.encode(started) + b"\n")
+    if not started.error:
+        serve(server, settings)
+
+
+if __name__ == "__main__":
+    _serve_launcher()

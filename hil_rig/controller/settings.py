@@ -1,0 +1,29 @@
+"""What a launcher and its controller tell each other, outside the protocol."""
+
+from msgspec import Struct
+
+from bridge.server import LOOPBACK
+from bridge.transport import BUSY_POLL_MS
+
+
+class ControllerSettings(Struct, frozen=True, kw_only=True):
+    endpoint: str = LOOPBACK
+    algorithm: str = "gra"
+    time_limit_s: float = 10.0
+    switching_penalty: float = 0.0
+    busy_poll_ms: float = BUSY_POLL_MS
+    # For the algorithms that keep a copy of the network.
+    feeder: str | None = None
+    v_min_pu: float = 0.88
+    v_max_pu: float = 1.10
+    controls: bool = True
+    knee_pu: float = 0.85
+    overload: float = 1.2
+
+
+class Started(Struct, frozen=True):
+    """The one line that a launched controller prints."""
+
+    endpoint: str = ""
+    error: str = ""
+    bad_input: bool = False

@@ -1,0 +1,136 @@
+"""The plant's hold on its controller: launching it, waiting for it, and bringing it back."""
+
+import queue
+import subprocess
+import threading
+from contextlib import suppress
+from typing import Self
+
+import msgspec
+
+from bridge import BidSet, BridgeError, Client, Impairment, RefusedError, ReplyTimeout, SetupError
+from bridge.children import end_child, start_child
+from bridge.server import LOOPBACK
+from hil_rig.controller.settings import ControllerSettings, Started
+from hil_rig.curtailment.registry import lookup
+from hil_rig.errors import InputError, RunError
+from hil_rig.scenario.settings import Scenario
+
+
+class Supervisor:
+    """Constructing it starts our controller, which warms up while the plant is built."""
+
+    client: Client
+    name = ""
+    network_aware = False
+    wants_present = False
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        self._standing: BidSet | None = None
+        self._restarts = 0
+        self._connected = False
+        self._process = None if scenario.controller else self._launch(LOOPBACK)
+        algorithm = None if scenario.controller else lookup(scenario.algorithm)
+        self.may_serve_fractions = algorithm is None or algorithm.divisible or algorithm.users_own
+        self._solver_s = scenario.time_limit_s + 5.0 if algorithm and algorithm.extra == "exact" else 0.0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._connected:
+            self.client.close()
+        if self._process:
+            end_child(self._process)
+
+    @property
+    def counters(self) -> dict[str, int]:
+        return {
+            "late_replies": self.client.late_replies,
+            "repeated_replies": self.client.repeated_replies,
+            "controller_restarts": self._restarts,
+        }
+
+    def connect(self, bids: BidSet) -> None:
+        """Return once the controller is warm and holds the first bids."""
+        scenario = self._scenario
+        endpoint = self._await_endpoint(self._process) if self._process else str(scenario.controller)
+        timeout_s = scenario.timeout_s or max(
+            1.0, scenario.deadline_ms / 500, len(bids.p_kw) / 5e5, self._solver_s
+        )
+        impairment = Impairment(scenario.delay_ms, scenario.jitter_ms, scenario.loss, scenario.seed)
+        impaired = scenario.delay_ms or scenario.jitter_ms or scenario.loss
+        try:
+            self.client = Client(
+                endpoint,
+                timeout_s,
+                keys=scenario.keys if scenario.controller else None,
+                key_name=scenario.key_name,
+                impairment=impairment if impaired else None,
+                busy_poll_ms=scenario.busy_poll_ms,
+            )
+            self._connected = True
+            ready = self.client.hello(scenario.start_timeout_s)
+            self.name = ready.name[:200]
+            self.network_aware, self.wants_present = ready.network_aware, ready.wants_present
+            self.client.send_bids(bids, scenario.start_timeout_s)
+            self._standing = bids
+        except (SetupError, RefusedError) as error:
+            raise InputError(str(error)) from None
+        except BridgeError as error:
+            silent = scenario.controller and scenario.keys and isinstance(error, ReplyTimeout)
+            raise RunError(
+                f"{error}{'; one that does not allow our key is silent too' if silent else ''}"
+            ) from None
+
+    def prepare(self, bids: BidSet, rebid: bool) -> BidSet | None:
+        """Off the clock: send changed bids ahead, or with `rebid` return those to send with the event."""
+        if rebid:
+            return bids if self.network_aware else BidSet(bids.p_kw, bids.q_kvar, bids.utility, bids.critical)
+        if bids is not self._standing:
+            try:
+                self.client.send_bids(bids)
+            except BridgeError:
+                return bids  # With the event, then, so that the iteration records what is wrong.
+            self._standing = bids
+        return None
+
+    def recover(self, unanswered: int, bids: BidSet) -> None:
+        """After a miss, restart a controller of ours that is dead or frozen. ZeroMQ reconnects to any other."""
+        if self._process is None or (self._process.poll() is None and (unanswered < 2 or self._answers())):
+            return
+        end_child(self._process)
+        self._process = self._launch(self.client.endpoint)
+        self._restarts += 1
+        try:
+            self._await_endpoint(self._process)
+            self.client.send_bids(bids, self._scenario.start_timeout_s)
+        except (InputError, BridgeError) as error:
+            raise RunError(f"the controller could not be restarted: {error}") from None
+
+    def _answers(self) -> bool:
+        with suppress(ReplyTimeout):
+            return bool(self.client.hello())
+        return False
+
+    def _launch(self, endpoint: str) -> subprocess.Popen[bytes]:
+        settings = self._scenario.part(ControllerSettings, endpoint=endpoint)
+        return start_child("hil_rig.controller.process", msgspec.json.encode(settings).decode())
+
+    def _await_endpoint(self, process: subprocess.Popen[bytes]) -> str:
+        output = process.stdout
+        assert output is not None
+        lines: queue.Queue[bytes] = queue.Queue()
+        threading.Thread(target=lambda: lines.put(output.readline()), daemon=True).start()
+        timeout_s = self._scenario.start_timeout_s
+        try:
+            line = lines.get(timeout=timeout_s)
+        except queue.Empty:
+            raise RunError(f"the controller was not ready within {timeout_s:g} s (start_timeout_s)") from None
+        if not line:
+            raise RunError("the controller's process ended before it was ready")
+        started = msgspec.json.decode(line, type=Started)
+        if started.error:
+            raise (InputError if started.bad_input else RunError)(started.error)
+        return started.endpoint

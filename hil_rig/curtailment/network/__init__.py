@@ -1,0 +1,1 @@
+"""The algorithms that know the network: gra-pf and opf."""

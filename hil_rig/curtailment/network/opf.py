@@ -1,0 +1,222 @@
+"""`opf`: the branch-flow program of the paper's appendix, relaxed to cones, on SCIP."""
+
+import time
+from typing import Any
+
+import numpy as np
+from pyscipopt import Model, quicksum
+
+from hil_rig.arrays import Flags, Floats
+from hil_rig.curtailment.bids import Bids
+from hil_rig.curtailment.exact import SCALE, TOLERANCE, _judged
+from hil_rig.curtailment.network.gra_pf import agree, gra_pf
+from hil_rig.curtailment.network.limits import HIGH, KVA, LOADING, LOW, MARGIN, Network, Tree
+from hil_rig.curtailment.network.sweep import Sweep
+from hil_rig.curtailment.options import Options
+from hil_rig.curtailment.result import Result
+from hil_rig.errors import InputError
+
+# Each answer that OpenDSS refuses is ruled out, and SCIP is asked again.
+MOST_ATTEMPTS = 32
+# The largest demand, in units of the capacity, at which SCIP's proof is believed.
+LARGEST = 1e6
+
+
+class OpfResult(Result):
+    """`excess` is the share by which the exact flow of the relaxation's first answer passes its worst limit.
+
+    The objective puts no price on losses, so a cone that is slack in SCIP's solution shows nothing. The
+    relaxation is tight if its set is also feasible with every cone at equality, which the sweep decides.
+    Both are None if SCIP gave no answer.
+    """
+
+    excess: float | None = None
+
+    @property
+    def tight(self) -> bool | None:
+        return None if self.excess is None else self.excess <= MARGIN
+
+
+def opf(bids: Bids, capacity_kva: float, options: Options) -> OpfResult:
+    """Starts from `gra-pf`, so that there is an answer, and no worse a one, when time runs out."""
+    deadline_s = time.monotonic() + options.time_limit_s
+    network: Network = options.network
+    if network.not_radial:
+        raise InputError(network.not_radial)
+    start = gra_pf(bids, capacity_kva, options)
+    search = _Search(network, bids, capacity_kva, start)
+    fixed, proven = np.zeros(len(bids), np.bool_), True
+    if bids.critical is not None:
+        if start.status == "infeasible" or start.critical_unserved:
+            # A critical load of no utility still comes before any other.
+            worth = bids.critical * (bids.utility + 1e-5 * (bids.utility[bids.critical].max() or 1.0))
+            bound = search.improve(worth, fixed, deadline_s - options.time_limit_s / 2)
+            proven = bool(worth[search.served].sum() >= bound * (1 - TOLERANCE))
+        fixed = search.served & bids.critical & search.feasible
+    bound = search.improve(bids.utility, fixed, deadline_s)
+
+    result = OpfResult(bids, capacity_kva, search.served, "infeasible", note=start.note)
+    result.excess = search.excess
+    if search.feasible:
+        result.note = ""
+        _judged(result, bound, search.cause)
+        doubt = search.mismatch() or ("" if proven else "time ran out among the critical loads")
+        if doubt and result.status == "optimal":
+            result.status, result.gap, result.note = "unproven", None, f"not proven optimal: {doubt}"
+    result.note = "; ".join(filter(None, [result.note, search.refusal]))
+    return result
+
+
+class _Search:
+    """Holds the best set that OpenDSS has passed."""
+
+    def __init__(self, network: Network, bids: Bids, capacity_kva: float, start: Result) -> None:
+        self._network, self._bids, self._capacity_kva = network, bids, capacity_kva
+        self._tree, self._limits = network.flow.tree(), network.limits(capacity_kva)
+        self._sweep = Sweep(network, self._tree, bids, self._limits)
+        self._ruled_out: list[Flags] = []
+        self.served: Flags = start.served
+        self.feasible = start.status != "infeasible"
+        self.excess: float | None = None
+        self.refusal = self.cause = ""
+
+    def improve(self, worth: Floats, fixed: Flags, deadline_s: float) -> float:
+        """Look for more worth, with `fixed` on. Returns a bound on it."""
+        bound = float(worth.sum())
+        self.cause = "the time limit ran out"
+        for _ in range(MOST_ATTEMPTS):
+            held = float(worth[self.served].sum()) if self.feasible else -1.0
+            found, proven = None, np.inf
+            if held < bound * (1 - TOLERANCE):
+                program = _Program(self._tree, self._bids, self._limits)
+                if not program.well_scaled:
+                    self.cause = "the bids span too many orders of magnitude for SCIP"
+                    return bound
+                found, proven = program.solve(worth, fixed, held, self._ruled_out, deadline_s)
+            bound = min(bound, proven)
+            if found is None:
+                if self.feasible and held >= bound * (1 - TOLERANCE):
+                    self._passes(self.served)
+                return bound
+            if self._passes(found):
+                if worth[found].sum() > held:
+                    self.served, self.feasible = found, True
+                return bound
+            self._ruled_out.append(found)
+        self.cause = f"OpenDSS refused {MOST_ATTEMPTS} of SCIP's answers"
+        return bound
+
+    def _passes(self, served: Flags) -> bool:
+        figures = self._network.solve(self._bids, served).figures
+        if self.excess is None:
+            past = (self._sweep.figures(served) - self._limits) / np.abs(self._limits)
+            self.excess = max(float(past.max()), 0.0)
+        # SCIP may pass a limit by its tolerance. Most of the margin is still left for the plant.
+        if (figures <= self._limits + MARGIN / 4 * np.abs(self._limits)).all():
+            return True
+        if not self.refusal:
+            lead = "the relaxation was not tight" if self.excess > MARGIN else "OpenDSS disagrees"
+            self.refusal = (
+                f"{lead}: with SCIP's first answer, {self._network.violations(figures, self._capacity_kva)}"
+            )
+        return False
+
+    def mismatch(self) -> str:
+        """Why a proof for the program is none for the feeder, or ""."""
+        figures = self._network.solve(self._bids, self.served).figures
+        self._network.flow.keep()
+        if not agree(self._sweep.figures(self.served), figures):
+            return "OpenDSS disagrees with the program, which holds taps and other loads' power constant"
+        if -figures[LOW] < self._network.flow.knee_pu:
+            return "a voltage is below the knee, and the program takes customers as constant power"
+        return ""
+
+
+class _Program:
+    """Powers are in a unit that keeps the flows near 1, as the voltages are."""
+
+    def __init__(self, tree: Tree, bids: Bids, limits: Floats) -> None:
+        assert bids.point is not None
+        self._buses, self._bus, self._limits = tree.buses, tree.bus_of_point[bids.point], limits
+        kva = np.hypot(bids.p_kw, bids.q_kvar)
+        others_kva = float(np.abs(tree.buses["other_kva"]).sum() + np.abs(tree.buses["y"]).sum())
+        self._unit_kva = (min(limits[KVA], kva.sum()) + others_kva) or 1.0
+        self._demands = bids.columns[:2] / self._unit_kva
+        self.well_scaled = kva.max(initial=0.0) < LARGEST * self._unit_kva
+
+    def solve(
+        self, worth: Floats, fixed: Flags, held: float, ruled_out: list[Flags], deadline_s: float
+    ) -> tuple[Flags | None, float]:
+        """SCIP's best set if it beats `held`, and its bound on the worth."""
+        unit_worth = (held if held > 1e-6 * worth.sum() else worth.sum()) / SCALE or 1.0
+        model = Model()
+        model.hideOutput()
+        model.setParams({"numerics/feastol": TOLERANCE, "misc/catchctrlc": False, "nlp/disable": True})
+        model.setMaximize()
+        switches = []
+        for value, on in zip((worth / unit_worth).tolist(), fixed.tolist(), strict=True):
+            if time.monotonic() > deadline_s:
+                return None, np.inf
+            switches.append(model.addVar(vtype="B", obj=value, lb=float(on)))
+        self._add_network(model, switches)
+        for flags in ruled_out:
+            changes = (1 - x if on else x for x, on in zip(switches, flags.tolist(), strict=True))
+            model.addCons(quicksum(changes) >= 1)
+        if held >= 0:
+            model.setObjlimit(held / unit_worth)
+        model.setParam("limits/time", min(max(deadline_s - time.monotonic(), 0.0), 1e9))
+        model.optimizeNogil()
+        bound = held if model.getStatus() == "infeasible" else max(held, model.getDualbound() * unit_worth)
+        if not model.getNSols():
+            return None, bound
+        solution = model.getBestSol()
+        served = np.array([solution[switch] > 0.5 for switch in switches], np.bool_)
+        return served if worth[served].sum() > held else None, bound
+
+    def _add_network(self, model: Any, switches: list[Any]) -> None:
+        """The appendix's constraints, with shunts, other loads and ratings. `v` and `current` are squares."""
+        buses, unit, limits = self._buses, self._unit_kva, self._limits.tolist()
+        # What enters each branch's series impedance.
+        p, q = ([model.addVar(lb=None) for _ in buses] for _ in "pq")
+        v = [
+            model.addVar(lb=(limits[LOW] / pu) ** 2, ub=(max(limits[HIGH], 0) / pu) ** 2)
+            if judged
+            else model.addVar()
+            for pu, judged in buses[["pu", "judged"]].tolist()
+        ]
+        for k, bus in enumerate(buses):
+            z, other = complex(bus["z"]) * unit, complex(bus["other_kva"]) / unit
+            y, y_up, y_down = (complex(bus[name]) / unit for name in ("y", "y_up", "y_down"))
+            v_up, current = v[bus["parent"]] if k else 1.0, model.addVar()
+            p_out, q_out = p[k] - z.real * current, q[k] - z.imag * current
+            rows, children = np.flatnonzero(self._bus == k).tolist(), np.flatnonzero(buses["parent"] == k)
+            for arrives, flows, demands, rest in (
+                (p_out, p, self._demands[0], other.real + y.real * v[k]),
+                (q_out, q, self._demands[1], other.imag - y.imag * v[k]),
+            ):
+                customers = quicksum(float(demands[row]) * switches[row] for row in rows)
+                model.addCons(arrives == customers + quicksum(flows[child] for child in children) + rest)
+            model.addCons(v[k] == v_up - 2 * (z.real * p[k] + z.imag * q[k]) + abs(z) ** 2 * current)
+            # current * v_up >= p² + q², in the form that SCIP knows for a cone.
+            _add_cone(model, (p[k], q[k], (current - v_up) / 2), (current + v_up) / 2)
+            for loading, at_terminal in (
+                (bus["loading_up"], abs(y_up) ** 2 * v_up + 2 * (y_up.real * p[k] - y_up.imag * q[k])),
+                (
+                    bus["loading_down"],
+                    abs(y_down) ** 2 * v[k] - 2 * (y_down.real * p_out - y_down.imag * q_out),
+                ),
+            ):
+                if loading:
+                    model.addCons(
+                        float(loading * unit) ** 2 * (current + at_terminal) <= limits[LOADING] ** 2
+                    )
+            if not k:
+                _add_cone(model, (p_out, q_out), min(limits[KVA] / unit, 1e9))
+
+
+def _add_cone(model: Any, parts: tuple[Any, ...], radius: Any) -> None:
+    sides = [model.addVar(lb=None) for _ in parts]
+    reach = model.addVar()
+    for variable, expression in zip([*sides, reach], [*parts, radius], strict=True):
+        model.addCons(variable == expression)
+    model.addCons(quicksum(side * side for side in sides) <= reach * reach)

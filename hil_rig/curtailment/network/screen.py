@@ -1,0 +1,201 @@
+"""GRA_PF on any feeder, in a few power flows.
+
+A linear model around the latest solve goes down the order, taking and refusing customers, until it meets a
+refusal that its own error could account for. A full solve then judges that leg. One that holds is kept; one
+that does not is tried again, shorter. So the set in hand has always passed a full solve.
+"""
+
+import numpy as np
+
+from hil_rig.arrays import Flags, Floats, Indices
+from hil_rig.curtailment.bids import Bids
+from hil_rig.curtailment.network.leg import BRANCH, VOLTAGE, Model, leg
+from hil_rig.curtailment.network.limits import HIGH, KVA, LOADING, LOW, Network, Reading, ceilings_at
+
+# The model's error, as a share of the change that it predicts.
+ERROR = 0.25
+# The values past each limit that one solve adds to the model.
+MOST_ADDED = 64
+# After so many solves no refusal is doubted, and after so many the search ends with the set in hand.
+DOUBTING_SOLVES, MOST_SOLVES = 48, 192
+# Solves spent on single customers stop at this many judged values in all, so a large feeder gets few.
+PROBING_VALUES = 40_000
+# The share of the capacity that the first guess leaves free.
+HEAD_ROOM = 0.02
+THINNINGS = 4
+
+
+class Screen:
+    """Each method returns the figures of `served` as it leaves it, from a full solve."""
+
+    def __init__(self, network: Network, bids: Bids, limits: Floats) -> None:
+        self._network, self._bids, self._limits = network, bids, limits
+        self._point = network.points_of(bids)
+        self._stakes = (
+            bids.utility if bids.critical is None else np.where(bids.critical, np.inf, bids.utility)
+        )
+        self._watched = dict.fromkeys((0, 1))
+        self._taken = np.empty(len(bids), np.int32)
+        self._solves = 0
+        self.cut_short = False
+
+    def figures(self, served: Flags) -> Floats:
+        return self._solve(served)[1].figures
+
+    def fill(self, order: Indices, served: Flags) -> Floats:
+        """Add each customer of `order` who fits."""
+        self._solves, order = 0, order[~served[order]]
+        return self._walk(order, served, *self._head_start(order, served), only_one=False)
+
+    def add_first(self, order: Indices, served: Flags) -> Floats:
+        """Add the first customer with whom the set is feasible, if there is one."""
+        self._solves = 0
+        return self._walk(order, served, 0, *self._solve(served), only_one=True)
+
+    def _solve(self, served: Flags) -> tuple[Floats, Reading]:
+        self._solves += 1
+        load = self._network.load(self._bids, served)
+        return load, self._network.flow.solve(*load)
+
+    def _head_start(self, order: Indices, served: Flags) -> tuple[int, Floats, Reading]:
+        """Take as much of the order as nearly fills the source, if that is feasible; otherwise none of it.
+
+        The empty feeder is the costliest state to solve, since regulators have the farthest to go.
+        """
+        p_kw, q_kvar = self._bids.p_kw, self._bids.q_kvar
+        demands = np.cumsum(p_kw[order] + 1j * q_kvar[order]) + complex(
+            p_kw[served].sum(), q_kvar[served].sum()
+        )
+        besides = 0j
+        for _ in range(2):
+            over = np.abs(demands + besides) > self._limits[KVA] * (1 - HEAD_ROOM)
+            count = int(over.argmax()) if over.any() else len(order)
+            if not count:
+                break
+            served[order[:count]] = True
+            load, reading = self._solve(served)
+            if (reading.figures <= self._limits).all():
+                return count, load, reading
+            served[order[:count]] = False
+            if not self._limits[KVA] < reading.figures[KVA] < np.inf:
+                break
+            besides = reading.values[0] - demands[count - 1]
+        return 0, *self._solve(served)
+
+    def _walk(
+        self, order: Indices, served: Flags, place: int, load: Floats, held: Reading, only_one: bool
+    ) -> Floats:
+        """`held` is the latest solve, and that of `served`."""
+        flow, limits, ceilings = self._network.flow, self._limits, np.full(4, np.inf)
+        feasible = ceilings_at(limits if only_one else held.figures, limits, ceilings)
+        if not only_one:
+            flow.keep()
+        whole = 1 if only_one else len(order)
+        most, setbacks, near = whole, 0, None
+        while place < len(order):
+            if self._solves >= MOST_SOLVES:
+                self.cut_short = True
+                break
+            if near is None:
+                model = near = self._model(load, held)
+            error = ERROR if self._solves < DOUBTING_SOLVES else 0.0
+            taken, end = self._leg(order, place, served, model, load, ceilings, error, most)
+            if not len(taken):
+                # Either the order is at its end, or a model around a failed solve left a doubt.
+                place, model, most = end, near, max(1, most // 2)
+                continue
+            trial = served.copy()
+            trial[taken] = True
+            tried, reading = self._solve(trial)
+            solved = reading.figures[KVA] < np.inf
+            if not (solved and (reading.figures <= ceilings).all()):
+                known, thinned = len(self._watched), None
+                model = self._model(tried, reading) if solved else near
+                if solved and held.figures[KVA] < np.inf:
+                    near = model._replace(load=load, values=held.values[list(self._watched)])
+                if len(taken) == 1:
+                    place, most, setbacks = end, whole, 0
+                    continue
+                if solved and _past(model, load, ceilings):
+                    if feasible and (reading.figures[:LOADING] <= limits[:LOADING]).all():
+                        thinned = self._thinned(order, served, trial, model)
+                    model, most = near, len(taken) // 2
+                elif len(self._watched) == known:
+                    most = len(taken) - 1 if solved and not setbacks else len(taken) // 2
+                    setbacks += 1
+                if thinned is None:
+                    continue
+                trial, tried, reading = thinned
+                end, setbacks = place, 0
+            served[:] = trial
+            flow.keep()
+            if only_one:
+                return reading.figures
+            held, load, place, near = reading, tried, end, None
+            most, setbacks = 2 * len(taken) if setbacks else whole, 0
+            if not feasible and ceilings_at(held.figures, limits, ceilings):
+                feasible, place = True, 0
+        return held.figures
+
+    def _thinned(
+        self, order: Indices, served: Flags, trial: Flags, model: Model
+    ) -> tuple[Flags, Floats, Reading] | None:
+        """`trial` less those who overload a branch at its voltages, if that is feasible and better than `served`.
+
+        Current rises as voltage falls. So a transformer filled early in the order passes its rating with any
+        load added anywhere, and would shut out all the rest.
+        """
+        bids, limits = self._bids, self._limits
+        base = trial.copy()
+        base[order] = False
+        for _ in range(THINNINGS):
+            rows, load = order[trial[order]], self._network.load(bids, base)
+            taken, _ = self._leg(rows, 0, base, model.only(BRANCH), load, limits, 0.0, len(rows))
+            trial = base.copy()
+            trial[taken] = True
+            if self._stakes[served & ~trial].sum() >= bids.utility[trial & ~served].sum():
+                break
+            load, reading = self._solve(trial)
+            if (reading.figures <= limits).all():
+                return trial, load, reading
+            if not (reading.figures[:LOADING] <= limits[:LOADING]).all():
+                break
+            model = self._model(load, reading)
+        return None
+
+    def _leg(
+        self, order: Indices, place: int, served: Flags, model: Model, load: Floats, ceilings: Floats, error: float,
+        most: int,
+    ) -> tuple[Indices, int]:  # fmt: skip
+        flow = self._network.flow
+        values = model.values if load is model.load else model.at(load)
+        probing = error > 0 and self._solves * len(flow.kinds) < PROBING_VALUES
+        count, end = leg(
+            order, place, served, self._bids.columns, self._point, self._stakes, values, *model[1:], self._limits,
+            ceilings, error, probing, flow.remembers, most, self._taken,
+        )  # fmt: skip
+        return self._taken[:count].copy(), end
+
+    def _model(self, load: Floats, reading: Reading) -> Model:
+        """Around the latest solve. It holds only values that some solve has found past a limit."""
+        flow = self._network.flow
+        if reading.figures[KVA] == np.inf:
+            flat = np.zeros((load.shape[1], 0), np.complex128)
+            return Model(load, np.zeros(0, np.int32), np.zeros(0, np.complex128), flat, flat)
+        for figure, kind, sign in ((LOW, VOLTAGE, -1), (HIGH, VOLTAGE, 1), (LOADING, BRANCH, 1)):
+            if reading.figures[figure] > self._limits[figure]:
+                excess = sign * np.abs(reading.values) - self._limits[figure]
+                past = np.flatnonzero((excess > 0) & (flow.kinds == kind))
+                worst = past[np.argsort(-excess[past], kind="stable")[:MOST_ADDED]]
+                self._watched.update(dict.fromkeys(worst.tolist()))
+        watched = np.array(list(self._watched))
+        return Model(
+            load, flow.kinds[watched], reading.values[watched], *flow.sensitivities(reading, watched)
+        )
+
+
+def _past(model: Model, load: Floats, ceilings: Floats) -> bool:
+    """Whether the model puts this load past a ceiling."""
+    sizes = np.abs(model.at(load))
+    highest = ceilings[[KVA, HIGH, LOADING]][model.kinds]
+    return bool((sizes > highest).any() or (-sizes[model.kinds == VOLTAGE] > ceilings[LOW]).any())

@@ -1,0 +1,32 @@
+"""What an algorithm is told beside the bids and the capacity."""
+
+import math
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+from hil_rig.errors import InputError
+
+
+class Rank(IntEnum):
+    """What a greedy algorithm sorts by."""
+
+    RATIO = 0  # u/|S|, falling
+    UTILITY = 1  # u, falling
+    DEMAND = 2  # |S|, rising
+
+
+@dataclass(frozen=True, slots=True)
+class Options:
+    # For one decision of `exact` or `opf`.
+    time_limit_s: float = 10.0
+    # The utility that one switching, on or off, costs.
+    switching_penalty: float = 0.0
+    # The feeder, for the algorithms that need one.
+    network: Any = None
+
+    def __post_init__(self) -> None:
+        if not 0 < self.time_limit_s < math.inf:
+            raise InputError(f"time_limit_s: {self.time_limit_s} is not a finite time above 0")
+        if not 0 <= self.switching_penalty <= 1e99:
+            raise InputError(f"switching_penalty: {self.switching_penalty} is not between 0 and 1e99")

@@ -1,0 +1,128 @@
+"""A run from start to end: the controller, the plant, the loop, and a record that is always closed."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import msgspec
+
+from hil_rig.controller.supervisor import Supervisor
+from hil_rig.errors import RigError, RunError
+from hil_rig.heap import freed_memory_kept
+from hil_rig.record.schema import SCENARIO_FILE, Header, Row, Status
+from hil_rig.record.writer import Writer, claim_folder, refuse_used
+from hil_rig.scenario.files import as_toml
+from hil_rig.scenario.settings import Scenario
+
+if TYPE_CHECKING:
+    from hil_rig.loop.plant import Plant
+
+BuildPlant = Callable[[Scenario], "Plant"]
+_MANY_CUSTOMERS = 100_000
+
+
+class Observer:
+    """Told how a run is going, off the clock. This one ignores it."""
+
+    def begin(self, header: Header) -> None:
+        """Everything is ready, and `header.warnings` are known."""
+
+    def progress(self, rows: list[Row]) -> None:
+        """These iterations are done."""
+
+
+def opendss_plant(scenario: Scenario) -> "Plant":
+    from hil_rig.plants.opendss.plant import FeederPlant
+
+    return FeederPlant(scenario)
+
+
+def launch(
+    scenario: Scenario,
+    out: Path | None,
+    build_plant: BuildPlant = opendss_plant,
+    observer: Observer | None = None,
+) -> tuple[Path, BaseException | None]:
+    """Returns the run's folder, and the Ctrl-C or RunError that cut it short, if one did.
+
+    Whatever goes wrong before the first iteration is raised, and leaves no folder.
+    """
+    refuse_used(out)
+    observer = observer or Observer()
+    with Supervisor(scenario) as controller:
+        # Only now numba and OpenDSS: the controller loads its own on the other core meanwhile.
+        from hil_rig.loop.iteration import Loop
+
+        plant = build_plant(scenario)
+        try:
+            controller.connect(plant.bidding.first)
+            plant.header.controller = controller.name
+            writer = open_record(scenario, plant, out)
+        except BaseException:
+            with suppress(RigError):
+                plant.close(broken=True)
+            raise
+
+        ending: BaseException | None = None
+        try:
+            loop = Loop(scenario, plant, controller, writer)
+            observer.begin(plant.header)
+            # Only where it pays, since this process may be the user's own.
+            with freed_memory_kept(len(plant.bidding.customers) > _MANY_CUSTOMERS):
+                loop.run(observer.progress)
+        except BaseException as error:
+            ending = error
+        plant.header.counters.update(controller.counters)
+        ending = close_record(plant, writer, ending)
+    if ending is not None and not isinstance(ending, (KeyboardInterrupt, RigError)):
+        raise ending
+    return writer.path.parent, ending
+
+
+def open_record(scenario: Scenario, plant: "Plant", out: Path | None) -> Writer:
+    bids = plant.bidding.first
+    if (bids.q_kvar < 0).any() or (bids.p_kw < 0).any():  # One quadrant spans no more than 90 degrees.
+        from hil_rig.curtailment import Bids
+
+        if (spread_deg := Bids(bids.p_kw, bids.q_kvar, bids.utility).spread_deg) > 90:
+            plant.header.warnings.append(
+                f"the demands are up to {spread_deg:.1f} degrees apart: past 90, GRA's guarantee does not apply"
+            )
+    folder = claim_folder(out, scenario.name)
+    plant.header.settings = msgspec.to_builtins(msgspec.structs.asdict(scenario))
+    try:
+        writer = Writer(folder, plant.header, plant.bidding.customers, plant.buses, plant.lines)
+    except BaseException:
+        for path in folder.glob("run.sqlite*"):
+            path.unlink()
+        raise
+    if plant.header.feeder_digest or scenario.link:  # Otherwise the file would describe another plant.
+        # The record holds the settings too, so this copy may be lost; a user's own file of that name is kept.
+        with suppress(OSError), (folder / SCENARIO_FILE).open("x", encoding="utf-8") as file:
+            file.write(as_toml(scenario))
+    return writer
+
+
+def close_record(plant: "Plant", writer: Writer, ending: BaseException | None) -> BaseException | None:
+    """Release the plant, then say in the record how the run ended. Returns the first thing that went wrong."""
+    try:
+        plant.close(broken=ending is not None)
+    except (RigError, KeyboardInterrupt) as error:
+        if ending is not None:
+            plant.header.warnings.append(_cause(error))
+        ending = ending or error
+    status: Status = (
+        "interrupted" if isinstance(ending, KeyboardInterrupt) else "broken" if ending else "complete"
+    )
+    try:
+        writer.finish(status, _cause(ending) if ending else "")
+    except RunError as error:
+        ending = ending or error
+    return ending
+
+
+def _cause(error: BaseException) -> str:
+    if isinstance(error, KeyboardInterrupt):
+        return "it was stopped with Ctrl-C or a signal"
+    return str(error) if isinstance(error, RigError) else repr(error)

@@ -1,0 +1,172 @@
+"""The record, verdicts and report of a run whose plant is somebody else's simulator."""
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from time import perf_counter_ns
+from typing import Any, Self
+
+import numpy as np
+from msgspec.structs import replace
+from numpy.typing import ArrayLike
+
+from bridge import Client, Decision
+from hil_rig.curtailment import ALGORITHMS, Bids
+from hil_rig.curtailment.bids import as_kva
+from hil_rig.errors import InputError
+from hil_rig.experiment.conduct import conclude
+from hil_rig.experiment.launcher import close_record, open_record
+from hil_rig.loop.judge import Answer, Judge, infeasibility
+from hil_rig.loop.load import load_of
+from hil_rig.plants.sampled import SampledPlant, as_time_ns
+from hil_rig.record.writer import refuse_used
+from hil_rig.scenario.customers import Customers
+from hil_rig.scenario.events import Event
+from hil_rig.scenario.files import load_scenario
+from hil_rig.scenario.settings import Scenario
+from hil_rig.scenario.signals import SETTLE_S
+
+# Any other would show in the report, and have had no effect on the simulator.
+_SETTINGS = (
+    "name", "deadline_ms", "v_min_pu", "v_max_pu", "category", "trip", "breaker_ms", "start_on", "fallback",
+    "start_timeout_s",
+)  # fmt: skip
+
+
+class Recorder:
+    """Tell it each event and each step's voltages. On closing it writes the report and sets `summary`.
+
+    `critical` and `bus` are as in `Client.bid`.
+    `buses` names the voltages of a sample. Those in `generators`, by default the first, are also run through
+    the trip timers. The settled state begins `settle_s` after the breakers have moved. `settings` are a
+    scenario's rules, such as `deadline_ms` and `category`.
+    """
+
+    def __init__(
+        self,
+        client: Client,
+        p_kw: ArrayLike,
+        q_kvar: ArrayLike,
+        utility: ArrayLike,
+        *,
+        out: str | PathLike[str] | None = None,
+        ids: Sequence[str] | None = None,
+        critical: ArrayLike | None = None,
+        bus: Sequence[str] | None = None,
+        buses: Sequence[str] = (),
+        generators: Sequence[str] | None = None,
+        settle_s: float = SETTLE_S,
+        **settings: Any,
+    ) -> None:
+        if unused := [name for name in settings if name not in _SETTINGS]:
+            raise InputError(f"{unused[0]}: a recorder has no such setting (it has {', '.join(_SETTINGS)})")
+        if not 0 <= settle_s < 1e6:
+            raise InputError(f"settle_s: {settle_s} is not a time from 0 to a million seconds")
+        folder = None if out is None else Path(out)
+        refuse_used(folder)
+        self._scenario = scenario = load_scenario(Scenario(name="simulator"), **settings)
+        points = tuple(dict.fromkeys(() if bus is None else map(str, bus)))
+        place = {name: index for index, name in enumerate(points)}
+        point = None if bus is None else [place[str(name)] for name in bus]
+        bids = Bids(p_kw, q_kvar, utility, critical=critical, point=point)
+        names = [f"c{row + 1}" for row in range(len(bids.p_kw))] if ids is None else list(map(str, ids))
+        if len(set(names)) != len(names) or len(names) != len(bids.p_kw):
+            raise InputError(f"ids: there must be {len(bids.p_kw):,}, one for each bid and no two alike")
+        customers = Customers(names, bids.p_kw, bids.q_kvar, bids.utility, points, bids.point, bids.critical)
+        self._plant = plant = SampledPlant(
+            scenario, customers, buses, buses[:1] if generators is None else generators, settle_s
+        )
+        self._client = client
+        ready = client.hello(scenario.start_timeout_s)
+        plant.header.controller, self._network_aware = ready.name, ready.network_aware
+        if ready.name in ALGORITHMS:  # So that a replay runs the same one.
+            scenario = replace(scenario, algorithm=ready.name)
+        self._bids = plant.bidding.first
+        self._load = load_of(self._bids, np.full(len(names), scenario.start_on))
+        self._writer = open_record(scenario, plant, folder)
+        self._judge = Judge(scenario, plant, self._writer, self._load.served)
+        self._open: tuple[Event, Answer] | None = None
+        self.folder = self._writer.path.parent
+        self.summary: dict[str, Any] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._close(error)
+
+    def bid(self, p_kw: ArrayLike, q_kvar: ArrayLike, utility: ArrayLike) -> None:
+        """The same customers bid anew, for the events from now on. Send them to the controller yourself."""
+        bids = Bids(p_kw, q_kvar, utility)
+        if len(bids.p_kw) != len(self._bids.p_kw):
+            raise InputError(f"there are {len(bids.p_kw):,} bids, and the run has {len(self._bids.p_kw):,}")
+        self._bids = replace(self._bids, p_kw=bids.p_kw, q_kvar=bids.q_kvar, utility=bids.utility)
+
+    def event(
+        self, time_s: float, capacity_kva: float, decision: Decision | None, reserve_kva: float = 0.0
+    ) -> None:
+        """`time_s` is when the capacity changed, not when the decision came. With no decision, give None."""
+        self._refuse_closed()
+        time_ns = as_time_ns(time_s, self._open[0].time_ns if self._open else None)
+        event = Event(
+            time_ns, as_kva("capacity_kva", capacity_kva), as_kva("reserve_kva", reserve_kva), self._bids
+        )
+        if decision is not None and len(decision.served) != len(self._bids.p_kw):
+            raise InputError(
+                f"the decision is on {len(decision.served):,} bids, not {len(self._bids.p_kw):,}"
+            )
+        self._finish_iteration(time_ns)
+        if decision is None:
+            held = self._load.served
+            self._load = load_of(
+                self._bids, held if self._scenario.fallback == "hold" else np.zeros_like(held)
+            )
+            answer = Answer(None, "no valid reply came", round(self._client.timeout_s * 1e9))
+        else:
+            self._load = load_of(self._bids, decision.served.copy())
+            fault = "" if self._network_aware else infeasibility(event, self._load)
+            answer = Answer(None if fault else decision, fault, decision.round_trip_ns)
+        self._open = event, answer
+
+    def sample(
+        self,
+        time_s: float,
+        voltages_pu: ArrayLike = (),
+        source_kw: float | None = None,
+        source_kvar: float | None = None,
+    ) -> None:
+        """One step: an RMS voltage for each of `buses`."""
+        self._refuse_closed()
+        self._plant.add(time_s, voltages_pu, source_kw, source_kvar)
+        if self._writer.pending and self._writer.due(perf_counter_ns()):
+            self._writer.flush()
+
+    def close(self) -> None:
+        self._close(None)
+
+    def _refuse_closed(self) -> None:
+        if self.summary:
+            raise InputError(f"the recorder of {self.folder} is closed, and has given its verdict")
+
+    def _finish_iteration(self, until_ns: int | None) -> None:
+        if self._open:
+            (event, answer), self._open = self._open, None
+            delay_ns = answer.round_trip_ns if answer.decision else None
+            seen = self._plant.observe(replace(event, until_ns=until_ns), self._load, delay_ns, 0)
+            self._judge.record(event, answer, self._load.served, self._load, seen)
+            if self._writer.due(perf_counter_ns()):
+                self._writer.flush()
+
+    def _close(self, error: BaseException | None) -> None:
+        if self.summary:
+            return
+        self._finish_iteration(None)
+        client = self._client
+        self._plant.header.counters = {
+            "late_replies": client.late_replies,
+            "repeated_replies": client.repeated_replies,
+        }
+        outcome = conclude(self.folder, close_record(self._plant, self._writer, error))
+        self.summary = outcome.summary.as_json()
+        if outcome.ending and not error:
+            raise outcome.ending

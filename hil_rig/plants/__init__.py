@@ -1,0 +1,1 @@
+"""What the loop can run against: OpenDSS, another simulator, or a record."""

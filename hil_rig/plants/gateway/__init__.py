@@ -1,0 +1,1 @@
+"""Another simulator, behind a link."""

@@ -1,0 +1,149 @@
+"""What a simulator's values say of the plant, and what it is sent in return, in each arrangement."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dss_models import Plant as Model
+from dss_models import State
+from hil_rig.arrays import Flags, Floats
+from hil_rig.loop.load import Load
+from hil_rig.loop.plant import Observation
+from hil_rig.plants.gateway.signal_map import SignalMap
+
+
+class Readings(NamedTuple):
+    """A row a sample. Voltages are in pu, a column a site or a bus; the source's power is NaN if unknown."""
+
+    site_low: Floats
+    site_high: Floats
+    bus_low: Floats
+    bus_high: Floats
+    source_kw: Floats
+    source_kvar: Floats
+
+    def only(self, rows: Flags | slice) -> "Readings":
+        return Readings(*(column[rows] for column in self))
+
+
+class Arrangement(ABC):
+    # Where the trip timers run.
+    sites: Sequence[str]
+    # Whether the outputs depend on the simulator's last values, so that no two steps share them.
+    follows: bool
+
+    @abstractmethod
+    def outputs(self, load: Load, latest: Floats | None, settled: bool) -> Floats:
+        """What to send while `load` is on. `latest` is the simulator's last sample, if there has been one."""
+
+    @abstractmethod
+    def read(self, values: Floats) -> Readings | None:
+        """The samples that the last `outputs` held for. None if the power flow was not solved."""
+
+    def foresee(self, load: Load) -> None:  # noqa: B027 (only a feeder of ours can be solved ahead)
+        """Step 4 of an iteration."""
+
+    def conclude(self, seen: Observation, capacity_kva: float) -> None:  # noqa: B027
+        """Add what is known of the iteration apart from the samples."""
+
+
+class WholePlant(Arrangement):
+    """The simulator has the source, the feeder and the loads. Every bus that it names is a site."""
+
+    follows = False
+
+    def __init__(self, signals: SignalMap) -> None:
+        self._signals = signals
+        names = [slot.signal.bus or "the source" for slot in signals.voltages]
+        self.sites = sites = list(dict.fromkeys(names))
+        slots = [
+            slot for site in sites for slot, name in zip(signals.voltages, names, strict=True) if name == site
+        ]
+        self._positions = [slot.position for slot in slots]
+        self._scales = np.array([slot.scale for slot in slots])
+        self._starts = np.cumsum([0, *map(names.count, sites)])[:-1]
+        self._sent: tuple[Load, Floats] | None = None
+
+    def outputs(self, load: Load, latest: Floats | None, settled: bool) -> Floats:
+        if self._sent is None or self._sent[0] is not load:
+            self._sent = load, self._signals.values_for(load)
+        return self._sent[1]
+
+    def read(self, values: Floats) -> Readings:
+        # Rounded, since 0.88 as a float32 is below 0.88.
+        low = high = np.maximum(values[:, self._positions] * self._scales, 0.0).round(6)
+        if len(self._starts) < len(self._positions):  # A bus has several phases.
+            low, high = (pick.reduceat(low, self._starts, axis=1) for pick in (np.minimum, np.maximum))
+        source_kw = source_kvar = np.full(len(values), math.nan)
+        if self._signals.source:
+            source_kw, source_kvar = (values[:, slot.position] * slot.scale for slot in self._signals.source)
+        return Readings(low, high, low, high, source_kw, source_kvar)
+
+
+class SourceOnly(Arrangement):
+    """The simulator is the source, and OpenDSS solves the feeder at each terminal voltage that it sends."""
+
+    follows = True
+    _foreseen: State
+
+    def __init__(self, signals: SignalMap, model: Model, start: Load) -> None:
+        self._signals, self._model = signals, model
+        self.sites = model.sites
+        self._load, self._source_pu = start, 1.0
+        self._state = model.fed_at(start.p_kw, start.q_kvar, 1.0)
+        self._values = signals.values_for(start)
+        self._readings: Readings | None = None
+        self._loading: tuple[float, str] | None = None
+        self._regulated = True
+        self._unsolved = ""
+
+    def outputs(self, load: Load, latest: Floats | None, settled: bool) -> Floats:
+        terminal = self._signals.voltages[0]
+        source_pu = 1.0 if latest is None else max(latest.item(terminal.position) * terminal.scale, 0.0)
+        regulating = settled and not self._regulated
+        if regulating:
+            self._model.settle(load.p_kw, load.q_kvar)
+            self._regulated = True
+        if load is not self._load:
+            self._values = self._signals.values_for(load)
+        if regulating or load is not self._load or source_pu != self._source_pu:
+            self._load, self._source_pu, self._readings = load, source_pu, None
+            self._state = self._model.fed_at(load.p_kw, load.q_kvar, source_pu)
+        # With no solution the source goes on with the last load that is known, and the iteration fails.
+        if self._state.solved:
+            self._signals.set_totals(self._values, self._state.source_kw, self._state.source_kvar)
+        return self._values
+
+    def read(self, values: Floats) -> Readings | None:
+        state = self._state
+        if not state.solved:
+            self._unsolved = self._unsolved or f"with the source at {self._source_pu:.3f} pu: {state.cause}"
+        elif self._readings is None:
+            row = (
+                state.site_v_min_pu, state.site_v_max_pu, state.bus_v_min_pu, state.bus_v_max_pu,
+                state.source_kw, state.source_kvar,
+            )  # fmt: skip
+            self._readings = Readings(*(np.array([column]) for column in row))
+        return self._readings
+
+    def foresee(self, load: Load) -> None:
+        self._foreseen = self._model.trial(load.p_kw, load.q_kvar)
+        self._loading = self._model.loading()
+        self._regulated = not (self._model.controls and self._model.has_controls)
+        self._unsolved = self._foreseen.cause
+
+    def conclude(self, seen: Observation, capacity_kva: float) -> None:
+        seen.solved, seen.cause, seen.loading = not self._unsolved, self._unsolved, self._loading
+        if self._unsolved:
+            seen.v_min_pu = seen.v_max_pu = math.nan
+            seen.bus_v_min_pu = seen.bus_v_max_pu = None
+        # A collapsed source delivers little, so the load must also fit at nominal voltage.
+        nominal, tolerance_kva = self._foreseen, self._model.tolerance_kva(capacity_kva)
+        sampled_kva = math.hypot(seen.source_kw, seen.source_kvar) - seen.tolerance_kva
+        nominal_kva = math.hypot(nominal.source_kw, nominal.source_kvar) - tolerance_kva
+        if nominal.solved and not sampled_kva >= nominal_kva:
+            seen.source_kw, seen.source_kvar = nominal.source_kw, nominal.source_kvar
+            seen.tolerance_kva = tolerance_kva

@@ -1,0 +1,118 @@
+"""A record as the source of events, and where two runs' decisions differ."""
+
+from collections.abc import Iterator
+from itertools import chain, pairwise
+
+import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
+
+from hil_rig.errors import InputError
+from hil_rig.loop.load import Load
+from hil_rig.loop.plant import Observation, Plant
+from hil_rig.plants.opendss.plant import FeederPlant
+from hil_rig.record.reader import Record
+from hil_rig.record.schema import Header
+from hil_rig.scenario.bidding import Bidding
+from hil_rig.scenario.events import Event
+from hil_rig.scenario.settings import Scenario
+
+_LISTED = 10
+
+
+def replay_plant(record: Record, scenario: Scenario) -> Plant:
+    """Our feeder again if the run had it; for another simulator's run, the decisions alone."""
+    if not record.iteration_count:
+        raise InputError(f"{record.folder}: the run has no iteration to replay")
+    modelled = record.header.plant == "OpenDSS"
+    plant = _FeederReplay(record, scenario) if modelled else _BlindReplay(record)
+    plant.header.replay_of = str(record.folder.absolute())
+    plant.header.planned_iterations = record.iteration_count
+    if modelled and plant.header.feeder_digest != record.header.feeder_digest:
+        plant.header.warnings.append(f"the feeder has changed since the run: {scenario.feeder}")
+    return plant
+
+
+def _events(record: Record) -> Iterator[Event]:
+    rows = record.query(
+        "SELECT time_s, capacity_kva, reserve_kva, bids_id, served FROM iterations ORDER BY iteration"
+    )
+    present = np.full(record.customer_count, record.scenario.start_on)
+    for row, following in pairwise(chain(rows, [()])):
+        time_s, capacity_kva, reserve_kva, bids_id, served = row
+        until_ns = round(following[0] * 1e9) if following else None
+        yield Event(round(time_s * 1e9), capacity_kva, reserve_kva, record.bids(bids_id), until_ns, present)
+        present = record.served(served)
+
+
+class _FeederReplay(FeederPlant):
+    def __init__(self, record: Record, scenario: Scenario) -> None:
+        super().__init__(scenario, Bidding(record.customers, scenario.rebid))
+        self._record = record
+
+    def events(self) -> Iterator[Event]:
+        return _events(self._record)
+
+
+class _BlindReplay(Plant):
+    def __init__(self, record: Record) -> None:
+        self.bidding = Bidding(record.customers, record.scenario.rebid)
+        self.header = Header(plant="none")
+        self._record = record
+
+    def events(self) -> Iterator[Event]:
+        return _events(self._record)
+
+    def observe(self, event: Event, load: Load, delay_ns: int | None, switch_ns: int) -> Observation:
+        return Observation()
+
+
+def without_surroundings(scenario: Scenario) -> Scenario:
+    """A replay touches no hardware and no simulator, and is neither paced nor impaired."""
+    return replace(scenario, modbus=None, link=None, rate_hz=None, delay_ms=0.0, jitter_ms=0.0, loss=0.0)
+
+
+class Difference(Struct):
+    iteration: int
+    # How many customers were decided otherwise, and the first few.
+    customers: int
+    ids: list[str]
+    recorded_utility: float
+    replayed_utility: float
+
+
+class Comparison(Struct):
+    """An iteration in which the run got no decision is not compared. One in which the replay got none differs."""
+
+    identical: bool = False
+    compared: int = 0
+    not_compared: int = 0
+    differing: int = 0
+    feeder_changed: bool = False
+    first_differences: list[Difference] = []
+
+
+def compare_decisions(recorded: Record, replayed: Record) -> Comparison:
+    sql = "SELECT iteration, answered, served, decided, utility FROM iterations ORDER BY iteration"
+    result = Comparison(
+        feeder_changed=replayed.header.feeder_digest not in (None, recorded.header.feeder_digest)
+    )
+    for (iteration, answered, served, decided, utility), (
+        _,
+        answered_again,
+        served_again,
+        _,
+        utility_again,
+    ) in zip(recorded.query(sql), replayed.query(sql), strict=False):
+        if not answered:
+            continue
+        result.compared += 1
+        rows = np.flatnonzero(recorded.served(decided or served) != replayed.served(served_again))
+        if len(rows) or not answered_again:
+            result.differing += 1
+            if len(result.first_differences) < _LISTED:
+                ids = [recorded.customers.ids[row] for row in rows[:_LISTED]]
+                result.first_differences.append(Difference(iteration, len(rows), ids, utility, utility_again))
+    result.not_compared = recorded.iteration_count - result.compared
+    result.identical = result.compared > 0 and not result.differing and replayed.header.status == "complete"
+    return result

@@ -1,0 +1,22 @@
+"""A scenario's feeder, with the model's complaints as errors of input."""
+
+import numpy as np
+
+from dss_models import Feeder, ModelError, PointError
+from hil_rig.errors import InputError
+from hil_rig.scenario.customers import Customers
+
+
+def open_feeder(name_or_master: str) -> Feeder:
+    try:
+        return Feeder(name_or_master)
+    except ModelError as error:
+        raise InputError(str(error)) from None
+
+
+def point_refused(error: PointError, customers: Customers) -> InputError:
+    """Names the first row of the table that asks for the point."""
+    if customers.rows is None or customers.bus_index is None:
+        return InputError(str(error))
+    row = customers.rows[np.argmax(customers.bus_index == error.index)]
+    return InputError(f"{customers.source}, row {row}: {error}")

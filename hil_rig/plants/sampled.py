@@ -3,7 +3,6 @@
 import math
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from hil_rig.errors import InputError
 from hil_rig.loop.load import Load
 from hil_rig.loop.plant import Observation, Plant
 from hil_rig.loop.ride_through import Ride, RideThrough
-from hil_rig.plants.excursion import Excursion
+from hil_rig.plants.settling import Readings, Settling, keep_worst
 from hil_rig.record.schema import Bus, Header
 from hil_rig.scenario.bidding import Bidding
 from hil_rig.scenario.customers import Customers
@@ -54,8 +53,7 @@ class SampledPlant(Plant):
         self._longest_step_ns = min(element.clearing_ns for element in scenario.rules.elements) // 2
         self._settling_ns = round(scenario.breaker_ms * 1e6 + settle_s * 1e9)
         self._samples: list[_Sample] = []
-        self._band_pu = scenario.v_min_pu, scenario.v_max_pu
-        self._excursion = Excursion()
+        self._settling = Settling(scenario.v_min_pu, scenario.v_max_pu)
         self._judged_until_ns: int | None = None
         self._unsettled = 0
 
@@ -88,8 +86,7 @@ class SampledPlant(Plant):
         end = len(times_ns) if event.until_ns is None else bisect_left(times_ns, event.until_ns)
         seen = Observation()
         if end > first:
-            judged = self._judged(event, self._samples[first:end], (delay_ns or 0) + self._settling_ns)
-            self._keep_worst(seen, event, judged)
+            self._judge(seen, event, self._samples[first:end], (delay_ns or 0) + self._settling_ns)
         if self._sites:
             before = self._samples[:first] if self._judged_until_ns is None else []
             early = self._ridden(before, None, event.time_ns)
@@ -115,33 +112,14 @@ class SampledPlant(Plant):
                 f"{self._unsettled:,} of the iterations had no settled sample, and were judged on their last"
             )
 
-    def _judged(self, event: Event, samples: list[_Sample], settling_ns: int) -> list[_Sample]:
-        """The settled samples or else the last, and any that have been outside their limits for too long."""
-        times_ns = [sample.time_ns for sample in samples]
-        settled = bisect_left(times_ns, event.time_ns + settling_ns)
-        durations_ns = np.diff([*times_ns, max(event.until_ns or 0, times_ns[-1])])[:settled]
-        low_pu, high_pu = self._band_pu
-        outside = [
-            math.hypot(sample.source_kw, sample.source_kvar) > event.capacity_kva
-            or bool(((sample.voltages_pu < low_pu) | (sample.voltages_pu > high_pu)).any())
-            for sample in samples[:settled]
-        ]
-        overdue = self._excursion.overdue(durations_ns, np.array(outside, np.bool_), settling_ns)
-        if settled < len(samples):
-            self._excursion.end()
-        else:
+    def _judge(self, seen: Observation, event: Event, samples: list[_Sample], settling_ns: int) -> None:
+        times_ns, voltages, source_kw, source_kvar = map(np.array, zip(*samples, strict=True))
+        allowed_kva = np.full(len(samples), event.capacity_kva * (1 + 1e-9))
+        readings = Readings(voltages, voltages, source_kw, source_kvar, allowed_kva)
+        edges_ns = np.append(times_ns, max(event.until_ns or 0, times_ns[-1]))
+        if not self._settling.take(seen, event, readings, edges_ns, event.time_ns + settling_ns):
             self._unsettled += 1
-        return [*compress(samples, overdue), *(samples[settled:] or samples[-1:])]
-
-    def _keep_worst(self, seen: Observation, event: Event, settled: list[_Sample]) -> None:
-        if powered := [sample for sample in settled if not math.isnan(sample.source_kw)]:
-            heaviest = max(powered, key=lambda sample: math.hypot(sample.source_kw, sample.source_kvar))
-            seen.source_kw, seen.source_kvar = heaviest.source_kw, heaviest.source_kvar
-            seen.tolerance_kva = 1e-9 * event.capacity_kva
-        if self.buses:
-            voltages = np.array([sample.voltages_pu for sample in settled])
-            seen.bus_v_min_pu, seen.bus_v_max_pu = voltages.min(axis=0), voltages.max(axis=0)
-            seen.v_min_pu, seen.v_max_pu = float(voltages.min()), float(voltages.max())
+            keep_worst(seen, event, readings.only(slice(-1, None)))
 
     def _ridden(self, samples: list[_Sample], from_ns: int | None, until_ns: int | None) -> Ride | None:
         """None where the samples cannot show whether a generator would have tripped."""

@@ -9,24 +9,18 @@ import numpy as np
 
 from dss_models import Plant as Model
 from dss_models import State
-from hil_rig.arrays import Flags, Floats
+from hil_rig.arrays import Floats
 from hil_rig.loop.load import Load
 from hil_rig.loop.plant import Observation
 from hil_rig.plants.gateway.signal_map import SignalMap
+from hil_rig.plants.settling import Readings
 
 
-class Readings(NamedTuple):
-    """A row a sample. Voltages are in pu, a column a site or a bus; the source's power is NaN if unknown."""
+class Sites(NamedTuple):
+    """The voltages where the trip timers run, in pu: a row a sample, a column a site."""
 
-    site_low: Floats
-    site_high: Floats
-    bus_low: Floats
-    bus_high: Floats
-    source_kw: Floats
-    source_kvar: Floats
-
-    def only(self, rows: Flags | slice) -> "Readings":
-        return Readings(*(column[rows] for column in self))
+    low: Floats
+    high: Floats
 
 
 class Arrangement(ABC):
@@ -40,7 +34,7 @@ class Arrangement(ABC):
         """What to send while `load` is on. `latest` is the simulator's last sample, if there has been one."""
 
     @abstractmethod
-    def read(self, values: Floats) -> Readings | None:
+    def read(self, values: Floats, allowed_kva: Floats) -> tuple[Sites, Readings] | None:
         """The samples that the last `outputs` held for. None if the power flow was not solved."""
 
     def foresee(self, load: Load) -> None:  # noqa: B027 (only a feeder of ours can be solved ahead)
@@ -72,7 +66,7 @@ class WholePlant(Arrangement):
             self._sent = load, self._signals.values_for(load)
         return self._sent[1]
 
-    def read(self, values: Floats) -> Readings:
+    def read(self, values: Floats, allowed_kva: Floats) -> tuple[Sites, Readings]:
         # Rounded, since 0.88 as a float32 is below 0.88.
         low = high = np.maximum(values[:, self._positions] * self._scales, 0.0).round(6)
         if len(self._starts) < len(self._positions):  # A bus has several phases.
@@ -80,7 +74,7 @@ class WholePlant(Arrangement):
         source_kw = source_kvar = np.full(len(values), math.nan)
         if self._signals.source:
             source_kw, source_kvar = (values[:, slot.position] * slot.scale for slot in self._signals.source)
-        return Readings(low, high, low, high, source_kw, source_kvar)
+        return Sites(low, high), Readings(low, high, source_kw, source_kvar, allowed_kva)
 
 
 class SourceOnly(Arrangement):
@@ -95,7 +89,6 @@ class SourceOnly(Arrangement):
         self._load, self._source_pu = start, 1.0
         self._state = model.fed_at(start.p_kw, start.q_kvar, 1.0)
         self._values = signals.values_for(start)
-        self._readings: Readings | None = None
         self._loading: tuple[float, str] | None = None
         self._regulated = True
         self._unsolved = ""
@@ -110,24 +103,23 @@ class SourceOnly(Arrangement):
         if load is not self._load:
             self._values = self._signals.values_for(load)
         if regulating or load is not self._load or source_pu != self._source_pu:
-            self._load, self._source_pu, self._readings = load, source_pu, None
+            self._load, self._source_pu = load, source_pu
             self._state = self._model.fed_at(load.p_kw, load.q_kvar, source_pu)
         # With no solution the source goes on with the last load that is known, and the iteration fails.
         if self._state.solved:
             self._signals.set_totals(self._values, self._state.source_kw, self._state.source_kvar)
         return self._values
 
-    def read(self, values: Floats) -> Readings | None:
+    def read(self, values: Floats, allowed_kva: Floats) -> tuple[Sites, Readings] | None:
         state = self._state
         if not state.solved:
             self._unsolved = self._unsolved or f"with the source at {self._source_pu:.3f} pu: {state.cause}"
-        elif self._readings is None:
-            row = (
-                state.site_v_min_pu, state.site_v_max_pu, state.bus_v_min_pu, state.bus_v_max_pu,
-                state.source_kw, state.source_kvar,
-            )  # fmt: skip
-            self._readings = Readings(*(np.array([column]) for column in row))
-        return self._readings
+            return None
+        source_kw, source_kvar = np.array([[state.source_kw], [state.source_kvar]])
+        buses = Readings(
+            state.bus_v_min_pu[None], state.bus_v_max_pu[None], source_kw, source_kvar, allowed_kva
+        )
+        return Sites(np.array([state.site_v_min_pu]), np.array([state.site_v_max_pu])), buses
 
     def foresee(self, load: Load) -> None:
         self._foreseen = self._model.trial(load.p_kw, load.q_kvar)

@@ -12,18 +12,18 @@ from numpy.typing import NDArray
 
 from bridge import BridgeError, SetupError
 from bridge.links.link import Band
-from hil_rig.arrays import Flags, Floats
+from hil_rig.arrays import Floats
 from hil_rig.curtailment.registry import lookup
 from hil_rig.errors import InputError, RunError
 from hil_rig.loop.load import Load, load_of
 from hil_rig.loop.plant import Observation, Plant
 from hil_rig.loop.ride_through import RideThrough, Switchings
-from hil_rig.plants.excursion import Excursion
-from hil_rig.plants.gateway.arrangements import Arrangement, Readings, SourceOnly, WholePlant
+from hil_rig.plants.gateway.arrangements import Arrangement, Sites, SourceOnly, WholePlant
 from hil_rig.plants.gateway.links import Simulator, check_fit
 from hil_rig.plants.gateway.signal_map import SignalMap
 from hil_rig.plants.opendss.island import Island
 from hil_rig.plants.opendss.reserve import AutoReserve, Reserve
+from hil_rig.plants.settling import Readings, Settling, keep_worst
 from hil_rig.record.schema import Bus, Header
 from hil_rig.scenario.bidding import Bidding
 from hil_rig.scenario.events import Event
@@ -50,7 +50,7 @@ class GatewayPlant(Plant):
     _arrangement: Arrangement
 
     def __init__(self, scenario: Scenario, simulator: Simulator) -> None:
-        self._scenario = scenario
+        self._iterations, self._longest_clearing_ns = scenario.iterations, scenario.rules.longest_clearing_ns
         self._settings = settings = simulator.settings
         self.bidding = bidding_of(scenario)
         self._signals = signals = SignalMap(settings, self.bidding.customers)
@@ -69,7 +69,7 @@ class GatewayPlant(Plant):
             )
 
         self._load = load_of(self.bidding.first, np.full(len(self.bidding.customers), scenario.start_on))
-        self._arrange(simulator.name)
+        self._arrange(scenario, simulator.name)
         self._switchings = Switchings(self._load.served, scenario.breaker_ms)
         self._ride = RideThrough(scenario.rules, self._arrangement.sites)
         # The first sample after the breakers' instant was taken before they moved.
@@ -78,7 +78,7 @@ class GatewayPlant(Plant):
         self._now_ns = self._judged_ns = self._unsettled = 0
         self._latest: Floats | None = None
         self._is_last = False
-        self._excursion = Excursion()
+        self._settling = Settling(scenario.v_min_pu, scenario.v_max_pu)
         self._gaps = self._longest_gap_ns = 0
         # What cut the run short, kept until the iteration that it fell in is recorded.
         self._ending: BaseException | None = None
@@ -87,8 +87,8 @@ class GatewayPlant(Plant):
         except BridgeError as error:
             raise (InputError if isinstance(error, SetupError) else RunError)(str(error)) from None
 
-    def _arrange(self, simulator_name: str) -> None:
-        scenario, fixed_kva = self._scenario, self._scenario.reserve_kva
+    def _arrange(self, scenario: Scenario, simulator_name: str) -> None:
+        fixed_kva = scenario.reserve_kva
         self.header = Header(plant=simulator_name)
         self._reserve: Reserve = lambda _: float(fixed_kva)
         if self._settings.arrangement == "source":
@@ -118,12 +118,12 @@ class GatewayPlant(Plant):
                 raise self._ending
         self._judged_ns = self._now_ns
         count = 0
-        while self._now_ns < self._end_ns and count != self._scenario.iterations:
+        while self._now_ns < self._end_ns and count != self._iterations:
             capacity_kva = self._capacity_kva()
             if capacity_kva < -self._settings.deadband_kva:
                 raise RunError(self._sent(f"{capacity_kva:g} kVA", self._signals.capacity, self._now_ns))
             capacity_kva, count = max(capacity_kva, 0.0), count + 1
-            self._is_last = count == self._scenario.iterations
+            self._is_last = count == self._iterations
             bids = self.bidding.next(self._now_ns / 1e9)
             yield Event(self._now_ns, capacity_kva, self._reserve(capacity_kva), bids)
             if self._ending:
@@ -137,7 +137,7 @@ class GatewayPlant(Plant):
         if delay_ns is not None:
             switchings.add(event.time_ns + delay_ns, load.served)
         settled_ns = max(switchings.last_ns, event.time_ns + switchings.breaker_ns) + self._settle_ns
-        last: tuple[Readings, Floats] | None = None
+        last: tuple[Sites, Readings] | None = None
         band = self._band()
         try:
             while not self._ending and self._now_ns < self._end_ns:
@@ -146,26 +146,19 @@ class GatewayPlant(Plant):
                     self._load = load_of(event.bids, switchings.closed)
                 settled = self._now_ns >= settled_ns
                 until_ns = self._end_ns if settled else min(landing_ns or settled_ns, self._end_ns)
-                durations_ns, values = self._advance(until_ns, band, settled)
-                if readings := self._arrangement.read(values):
-                    last = readings, values
-                    self._hold(durations_ns, readings)
-                    if settled:
-                        self._excursion.end()
-                        self._judge(seen, event, readings, values)
+                edges_ns, values = self._advance(until_ns, band, settled)
+                if read := self._arrangement.read(values, self._allowed_kva(values)):
+                    last = sites, readings = read
+                    self._hold(edges_ns[1:] - edges_ns[:-1], sites)
+                    if self._settling.take(seen, event, readings, edges_ns, settled_ns):
                         self._judged_ns = self._now_ns
-                    else:
-                        outside = self._outside(readings, values)
-                        overdue = self._excursion.overdue(durations_ns, outside, settled_ns - event.time_ns)
-                        if overdue.any():
-                            self._judge(seen, event, readings.only(overdue), values[overdue])
                 assert self._latest is not None
                 if not band.low <= self._latest[band.position] <= band.high:
                     break
         except (RunError, KeyboardInterrupt) as error:
             self._ending = error
         if last and not self._ending:
-            self._conclude(seen, event, last[0].only(slice(-1, None)), last[1][-1:], settled_ns)
+            self._conclude(seen, event, last[0], last[1].only(slice(-1, None)), settled_ns)
         self._arrangement.conclude(seen, event.capacity_kva)
         seen.ride = self._ride.finish()
         return seen
@@ -186,7 +179,7 @@ class GatewayPlant(Plant):
         self._link.close(finished=not broken)
 
     def _advance(self, until_ns: int, band: Band, settled: bool) -> tuple[NDArray[np.int64], Floats]:
-        """Step the simulator. Returns the samples whose time is now over, and how long each lasted."""
+        """Step the simulator. Returns the samples whose time is now over, and the instants between them."""
         outputs = self._arrangement.outputs(self._load, self._latest, settled)
         try:
             times_ns, values = self._link.advance(outputs, 0 if self._arrangement.follows else until_ns, band)
@@ -201,13 +194,10 @@ class GatewayPlant(Plant):
                 times_ns, values = times_ns[: row + 1], values[: row + 1]
         before_ns, before = self._now_ns, values[0] if self._latest is None else self._latest
         self._now_ns, self._latest = int(times_ns[-1]), values[-1]
-        if len(values) == 1:
-            durations_ns, held = times_ns - before_ns, before[None]
-        else:
-            durations_ns, held = np.diff(times_ns, prepend=before_ns), np.vstack([before, values[:-1]])
+        edges_ns, held = np.concatenate(([before_ns], times_ns)), np.concatenate((before[None], values[:-1]))
         if self._now_ns - before_ns > (len(values) + 0.5) * self._signals.step_ns:
-            held = self._across_gaps(durations_ns, held, values)
-        return durations_ns, held
+            held = self._across_gaps(np.diff(edges_ns), held, values)
+        return edges_ns, held
 
     def _across_gaps(self, durations_ns: NDArray[np.int64], held: Floats, following: Floats) -> Floats:
         """Where frames were lost, a sag may have begun with the first of them: take the worse voltage."""
@@ -231,15 +221,14 @@ class GatewayPlant(Plant):
         centre, width = self._latest.item(slot.position), self._settings.deadband_kva / slot.scale
         return Band(slot.position, centre - width, centre + width)
 
-    def _hold(self, durations_ns: NDArray[np.int64], readings: Readings) -> None:
+    def _hold(self, durations_ns: NDArray[np.int64], sites: Sites) -> None:
+        """One duration is that of the last sample."""
         if not self._arrangement.sites:
             return
         if len(durations_ns) == 1:
-            self._ride.hold(
-                durations_ns.item(), readings.site_low[0].tolist(), readings.site_high[0].tolist()
-            )
+            self._ride.hold(durations_ns.item(), sites.low[-1].tolist(), sites.high[-1].tolist())
         else:
-            self._ride.hold_samples(durations_ns, readings.site_low, readings.site_high)
+            self._ride.hold_samples(durations_ns, *sites)
 
     def _allowed_kva(self, values: Floats) -> Floats:
         """Each sample is held to its own capacity, which within the deadband need not be the event's."""
@@ -247,37 +236,16 @@ class GatewayPlant(Plant):
         capacity_kva: Floats = np.maximum(values[:, capacity.position] * capacity.scale, 0.0)
         return capacity_kva * (1 + _RELATIVE_TOLERANCE) + _LEAST_TOLERANCE_KVA
 
-    def _outside(self, readings: Readings, values: Floats) -> Flags:
-        outside: Flags = np.hypot(readings.source_kw, readings.source_kvar) > self._allowed_kva(values)
-        outside |= (readings.bus_low < self._scenario.v_min_pu).any(axis=1)
-        return outside | (readings.bus_high > self._scenario.v_max_pu).any(axis=1)
-
-    def _judge(self, seen: Observation, event: Event, readings: Readings, values: Floats) -> None:
-        """Keep the worst of these samples."""
-        if self.buses:
-            low, high = readings.bus_low.min(axis=0), readings.bus_high.max(axis=0)
-            if seen.bus_v_min_pu is not None and seen.bus_v_max_pu is not None:
-                low, high = np.minimum(low, seen.bus_v_min_pu), np.maximum(high, seen.bus_v_max_pu)
-            seen.bus_v_min_pu, seen.bus_v_max_pu = low, high
-            seen.v_min_pu, seen.v_max_pu = float(low.min()), float(high.max())
-        allowed_kva = self._allowed_kva(values)
-        excess_kva = np.hypot(readings.source_kw, readings.source_kvar) - allowed_kva
-        at = excess_kva.argmax()
-        known_kva = math.hypot(seen.source_kw, seen.source_kvar) - seen.tolerance_kva - event.capacity_kva
-        if not excess_kva[at] <= known_kva:
-            seen.source_kw, seen.source_kvar = readings.source_kw.item(at), readings.source_kvar.item(at)
-            seen.tolerance_kva = allowed_kva.item(at) - event.capacity_kva
-
     def _conclude(
-        self, seen: Observation, event: Event, last: Readings, values: Floats, settled_ns: int
+        self, seen: Observation, event: Event, sites: Sites, last: Readings, settled_ns: int
     ) -> None:
         """Neither the end of the run nor a stream of events lets a state escape its verdict."""
         final = self._now_ns >= self._end_ns or self._is_last
         if self._judged_ns == self._now_ns:
             if final:  # As in every run, the last state lasts the longest clearing time.
-                self._hold(np.array([self._scenario.rules.longest_clearing_ns]), last)
+                self._hold(np.array([self._longest_clearing_ns]), sites)
         elif final:
-            self._judge(seen, event, last, values)
+            keep_worst(seen, event, last)
             self.header.warnings.append(
                 f"the run ended {(settled_ns - self._now_ns) / 1e6:,.0f} ms before its last event had "
                 "settled, so its last sample was judged instead"
@@ -286,7 +254,7 @@ class GatewayPlant(Plant):
             self._unsettled += 1
             patience_ns = _LONGEST_UNSETTLED_NS + self._switchings.breaker_ns + self._settle_ns
             if self._now_ns - self._judged_ns >= patience_ns:
-                self._judge(seen, event, last, values)
+                keep_worst(seen, event, last)
                 self._judged_ns = self._now_ns
 
     @staticmethod

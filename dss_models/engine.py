@@ -1,18 +1,20 @@
-"""One OpenDSS engine and its objects, through the C interface.
+"""One context of OpenDSSDirect.py, and the objects of its model.
 
-The backend of opendssdirect is called directly: the wrapper imports pandas, returns lists, has no batch
-calls and never frees an engine.
+`Engine.dss` is the public API. Calls on `lib`, the C interface under it, are for the iteration's solve, where each
+gives its cost in microseconds against the public call's, and for what the API lacks: batches, and objects by handle.
 """
 
 import functools
 import json
+import threading
 import weakref
 from collections import deque
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
+import opendssdirect
 from dss_python_backend import ffi, lib
 from numpy.typing import NDArray
 
@@ -23,6 +25,7 @@ Phasors = NDArray[np.complex128]
 Indices = NDArray[np.intp]
 
 _AVOID_FULL_RECALC = 2
+_DOUBLES = ffi.typeof("double[]")
 _WHOLE_MATRIX = 2
 _TOO_MANY_CONTROL_ITERATIONS = 485
 
@@ -31,7 +34,7 @@ class EngineError(ModelError):
     """OpenDSS's own complaint."""
 
     def __init__(self, message: str, number: int = 0) -> None:
-        super().__init__(message)
+        super().__init__(" ".join(message.split())[:300])
         self.number = number
 
 
@@ -47,48 +50,52 @@ def _setting(value: object) -> bytes:
 @functools.cache
 def properties() -> dict[str, dict[str, int]]:
     """For each class, in lower case, its properties' numbers in the order that OpenDSS gives them."""
-    schema = json.loads(ffi.string(lib.DSS_ExtractSchema(lib.ctx_Get_Prime(), 0)))
+    engine = Engine()  # The public API lists properties only of an object that exists.
+    schema = json.loads(ffi.string(lib.DSS_ExtractSchema(engine.context, 0)))
     return {
         kind["name"].lower(): {entry["name"].lower(): entry["index"] for entry in kind["properties"]}
         for kind in schema["classes"]
     }
 
 
+def _class_number(kind: str) -> int:
+    return list(properties()).index(kind) + 1
+
+
 @functools.cache
 def vocabulary() -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The names of the commands, and of the options of Set, in the order that settles abbreviations."""
-    prime = lib.ctx_Get_Prime()
-    commands = range(1, lib.ctx_DSS_Executive_Get_NumCommands(prime) + 1)
-    options = range(1, lib.ctx_DSS_Executive_Get_NumOptions(prime) + 1)
+    words = opendssdirect.Executive
     return (
-        tuple(_text(lib.ctx_DSS_Executive_Get_Command(prime, number)).lower() for number in commands),
-        tuple(_text(lib.ctx_DSS_Executive_Get_Option(prime, number)).lower() for number in options),
+        tuple(words.Command(number + 1).lower() for number in range(words.NumCommands())),
+        tuple(words.Option(number + 1).lower() for number in range(words.NumOptions())),
     )
 
 
-_unused: deque[tuple[Callable[[Any], None], Any]] = deque()
+_switching = threading.RLock()
 
 
-def _free_after(owner: object, free: Callable[[Any], None], memory: Any) -> None:
-    """The next new engine frees it. The collector runs in any thread, and OpenDSS can crash in a strange one."""
-    weakref.finalize(owner, _unused.append, (free, memory))
-
-
-def _free_unused() -> None:
-    with suppress(IndexError):
-        while True:
-            free, memory = _unused.popleft()
-            free(memory)
+@contextmanager
+def confined() -> Iterator[None]:
+    """Keeps OpenDSS from changing folder or showing anything. The switches are the whole process's, so they go back."""
+    basic = opendssdirect.Basic
+    with _switching:
+        switches = (basic.AllowChangeDir, basic.AllowEditor, basic.AllowDOScmd, basic.AllowForms)
+        were_on = [switch for switch in switches if switch()]
+        for switch in were_on:
+            switch(False)
+        try:
+            yield
+        finally:
+            for switch in were_on:
+                switch(True)
 
 
 class Result:
     """An array that the engine fills, and reuses from call to call."""
 
     def __init__(self, ctype: str) -> None:
-        dispose = lib.DSS_Dispose_PDouble if ctype == "double" else lib.DSS_Dispose_PInteger
-        self.data = ffi.new(f"{ctype}**")
-        _free_after(self, dispose, self.data)
-        self.count = ffi.new("int32_t[4]")
+        self.data, self.count = ffi.new(f"{ctype}**"), ffi.new("int32_t[4]")
 
     def values(self) -> list[Any]:
         return list(ffi.unpack(self.data[0], self.count[0])) if self.count[0] else []
@@ -98,69 +105,55 @@ class Result:
         return np.frombuffer(ffi.buffer(self.data[0], self.count[0] // 2 * 16), np.complex128)
 
 
+# OpenDSSDirect.py never frees a context, so each is used again, with its arrays.
+_spare: deque[tuple[Any, Result, Result]] = deque()
+
+
 class Engine:
-    """An engine of its own for each copy of a model, since settings such as 50 Hz survive Clear."""
+    """A context of its own for one copy of a model. `dss` is good only while the Engine is kept."""
 
     def __init__(self) -> None:
-        _free_unused()
-        prime = lib.ctx_Get_Prime()
-        # These hold for the whole process.
-        lib.ctx_DSS_Set_AllowChangeDir(prime, False)
-        lib.ctx_DSS_Set_AllowEditor(prime, False)
-        lib.ctx_DSS_Set_AllowDOScmd(prime, False)
-        lib.ctx_DSS_Set_AllowForms(prime, False)
-        self.context = lib.ctx_New()
-        _free_after(self, lib.ctx_Dispose, self.context)
-        lib.ctx_DSS_Start(self.context, 0)
-        self.doubles, self.integers = Result("double"), Result("int32_t")
-        self._error = lib.ctx_Error_Get_NumberPtr(self.context)
-        self._vector = ffi.new("double**")
-        self._classes = {kind: number for number, kind in enumerate(properties(), 1)}
+        with confined():
+            kept = (
+                _spare.pop() if _spare else (opendssdirect.NewContext(), Result("double"), Result("int32_t"))
+            )
+        # Its next user clears it. The collector runs in any thread, and OpenDSS can crash in a strange one.
+        weakref.finalize(self, _spare.append, kept)
+        self.dss, self.doubles, self.integers = kept
+        self.context, self._error = self.dss.dss_lib._ctx, self.dss.dss_lib.Error_Get_NumberPtr()
+        self._error[0], self._vector = 0, ffi.new("double**")
+        self.command("clear")
+        self.command("set defaultbasefrequency=60")  # The one option of a script that survives Clear.
 
     def check(self) -> None:
         if number := self._error[0]:
-            message = _text(lib.ctx_Error_Get_Description(self.context))
             self._error[0] = 0
-            raise EngineError(" ".join(message.split())[:300], number)
+            raise EngineError(self.dss.Error.Description(), number)
 
     def command(self, text: str) -> None:
-        lib.ctx_Text_Set_Command(self.context, text.encode())
-        self.check()
-
-    def call(self, function: str, *arguments: object) -> Any:
-        """Any function of the classic interface, such as "Solution_Get_Year"."""
-        result = getattr(lib, f"ctx_{function}")(self.context, *arguments)
-        self.check()
-        return result
+        try:
+            self.dss.Text.Command(text)
+        except opendssdirect.DSSException as error:
+            raise EngineError(error.args[1], error.args[0]) from None
+        self.check()  # A user's script can turn the exceptions off, for every context.
 
     def option(self, name: str) -> str:
         """The value of an option of Set, in lower case."""
         self.command(f"get {name}")
-        return _text(self.call("Text_Get_Result")).lower()
-
-    def numbers(self, function: str) -> list[float]:
-        self.call(function, self.doubles.data, self.doubles.count)
-        return self.doubles.values()
-
-    def names(self, function: str) -> list[str]:
-        data, count = ffi.new("char***"), ffi.new("int32_t[4]")
-        self.call(function, data, count)
-        names = [_text(data[0][index]).lower() for index in range(count[0])]
-        lib.DSS_Dispose_PPAnsiChar(data, count[1])
-        return names
+        return str(self.dss.Text.Result()).lower()
 
     def elements(self, *kinds: str) -> list["Element"]:
         """The enabled circuit elements of these classes."""
         found = []
         for kind in kinds:
-            number = self._classes[kind]
+            number = _class_number(kind)
             handles = lib.Obj_GetListPointer(self.context, number)
             found += [Element(self, kind, handles[i]) for i in range(lib.Obj_GetCount(self.context, number))]
         return [element for element in found if element.integer("enabled")]
 
     def create(self, kind: str, name: str, **settings: object) -> "Element":
         """A new object. Nothing here goes through the command parser."""
-        handle = lib.Obj_New(self.context, self._classes[kind], name.encode(), True, True)
+        handle = lib.Obj_New(self.context, _class_number(kind), name.encode(), True, True)
         self.check()
         for key, value in settings.items():
             lib.Obj_SetAsString(handle, properties()[kind][key], _setting(value), 0)
@@ -170,20 +163,19 @@ class Engine:
 
     def node_names(self) -> list[str]:
         """Each node as "bus.node", in the order of `voltages`. The first is ground, and has no name."""
-        return ["", *self.names("Circuit_Get_YNodeOrder")]
+        return ["", *map(str.lower, self.dss.Circuit.YNodeOrder())]
 
     def voltages(self, count: int) -> Any:
         """The engine's own memory for `count` node voltages. A rebuilt matrix can move it."""
-        lib.ctx_YMatrix_getVpointer(self.context, self._vector)
+        lib.ctx_YMatrix_getVpointer(self.context, self._vector)  # 0.3 against 0.8
         return ffi.buffer(self._vector[0], 16 * count)
 
     def phasors(self) -> Phasors:
-        count = self.call("Circuit_Get_NumNodes") + 1
-        return np.frombuffer(self.voltages(count)[:], np.complex128)
+        return np.frombuffer(self.voltages(self.dss.Circuit.NumNodes() + 1)[:], np.complex128)
 
     def solve(self, controls: bool) -> str:
         """Solve a snapshot. Returns why there is no solution, or ""."""
-        context = self.context
+        context = self.context  # 5.7 against 7.1, on two buses
         if controls:
             lib.ctx_Solution_SolveSnap(context)
         else:
@@ -203,28 +195,30 @@ class Engine:
         return cause
 
     def build_matrix(self) -> None:
-        lib.ctx_YMatrix_BuildYMatrixD(self.context, _WHOLE_MATRIX, True)
-        self._error[0] = 0  # The next solve meets the same fault, and reports it.
+        with suppress(opendssdirect.DSSException):  # The next solve meets the same fault, and reports it.
+            self.dss.YMatrix.BuildYMatrixD(_WHOLE_MATRIX, True)
+        self._error[0] = 0
         self.command("")
 
     def rebuild(self) -> None:
         """Build the admittance matrix again, and forget the last voltages, since NaN would persist."""
         self.build_matrix()
-        np.frombuffer(self.voltages(self.call("Circuit_Get_NumNodes") + 1), np.complex128)[:] = 0
-        self.call("YMatrix_Set_SolutionInitialized", False)
+        np.frombuffer(self.voltages(self.dss.Circuit.NumNodes() + 1), np.complex128)[:] = 0
+        self.dss.YMatrix.SolutionInitialized(False)
 
     def response(self, injected_a: Phasors) -> Phasors:
         """The node voltages that these currents alone give in the matrix as it was last factored."""
-        lib.ctx_YMatrix_getIpointer(self.context, self._vector)
-        count = self.call("Circuit_Get_NumNodes") + 1
-        np.frombuffer(ffi.buffer(self._vector[0], 16 * count), np.complex128)[:] = injected_a
-        volts = np.zeros(count, np.complex128)
-        self.call("YMatrix_SolveSystem", ffi.from_buffer("double[]", volts))
+        volts = np.zeros(self.dss.Circuit.NumNodes() + 1, np.complex128)
+        np.frombuffer(ffi.buffer(self.dss.YMatrix.IVector(), volts.nbytes), np.complex128)[:] = injected_a
+        self.dss.YMatrix.SolveSystem(volts)
         return volts
 
 
 class Element:
-    """One object of a model. Properties go by their lower-case OpenDSS names."""
+    """One object of a model. Properties go by their lower-case OpenDSS names.
+
+    The public API reads them as text from one active object: 5.5 microseconds each, against 0.24 by handle.
+    """
 
     __slots__ = ("_numbers", "engine", "handle", "kind")
 
@@ -282,17 +276,18 @@ class Element:
         lib.Obj_EndEdit(self.handle, len(settings))
         self.engine.check()
 
-    def disable(self) -> None:
-        # Not an edit, which would make a relay or a fuse set its switch again.
+    def active(self) -> Any:
+        """The public API's `CktElement`, which now stands for this element."""
         lib.Obj_Circuit_Set_ActiveCktElement(self.handle)
-        self.engine.call("CktElement_Set_Enabled", False)
+        return self.engine.dss.CktElement
+
+    def disable(self) -> None:
+        self.active().Enabled(False)  # Not an edit, which would make a relay or a fuse set its switch again.
 
     def terminals(self) -> list[list[int]]:
         """For each terminal, its conductors' places in `Engine.node_names`."""
-        result = self.engine.integers
-        lib.Alt_CE_Get_NodeRef(result.data, result.count, self.handle)
-        self.engine.check()
-        nodes, width = result.values(), lib.Alt_CE_Get_NumConductors(self.handle)
+        element = self.active()
+        nodes, width = list(element.NodeRef()), element.NumConductors()
         return [nodes[start : start + width] for start in range(0, len(nodes), width)]
 
     def is_open(self, terminal: int, conductor: int = 0) -> bool:
@@ -300,7 +295,7 @@ class Element:
         return bool(lib.Alt_CE_IsOpen(self.handle, terminal, conductor))
 
     def switch(self, closed: bool, terminal: int = 1) -> None:
-        (lib.Alt_CE_Close if closed else lib.Alt_CE_Open)(self.handle, terminal, 0)
+        (self.active().Close if closed else self.active().Open)(terminal, 0)
 
     def drawn_kva(self) -> complex:
         """Into all its conductors, in the present solution."""
@@ -310,9 +305,7 @@ class Element:
 
     def admittance(self) -> Phasors:
         """The primitive admittance matrix in siemens, over the conductors of every terminal."""
-        result = self.engine.doubles
-        lib.Alt_CE_Get_YPrim(result.data, result.count, self.handle)
-        flat = result.phasors().copy()
+        flat = np.ravel(self.active().YPrim(), "F").view(np.complex128)
         return flat.reshape(round(len(flat) ** 0.5), -1).T
 
 
@@ -321,28 +314,27 @@ class Sources:
 
     def __init__(self, engine: Engine, main: Element) -> None:
         self._engine, self._main, self._width = engine, main, 2 * main.phases
-        self._result = Result("double")
         # The circuit's total leaves out a second terminal, where a source between two phases has half its power.
         sources = engine.elements("vsource", "isource")
         self._unearthed = sources if any(any(source.terminals()[1]) for source in sources) else []
 
     def read(self) -> tuple[float, float, list[float]]:
         """kW and kvar from all sources, and the main one's phase currents as real, imaginary, real, ..."""
-        data, count = self._result.data, self._result.count
+        data, count = self._engine.doubles.data, self._engine.doubles.count
         if self._unearthed:
             kva = -sum((source.drawn_kva() for source in self._unearthed), 0j)
             kw, kvar = kva.real, kva.imag
         else:
-            lib.ctx_Circuit_Get_TotalPower(self._engine.context, data, count)
+            lib.ctx_Circuit_Get_TotalPower(self._engine.context, data, count)  # 0.5 against 1.1
             power = data[0]
             kw, kvar = -power[0], -power[1]
-        lib.Alt_CE_Get_Currents(data, count, self._main.handle)
+        lib.Alt_CE_Get_Currents(data, count, self._main.handle)  # 0.8 against 3.1
         return kw, kvar, ffi.unpack(data[0], self._width)
 
     def set_pu(self, source_pu: float) -> None:
         # Unlike an edit, this does not rebuild the admittance matrix.
         lib.Obj_Activate(self._main.handle, True)
-        lib.ctx_Vsources_Set_pu(self._engine.context, source_pu)
+        self._engine.dss.Vsources.PU(source_pu)
 
 
 class Batch:
@@ -352,13 +344,14 @@ class Batch:
         self.elements = elements
         self._handles = ffi.new("void*[]", [element.handle for element in elements])
         self._count = len(elements)
-        self._currents = Result("double")
 
     def currents(self) -> Phasors:
-        """Amperes into each conductor of each terminal of each element: a view, good until the next call."""
-        result = self._currents
+        """Amperes into each conductor of each terminal of each element."""
+        if not self._count:
+            return np.zeros(0, np.complex128)
+        result = self.elements[0].engine.doubles
         lib.Alt_CEBatch_Get_Currents(result.data, result.count, self._handles, self._count)
-        return result.phasors()
+        return result.phasors().copy()
 
 
 class LoadBatch(Batch):
@@ -375,12 +368,7 @@ class LoadBatch(Batch):
         if not len(p_kw) == len(q_kvar) == 8 * count:
             raise ValueError(f"p_kw and q_kvar must each hold {count} float64 values, one a point")
         # kW first: setting it makes OpenDSS recompute kvar from the old power factor.
-        lib.Batch_Float64Array(
-            handles, count, self._kw, 0, ffi.from_buffer(_DOUBLES, p_kw), _AVOID_FULL_RECALC
-        )
-        lib.Batch_Float64Array(
-            handles, count, self._kvar, 0, ffi.from_buffer(_DOUBLES, q_kvar), _AVOID_FULL_RECALC
-        )
-
-
-_DOUBLES = ffi.typeof("double[]")
+        for number, values in ((self._kw, p_kw), (self._kvar, q_kvar)):
+            lib.Batch_Float64Array(
+                handles, count, number, 0, ffi.from_buffer(_DOUBLES, values), _AVOID_FULL_RECALC
+            )

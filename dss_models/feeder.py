@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from opendssdirect import DSSException
 
 from dss_models import files
 from dss_models.bundled import BUNDLED, master_path
@@ -63,7 +64,7 @@ def _master(given: str) -> Path:
 
 def _scaled_powers(engine: Engine) -> dict[str, complex]:
     loads = engine.elements("load")
-    if engine.call("Solution_Get_LoadMult") == 1 and engine.call("Solution_Get_Year") == 0:
+    if engine.dss.Solution.LoadMult() == 1 and engine.dss.Solution.Year() == 0:
         return {load.name: complex(load.number("kw"), load.number("kvar")) for load in loads}
     return {load.name: _power_in_matrix(load) for load in loads}
 
@@ -87,13 +88,13 @@ class Feeder:
         self.digest = self.script.digest
         try:
             self._survey(self.solved_engine())
-        except EngineError as error:
+        except (EngineError, DSSException) as error:
             raise ModelError(f"{master}: {error}") from None
 
     def solved_engine(self) -> Engine:
         """A new engine that holds the model at its base case."""
         engine, master = self.script.run(), self.script.master
-        if not engine.call("DSS_Get_NumCircuits"):
+        if not engine.dss.Basic.NumCircuits():
             raise ModelError(f"{master}: the model has no circuit; give the file that holds New Circuit")
         if not engine.elements("load"):
             raise ModelError(f"{master}: the model has no loads")
@@ -107,19 +108,17 @@ class Feeder:
                     f"{master}: {inverter.kind}.{inverter.name} is grid-forming, which is not supported; "
                     "model the island's source as the Vsource"
                 )
-        for setting, least in (
-            ("MaxIterations", MAX_ITERATIONS),
-            ("MaxControlIterations", _CONTROL_ITERATIONS),
-        ):
-            engine.call(f"Solution_Set_{setting}", max(least, engine.call(f"Solution_Get_{setting}")))
-        engine.call("Solution_Set_Tolerance", min(1e-4, engine.call("Solution_Get_Tolerance")))
-        if engine.call("Solution_Get_ControlMode") != _CONTROLS_OFF:
+        solution = engine.dss.Solution
+        solution.MaxIterations(max(MAX_ITERATIONS, solution.MaxIterations()))
+        solution.MaxControlIterations(max(_CONTROL_ITERATIONS, solution.MaxControlIterations()))
+        solution.Convergence(min(1e-4, solution.Convergence()))
+        if engine.dss.Solution.ControlMode() != _CONTROLS_OFF:
             engine.command("set controlmode=static")
         if engine.solve(controls=True):
             engine.rebuild()
             if cause := engine.solve(controls=True):
                 raise ModelError(f"{master}: the model has no solution: {cause}")
-        solved_hz = engine.call("Solution_Get_Frequency")
+        solved_hz = engine.dss.Solution.Frequency()
         for source in engine.elements("vsource"):
             if not math.isclose(source_hz := source.number("frequency"), solved_hz):
                 raise ModelError(
@@ -133,11 +132,11 @@ class Feeder:
     def _survey(self, engine: Engine) -> None:
         names, volts = engine.node_names(), engine.phasors()
         source_kw, source_kvar, _ = Sources(engine, engine.elements("vsource")[0]).read()
-        losses_kw = engine.numbers("Circuit_Get_Losses")[0] / 1000
+        losses_kw = float(np.ravel(engine.dss.Circuit.Losses())[0].real) / 1000
         loading = Ratings(engine, self.script.stated).worst()
         protected = bool(engine.elements(*PROTECTION))
         unlimited = [f"{unit.kind}.{unit.name}" for unit in without_current_limit(engine)]
-        in_bus_order = engine.names("Circuit_Get_AllNodeNames")
+        in_bus_order = engine.dss.Circuit.AllNodeNames()
         engine.rebuild()
         powers = _scaled_powers(engine)
         self.network = network = Network(engine, dict(zip(names, volts.tolist(), strict=True)))

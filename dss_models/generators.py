@@ -35,7 +35,7 @@ class VoltageHolders:
             {key: unit.number(key) for key in ("kvar", "maxkvar", "minkvar")} for unit in self._units
         ]
         self._kvar = [own["kvar"] for own in self._own]
-        multiplier = engine.call("Solution_Get_GenMult") or 1.0
+        multiplier = engine.dss.Solution.GenMult() or 1.0
         self._multipliers = [1.0 if unit.integer("status") == _FIXED else multiplier for unit in self._units]
         self.acting = bool(self._units)
 

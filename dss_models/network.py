@@ -171,11 +171,11 @@ class Network:
         source_coil = [names[terminal[0]] for terminal in sources[0].terminals()]
         self.stated_base_v: dict[str, float] = {}
         self.coordinates: dict[str, tuple[float, float]] = {}
-        for index, name in enumerate(engine.names("Circuit_Get_AllBusNames")):
-            engine.call("Circuit_SetActiveBusi", index)
-            self.stated_base_v[name] = 1000 * engine.call("Bus_Get_kVBase")
-            if engine.call("Bus_Get_Coorddefined"):
-                self.coordinates[name] = (engine.call("Bus_Get_x"), engine.call("Bus_Get_y"))
+        for index, name in enumerate(engine.dss.Circuit.AllBusNames()):
+            engine.dss.Circuit.SetActiveBusi(index)
+            self.stated_base_v[name] = 1000 * engine.dss.Bus.kVBase()
+            if engine.dss.Bus.Coorddefined():
+                self.coordinates[name] = (engine.dss.Bus.X(), engine.dss.Bus.Y())
         self.branches = wiring.branches
         self._distances_km = wiring.distances_km()
         self._rated_v = _rated_volts(engine)

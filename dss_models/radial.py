@@ -117,8 +117,7 @@ class _Survey:
         if element.phases != 3:
             raise NotRadial(f"it is unbalanced: {element.kind}.{element.name} is not on three phases")
         volts, side = self.volts[nodes], next(iter(sides.values()))
-        batch = Batch([element])  # It owns the memory of its currents.
-        drawn_va = np.vdot(batch.currents(), volts)
+        drawn_va = np.vdot(Batch([element]).currents(), volts)
         return complex(drawn_va) / 1000, float(abs(np.vdot(side, volts))) / 3
 
 

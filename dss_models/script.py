@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from dss_models import files
-from dss_models.engine import Engine, EngineError, properties, vocabulary
+from dss_models.engine import Engine, EngineError, confined, properties, vocabulary
 from dss_models.errors import ModelError
 from dss_models.ratings import Stated
 from dss_models.syntax import Parameter, bare, expand, parameters, quoted, without_block_comments
@@ -96,10 +96,10 @@ class Script:
     def run(self) -> Engine:
         """A new engine that holds the model."""
         engine = Engine()
-        with tempfile.TemporaryDirectory(prefix="hil-rig-") as folder:
+        with confined(), tempfile.TemporaryDirectory(prefix="hil-rig-") as folder:
             for name, data in self._data.items():
                 Path(folder, name).write_bytes(data)
-            engine.call("DSS_Set_DataPath", os.fsencode(folder))
+            engine.dss.Basic.DataPath(os.fsencode(folder))
             for place, command in self._commands:
                 try:
                     engine.command(command)

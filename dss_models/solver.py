@@ -60,12 +60,12 @@ class Solver:
         self.only_customers = len(nonlinear) == len(points)
 
         engine.command("set algorithm=normal miniterations=2")
-        engine.call("Solution_Set_MaxIterations", MAX_ITERATIONS)
+        engine.dss.Solution.MaxIterations(MAX_ITERATIONS)
         self._holders = holders = VoltageHolders(engine)
         # Whether a held solve depends on the solve before it, which must then be of that load at nominal voltage.
         self.holds_over = self.has_continuous_controls or bool(holders)
         # Such a generator nears its kvar in small steps, which look like convergence.
-        engine.call("Solution_Set_Tolerance", TOLERANCE_PU / (10 if holders else 1))
+        engine.dss.Solution.Convergence(TOLERANCE_PU / (10 if holders else 1))
         # The tolerance is a share of each bus's base.
         for name, stated_v in feeder.network.stated_base_v.items():
             base_v = bus.base_v if (bus := feeder.network.buses.get(name)) else stated_v or 1000.0
@@ -79,7 +79,7 @@ class Solver:
 
     def _take_over_controls(self, switching: bool) -> None:
         engine = self.engine
-        enabled = engine.call("Solution_Get_ControlMode") != _CONTROLS_OFF
+        enabled = engine.dss.Solution.ControlMode() != _CONTROLS_OFF
         controls = engine.elements(*_SWITCHING_CONTROLS) if enabled else []
         self._regulators, self._capacitors = [], []
         for control in controls:
@@ -100,7 +100,7 @@ class Solver:
     def _connect(self, points: Sequence[Point], knee_pu: float) -> list[Element]:
         engine, network = self.engine, self.feeder.network
         replaced = {point.replaces for point in points}
-        admittance = engine.call("Solution_Get_LoadModel") == _ADMITTANCE
+        admittance = engine.dss.Solution.LoadModel() == _ADMITTANCE
         for load in engine.elements("load"):
             if self.feeder.bundled or load.name in replaced:
                 load.disable()
@@ -185,13 +185,11 @@ class Solver:
             if math.isfinite(kw + kvar):
                 if self._holders.acting:
                     self._holders.note_output()
-                if self._switching and (
-                    self._dispatches or engine.call("Solution_Get_ControlIterations") > 1
-                ):
+                if self._switching and (self._dispatches or engine.dss.Solution.ControlIterations() > 1):
                     self.positions = self._read_positions()
                 return State(self.gauge, engine.voltages(self.gauge.node_count)[:], kw, kvar, amps)
         if controls:  # Whatever they did, they did it on voltages that were no solution.
-            engine.call("CtrlQueue_ClearQueue")
+            engine.dss.CtrlQueue.ClearQueue()
             engine.command("reset controls")
             wanted, self.positions = self.positions, self._read_positions()
             self.place(wanted)
@@ -213,9 +211,9 @@ class Solver:
         if self._holders.acting:
             # The first solve then works out every admittance again and leaves the matrix as it is, so the
             # difference, which can be a whole load, would be missing from every later solution.
-            engine.call("Solution_Set_MaxIterations", _STARTING_ITERATIONS)
+            engine.dss.Solution.MaxIterations(_STARTING_ITERATIONS)
             engine.solve(controls=False)
-            engine.call("Solution_Set_MaxIterations", MAX_ITERATIONS)
+            engine.dss.Solution.MaxIterations(MAX_ITERATIONS)
             engine.build_matrix()
         self._matrix_kva = _size_kva(p_kw, q_kvar)
 

@@ -196,10 +196,10 @@ def test_fifty_hertz_does_not_pass_to_the_next_model(tmp_path):
         assert kvar == approx(-2 * np.pi * hertz * 10e-6 * 12470**2 / 1000, rel=1e-4)
 
 
-def test_opendss_is_loaded_only_when_needed_and_pandas_never():
+def test_opendss_is_loaded_only_when_needed():
     code = (
-        "import sys, dss_models, dss_models.errors; assert 'dss_python_backend' not in sys.modules;"
-        "dss_models.Plant(dss_models.Feeder('rbts-bus4'), ['b2']); assert 'pandas' not in sys.modules"
+        "import sys, dss_models, dss_models.errors; assert not {'dss_python_backend', 'pandas'} & set(sys.modules);"
+        "dss_models.Plant(dss_models.Feeder('rbts-bus4'), ['b2']); assert 'opendssdirect' in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
 

@@ -34,5 +34,5 @@ def report(
         summary = summarise(record)
         path = write_report(record, summary, out)
     if junit:
-        write_junit(summary, record.scenario, junit)
-    show_run(summary, record.scenario, json, path)
+        write_junit(summary, junit)
+    show_run(summary, json, path)

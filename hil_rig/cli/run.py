@@ -53,7 +53,7 @@ def conduct(
             signal.signal(getattr(signal, name), signal.default_int_handler)
     with Progress() as progress:
         outcome = conduct_run(scenario, out, build_plant, progress, junit)
-    show_run(outcome.summary, scenario, json, outcome.report, progress.warned)
+    show_run(outcome.summary, json, outcome.report, progress.warned)
     if outcome.ending:
         raise outcome.ending
     raise typer.Exit(0 if outcome.summary.verdict == "pass" else 1)

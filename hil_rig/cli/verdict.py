@@ -6,12 +6,9 @@ from pathlib import Path
 from hil_rig.cli.output import print_json, print_table, say, warn
 from hil_rig.record.summary import Summary
 from hil_rig.record.wording import findings, next_steps
-from hil_rig.scenario.settings import Scenario
 
 
-def show_run(
-    summary: Summary, scenario: Scenario, json: bool, report: Path | None, warned: Collection[str] = ()
-) -> None:
+def show_run(summary: Summary, json: bool, report: Path | None, warned: Collection[str] = ()) -> None:
     for warning in summary.warnings:
         if warning not in warned:
             warn(warning)
@@ -28,7 +25,7 @@ def show_run(
     rows = [
         (found.check, "FAIL" if found.verdict == "fail" else found.verdict,
          "; ".join(filter(None, [found.count, found.detail])))
-        for found in findings(summary, scenario)
+        for found in findings(summary)
     ]  # fmt: skip
     print_table(("check", "verdict", "worst"), rows)
     say()
@@ -42,7 +39,7 @@ def show_run(
     say(summary.verdict.upper() + endings[summary.verdict])
     for check, cause in summary.first_failure.items():
         say(f"  {check}, first in {cause}")
-    for step in next_steps(summary, scenario):
+    for step in next_steps(summary):
         say(f"  Next: {step}")
     if report:
         say(f"Report: {report}")

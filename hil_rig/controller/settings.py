@@ -27,3 +27,18 @@ class Started(Struct, frozen=True):
     endpoint: str = ""
     error: str = ""
     bad_input: bool = False
+
+
+class Connection(Struct, frozen=True):
+    """How the plant reaches its controller: an outside one at `controller`, or else ours."""
+
+    controller: str | None
+    keys: str | None
+    key_name: str
+    start_timeout_s: float
+    timeout_s: float | None
+    deadline_ms: float
+    delay_ms: float
+    jitter_ms: float
+    loss: float
+    seed: int

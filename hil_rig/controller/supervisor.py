@@ -11,10 +11,9 @@ import msgspec
 from bridge import BidSet, BridgeError, Client, Impairment, RefusedError, ReplyTimeout, SetupError
 from bridge.children import end_child, start_child
 from bridge.server import LOOPBACK
-from hil_rig.controller.settings import ControllerSettings, Started
+from hil_rig.controller.settings import Connection, ControllerSettings, Started
 from hil_rig.curtailment.registry import lookup
 from hil_rig.errors import InputError, RunError
-from hil_rig.scenario.settings import Scenario
 
 
 class Supervisor:
@@ -25,15 +24,15 @@ class Supervisor:
     network_aware = False
     wants_present = False
 
-    def __init__(self, scenario: Scenario) -> None:
-        self._scenario = scenario
+    def __init__(self, connection: Connection, ours: ControllerSettings) -> None:
+        self._connection, self._ours = connection, ours
         self._standing: BidSet | None = None
         self._restarts = 0
         self._connected = False
-        self._process = None if scenario.controller else self._launch(LOOPBACK)
-        algorithm = None if scenario.controller else lookup(scenario.algorithm)
+        self._process = None if connection.controller else self._launch(LOOPBACK)
+        algorithm = None if connection.controller else lookup(ours.algorithm)
         self.may_serve_fractions = algorithm is None or algorithm.divisible or algorithm.users_own
-        self._solver_s = scenario.time_limit_s + 5.0 if algorithm and algorithm.extra == "exact" else 0.0
+        self._solver_s = ours.time_limit_s + 5.0 if algorithm and algorithm.extra == "exact" else 0.0
 
     def __enter__(self) -> Self:
         return self
@@ -54,32 +53,32 @@ class Supervisor:
 
     def connect(self, bids: BidSet) -> None:
         """Return once the controller is warm and holds the first bids."""
-        scenario = self._scenario
-        endpoint = self._await_endpoint(self._process) if self._process else str(scenario.controller)
-        timeout_s = scenario.timeout_s or max(
-            1.0, scenario.deadline_ms / 500, len(bids.p_kw) / 5e5, self._solver_s
+        connection = self._connection
+        endpoint = self._await_endpoint(self._process) if self._process else str(connection.controller)
+        timeout_s = connection.timeout_s or max(
+            1.0, connection.deadline_ms / 500, len(bids.p_kw) / 5e5, self._solver_s
         )
-        impairment = Impairment(scenario.delay_ms, scenario.jitter_ms, scenario.loss, scenario.seed)
-        impaired = scenario.delay_ms or scenario.jitter_ms or scenario.loss
+        impairment = Impairment(connection.delay_ms, connection.jitter_ms, connection.loss, connection.seed)
+        impaired = connection.delay_ms or connection.jitter_ms or connection.loss
         try:
             self.client = Client(
                 endpoint,
                 timeout_s,
-                keys=scenario.keys if scenario.controller else None,
-                key_name=scenario.key_name,
+                keys=connection.keys if connection.controller else None,
+                key_name=connection.key_name,
                 impairment=impairment if impaired else None,
-                busy_poll_ms=scenario.busy_poll_ms,
+                busy_poll_ms=self._ours.busy_poll_ms,
             )
             self._connected = True
-            ready = self.client.hello(scenario.start_timeout_s)
+            ready = self.client.hello(connection.start_timeout_s)
             self.name = ready.name[:200]
             self.network_aware, self.wants_present = ready.network_aware, ready.wants_present
-            self.client.send_bids(bids, scenario.start_timeout_s)
+            self.client.send_bids(bids, connection.start_timeout_s)
             self._standing = bids
         except (SetupError, RefusedError) as error:
             raise InputError(str(error)) from None
         except BridgeError as error:
-            silent = scenario.controller and scenario.keys and isinstance(error, ReplyTimeout)
+            silent = connection.controller and connection.keys and isinstance(error, ReplyTimeout)
             raise RunError(
                 f"{error}{'; one that does not allow our key is silent too' if silent else ''}"
             ) from None
@@ -105,7 +104,7 @@ class Supervisor:
         self._restarts += 1
         try:
             self._await_endpoint(self._process)
-            self.client.send_bids(bids, self._scenario.start_timeout_s)
+            self.client.send_bids(bids, self._connection.start_timeout_s)
         except (InputError, BridgeError) as error:
             raise RunError(f"the controller could not be restarted: {error}") from None
 
@@ -115,7 +114,7 @@ class Supervisor:
         return False
 
     def _launch(self, endpoint: str) -> subprocess.Popen[bytes]:
-        settings = self._scenario.part(ControllerSettings, endpoint=endpoint)
+        settings = msgspec.structs.replace(self._ours, endpoint=endpoint)
         return start_child("hil_rig.controller.process", msgspec.json.encode(settings).decode())
 
     def _await_endpoint(self, process: subprocess.Popen[bytes]) -> str:
@@ -123,7 +122,7 @@ class Supervisor:
         assert output is not None
         lines: queue.Queue[bytes] = queue.Queue()
         threading.Thread(target=lambda: lines.put(output.readline()), daemon=True).start()
-        timeout_s = self._scenario.start_timeout_s
+        timeout_s = self._connection.start_timeout_s
         try:
             line = lines.get(timeout=timeout_s)
         except queue.Empty:

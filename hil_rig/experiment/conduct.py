@@ -59,7 +59,7 @@ def conclude(folder: Path, ending: BaseException | None = None, junit: Path | No
         try:
             report = write_report(record, summary)
             if junit:
-                write_junit(summary, record.scenario, junit)
+                write_junit(summary, junit)
         except RunError as error:
             ending = ending or error
     return Outcome(summary, report, ending)

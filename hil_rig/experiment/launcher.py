@@ -6,7 +6,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import msgspec
+import numpy as np
 
+from bridge.server import LOOPBACK
+from hil_rig.controller.settings import Connection, ControllerSettings
 from hil_rig.controller.supervisor import Supervisor
 from hil_rig.errors import RigError, RunError
 from hil_rig.heap import freed_memory_kept
@@ -16,6 +19,7 @@ from hil_rig.scenario.files import as_toml
 from hil_rig.scenario.settings import Scenario
 
 if TYPE_CHECKING:
+    from hil_rig.loop.judge import Judge
     from hil_rig.loop.plant import Plant
 
 BuildPlant = Callable[[Scenario], "Plant"]
@@ -50,15 +54,17 @@ def launch(
     """
     refuse_used(out)
     observer = observer or Observer()
-    with Supervisor(scenario) as controller:
+    with Supervisor(
+        scenario.part(Connection), scenario.part(ControllerSettings, endpoint=LOOPBACK)
+    ) as controller:
         # Only now numba and OpenDSS: the controller loads its own on the other core meanwhile.
-        from hil_rig.loop.iteration import Loop
+        from hil_rig.loop.iteration import Loop, LoopSettings
 
         plant = build_plant(scenario)
         try:
             controller.connect(plant.bidding.first)
             plant.header.controller = controller.name
-            writer = open_record(scenario, plant, out)
+            judge = open_record(scenario, plant, out)
         except BaseException:
             with suppress(RigError):
                 plant.close(broken=True)
@@ -66,7 +72,7 @@ def launch(
 
         ending: BaseException | None = None
         try:
-            loop = Loop(scenario, plant, controller, writer)
+            loop = Loop(scenario.part(LoopSettings), plant, controller, judge)
             observer.begin(plant.header)
             # Only where it pays, since this process may be the user's own.
             with freed_memory_kept(len(plant.bidding.customers) > _MANY_CUSTOMERS):
@@ -74,13 +80,16 @@ def launch(
         except BaseException as error:
             ending = error
         plant.header.counters.update(controller.counters)
-        ending = close_record(plant, writer, ending)
+        ending = close_record(plant, judge.writer, ending)
     if ending is not None and not isinstance(ending, (KeyboardInterrupt, RigError)):
         raise ending
-    return writer.path.parent, ending
+    return judge.writer.path.parent, ending
 
 
-def open_record(scenario: Scenario, plant: "Plant", out: Path | None) -> Writer:
+def open_record(scenario: Scenario, plant: "Plant", out: Path | None) -> "Judge":
+    """Returns the judge, who writes it."""
+    from hil_rig.loop.judge import Judge, Limits
+
     bids = plant.bidding.first
     if (bids.q_kvar < 0).any() or (bids.p_kw < 0).any():  # One quadrant spans no more than 90 degrees.
         from hil_rig.curtailment import Bids
@@ -101,7 +110,7 @@ def open_record(scenario: Scenario, plant: "Plant", out: Path | None) -> Writer:
         # The record holds the settings too, so this copy may be lost; a user's own file of that name is kept.
         with suppress(OSError), (folder / SCENARIO_FILE).open("x", encoding="utf-8") as file:
             file.write(as_toml(scenario))
-    return writer
+    return Judge(scenario.part(Limits), plant, writer, np.full(len(bids.p_kw), scenario.start_on))
 
 
 def close_record(plant: "Plant", writer: Writer, ending: BaseException | None) -> BaseException | None:

@@ -6,7 +6,6 @@ from pathlib import Path
 from time import perf_counter_ns
 from typing import Any, Self
 
-import numpy as np
 from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
@@ -16,8 +15,8 @@ from hil_rig.curtailment.bids import as_kva
 from hil_rig.errors import InputError
 from hil_rig.experiment.conduct import conclude
 from hil_rig.experiment.launcher import close_record, open_record
-from hil_rig.loop.judge import Answer, Judge, infeasibility
-from hil_rig.loop.load import load_of
+from hil_rig.loop.answer import Answer, accept
+from hil_rig.loop.load import Load, load_of
 from hil_rig.plants.sampled import SampledPlant, as_time_ns
 from hil_rig.record.writer import refuse_used
 from hil_rig.scenario.customers import Customers
@@ -64,7 +63,8 @@ class Recorder:
             raise InputError(f"settle_s: {settle_s} is not a time from 0 to a million seconds")
         folder = None if out is None else Path(out)
         refuse_used(folder)
-        self._scenario = scenario = load_scenario(Scenario(name="simulator"), **settings)
+        scenario = load_scenario(Scenario(name="simulator"), **settings)
+        self._holds = scenario.fallback == "hold"
         points = tuple(dict.fromkeys(() if bus is None else map(str, bus)))
         place = {name: index for index, name in enumerate(points)}
         point = None if bus is None else [place[str(name)] for name in bus]
@@ -82,10 +82,9 @@ class Recorder:
         if ready.name in ALGORITHMS:  # So that a replay runs the same one.
             scenario = replace(scenario, algorithm=ready.name)
         self._bids = plant.bidding.first
-        self._load = load_of(self._bids, np.full(len(names), scenario.start_on))
-        self._writer = open_record(scenario, plant, folder)
-        self._judge = Judge(scenario, plant, self._writer, self._load.served)
-        self._open: tuple[Event, Answer] | None = None
+        self._judge = open_record(scenario, plant, folder)
+        self._writer = self._judge.writer
+        self._open: tuple[Event, Answer, Load] | None = None
         self.folder = self._writer.path.parent
         self.summary: dict[str, Any] = {}
 
@@ -116,17 +115,13 @@ class Recorder:
                 f"the decision is on {len(decision.served):,} bids, not {len(self._bids.p_kw):,}"
             )
         self._finish_iteration(time_ns)
-        if decision is None:
-            held = self._load.served
-            self._load = load_of(
-                self._bids, held if self._scenario.fallback == "hold" else np.zeros_like(held)
-            )
-            answer = Answer(None, "no valid reply came", round(self._client.timeout_s * 1e9))
-        else:
-            self._load = load_of(self._bids, decision.served.copy())
-            fault = "" if self._network_aware else infeasibility(event, self._load)
-            answer = Answer(None if fault else decision, fault, decision.round_trip_ns)
-        self._open = event, answer
+        held = self._judge.served if self._holds else None
+        reply = decision or "no valid reply came"
+        waited_ns = decision.round_trip_ns if decision else round(self._client.timeout_s * 1e9)
+        answer, load = accept(event, reply, waited_ns, held, self._network_aware)
+        if decision:  # The simulator has applied it, valid or not, and may use its array again.
+            load = load_of(self._bids, decision.served.copy())
+        self._open = event, answer, load
 
     def sample(
         self,
@@ -150,10 +145,8 @@ class Recorder:
 
     def _finish_iteration(self, until_ns: int | None) -> None:
         if self._open:
-            (event, answer), self._open = self._open, None
-            delay_ns = answer.round_trip_ns if answer.decision else None
-            seen = self._plant.observe(replace(event, until_ns=until_ns), self._load, delay_ns, 0)
-            self._judge.record(event, answer, self._load.served, self._load, seen)
+            (event, answer, load), self._open = self._open, None
+            self._judge.record(replace(event, until_ns=until_ns), answer, load.served, load)
             if self._writer.due(perf_counter_ns()):
                 self._writer.flush()
 

@@ -5,19 +5,18 @@ from collections.abc import Callable
 from time import perf_counter_ns
 
 import numpy as np
+from msgspec import Struct
 
 from bridge import BidSet, BridgeError, Decision
-from hil_rig.arrays import Served
 from hil_rig.controller.supervisor import Supervisor
 from hil_rig.errors import RunError
-from hil_rig.loop.judge import Answer, Judge, infeasibility
+from hil_rig.loop.answer import Answer, accept
+from hil_rig.loop.judge import Judge
 from hil_rig.loop.load import load_of
 from hil_rig.loop.pacing import Pacer
 from hil_rig.loop.plant import Plant
 from hil_rig.record.schema import Row
-from hil_rig.record.writer import Writer
 from hil_rig.scenario.events import Event
-from hil_rig.scenario.settings import Scenario
 
 # Shown each batch of rows just before it is written.
 Watcher = Callable[[list[Row]], None]
@@ -26,18 +25,20 @@ Watcher = Callable[[list[Row]], None]
 _BATCH_ROWS, _PACED_BATCH_ROWS = 512, 8
 
 
+class LoopSettings(Struct, frozen=True):
+    rate_hz: float | None
+    fallback: str
+    max_misses: int
+
+
 class Loop:
-    def __init__(self, scenario: Scenario, plant: Plant, controller: Supervisor, writer: Writer) -> None:
-        self._scenario = scenario
-        self._plant = plant
-        self._controller = controller
-        self._writer = writer
-        self._pacer = Pacer(scenario.rate_hz) if scenario.rate_hz else None
+    def __init__(self, settings: LoopSettings, plant: Plant, controller: Supervisor, judge: Judge) -> None:
+        self._settings, self._plant, self._controller, self._judge = settings, plant, controller, judge
+        self._writer = judge.writer
+        self._pacer = Pacer(settings.rate_hz) if settings.rate_hz else None
         self._batch_rows = 1 if plant.live else _PACED_BATCH_ROWS if self._pacer else _BATCH_ROWS
         # What the switches were last set to, and what they read back.
-        self._asked: Served = np.full(len(plant.bidding.customers), scenario.start_on)
-        self._present = self._asked
-        self._judge = Judge(scenario, plant, writer, self._present)
+        self._asked = self._present = judge.served
         self._unanswered = 0
         # Compile now whichever sum a reply may call for.
         load_of(plant.bidding.first, self._present)
@@ -73,34 +74,28 @@ class Loop:
         begun_ns = perf_counter_ns()
         start_ns = scheduled_ns or begun_ns
 
-        # 2. The round trip. No reply is trusted.
-        decision: Decision | None
+        # 2. The round trip.
+        reply: Decision | str
         try:
-            decision = controller.client.decide(
+            reply = controller.client.decide(
                 event.capacity_kva,
                 event.time_ns / 1e9,
                 reserve_kva=event.reserve_kva,
                 bids=fresh_bids,
                 present=present,
             )
-            decided_ns = perf_counter_ns()
-            load = load_of(event.bids, decision.served)
-            fault = "" if controller.network_aware else infeasibility(event, load)
         except BridgeError as error:
-            decided_ns = perf_counter_ns()
-            fault = str(error)
-        if fault:
-            decision = None
-            held = self._scenario.fallback == "hold"
-            load = load_of(event.bids, self._asked if held else np.zeros(len(self._asked), np.bool_))
+            reply = str(error)
+        decided_ns = perf_counter_ns()
+        held = self._asked if self._settings.fallback == "hold" else None
+        answer, load = accept(event, reply, decided_ns - start_ns, held, controller.network_aware)
 
         # 3. The switches.
         asked = load.served
         served = plant.switch(asked)
         switched_ns = perf_counter_ns()
-        switch_ns = 0
         if served is not asked:
-            switch_ns = switched_ns - decided_ns
+            answer.switch_ns = switched_ns - decided_ns
             load = load_of(event.bids, served)
 
         # 4. The settled state.
@@ -108,14 +103,9 @@ class Loop:
         settled_ns = perf_counter_ns()
 
         # 5. Off the clock: the sag, the verdicts and the row.
-        round_trip_ns = decided_ns - start_ns
-        moves = decision is not None or not np.array_equal(served, self._present)
-        seen = plant.observe(event, load, round_trip_ns + switch_ns if moves else None, switch_ns)
-        answer = Answer(
-            decision, fault, round_trip_ns, begun_ns - start_ns, overrun,
-            switch_ns, settled_ns - switched_ns, settled_ns - start_ns,
-        )  # fmt: skip
-        self._judge.record(event, answer, asked, load, seen)
+        answer.late_ns, answer.overrun = begun_ns - start_ns, overrun
+        answer.solve_ns, answer.loop_ns = settled_ns - switched_ns, settled_ns - start_ns
+        self._judge.record(event, answer, asked, load)
         self._asked, self._present = asked, served
         return answer
 
@@ -132,6 +122,6 @@ class Loop:
             gc.collect(0)
 
     def _recover(self, answer: Answer, bids: BidSet) -> None:
-        if self._unanswered >= self._scenario.max_misses:
+        if self._unanswered >= self._settings.max_misses:
             raise RunError(f"no valid reply to {self._unanswered} events in a row; the last: {answer.fault}")
         self._controller.recover(self._unanswered, bids)

@@ -7,52 +7,41 @@ from msgspec import Struct
 
 from bridge import Decision
 from hil_rig.arrays import Floats, Served
+from hil_rig.loop.answer import Answer
 from hil_rig.loop.load import Load
 from hil_rig.loop.plant import Observation, Plant
 from hil_rig.loop.ride_through import Ride
 from hil_rig.record.schema import CHECKS, NAN, Row, pack
 from hil_rig.record.writer import Writer
 from hil_rig.scenario.events import Event
-from hil_rig.scenario.settings import Scenario
 
 DEADLINE, CAPACITY, VOLTAGE, RATING, TRIP, SOLVE = CHECKS.values()
 _NO_RIDE = Ride(sag_pu=NAN)
 _NAMED_SWITCHES = 5
 
 
-class Answer(Struct):
-    """What the controller made of an event, and the time that each step took."""
-
-    # None if no valid reply came, and then `fault` says why.
-    decision: Decision | None
-    fault: str
-    round_trip_ns: int
-    late_ns: int = 0
-    overrun: bool = False
-    switch_ns: int = 0
-    solve_ns: float = NAN
-    loop_ns: float = NAN
-
-
-def infeasibility(event: Event, load: Load) -> str:
-    """Why the plant will not serve this load, or "". The slack is for sums taken in another order."""
-    allowed_kva = max(event.capacity_kva - event.reserve_kva, 0.0)
-    if load.total_kva <= allowed_kva * (1 + 1e-9) + 1e-9:
-        return ""
-    return f"the controller's set is infeasible: it draws {load.total_kva:,.6g} kVA of {allowed_kva:,.6g} allowed"
+class Limits(Struct, frozen=True):
+    deadline_ms: float
+    v_min_pu: float
+    v_max_pu: float
 
 
 class Judge:
-    def __init__(self, scenario: Scenario, plant: Plant, writer: Writer, before: Served) -> None:
-        self._scenario = scenario
+    def __init__(self, limits: Limits, plant: Plant, writer: Writer, before: Served) -> None:
+        self._limits = limits
         self._plant = plant
-        self._writer = writer
-        self._before = before
+        self.writer = writer
+        # Who is on, as of the last row.
+        self.served = before
         self._iterations = 0
 
-    def record(self, event: Event, answer: Answer, asked: Served, load: Load, seen: Observation) -> Row:
+    def record(self, event: Event, answer: Answer, asked: Served, load: Load) -> Row:
         """Judge an iteration in which the switches were set to `asked`, and `load` is what was then on."""
-        decision, served, ride = answer.decision, load.served, seen.ride or _NO_RIDE
+        decision, served = answer.decision, load.served
+        moves = decision is not None or not np.array_equal(served, self.served)
+        delay_ns = answer.round_trip_ns + answer.switch_ns if moves else None
+        seen = self._plant.observe(event, load, delay_ns, answer.switch_ns)
+        ride = seen.ride or _NO_RIDE
         stuck = served is not asked and not np.array_equal(served, asked)
         checked, causes = self._verdicts(
             event, answer, seen, self._name_stuck(asked, served) if stuck else ""
@@ -85,7 +74,7 @@ class Judge:
             served_count=int(np.count_nonzero(served)),
             served_kw=load.total_kw,
             served_kvar=load.total_kvar,
-            switchings=int(np.count_nonzero(served != self._before)),
+            switchings=int(np.count_nonzero(served != self.served)),
             critical_unserved=0 if critical is None else int(np.count_nonzero(served[critical] < 1)),
             source_kw=seen.source_kw,
             source_kvar=seen.source_kvar,
@@ -102,27 +91,27 @@ class Judge:
             budget_ms=ride.budget_ms,
             past_ride_through=int(ride.past_ride_through),
             phase_overload=int(seen.phase_overload),
-            bids_id=self._writer.bids_id(event.bids),
+            bids_id=self.writer.bids_id(event.bids),
             served=pack(served),
             decided=pack(asked) if stuck else b"",
             trace=ride.trace,
         )
-        self._before = served
-        self._writer.add(row, seen.bus_v_min_pu, seen.bus_v_max_pu)
+        self.served = served
+        self.writer.add(row, seen.bus_v_min_pu, seen.bus_v_max_pu)
         return row
 
     def _verdicts(
         self, event: Event, answer: Answer, seen: Observation, stuck: str
     ) -> tuple[int, dict[str, str]]:
         """The checks that could be made, and the cause of each that failed."""
-        scenario = self._scenario
+        limits = self._limits
         checked, causes = DEADLINE, {}
 
         taken_ms = (answer.round_trip_ns + answer.switch_ns) / 1e6
         if answer.decision is None or stuck:
             causes["deadline"] = "; ".join(filter(None, [answer.fault, stuck]))
-        elif taken_ms > scenario.deadline_ms:
-            causes["deadline"] = f"the decision took {taken_ms:,.3f} ms of {scenario.deadline_ms:g} allowed"
+        elif taken_ms > limits.deadline_ms:
+            causes["deadline"] = f"the decision took {taken_ms:,.3f} ms of {limits.deadline_ms:g} allowed"
 
         source_kva = math.hypot(seen.source_kw, seen.source_kvar)
         if not math.isnan(source_kva):
@@ -133,12 +122,12 @@ class Judge:
 
         if not math.isnan(seen.v_min_pu + seen.v_max_pu):
             checked |= VOLTAGE
-            if seen.v_min_pu < scenario.v_min_pu:
+            if seen.v_min_pu < limits.v_min_pu:
                 bus = self._bus_at(seen.bus_v_min_pu, seen.v_min_pu)
-                causes["voltage"] = f"{seen.v_min_pu:.4f} pu{bus} is below {scenario.v_min_pu:g}"
-            elif seen.v_max_pu > scenario.v_max_pu:
+                causes["voltage"] = f"{seen.v_min_pu:.4f} pu{bus} is below {limits.v_min_pu:g}"
+            elif seen.v_max_pu > limits.v_max_pu:
                 bus = self._bus_at(seen.bus_v_max_pu, seen.v_max_pu)
-                causes["voltage"] = f"{seen.v_max_pu:.4f} pu{bus} is above {scenario.v_max_pu:g}"
+                causes["voltage"] = f"{seen.v_max_pu:.4f} pu{bus} is above {limits.v_max_pu:g}"
 
         if seen.loading is not None:
             checked |= RATING

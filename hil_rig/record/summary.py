@@ -25,6 +25,7 @@ class Summary(Struct, kw_only=True):
     name: str
     out: str
     controller: str
+    plant: str
     rules: str
     iterations: int
     customers: int
@@ -46,6 +47,7 @@ class Summary(Struct, kw_only=True):
     overruns: int
     deadline_margin_ms: float | None
     capacity_margin_kva: float | None
+    band_pu: list[float]
     voltage_pu: dict[str, float | None]
     ansi_ranges: dict[str, int]
     loading_pct: float | None
@@ -93,6 +95,7 @@ def summarise(record: Record) -> Summary:
         name=scenario.name,
         out=str(record.folder),
         controller=header.controller,
+        plant=header.plant,
         rules=scenario.rules.name,
         iterations=count,
         customers=record.customer_count,
@@ -112,6 +115,7 @@ def summarise(record: Record) -> Summary:
         overruns=figures["overruns"] or 0,
         deadline_margin_ms=scenario.deadline_ms - float((round_trip_ms + switch_ms).max()) if count else None,
         capacity_margin_kva=_capacity_margin_kva(record),
+        band_pu=[scenario.v_min_pu, scenario.v_max_pu],
         voltage_pu={"min": figures["v_min_pu"], "max": figures["v_max_pu"]},
         ansi_ranges={name: figures[name] for name in ("A", "B", "outside") if figures[name]},
         loading_pct=figures["loading_pct"],

@@ -6,7 +6,6 @@ from msgspec import Struct
 
 from hil_rig.record.schema import CHECKS
 from hil_rig.record.summary import Summary
-from hil_rig.scenario.settings import Scenario
 
 
 class Finding(Struct, frozen=True):
@@ -19,7 +18,7 @@ class Finding(Struct, frozen=True):
     detail: str
 
 
-def findings(summary: Summary, scenario: Scenario) -> list[Finding]:
+def findings(summary: Summary) -> list[Finding]:
     result = []
     for check in CHECKS:
         failed, unchecked = summary.failed[check], summary.not_checked[check]
@@ -35,17 +34,17 @@ def findings(summary: Summary, scenario: Scenario) -> list[Finding]:
             if unchecked
             else "pass"
         )
-        result.append(Finding(check, "fail" if failed else good, count, _detail(check, summary, scenario)))
+        result.append(Finding(check, "fail" if failed else good, count, _detail(check, summary)))
     return result
 
 
-def next_steps(summary: Summary, scenario: Scenario) -> list[str]:
+def next_steps(summary: Summary) -> list[str]:
     """What to try, for each kind of failure."""
     failed, steps = summary.failed, []
     if summary.unanswered:  # An island that was left overloaded fails every other check too.
         return ["Some events got no valid reply, and the fallback applied. Mend the cause of that first."]
     # Only on a feeder of ours can gra-pf have a copy of the network.
-    blind = summary.controller not in ("gra-pf", "opf") and failed["solve"] is not None and not scenario.link
+    blind = summary.controller not in ("gra-pf", "opf") and summary.plant == "OpenDSS"
     if failed["deadline"]:
         if (summary.deadline_margin_ms or 0.0) < 0:
             steps.append(
@@ -85,7 +84,7 @@ def next_steps(summary: Summary, scenario: Scenario) -> list[str]:
     return steps
 
 
-def _detail(check: str, summary: Summary, scenario: Scenario) -> str:
+def _detail(check: str, summary: Summary) -> str:
     if check == "deadline":
         slowest_ms = summary.deadline_ms - (summary.deadline_margin_ms or 0.0)
         detail = f"slowest {slowest_ms:,.3f} ms of {summary.deadline_ms:g} allowed"
@@ -98,7 +97,7 @@ def _detail(check: str, summary: Summary, scenario: Scenario) -> str:
         return f"{abs(margin_kva):,.2f} kVA {'to spare at the least' if margin_kva >= 0 else 'over at the worst'}"
     if check == "voltage":
         low, high = summary.voltage_pu["min"], summary.voltage_pu["max"]
-        return f"{low:.4f} to {high:.4f} pu, in a band of {scenario.v_min_pu:g} to {scenario.v_max_pu:g}"
+        return f"{low:.4f} to {high:.4f} pu, in a band of {summary.band_pu[0]:g} to {summary.band_pu[1]:g}"
     if check == "rating":
         return f"{summary.branch} at {summary.loading_pct:.1f}%"
     if check == "trip":

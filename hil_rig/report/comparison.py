@@ -52,7 +52,7 @@ def differences(runs: Sequence[Compared]) -> dict[str, str]:
 
 def verdict_rows(runs: Sequence[Compared]) -> Rows:
     rows: Rows = [("verdict", *(mark(run.summary.verdict) for run in runs))]
-    found = [findings(run.summary, run.record.scenario) for run in runs]
+    found = [findings(run.summary) for run in runs]
     for check, across in zip(CHECKS, zip(*found, strict=True), strict=True):
         marks = [
             Mark(f"FAIL in {run.summary.failed[check]:,}", "fail")

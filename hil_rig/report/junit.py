@@ -7,19 +7,18 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 from hil_rig.record.summary import Summary
 from hil_rig.record.wording import findings
 from hil_rig.report.files import write_whole
-from hil_rig.scenario.settings import Scenario
 
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
-def write_junit(summary: Summary, scenario: Scenario, path: Path) -> None:
+def write_junit(summary: Summary, path: Path) -> None:
     root = Element("testsuites")
     suite = SubElement(root, "testsuite", name=summary.name)
     classname = f"hil-rig.{summary.name}"
     whole = SubElement(suite, "testcase", classname=classname, name="complete")
     if summary.verdict == "incomplete":
         SubElement(whole, "error", message=summary.cause)
-    for found in findings(summary, scenario):
+    for found in findings(summary):
         case = SubElement(suite, "testcase", classname=classname, name=found.check)
         if found.verdict == "fail":
             failure = SubElement(case, "failure", message=f"{found.count}; {found.detail}")

@@ -28,7 +28,7 @@ def write_report(record: Record, summary: Summary, path: Path | None = None) -> 
     hurried = summary.status == "interrupted" and path is None and not own.exists()
     sections, left_out = _sections(record, summary, hurried) if summary.iterations else ([], [])
     header, scenario = record.header, record.scenario
-    lead = overview.lead(summary, scenario)
+    lead = overview.lead(summary)
     if left_out:
         line = (
             f"Left out, to stop at once: {overview.listed(left_out)}. “hil-rig report RUN” writes it in full."
@@ -47,7 +47,7 @@ def write_report(record: Record, summary: Summary, path: Path | None = None) -> 
             summary.rules,
             header.started[:16].replace("T", " "),
         ],
-        banner=overview.banner(summary, scenario, header.planned_iterations),
+        banner=overview.banner(summary, header.planned_iterations),
         lead=lead,
         sections=[*sections, Section("Repeat the run", repeat(record))],
     )

@@ -10,7 +10,6 @@ from bridge import BidSet
 from hil_rig.arrays import Served
 from hil_rig.errors import InputError
 from hil_rig.scenario.generators import failures_and_resumptions
-from hil_rig.scenario.settings import Scenario
 
 DEFAULT_ITERATIONS = 20
 
@@ -28,29 +27,37 @@ class Event(Struct, frozen=True, eq=False):
     present: Served | None = None
 
 
+class Timing(Struct, frozen=True):
+    events: str
+    capacity_profile: str | None
+    iterations: int | None
+    duration_s: float | None
+    interval_s: float | None
+    rate_hz: float | None
+    seed: int
+
+
 class Schedule:
     """A scenario's capacities over time. `full_kva` is what its `capacity_kva` came to."""
 
-    def __init__(self, scenario: Scenario, full_kva: float) -> None:
-        self._scenario = scenario
+    def __init__(self, timing: Timing, full_kva: float) -> None:
+        self._timing = timing
         self._full_kva = self.highest_kva = self.lowest_kva = full_kva
         self._profile = None
-        if scenario.capacity_profile:
+        if timing.capacity_profile:
             from hil_rig.scenario.capacity_profile import read_capacity_profile  # It loads pandas.
 
-            self._profile = read_capacity_profile(scenario.capacity_profile)
+            self._profile = read_capacity_profile(timing.capacity_profile)
             self.highest_kva = float(self._profile[1].max(initial=0.0))
-        self._limit = scenario.iterations
-        if self._limit is None and scenario.duration_s is None and self._profile is None:
+        self._limit = timing.iterations
+        if self._limit is None and timing.duration_s is None and self._profile is None:
             self._limit = DEFAULT_ITERATIONS
-        self.count = self._limit if scenario.duration_s is None and self._profile is None else None
+        self.count = self._limit if timing.duration_s is None and self._profile is None else None
         if self.count is None:
             self.count = sum(1 for _ in self._capacities())
         if not self.count:
-            raise InputError(
-                f"{scenario.capacity_profile}: no row falls within the run, so there is no event"
-            )
-        if self._profile is not None or scenario.events == "failures":
+            raise InputError(f"{timing.capacity_profile}: no row falls within the run, so there is no event")
+        if self._profile is not None or timing.events == "failures":
             self.lowest_kva = min(kva for _, kva in itertools.islice(self._capacities(), 10_000))
 
     def __iter__(self) -> Iterator[tuple[int, float, int | None]]:
@@ -62,16 +69,16 @@ class Schedule:
             yield time_ns, capacity_kva, until_ns
 
     def _capacities(self) -> Iterator[tuple[int, float]]:
-        scenario = self._scenario
+        timing = self._timing
         series: Iterator[tuple[float, float]]
         if self._profile is not None:
             series = zip(map(float, self._profile[0]), map(float, self._profile[1]), strict=True)
-        elif scenario.events == "failures":
-            series = failures_and_resumptions(np.random.default_rng([scenario.seed, 1]), self._full_kva)
+        elif timing.events == "failures":
+            series = failures_and_resumptions(np.random.default_rng([timing.seed, 1]), self._full_kva)
         else:
-            interval_s = scenario.interval_s or 1.0 / (scenario.rate_hz or 1.0)
+            interval_s = timing.interval_s or 1.0 / (timing.rate_hz or 1.0)
             series = ((step * interval_s, self._full_kva) for step in itertools.count())
         for time_s, capacity_kva in itertools.islice(series, self._limit):
-            if scenario.duration_s is not None and time_s >= scenario.duration_s:
+            if timing.duration_s is not None and time_s >= timing.duration_s:
                 return
             yield round(time_s * 1e9), capacity_kva

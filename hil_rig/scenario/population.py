@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Protocol
+from typing import Literal, Protocol
 
 import numpy as np
+from msgspec import Struct
 
 from hil_rig.arrays import Floats, Indices
 from hil_rig.errors import InputError
 from hil_rig.scenario import generators
 from hil_rig.scenario.bidding import Bidding, Draw, seconds_after_midnight
 from hil_rig.scenario.customers import Customers
-from hil_rig.scenario.settings import Scenario
 
 DEFAULT_COUNT = 1500
 
@@ -25,36 +25,46 @@ class ModelLoad(Protocol):
     def q_kvar(self) -> float: ...
 
 
-def populate(scenario: Scenario, loads: Sequence[ModelLoad], bundled: bool) -> Bidding:
+class Population(Struct, frozen=True):
+    customers: int | str | None
+    case: Literal["CR", "CM", "UR", "UM", "split"] | None
+    total_kva: float | None
+    feeder: str
+    seed: int
+    rebid: bool
+    start_time: str
+
+
+def populate(settings: Population, loads: Sequence[ModelLoad], bundled: bool) -> Bidding:
     """The customers, and the bids that they will make, on a feeder with these loads."""
     draw: Draw | None = None
-    if isinstance(scenario.customers, str):
+    if isinstance(settings.customers, str):
         from hil_rig.scenario.customer_table import read_customers  # It loads pandas.
 
-        customers = read_customers(scenario.customers)
-        p_kw, q_kvar, _ = _scaled(scenario, customers.p_kw, customers.q_kvar, customers.utility)
+        customers = read_customers(settings.customers)
+        p_kw, q_kvar, _ = _scaled(settings, customers.p_kw, customers.q_kvar, customers.utility)
         customers = replace(customers, p_kw=p_kw, q_kvar=q_kvar)
     else:
         # Customers and events have a stream each, so that changing one leaves the other as it was.
-        rng = np.random.default_rng([scenario.seed, 0])
+        rng = np.random.default_rng([settings.seed, 0])
         # A load with negative power stands for a generator, and is nobody's demand.
         loads = [load for load in loads if load.p_kw >= 0]
-        case = scenario.case or ("UR" if bundled else "split")
-        count = scenario.customers
+        case = settings.case or ("UR" if bundled else "split")
+        count = settings.customers
         if count is None:
             count = len(loads) if case == "split" else DEFAULT_COUNT
         if count and not loads:
-            raise InputError(f"{scenario.feeder} has no load that draws power, to put customers at")
+            raise InputError(f"{settings.feeder} has no load that draws power, to put customers at")
         loads, place, unscaled = (
             _split(rng, loads, count) if case == "split" else _generate(rng, loads, count, case)
         )
 
         def draw() -> tuple[Floats, Floats, Floats]:
-            return _scaled(scenario, *unscaled())
+            return _scaled(settings, *unscaled())
 
         ids = [f"c{number}" for number in range(1, count + 1)]
         customers = Customers(ids, *draw(), buses=tuple(load.point for load in loads), bus_index=place)
-    return Bidding(customers, scenario.rebid, draw, seconds_after_midnight(scenario.start_time))
+    return Bidding(customers, settings.rebid, draw, seconds_after_midnight(settings.start_time))
 
 
 _Placed = tuple[Sequence[ModelLoad], Indices, Callable[[], tuple[Floats, Floats, Floats]]]
@@ -89,11 +99,11 @@ def _split(rng: np.random.Generator, loads: Sequence[ModelLoad], count: int) -> 
 
 
 def _scaled(
-    scenario: Scenario, p_kw: Floats, q_kvar: Floats, utility: Floats
+    settings: Population, p_kw: Floats, q_kvar: Floats, utility: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    if scenario.total_kva is None:
+    if settings.total_kva is None:
         return p_kw, q_kvar, utility
     total_kva = np.hypot(p_kw.sum(), q_kvar.sum())
     if not total_kva:
         raise InputError("total_kva: the customers' demands sum to zero, so they cannot be scaled to it")
-    return p_kw * (scenario.total_kva / total_kva), q_kvar * (scenario.total_kva / total_kva), utility
+    return p_kw * (settings.total_kva / total_kva), q_kvar * (settings.total_kva / total_kva), utility

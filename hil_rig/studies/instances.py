@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from hil_rig.arrays import Floats
-from hil_rig.scenario.events import Schedule
+from hil_rig.scenario.events import Schedule, Timing
 from hil_rig.scenario.files import load_scenario
 from hil_rig.scenario.generators import CASES, draw_bids, draw_types
 from hil_rig.studies import paper
@@ -35,7 +35,7 @@ def histories(settings: Settings) -> Iterator[Task]:
     for task in grid(settings):
         seed = int(np.random.SeedSequence([settings.seed, task.repeat]).generate_state(1)[0])
         spans_s = defaultdict(list)
-        for time_ns, capacity_kva, until_ns in Schedule(load_scenario(usual, seed=seed), paper.CAPACITY_KVA):
+        for time_ns, capacity_kva, until_ns in Schedule(usual.part(Timing, seed=seed), paper.CAPACITY_KVA):
             until_s = usual.duration_s if until_ns is None else until_ns / 1e9
             spans_s[capacity_kva].append((time_ns / 1e9, until_s))
         for capacity_kva, spans in spans_s.items():

@@ -28,7 +28,7 @@ from hil_rig.record.schema import Bus, Header
 from hil_rig.scenario.bidding import Bidding
 from hil_rig.scenario.events import Event
 from hil_rig.scenario.feeder import open_feeder
-from hil_rig.scenario.population import populate
+from hil_rig.scenario.population import Population, populate
 from hil_rig.scenario.settings import Scenario
 
 # Events can come so fast that nothing ever settles. After this long, what there is gets judged.
@@ -40,9 +40,9 @@ _RELATIVE_TOLERANCE, _LEAST_TOLERANCE_KVA = 1e-5, 1e-3
 def bidding_of(scenario: Scenario) -> Bidding:
     """A table's customers need no OpenDSS model."""
     if isinstance(scenario.customers, str):
-        return populate(scenario, (), bundled=False)
+        return populate(scenario.part(Population), (), bundled=False)
     feeder = open_feeder(scenario.feeder)
-    return populate(scenario, feeder.loads, feeder.bundled)
+    return populate(scenario.part(Population), feeder.loads, feeder.bundled)
 
 
 class GatewayPlant(Plant):

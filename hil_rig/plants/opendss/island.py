@@ -12,7 +12,7 @@ from hil_rig.plants.opendss.reserve import AutoReserve, Reserve
 from hil_rig.record.schema import Bus, Header
 from hil_rig.scenario.bidding import Bidding
 from hil_rig.scenario.feeder import open_feeder, point_refused
-from hil_rig.scenario.population import populate
+from hil_rig.scenario.population import Population, populate
 from hil_rig.scenario.settings import PERCENTAGE, Scenario
 
 BUNDLED_CAPACITY_KVA = 4000.0
@@ -24,7 +24,7 @@ class Island:
     def __init__(self, scenario: Scenario, bidding: Bidding | None = None) -> None:
         self._scenario = scenario
         self.feeder = feeder = open_feeder(scenario.feeder)
-        self.bidding = bidding or populate(scenario, feeder.loads, feeder.bundled)
+        self.bidding = bidding or populate(scenario.part(Population), feeder.loads, feeder.bundled)
         customers, bids = self.bidding.customers, self.bidding.first
         self._everyone = load_of(bids, np.ones(len(customers), np.bool_))
         self.start = (

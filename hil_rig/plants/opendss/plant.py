@@ -10,7 +10,7 @@ from hil_rig.loop.plant import Observation, Plant
 from hil_rig.loop.ride_through import RideThrough, Switchings
 from hil_rig.plants.opendss.island import Island
 from hil_rig.scenario.bidding import Bidding
-from hil_rig.scenario.events import Event, Schedule
+from hil_rig.scenario.events import Event, Schedule, Timing
 from hil_rig.scenario.settings import Scenario
 
 
@@ -36,7 +36,7 @@ class FeederPlant(Plant):
         self._worst_unjudged = 0.0, ""
         self._switchgear = None
         if bidding is None:
-            self._schedule = schedule = Schedule(scenario, island.full_kva)
+            self._schedule = schedule = Schedule(scenario.part(Timing), island.full_kva)
             self.header.planned_iterations = schedule.count
             span_kva = (0.0, math.inf) if self._metered else (schedule.lowest_kva, schedule.highest_kva)
             self._reserve = island.reserve(*span_kva)

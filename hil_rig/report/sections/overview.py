@@ -17,7 +17,6 @@ from hil_rig.report.blocks import (
     counted,
     number,
 )
-from hil_rig.scenario.settings import Scenario
 
 DISCLAIMER = (
     "A verdict is no certification. It holds for these inputs, on this host; hil-rig's own plant model is "
@@ -31,8 +30,8 @@ def mark(verdict: str) -> Mark:
     return Mark("FAIL" if verdict == "fail" else verdict, _TONES.get(verdict, "warn"))
 
 
-def banner(summary: Summary, scenario: Scenario, planned: int | None) -> Banner:
-    found = findings(summary, scenario)
+def banner(summary: Summary, planned: int | None) -> Banner:
+    found = findings(summary)
     iterations = counted(summary.iterations, "iteration")
     lines = [f"{check.capitalize()}, first in {cause}." for check, cause in summary.first_failure.items()]
     if summary.verdict == "incomplete":
@@ -55,8 +54,8 @@ def banner(summary: Summary, scenario: Scenario, planned: int | None) -> Banner:
     return Banner(summary.verdict.upper(), mark(summary.verdict).tone, headline, lines)
 
 
-def lead(summary: Summary, scenario: Scenario) -> list[Block]:
-    rules = _rules(scenario)
+def lead(summary: Summary) -> list[Block]:
+    rules = _rules(summary)
     rows = [
         (
             found.check,
@@ -64,13 +63,13 @@ def lead(summary: Summary, scenario: Scenario) -> list[Block]:
             "; ".join(filter(None, [found.count, found.detail])),
             rules[found.check],
         )
-        for found in findings(summary, scenario)
+        for found in findings(summary)
     ]
-    blocks: list[Block] = [Tiles(_margins(summary, scenario))] if summary.iterations else []
+    blocks: list[Block] = [Tiles(_margins(summary))] if summary.iterations else []
     blocks.append(Table("", ("Check", "Verdict", "Worst", "Rule"), rows, note=DISCLAIMER, stacked=True))
     if summary.warnings:
         blocks.append(Notice("Warnings", summary.warnings))
-    if steps := next_steps(summary, scenario):
+    if steps := next_steps(summary):
         blocks.append(Notice("What to try next", steps, "plain"))
     return blocks
 
@@ -96,25 +95,25 @@ def _unchecked(found: list[Finding], summary: Summary) -> list[str]:
     return [f"Not checked: {listed(never + partly)}."] if never or partly else []
 
 
-def _rules(scenario: Scenario) -> dict[str, str]:
+def _rules(summary: Summary) -> dict[str, str]:
     return {
-        "deadline": f"decided and switched within {scenario.deadline_ms:g} ms",
+        "deadline": f"decided and switched within {summary.deadline_ms:g} ms",
         "capacity": "source kVA, with losses, within the capacity",
-        "voltage": f"settled voltages from {scenario.v_min_pu:g} to {scenario.v_max_pu:g} pu",
+        "voltage": f"settled voltages from {summary.band_pu[0]:g} to {summary.band_pu[1]:g} pu",
         "rating": "no branch past its stated rating",
-        "trip": f"no trip under {scenario.rules.name}",
+        "trip": f"no trip under {summary.rules}",
         "solve": "the power flow converges",
     }
 
 
-def _margins(summary: Summary, scenario: Scenario) -> list[Tile]:
+def _margins(summary: Summary) -> list[Tile]:
     """The least margin of each check. Their units differ, so none is ranked above another."""
     low_pu, high_pu = summary.voltage_pu["min"], summary.voltage_pu["max"]
     band_pu, edge = None, ""
     if low_pu is not None and high_pu is not None:
         band_pu, edge = min(
-            (low_pu - scenario.v_min_pu, f"lower limit, {scenario.v_min_pu:g} pu"),
-            (scenario.v_max_pu - high_pu, f"upper limit, {scenario.v_max_pu:g} pu"),
+            (low_pu - summary.band_pu[0], f"lower limit, {summary.band_pu[0]:g} pu"),
+            (summary.band_pu[1] - high_pu, f"upper limit, {summary.band_pu[1]:g} pu"),
         )
     spare_pct = None if summary.loading_pct is None else 100 - summary.loading_pct
 

@@ -10,7 +10,6 @@ from hil_rig.record.summary import Summary
 from hil_rig.report.blocks import Block, Share, Table, number
 from hil_rig.report.charts import FAILURE, GUIDE, SERIES, Chart, Trace, axis, level, points, thinned
 from hil_rig.report.series import History, time_axis
-from hil_rig.scenario.settings import Scenario
 
 # ANSI C84.1 service voltages: the name in the record, in words, and the limits above 600 V and up to it.
 _ANSI = (
@@ -46,12 +45,12 @@ class _Buses:
 def voltage(record: Record, summary: Summary, history: History) -> list[Block]:
     if summary.failed["voltage"] is None:
         return []
-    scenario, buses, blocks = record.scenario, _Buses(record), list[Block]()
+    band_pu, buses, blocks = summary.band_pu, _Buses(record), list[Block]()
     along = len(buses.names) > 1 and bool((buses.distance_km > 0).any())
     if summary.iterations > 1:
-        blocks.append(_over_time(history, scenario, half=along))
+        blocks.append(_over_time(history, band_pu, half=along))
     if along:
-        blocks.append(_profile(buses, scenario, half=summary.iterations > 1))
+        blocks.append(_profile(buses, band_pu, half=summary.iterations > 1))
     if len(buses.names):
         blocks.append(_nearest_limit(buses))
     if summary.ansi_ranges:
@@ -61,15 +60,14 @@ def voltage(record: Record, summary: Summary, history: History) -> list[Block]:
     return blocks
 
 
-def band(*scenarios: Scenario) -> dict[str, Any]:
+def band(*limits_pu: float) -> dict[str, Any]:
     """A layout with the limits of the settled voltage."""
-    limits_pu = {limit for scenario in scenarios for limit in (scenario.v_min_pu, scenario.v_max_pu)}
-    return {"shapes": [level(f"limit, {limit:g} pu", limit) for limit in sorted(limits_pu)]}
+    return {"shapes": [level(f"limit, {limit:g} pu", limit) for limit in limits_pu]}
 
 
-def _over_time(history: History, scenario: Scenario, half: bool) -> Chart:
+def _over_time(history: History, band_pu: list[float], half: bool) -> Chart:
     low, high = history["v_min_pu"].known, history["v_max_pu"].known
-    below, above = low.values < scenario.v_min_pu, high.values > scenario.v_max_pu
+    below, above = low.values < band_pu[0], high.values > band_pu[1]
     return Chart(
         "Settled voltage over time",
         [
@@ -78,10 +76,10 @@ def _over_time(history: History, scenario: Scenario, half: bool) -> Chart:
             *_outside([low.time_s[below], high.time_s[above]], [low.values[below], high.values[above]]),
         ],
         time_axis(),
-        axis("Voltage (pu)", including=(scenario.v_min_pu, scenario.v_max_pu, low.values, high.values)),
+        axis("Voltage (pu)", including=(band_pu[0], band_pu[1], low.values, high.values)),
         f"Over all judged buses. {history.thinning}",
         half=half,
-        layout=band(scenario),
+        layout=band(*band_pu),
     )
 
 
@@ -91,7 +89,7 @@ def _outside(x: list[Floats], y: list[Floats]) -> list[Trace]:
     return [points("out of band", np.concatenate(x), np.concatenate(y), FAILURE, size=7, hoverinfo="skip")]
 
 
-def _profile(buses: _Buses, scenario: Scenario, half: bool) -> Chart:
+def _profile(buses: _Buses, band_pu: list[float], half: bool) -> Chart:
     order = np.argsort(buses.distance_km, kind="stable")
     traces, outside_km, outside_pu = [], [], []
     for name, v_pu, outside, look in (
@@ -108,8 +106,8 @@ def _profile(buses: _Buses, scenario: Scenario, half: bool) -> Chart:
         outside_km.append(buses.distance_km[at[outside[at]]])
         outside_pu.append(v_pu[at[outside[at]]])
     # A distant limit would flatten the profile.
-    near_pu = [scenario.v_min_pu] * bool(buses.low_pu.min() < scenario.v_min_pu + _NEAR_PU)
-    near_pu += [scenario.v_max_pu] * bool(buses.high_pu.max() > scenario.v_max_pu - _NEAR_PU)
+    near_pu = [band_pu[0]] * bool(buses.low_pu.min() < band_pu[0] + _NEAR_PU)
+    near_pu += [band_pu[1]] * bool(buses.high_pu.max() > band_pu[1] - _NEAR_PU)
     return Chart(
         "Voltage along the feeder",
         [*traces, *_outside(outside_km, outside_pu)],
@@ -117,7 +115,7 @@ def _profile(buses: _Buses, scenario: Scenario, half: bool) -> Chart:
         axis("Voltage (pu)", including=(buses.low_pu, buses.high_pu, near_pu, 0.995, 1.0)),
         "Each bus's extremes over the run, which need not be of one moment.",
         half=half,
-        layout=band(scenario),
+        layout=band(*band_pu),
     )
 
 

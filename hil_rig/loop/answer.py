@@ -1,0 +1,45 @@
+"""What came of asking the controller, and which load the plant then takes on."""
+
+import numpy as np
+from msgspec import Struct
+
+from bridge import Decision
+from hil_rig.arrays import Served
+from hil_rig.loop.load import Load, load_of
+from hil_rig.record.schema import NAN
+from hil_rig.scenario.events import Event
+
+
+class Answer(Struct):
+    """What the controller made of an event, and the time that each step took."""
+
+    # None if no valid reply came, and then `fault` says why.
+    decision: Decision | None
+    fault: str
+    round_trip_ns: int
+    late_ns: int = 0
+    overrun: bool = False
+    switch_ns: int = 0
+    solve_ns: float = NAN
+    loop_ns: float = NAN
+
+
+def accept(
+    event: Event, reply: Decision | str, waited_ns: int, held: Served | None, network_aware: bool
+) -> tuple[Answer, Load]:
+    """`reply` is the decision, or why none came. None is trusted: without a valid one, `held` or nobody is on."""
+    if not isinstance(reply, str):
+        load = load_of(event.bids, reply.served)
+        if not (fault := "" if network_aware else infeasibility(event, load)):
+            return Answer(reply, "", waited_ns), load
+        reply = fault
+    served = np.zeros(len(event.bids.p_kw), np.bool_) if held is None else held
+    return Answer(None, reply, waited_ns), load_of(event.bids, served)
+
+
+def infeasibility(event: Event, load: Load) -> str:
+    """Why the plant will not serve this load, or "". The slack is for sums taken in another order."""
+    allowed_kva = max(event.capacity_kva - event.reserve_kva, 0.0)
+    if load.total_kva <= allowed_kva * (1 + 1e-9) + 1e-9:
+        return ""
+    return f"the controller's set is infeasible: it draws {load.total_kva:,.6g} kVA of {allowed_kva:,.6g} allowed"

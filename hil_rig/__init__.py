@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from hil_rig.errors import InputError, RigError, RunError
 from hil_rig.lazy import on_first_use
 from hil_rig.moved import MovedModules
-from hil_rig.version import __version__
+from hil_rig.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from hil_rig.curtailment import Options, curtail
@@ -17,32 +17,18 @@ if TYPE_CHECKING:
     from hil_rig.experiment.recorder import Recorder
     from hil_rig.record.tables import Run, load_run
 
-__all__ = [
-    "InputError",
-    "Options",
-    "Recorder",
-    "RigError",
-    "Run",
-    "RunError",
-    "__version__",
-    "curtail",
-    "load_run",
-    "run",
-]
-
-__getattr__ = on_first_use(
-    __name__,
-    {
-        "Options": "curtailment",
-        "Recorder": "experiment.recorder",
-        "Run": "record.tables",
-        "curtail": "curtailment",
-        "load_run": "record.tables",
-        "run": "experiment",
-    },
-)
+_MODULES = {
+    "Options": "curtailment",
+    "Recorder": "experiment.recorder",
+    "Run": "record.tables",
+    "curtail": "curtailment",
+    "load_run": "record.tables",
+    "run": "experiment",
+}
+__all__ = ["InputError", "Options", "Recorder", "RigError", "Run", "RunError", "curtail", "load_run", "run"]
+__getattr__ = on_first_use(__name__, _MODULES)
 sys.meta_path.append(MovedModules())
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "__version__"]

@@ -52,17 +52,11 @@ def unchecked(summary: Summary) -> str:
 
 
 def _show_latency(summary: Summary) -> None:
-    figures = {
-        "round trip": summary.round_trip_ms,
-        "decide": summary.decide_ms,
-        "switch": summary.switch_ms,
-        "whole loop": summary.loop_ms,
-    }
     print_table(
         ("ms", *(f"{name}*" if name in summary.too_few_samples else name for name in summary.round_trip_ms)),
         [
             (name, *(f"{ms:,.3f}" for ms in percentiles.values() if ms is not None))
-            for name, percentiles in figures.items()
+            for name, percentiles in summary.latencies.items()
             if percentiles["max"]
         ],
     )

@@ -66,6 +66,11 @@ class Summary(Struct, kw_only=True):
     counters: dict[str, int]
     warnings: list[str]
 
+    @property
+    def latencies(self) -> dict[str, Latency]:
+        times = self.round_trip_ms, self.decide_ms, self.switch_ms, self.loop_ms
+        return dict(zip(("round trip", "decide", "switch", "whole loop"), times, strict=True))
+
     def as_json(self) -> dict[str, Any]:
         """JSON has no infinity, and null means "not checked", so an endless budget is the text "inf"."""
         return {

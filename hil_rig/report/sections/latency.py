@@ -25,12 +25,6 @@ _BINS = 48
 
 
 def percentiles(summary: Summary) -> Table:
-    figures = {
-        "round trip": summary.round_trip_ms,
-        "decide": summary.decide_ms,
-        "switch": summary.switch_ms,
-        "whole loop": summary.loop_ms,
-    }
     names = [f"{name}*" if name in summary.too_few_samples else name for name in summary.round_trip_ms]
     notes = ["* Too few samples for this percentile: it is the slowest one."] * bool(summary.too_few_samples)
     notes.append(
@@ -41,7 +35,11 @@ def percentiles(summary: Summary) -> Table:
     )
     counts = {"overruns": summary.overruns} | summary.counters
     notes += [f"{name.replace('_', ' ').capitalize()}: {count:,}." for name, count in counts.items() if count]
-    rows = [(name, *(number(ms, 3) for ms in row.values())) for name, row in figures.items() if row["max"]]
+    rows = [
+        (name, *(number(ms, 3) for ms in row.values()))
+        for name, row in summary.latencies.items()
+        if row["max"]
+    ]
     return Table("Percentiles (ms)", ("", *names), rows, range(1, 5), " ".join(notes), half=True)
 
 

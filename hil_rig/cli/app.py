@@ -3,8 +3,10 @@
 import gc
 import importlib
 import io
+import itertools
 import os
 import sys
+from pathlib import Path
 from typing import Annotated, NoReturn
 
 import typer
@@ -52,7 +54,7 @@ def root(
 ) -> None:
     """Verify curtailment latency and IEEE 1547 voltage in a closed loop.
 
-    Exit status: 0 pass, 1 a verdict failed, 2 bad input, 3 the run broke, 130 interrupted.
+    Exit status: 0 pass, 1 a verdict failed, 2 bad input, 3 the run broke, 4 inconclusive, 130 interrupted.
 
     Example: hil-rig run islanding
     """
@@ -67,6 +69,7 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):  # A customer's name may be outside the console's code page.
             stream.reconfigure(errors="backslashreplace")
     try:
+        _discard_old_junit(sys.argv[1:])
         sys.exit(app(sys.argv[1:] or ["--help"], prog_name="hil-rig", standalone_mode=False))
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)
@@ -74,6 +77,16 @@ def main() -> None:
         _exit_for(error)
     finally:
         gc.freeze()  # Python's last collection would spend half a second on numba's objects.
+
+
+def _discard_old_junit(words: list[str]) -> None:
+    """Before the options are even parsed, since a mistyped one must not leave CI an earlier run's green file."""
+    for word, following in itertools.pairwise([*words, ""]):
+        flag, equals, value = word.partition("=")
+        if flag == "--junit" and "--help" not in words:
+            from hil_rig.report.junit import discard_junit
+
+            discard_junit(Path(value if equals else following))
 
 
 def _exit_for(error: Exception) -> NoReturn:

@@ -53,6 +53,9 @@ SETTINGS = {
     "v_min_pu": VMin,
     "v_max_pu": VMax,
     "category": _option(str, "IEEE 1547 rules [default: II].", "I|II|III|2003"),
+    "require": _option(list[str], "A check that must be put to the test. Repeatable.", "CHECK"),
+    "waive": _option(list[str], "A check that you knowingly go without. Repeatable.", "CHECK"),
+    "start_on": _option(bool, "Whether everyone is on before the first event [default: off]."),
     "breaker_ms": _option(float, "The breakers' own time [default: 50]."),
     "controls": _option(bool, "Whether regulators and capacitors act between events."),
     "knee_pu": _option(float, "Below it, loads are impedances [default: 0.85]."),
@@ -69,7 +72,7 @@ SETTINGS = {
 CONTROLLER = ("algorithm", "controller", "keys", "key_name")
 LINKED = (
     "duration_s", "customers", *CONTROLLER, "reserve_kva", "deadline_ms", "v_min_pu", "v_max_pu", "category",
-    "breaker_ms", "delay_ms",
+    "require", "waive", "start_on", "breaker_ms", "delay_ms",
 )  # fmt: skip
 
 

@@ -26,7 +26,7 @@ def replay(
     import msgspec
 
     from hil_rig.cli.progress import Progress
-    from hil_rig.cli.verdict import unchecked
+    from hil_rig.cli.verdict import headline, show_causes
     from hil_rig.experiment.conduct import conduct_run
     from hil_rig.record.reader import Record
     from hil_rig.scenario.files import load_scenario
@@ -60,9 +60,8 @@ def replay(
         word = "IDENTICAL" if result.identical else "DIFFERENT" if result.differing else "INCOMPLETE"
         say(f"{word}: {result.differing:,} of {result.compared:,} decisions differ{skipped}")
         say(f"The replay, with {summary.controller}, is a run of its own in {summary.out}.")
-        say(f"Its own verdict: {summary.verdict}{unchecked(summary)}")
-        for check, cause in summary.first_failure.items():
-            say(f"  {check}, first in {cause}")
+        say(f"Its own verdict: {headline(summary)}")
+        show_causes(summary)
     if ending:
         raise ending
     raise typer.Exit(0 if result.identical else 1)

@@ -45,6 +45,7 @@ def conduct(
     """Run the loop, write the report, print the verdict, and exit with its status."""
     from hil_rig.cli.progress import Progress
     from hil_rig.cli.verdict import show_run
+    from hil_rig.compliance.verdict import EXIT_STATUS
     from hil_rig.experiment.conduct import conduct_run
 
     # A plain kill or a closed terminal must set the coils and close the record, as Ctrl-C does.
@@ -56,4 +57,4 @@ def conduct(
     show_run(outcome.summary, json, outcome.report, progress.warned)
     if outcome.ending:
         raise outcome.ending
-    raise typer.Exit(0 if outcome.summary.verdict == "pass" else 1)
+    raise typer.Exit(EXIT_STATUS[outcome.summary.verdict])

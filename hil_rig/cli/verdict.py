@@ -4,6 +4,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from hil_rig.cli.output import print_json, print_table, say, warn
+from hil_rig.compliance.verdict import verdict_line
 from hil_rig.record.summary import Summary
 from hil_rig.record.wording import findings, next_steps
 
@@ -34,21 +35,27 @@ def show_run(summary: Summary, json: bool, report: Path | None, warned: Collecti
     for line in _remarks(summary):
         say(line)
     say()
-    failures = f": {summary.failed_iterations:,} of {summary.iterations:,} iteration{plural} failed"
-    endings = {"pass": unchecked(summary), "fail": failures, "incomplete": f": {summary.cause}"}
-    say(summary.verdict.upper() + endings[summary.verdict])
-    for check, cause in summary.first_failure.items():
-        say(f"  {check}, first in {cause}")
+    ending = {
+        "fail": f": {summary.failed_iterations:,} of {summary.iterations:,} iteration{plural} failed",
+        "incomplete": f": {summary.cause}",
+    }.get(summary.verdict)
+    say(summary.verdict.upper() + ending if ending else headline(summary))
+    show_causes(summary)
     for step in next_steps(summary):
         say(f"  Next: {step}")
     if report:
         say(f"Report: {report}")
 
 
-def unchecked(summary: Summary) -> str:
-    """What a pass does not cover."""
-    checks = [check for check, count in summary.not_checked.items() if count]
-    return f" (not checked in full: {', '.join(checks)})" if checks else ""
+def headline(summary: Summary) -> str:
+    return verdict_line(summary.verdict, summary.inconclusive, summary.untested)
+
+
+def show_causes(summary: Summary) -> None:
+    for check, cause in summary.first_failure.items():
+        say(f"  {check}, first in {cause}")
+    for check, reason in summary.inconclusive.items():
+        say(f"  {check}, inconclusive: {reason}")
 
 
 def _show_latency(summary: Summary) -> None:

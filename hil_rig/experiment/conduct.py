@@ -29,6 +29,10 @@ def conduct_run(
     observer: Observer | None = None,
     junit: Path | None = None,
 ) -> Outcome:
+    if junit:
+        from hil_rig.report.junit import discard_junit
+
+        discard_junit(junit)
     if scenario.link and build_plant is None:
         command = "udp" if scenario.link.udp else "pscad"
         raise InputError(

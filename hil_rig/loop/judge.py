@@ -8,14 +8,16 @@ from msgspec import Struct
 from bridge import Decision
 from hil_rig.arrays import Floats, Served
 from hil_rig.loop.answer import Answer
-from hil_rig.loop.load import Load
+from hil_rig.loop.load import Load, load_of
 from hil_rig.loop.plant import Observation, Plant
 from hil_rig.loop.ride_through import Ride
+from hil_rig.loop.service import ServiceCheck, named
 from hil_rig.record.schema import CHECKS, NAN, Row, pack
 from hil_rig.record.writer import Writer
 from hil_rig.scenario.events import Event
+from hil_rig.scenario.service import Service
 
-DEADLINE, CAPACITY, VOLTAGE, RATING, TRIP, SOLVE = CHECKS.values()
+DEADLINE, CAPACITY, VOLTAGE, RATING, TRIP, SOLVE, SERVICE, FREQUENCY = CHECKS.values()
 _NO_RIDE = Ride(sag_pu=NAN)
 _NAMED_SWITCHES = 5
 
@@ -24,6 +26,7 @@ class Limits(Struct, frozen=True):
     deadline_ms: float
     v_min_pu: float
     v_max_pu: float
+    service: Service | None
 
 
 class Judge:
@@ -33,6 +36,10 @@ class Judge:
         self.writer = writer
         # Who is on, as of the last row.
         self.served = before
+        self._service = ServiceCheck(
+            limits.service or Service(), plant.bidding.customers.ids, plant.header.inconclusive
+        )
+        self._capacity_kva: float | None = None
         self._iterations = 0
 
     def record(self, event: Event, answer: Answer, asked: Served, load: Load) -> Row:
@@ -46,6 +53,8 @@ class Judge:
         checked, causes = self._verdicts(
             event, answer, seen, self._name_stuck(asked, served) if stuck else ""
         )
+        if fault := self._service.fault(event, load, self.served, decision is not None):
+            causes["service"] = fault
         critical = event.bids.critical
         self._iterations += 1
         row = Row(
@@ -95,17 +104,27 @@ class Judge:
             served=pack(served),
             decided=pack(asked) if stuck else b"",
             trace=ride.trace,
+            stressed=int(ride.sag_ns > 0 or self._loses_generation(event)),
+            unserved_kw=max(float(event.bids.p_kw.sum()) - load.total_kw, 0.0),
+            f_min_hz=seen.frequency_hz[0] if seen.frequency_hz else NAN,
+            f_max_hz=seen.frequency_hz[1] if seen.frequency_hz else NAN,
         )
-        self.served = served
+        self.served, self._capacity_kva = served, event.capacity_kva
         self.writer.add(row, seen.bus_v_min_pu, seen.bus_v_max_pu)
         return row
+
+    def _loses_generation(self, event: Event) -> bool:
+        """With load on. Before the first event, the island is taken to have had what its load needs."""
+        if self._capacity_kva is None:
+            return load_of(event.bids, self.served).total_kva > event.capacity_kva
+        return event.capacity_kva < self._capacity_kva and bool(self.served.any())
 
     def _verdicts(
         self, event: Event, answer: Answer, seen: Observation, stuck: str
     ) -> tuple[int, dict[str, str]]:
         """The checks that could be made, and the cause of each that failed."""
         limits = self._limits
-        checked, causes = DEADLINE, {}
+        checked, causes = DEADLINE | SERVICE, {}
 
         taken_ms = (answer.round_trip_ns + answer.switch_ns) / 1e6
         if answer.decision is None or stuck:
@@ -139,6 +158,13 @@ class Judge:
             if seen.ride.element:
                 causes["trip"] = seen.ride.cause
 
+        if seen.frequency_hz is not None:
+            checked |= FREQUENCY
+            (low_hz, high_hz), (least_hz, most_hz) = seen.frequency_hz, self._plant.band_hz
+            if not least_hz <= low_hz <= high_hz <= most_hz:
+                worst_hz = high_hz if high_hz > most_hz else low_hz
+                causes["frequency"] = f"{worst_hz:.2f} Hz is outside {least_hz:g} to {most_hz:g} Hz"
+
         if seen.solved is not None:
             checked |= SOLVE
             if not seen.solved:
@@ -153,8 +179,7 @@ class Judge:
     def _name_stuck(self, asked: Served, served: Served) -> str:
         rows, ids = np.flatnonzero(asked != served), self._plant.bidding.customers.ids
         names = [f"{ids[row]} stuck {'on' if served[row] else 'off'}" for row in rows[:_NAMED_SWITCHES]]
-        more = f" and {len(rows) - len(names):,} more" if len(rows) > len(names) else ""
-        return f"the switches did not follow the decision: {', '.join(names)}{more}"
+        return f"the switches did not follow the decision: {named(names, len(rows))}"
 
 
 def _decide_ms(decision: Decision) -> float:

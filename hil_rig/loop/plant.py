@@ -28,6 +28,8 @@ class Observation(Struct, kw_only=True):
     v_max_pu: float = math.nan
     bus_v_min_pu: Floats | None = None
     bus_v_max_pu: Floats | None = None
+    # The lowest and the highest settled frequency.
+    frequency_hz: tuple[float, float] | None = None
     # The worst share of a stated rating, and the branch.
     loading: tuple[float, str] | None = None
     # The highest voltage after the switching, before regulators and capacitors act.
@@ -45,9 +47,12 @@ class Plant(ABC):
     """
 
     bidding: Bidding
-    # The record's header. The plant names itself there, and adds its warnings and, by `close`, its counters.
+    # The record's header. The plant names itself there, and adds its warnings, the checks that it cannot
+    # vouch for or never asks, and, by `close`, its counters.
     header: Header
     buses: Sequence[Bus] = ()
+    # Continuous operation, which the settled frequency is held to.
+    band_hz: tuple[float, float] = (58.8, 61.2)
     # For a map: x1, y1, x2, y2.
     lines: Sequence[Sequence[float]] = ()
     # Whether it can wait long for a peer, so that each row must be written at once.

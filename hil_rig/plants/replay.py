@@ -18,6 +18,7 @@ from hil_rig.scenario.events import Event
 from hil_rig.scenario.settings import Scenario
 
 _LISTED = 10
+_NEED_A_PLANT = ("capacity", "voltage", "rating", "trip", "solve", "frequency")
 
 
 def replay_plant(record: Record, scenario: Scenario) -> Plant:
@@ -57,7 +58,7 @@ class _FeederReplay(FeederPlant):
 class _BlindReplay(Plant):
     def __init__(self, record: Record) -> None:
         self.bidding = Bidding(record.customers, record.scenario.rebid)
-        self.header = Header(plant="none")
+        self.header = Header(plant="none", untested=dict.fromkeys(_NEED_A_PLANT, "a replay has no simulator"))
         self._record = record
 
     def events(self) -> Iterator[Event]:

@@ -2,6 +2,7 @@
 
 import sqlite3
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -45,6 +46,8 @@ class Record:
                 f"{self.path} is in record format {version}, and this release reads up to format "
                 f"{schema.FORMAT}: upgrade hil-rig"
             )
+        self.format: int = version
+        self._migrate()
         try:
             self.header = msgspec.json.decode(self.one("SELECT header FROM run")[0], type=Header)
             self.scenario = msgspec.convert(self.header.settings, Scenario)
@@ -52,6 +55,29 @@ class Record:
             raise InputError(f"{self.path}: its header cannot be read by this release: {error}") from None
         self.iteration_count: int = self.one("SELECT coalesce(max(iteration), 0) FROM iterations")[0]
         self.customer_count: int = self.one("SELECT coalesce(max(rowid), 0) FROM customers")[0]
+
+    def _migrate(self) -> None:
+        """Lay what an older format lacks over it, in temporary tables and views. The file stays as it is."""
+        with closing(sqlite3.connect(":memory:")) as newest:
+            newest.executescript(schema.TABLES)
+            tables = newest.execute("SELECT name, sql FROM sqlite_master WHERE type = 'table'").fetchall()
+            wanted = {
+                name: [row[1] for row in newest.execute(f"PRAGMA table_info({name})")] for name, _ in tables
+            }
+        defaults = {field.name: field.default for field in msgspec.structs.fields(schema.Row)}
+        for name, sql in tables:
+            present = [row[1] for row in self.query(f"PRAGMA table_info({name})")]
+            added = [
+                f"{_literal(defaults.get(column) if name == 'iterations' else None)} AS {column}"
+                for column in wanted[name]
+                if column not in present
+            ]
+            if not present:
+                self.one(sql.replace("CREATE", "CREATE TEMP", 1))
+            elif added:
+                self.one(
+                    f"CREATE TEMP VIEW {name} AS SELECT *, {', '.join(added)}, rowid AS rowid FROM main.{name}"
+                )
 
     def __enter__(self) -> Self:
         return self
@@ -92,7 +118,9 @@ class Record:
         """With the first bids that they made."""
         ids, owners, critical, place = [], [], [], []
         buses: dict[str, int] = {}
-        for name, bus, owner, flag in self.query("SELECT * FROM customers ORDER BY rowid"):
+        for name, bus, owner, flag in self.query(
+            "SELECT id, bus, customer, critical FROM customers ORDER BY rowid"
+        ):
             ids.append(name)
             if bus is not None:
                 place.append(buses.setdefault(bus, len(buses)))
@@ -129,3 +157,10 @@ class Record:
             (3, self.customer_count), np.nan
         )
         return p_kw, q_kvar, utility
+
+
+def _literal(default: object) -> str:
+    """A field's default in SQL: a count, empty text, an empty blob, or no figure."""
+    if isinstance(default, (str, bytes)):
+        return "''" if isinstance(default, str) else "x''"
+    return str(default) if isinstance(default, int) else "NULL"

@@ -1,6 +1,7 @@
 """What a record holds. docs/record.md describes it for other readers.
 
-A change to a table needs a new FORMAT, a migration in the reader, and a sample in tests/record/formats.
+A release that changes a table has a new FORMAT, and a sample in tests/record/formats. The reader gives an older
+record any table or column that it lacks, so a new field of `Row` needs a default.
 """
 
 import math
@@ -12,7 +13,7 @@ from msgspec import Struct
 
 from hil_rig.arrays import Served
 
-FORMAT = 1
+FORMAT = 2
 APPLICATION_ID = int.from_bytes(b"HRIG", "big")
 RECORD_FILE = "run.sqlite"
 SCENARIO_FILE = "scenario.toml"
@@ -30,6 +31,8 @@ class Check(IntFlag):
     rating = 8
     trip = 16
     solve = 32
+    service = 64
+    frequency = 128
 
 
 CHECKS = {name: int(bit) for name, bit in Check.__members__.items()}
@@ -57,6 +60,9 @@ class Header(Struct, kw_only=True):
     replay_of: str | None = None
     warnings: list[str] = []
     counters: dict[str, int] = {}
+    # The plant's word on checks that it cannot vouch for, and on those that it never asks: each with its reason.
+    inconclusive: dict[str, str] = {}
+    untested: dict[str, str] = {}
 
 
 class Bus(NamedTuple):
@@ -127,6 +133,13 @@ class Row(Struct, kw_only=True):
     # Where a generator's voltage left continuous operation: little-endian doubles, three a row (seconds since
     # the event, lowest pu, highest pu). A row holds until the next, and the last marks the end.
     trace: bytes
+
+    # Whether generation was lost with load on, or a generator left continuous operation.
+    stressed: int = 0
+    unserved_kw: float = NAN
+    # The settled frequency.
+    f_min_hz: float = NAN
+    f_max_hz: float = NAN
 
 
 _TYPES = {int: "INTEGER", float: "REAL", str: "TEXT", bytes: "BLOB"}

@@ -1,13 +1,15 @@
 """A run in a page of figures. It is what `run --json` prints, and what the terminal and the report show."""
 
 import math
-from typing import Any, Literal
+from typing import Any
 
 import msgspec
 import numpy as np
 from msgspec import Struct
 
 from hil_rig.arrays import Floats
+from hil_rig.compliance.verdict import Verdict, weigh
+from hil_rig.record.coverage import gaps
 from hil_rig.record.reader import Record
 from hil_rig.record.schema import CHECKS, Check
 
@@ -19,7 +21,7 @@ Latency = dict[str, float | None]
 class Summary(Struct, kw_only=True):
     """None is a figure that the run did not give. In `failed`, it is a check that was never made."""
 
-    verdict: Literal["pass", "fail", "incomplete"]
+    verdict: Verdict
     status: str
     cause: str
     name: str
@@ -32,6 +34,9 @@ class Summary(Struct, kw_only=True):
     failed_iterations: int
     failed: dict[str, int | None]
     not_checked: dict[str, int]
+    # The checks that could not be made, and those that were never put to the test, each with its reason.
+    inconclusive: dict[str, str]
+    untested: dict[str, str]
     # For each check that failed, the cause in the first iteration where it did.
     first_failure: dict[str, str]
     deadline_ms: float
@@ -61,6 +66,7 @@ class Summary(Struct, kw_only=True):
     mean_utility: float | None
     mean_served: float | None
     switchings: int
+    energy_not_served_kwh: float | None
     other_load_kw: float
     other_load_kvar: float
     counters: dict[str, int]
@@ -84,7 +90,7 @@ def summarise(record: Record) -> Summary:
     checked, failed, round_trip_ms, decide_ms, switch_ms, loop_ms = record.columns(
         "checked", "failed", "round_trip_ms", "decide_ms", "switch_ms", "loop_ms"
     )
-    checked_bits, failed_bits = checked.astype(np.uint8), failed.astype(np.uint8)
+    checked_bits, failed_bits = checked.astype(np.uint16), failed.astype(np.uint16)
     made = {name: int(np.count_nonzero(checked_bits & bit)) for name, bit in CHECKS.items()}
     failures = {name: int(np.count_nonzero(failed_bits & bit)) for name, bit in CHECKS.items()}
     figures = _figures(record)
@@ -93,8 +99,17 @@ def summarise(record: Record) -> Summary:
     branch = figures["loading_pct"] is not None and record.one(
         "SELECT branch FROM iterations WHERE loading_pct = ?", [figures["loading_pct"]]
     )
+    older = record.format == 1
+    inconclusive, untested = gaps(
+        header, made, count, stressed=older or bool(figures["stressed"]), served=older or bool(figures["served"]),
+        solved=not failures["solve"],
+    )  # fmt: skip
+    if older:  # It keeps the verdict that it had, when a pass meant only that nothing failed.
+        inconclusive, untested = {}, inconclusive | untested
+    failing = [name for name in CHECKS if failures[name]]
+    weighed = weigh(failing, inconclusive, untested, scenario.require, scenario.waive)
     return Summary(
-        verdict="incomplete" if not whole else "fail" if failed_bits.any() else "pass",
+        verdict=weighed.verdict if whole else "incomplete",
         status=header.status,
         cause=header.cause or killed or ("" if count else "there was no iteration"),
         name=scenario.name,
@@ -107,7 +122,9 @@ def summarise(record: Record) -> Summary:
         failed_iterations=int(np.count_nonzero(failed_bits)),
         failed={name: failures[name] if made[name] else None for name in CHECKS},
         not_checked={name: count - made[name] for name in CHECKS},
-        first_failure={name: _first_failure(record, name) for name in CHECKS if failures[name]},
+        inconclusive=weighed.inconclusive,
+        untested=weighed.untested,
+        first_failure={name: _first_failure(record, name) for name in failing},
         deadline_ms=scenario.deadline_ms,
         round_trip_ms=latency(round_trip_ms),
         decide_ms=latency(decide_ms),
@@ -133,6 +150,7 @@ def summarise(record: Record) -> Summary:
         mean_utility=figures["utility"],
         mean_served=figures["served"],
         switchings=figures["switchings"] or 0,
+        energy_not_served_kwh=_energy_not_served_kwh(record),
         other_load_kw=header.other_load_kw,
         other_load_kvar=header.other_load_kvar,
         counters=header.counters,
@@ -151,6 +169,7 @@ def latency(samples_ms: Floats) -> Latency:
 
 _FIGURES = {
     "unanswered": "sum(NOT answered)",
+    "stressed": "max(stressed)",
     "overruns": "sum(overrun)",
     "v_min_pu": "min(v_min_pu)",
     "v_max_pu": "max(v_max_pu)",
@@ -187,6 +206,15 @@ def _capacity_margin_kva(record: Record) -> float | None:
     capacity_kva, source_kw, source_kvar = record.columns("capacity_kva", "source_kw", "source_kvar")
     margin_kva = float(np.fmin.reduce(capacity_kva - np.hypot(source_kw, source_kvar), initial=math.nan))
     return None if math.isnan(margin_kva) else margin_kva
+
+
+def _energy_not_served_kwh(record: Record) -> float | None:
+    """Each decision holds from its event to the next, and the last until `duration_s`, where that is set."""
+    time_s, unserved_kw = record.columns("time_s", "unserved_kw")
+    if not len(time_s) or np.isnan(unserved_kw).any():
+        return None
+    end_s = max(record.scenario.duration_s or 0.0, time_s[-1])
+    return float(unserved_kw @ np.diff(time_s, append=end_s)) / 3600
 
 
 def _first_failure(record: Record, name: str) -> str:

@@ -96,7 +96,7 @@ class Run:
 
     @property
     def verdict(self) -> str:
-        """One of pass, fail and incomplete."""
+        """One of pass, fail, inconclusive and incomplete."""
         return str(self.summary["verdict"])
 
     @cached_property

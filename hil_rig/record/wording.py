@@ -10,7 +10,7 @@ from hil_rig.record.summary import Summary
 
 class Finding(Struct, frozen=True):
     check: str
-    # "pass", "fail", "not checked", "pass where checked", or "no failure so far" in an incomplete run.
+    # "pass", "fail", "inconclusive", "untested", "not checked", "pass where checked", or "no failure so far".
     verdict: str
     # "3 of 200 failed", "2 of 200 not checked", or "".
     count: str
@@ -22,19 +22,26 @@ def findings(summary: Summary) -> list[Finding]:
     result = []
     for check in CHECKS:
         failed, unchecked = summary.failed[check], summary.not_checked[check]
+        doubt, unasked = summary.inconclusive.get(check), summary.untested.get(check)
         if failed is None:
-            result.append(Finding(check, "not checked", "", _why_unchecked(check, summary)))
+            result.append(
+                Finding(check, "inconclusive" if doubt else "not checked", "", doubt or unasked or "")
+            )
             continue
         counts = [(failed, "failed"), (unchecked, "not checked")]
         count = ", ".join(f"{number:,} of {summary.iterations:,} {word}" for number, word in counts if number)
-        good = (
-            "no failure so far"
-            if summary.verdict == "incomplete"
-            else "pass where checked"
-            if unchecked
-            else "pass"
-        )
-        result.append(Finding(check, "fail" if failed else good, count, _detail(check, summary)))
+        verdict, detail = "pass", _detail(check, summary)
+        if failed:
+            verdict = "fail"
+        elif summary.verdict == "incomplete":
+            verdict = "no failure so far"
+        elif doubt:
+            verdict, detail = "inconclusive", doubt
+        elif unchecked:
+            verdict = "pass where checked"
+        elif unasked:
+            verdict, detail = "untested", unasked
+        result.append(Finding(check, verdict, count, detail))
     return result
 
 
@@ -77,10 +84,15 @@ def next_steps(summary: Summary) -> list[str]:
             if budget_ms and 0 < budget_ms < math.inf
             else "No round trip was short enough: look at breaker_ms, and at whether the settled state fits the source."
         )
+    if failed["service"] and not failed["capacity"]:
+        steps.append("The wrong loads were shed, or too many: see in the report who was off.")
     if failed["solve"]:
         steps.append(
             "The power flow had no solution: check the customers' sizes and units against the feeder."
         )
+    if summary.verdict == "inconclusive":
+        waivable = [check for check, why in summary.inconclusive.items() if not why.startswith("required")]
+        steps += [f"Mend that, or go without the check knowingly: --waive {check}" for check in waivable[:1]]
     return steps
 
 
@@ -102,6 +114,10 @@ def _detail(check: str, summary: Summary) -> str:
         return f"{summary.branch} at {summary.loading_pct:.1f}%"
     if check == "trip":
         return _ride_through(summary)
+    if check == "service":
+        return f"{summary.mean_served:,.0f} of {summary.customers:,} customers served, on average"
+    if check == "frequency":
+        return f"settled {'outside' if summary.failed[check] else 'inside'} continuous operation"
     return "some power flows had no solution" if summary.failed["solve"] else "every power flow converged"
 
 
@@ -110,7 +126,7 @@ def _ride_through(summary: Summary) -> str:
     parts.append(f"generators down to {summary.sag_pu:.3f} pu")
     budget_ms, margin_ms = summary.budget_ms, summary.margin_ms
     if budget_ms == math.inf:
-        parts.append("no delay would have tripped")
+        parts.append("no delay can cause a trip")
     elif budget_ms == -math.inf:
         parts.append("it trips at any speed")
     elif budget_ms is not None:
@@ -119,19 +135,3 @@ def _ride_through(summary: Summary) -> str:
         if not (summary.trip_elements and (margin_ms or 0.0) >= 0):
             parts.append(f"margin {margin_ms:,.1f} ms")
     return ", ".join(parts)
-
-
-def _why_unchecked(check: str, summary: Summary) -> str:
-    if not summary.iterations:
-        return "there was no iteration"
-    if summary.failed["solve"] == summary.iterations:
-        return "no power flow was solved"
-    if summary.failed["solve"] is not None:
-        return "the model states no rating" if check == "rating" else "the model has several sources"
-    return {
-        "capacity": "the plant sent no source power",
-        "voltage": "the plant sent no settled voltages",
-        "rating": "the plant is not our model",
-        "trip": "the plant sent no generator's voltage over time",
-        "solve": "the plant is not our model",
-    }[check]

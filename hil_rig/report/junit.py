@@ -4,11 +4,24 @@ import re
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
+from hil_rig.errors import RunError
 from hil_rig.record.summary import Summary
 from hil_rig.record.wording import findings
 from hil_rig.report.files import write_whole
 
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+
+
+def discard_junit(path: Path) -> None:
+    """Remove an earlier run's results, which a run that breaks would leave standing. Any other file stays."""
+    try:
+        if path.is_file():
+            with path.open("rb") as file:
+                ours = b"<testsuite" in file.read(4096)
+            if ours:
+                path.unlink()
+    except OSError as error:
+        raise RunError(f"{path}: cannot remove an earlier run's results: {error.strerror}") from None
 
 
 def write_junit(summary: Summary, path: Path) -> None:
@@ -23,6 +36,8 @@ def write_junit(summary: Summary, path: Path) -> None:
         if found.verdict == "fail":
             failure = SubElement(case, "failure", message=f"{found.count}; {found.detail}")
             failure.text = f"First in {summary.first_failure[found.check]}"
+        elif found.verdict == "inconclusive":
+            SubElement(case, "error", message=f"inconclusive: {found.detail}")
         elif found.verdict == "pass":
             SubElement(case, "system-out").text = found.detail
         else:

@@ -55,6 +55,8 @@ class Schedule:
         self.count = self._limit if timing.duration_s is None and self._profile is None else None
         if self.count is None:
             self.count = sum(1 for _ in self._capacities())
+        # The rows of the profile that `iterations` or `duration_s` cut off.
+        self.unplayed = 0 if self._profile is None else len(self._profile[0]) - self.count
         if not self.count:
             raise InputError(f"{timing.capacity_profile}: no row falls within the run, so there is no event")
         if self._profile is not None or timing.events == "failures":

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from decimal import Decimal
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import msgspec
 import tomli_w
@@ -16,7 +16,8 @@ from dss_models import BUNDLED as BUNDLED_FEEDERS
 from hil_rig.curtailment.registry import lookup
 from hil_rig.errors import InputError
 from hil_rig.scenario.bidding import seconds_after_midnight
-from hil_rig.scenario.settings import PERCENTAGE, Scenario, TripSetting
+from hil_rig.scenario.service import PERCENTAGE
+from hil_rig.scenario.settings import CheckName, Scenario, TripSetting
 from hil_rig.tables.text import read_text
 
 BUNDLED = {path.stem: path for path in sorted((Path(__file__).parent / "bundled").glob("*.toml"))}
@@ -74,7 +75,7 @@ def load_scenario(source: str | PathLike[str] | Scenario = "demo", **overrides: 
 def as_toml(scenario: Scenario) -> str:
     """Every setting, defaults too, so that the file means the same to a release with other defaults."""
     settings = msgspec.to_builtins(msgspec.structs.asdict(scenario))
-    return tomli_w.dumps({name: value for name, value in settings.items() if value not in (None, {})})
+    return tomli_w.dumps({name: value for name, value in settings.items() if value not in (None, {}, (), [])})
 
 
 def _find(source: str | PathLike[str]) -> Path:
@@ -126,7 +127,12 @@ def _normalised(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
             value = settings[name] = str(value)
         elif hasattr(value, "item"):  # A numpy scalar.
             settings[name] = value.item()
-        if not isinstance(value, str):
+        if name in ("require", "waive") and isinstance(value, (str, list, tuple, set)):
+            words = [value] if isinstance(value, str) else value
+            settings[name] = sorted(
+                {check for word in words for check in str(word).lower().replace(",", " ").split()}
+            )
+        if not isinstance(settings[name], str):
             continue
         word = value.strip()
         if name in _NUMBERS and re.fullmatch(r"[-+]?(\d[\d_]*\.?\d*|\.\d+)(e[-+]?\d+)?", word, re.I):
@@ -181,6 +187,8 @@ def _check(scenario: Scenario) -> None:
         raise _WrongSetting("capacity_kva", f'"{capacity}" is neither kVA nor a percentage such as "60%"')
     if scenario.v_min_pu >= scenario.v_max_pu:
         raise _WrongSetting("v_min_pu", f"{scenario.v_min_pu:g} is not below v_max_pu, {scenario.v_max_pu:g}")
+    if both := set(scenario.require) & set(scenario.waive):
+        raise _WrongSetting("waive", f"{min(both)} is also required: leave it out of one of them")
     if table and scenario.case:
         raise _WrongSetting("case", "it is for generated customers, and these come from a table")
     if scenario.capacity_profile and scenario.events != "constant":
@@ -204,6 +212,9 @@ def _explain(error: msgspec.ValidationError) -> tuple[str, str]:
         known = Scenario.__struct_fields__
         close = [other for other in known if other.startswith(name)] or difflib.get_close_matches(name, known)
         return name, f"no such setting; did you mean {close[0]}?" if close else "no such setting"
+    if cause.startswith("Invalid enum value") and field.startswith(("require[", "waive[")):
+        known = get_args(CheckName)
+        return field.partition("[")[0], f"{cause.split()[-1]} is not a check (they are {', '.join(known)})"
     if cause.startswith("Invalid enum value") and field in Scenario.__annotations__:
         words = re.findall(r"'([^']+)'", str(Scenario.__annotations__[field]))
         return field, f"{cause.removeprefix('Invalid enum value ')} is not one of {', '.join(words)}"

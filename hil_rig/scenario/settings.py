@@ -1,6 +1,5 @@
 """Every setting of a run. A scenario file has these names; docs/scenarios.md explains them."""
 
-import re
 from typing import Annotated, Literal, TypeVar
 
 from msgspec import Meta, Struct
@@ -9,6 +8,7 @@ from bridge.transport import BUSY_POLL_MS
 from hil_rig.compliance import Rules, rules_for
 from hil_rig.scenario.customers import MAX_CUSTOMERS
 from hil_rig.scenario.modbus import Modbus
+from hil_rig.scenario.service import Service
 from hil_rig.scenario.signals import Link
 
 # The upper bounds keep out NaN and infinity, which TOML can spell, and times that overflow as nanoseconds.
@@ -20,7 +20,7 @@ PerUnit = Annotated[float, Meta(ge=0, le=10)]
 
 Part = TypeVar("Part", bound=Struct)
 
-PERCENTAGE = re.compile(r"(\d+(?:\.\d*)?)\s*%")
+CheckName = Literal["deadline", "capacity", "voltage", "rating", "trip", "solve", "service", "frequency"]
 
 
 class TripSetting(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -73,6 +73,9 @@ class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
     v_max_pu: PerUnit = 1.10
     category: Literal["I", "II", "III", "2003"] = "II"
     trip: dict[str, TripSetting] = {}
+    service: Service | None = None
+    require: tuple[CheckName, ...] = ()
+    waive: tuple[CheckName, ...] = ()
 
     # Pacing, and impairment of the round trip.
     rate_hz: Annotated[float, Meta(ge=1e-6, le=1e6)] | None = None

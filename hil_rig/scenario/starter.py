@@ -27,7 +27,7 @@ customers = "customers.csv"
 capacity_kva = "70%"
 # Everyone is on when the generation is lost, so the voltage sags until the first decision has taken effect.
 start_on = true
-iterations = 20
+# iterations = 20
 # events = "failures"                # random failures and resumptions, from capacity_kva
 # capacity_profile = "capacity.csv"  # or your own: time_s, capacity_kva
 

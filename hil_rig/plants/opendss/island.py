@@ -13,7 +13,8 @@ from hil_rig.record.schema import Bus, Header
 from hil_rig.scenario.bidding import Bidding
 from hil_rig.scenario.feeder import open_feeder, point_refused
 from hil_rig.scenario.population import Population, populate
-from hil_rig.scenario.settings import PERCENTAGE, Scenario
+from hil_rig.scenario.service import PERCENTAGE
+from hil_rig.scenario.settings import Scenario
 
 BUNDLED_CAPACITY_KVA = 4000.0
 

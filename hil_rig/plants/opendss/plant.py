@@ -38,6 +38,11 @@ class FeederPlant(Plant):
         if bidding is None:
             self._schedule = schedule = Schedule(scenario.part(Timing), island.full_kva)
             self.header.planned_iterations = schedule.count
+            if schedule.unplayed:
+                self.header.inconclusive["trip"] = (
+                    f"the last {schedule.unplayed:,} rows of the capacity profile "
+                    "were not played: leave out iterations and duration_s, or shorten the profile"
+                )
             span_kva = (0.0, math.inf) if self._metered else (schedule.lowest_kva, schedule.highest_kva)
             self._reserve = island.reserve(*span_kva)
         if scenario.modbus:

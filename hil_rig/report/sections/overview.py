@@ -3,7 +3,7 @@
 import math
 
 from hil_rig.record.summary import Summary
-from hil_rig.record.wording import Finding, findings, next_steps
+from hil_rig.record.wording import findings, next_steps
 from hil_rig.report.blocks import (
     ABSENT,
     Banner,
@@ -22,7 +22,7 @@ DISCLAIMER = (
     "A verdict is no certification. It holds for these inputs, on this host; hil-rig's own plant model is "
     "quasi-static, with no frequency or machine dynamics."
 )
-_TONES: dict[str, Tone] = {"pass": "pass", "fail": "fail", "not checked": "plain"}
+_TONES: dict[str, Tone] = {"pass": "pass", "fail": "fail", "not checked": "plain", "untested": "plain"}
 
 
 def mark(verdict: str) -> Mark:
@@ -31,7 +31,6 @@ def mark(verdict: str) -> Mark:
 
 
 def banner(summary: Summary, planned: int | None) -> Banner:
-    found = findings(summary)
     iterations = counted(summary.iterations, "iteration")
     lines = [f"{check.capitalize()}, first in {cause}." for check, cause in summary.first_failure.items()]
     if summary.verdict == "incomplete":
@@ -42,13 +41,14 @@ def banner(summary: Summary, planned: int | None) -> Banner:
     elif summary.verdict == "fail":
         checks = listed(list(summary.first_failure))
         headline = f"{summary.failed_iterations:,} of {iterations} failed, on {checks}."
+    elif summary.verdict == "inconclusive":
+        headline = f"Nothing failed, but this run cannot vouch for {listed(list(summary.inconclusive))}."
     else:
-        whole = all(finding.verdict == "pass" for finding in found)
         subject = "The one iteration" if summary.iterations == 1 else f"All {iterations}"
-        headline = f"{subject} passed every check{'' if whole else ' that could be made'}."
+        headline = f"{subject} passed every check{' that was put to the test' if summary.untested else ''}."
         lines.append(_least_time(summary))
     if summary.iterations:
-        lines += _unchecked(found, summary)
+        lines += _not_shown(summary)
     if summary.warnings:
         lines.append(f"See also {counted(len(summary.warnings), 'warning')} below.")
     return Banner(summary.verdict.upper(), mark(summary.verdict).tone, headline, lines)
@@ -85,14 +85,9 @@ def _least_time(summary: Summary) -> str:
     return f"Tightest margin in time: {number(deadline_ms, 2, 'ms')} before the deadline."
 
 
-def _unchecked(found: list[Finding], summary: Summary) -> list[str]:
-    never = [finding.check for finding in found if finding.verdict == "not checked"]
-    partly = [
-        f"{check} in {counted(count, 'iteration')}"
-        for check, count in summary.not_checked.items()
-        if count and check not in never
-    ]
-    return [f"Not checked: {listed(never + partly)}."] if never or partly else []
+def _not_shown(summary: Summary) -> list[str]:
+    lines = [f"{check.capitalize()} is inconclusive: {why}." for check, why in summary.inconclusive.items()]
+    return [*lines, f"Untested: {listed(list(summary.untested))}."] if summary.untested else lines
 
 
 def _rules(summary: Summary) -> dict[str, str]:
@@ -103,6 +98,8 @@ def _rules(summary: Summary) -> dict[str, str]:
         "rating": "no branch past its stated rating",
         "trip": f"no trip under {summary.rules}",
         "solve": "the power flow converges",
+        "service": "no critical customer off, no needless blackout, and the limits of [service]",
+        "frequency": "settled frequency within continuous operation",
     }
 
 
@@ -125,8 +122,8 @@ def _margins(summary: Summary) -> list[Tile]:
         ("rating", "Rating", number(spare_pct, 1, "%"), f"on {summary.branch}"),
     )
     return [
-        Tile(f"{label} margin", ABSENT, "not checked")
-        if summary.failed[check] is None
+        Tile(f"{label} margin", ABSENT, "inconclusive" if check in summary.inconclusive else "not checked")
+        if summary.failed[check] is None or check in summary.inconclusive
         else Tile(f"{label} margin", value, detail, "fail" if summary.failed[check] else "plain")
         for check, label, value, detail in margins
     ]
@@ -147,7 +144,7 @@ def _trip_margin(summary: Summary) -> tuple[str, str]:
     if summary.budget_ms is None:
         return ABSENT, "this plant gives no budget"
     if summary.budget_ms == math.inf:
-        return "unlimited", "no delay would have tripped"
+        return "unlimited", "no delay can cause a trip"
     if summary.budget_ms == -math.inf:
         return "none", "it trips at any speed"
     return number(summary.margin_ms, 1, "ms"), f"tightest budget {number(summary.budget_ms, 1, 'ms')}"

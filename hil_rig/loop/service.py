@@ -1,0 +1,88 @@
+"""The check on what was shed. A blackout keeps every other limit."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from hil_rig.arrays import Served
+from hil_rig.loop.load import Load
+from hil_rig.scenario.events import Event
+from hil_rig.scenario.service import Service, as_share
+
+_NAMED = 5
+
+
+def named(names: Sequence[str], count: int) -> str:
+    """The first few of `count` customers."""
+    return ", ".join(names[:_NAMED]) + (f" and {count - _NAMED:,} more" if count > _NAMED else "")
+
+
+class ServiceCheck:
+    """What it cannot vouch for goes in `doubts`."""
+
+    def __init__(self, limits: Service, ids: Sequence[str], doubts: dict[str, str]) -> None:
+        self._ids, self._doubts = ids, doubts
+        self._min_served, self._min_utility = as_share(limits.min_served), as_share(limits.min_utility)
+        self._max_switchings = math.inf if limits.max_switchings is None else limits.max_switchings
+        self._switchings = np.zeros(0 if limits.max_switchings is None else len(ids), np.int64)
+
+    def fault(self, event: Event, load: Load, before: Served, decided: bool) -> str:
+        """Why this iteration fails, or "". Without a valid decision, a dark island is the fallback's doing."""
+        faults = (
+            self._critical_off(load),
+            decided and self._nobody(event, load),
+            self._min_served and self._too_little_load(load),
+            self._min_utility and self._too_little_utility(event, load),
+            self._max_switchings < math.inf and self._switched_too_often(load.served != before),
+        )
+        return "; ".join([fault for fault in faults if isinstance(fault, str) and fault])
+
+    def _critical_off(self, load: Load) -> str:
+        critical = load.bids.critical
+        if critical is None or not len(rows := np.flatnonzero(critical & (load.served < 1))):
+            return ""
+        return f"critical customers are off: {named([self._ids[row] for row in rows[:_NAMED]], len(rows))}"
+
+    def _nobody(self, event: Event, load: Load) -> str:
+        if load.total_kw or load.total_kvar:
+            return ""
+        bids = load.bids
+        kva = np.hypot(bids.p_kw, bids.q_kvar)
+        wanting = np.flatnonzero((kva > 0) & ((bids.utility > 0) | (not bids.utility.any())))
+        if not len(wanting) or load.served[kva > 0].any():
+            return ""
+        row = wanting[kva[wanting].argmin()]
+        smallest = f'"{self._ids[row]}" ({kva[row]:,.6g} kVA)'
+        if kva[row] <= event.capacity_kva - event.reserve_kva:
+            return f"nobody is served, though {smallest} fits"
+        if kva[row] <= event.capacity_kva / 2:  # The rest is far more than any feeder loses.
+            self._doubts.setdefault(
+                "service",
+                f"nobody was served at {event.time_ns / 1e9:g} s: the reserve of {event.reserve_kva:,.6g} kVA "
+                f"leaves no room even for {smallest}",
+            )
+        return ""
+
+    def _too_little_load(self, load: Load) -> str:
+        demand_kw = float(load.bids.p_kw.sum())
+        if load.total_kw >= self._min_served * demand_kw * (1 - 1e-9):
+            return ""
+        return f"{load.total_kw / demand_kw:.1%} of the demand is served, and min_served is {self._min_served:.1%}"
+
+    def _too_little_utility(self, event: Event, load: Load) -> str:
+        from hil_rig.curtailment import Bids, upper_bound
+
+        bids = Bids(load.bids.p_kw, load.bids.q_kvar, load.bids.utility, critical=load.bids.critical)
+        bound = upper_bound(bids, max(event.capacity_kva - event.reserve_kva, load.total_kva), load.served)
+        if load.utility >= self._min_utility * bound * (1 - 1e-6):
+            return ""
+        share = load.utility / bound
+        return f"the utility is {share:.1%} of its upper bound, and min_utility is {self._min_utility:.1%}"
+
+    def _switched_too_often(self, switched: Served) -> str:
+        self._switchings += switched
+        if not len(rows := np.flatnonzero(switched & (self._switchings > self._max_switchings))):
+            return ""
+        names = named([self._ids[row] for row in rows[:_NAMED]], len(rows))
+        return f"switched more often than max_switchings, {self._max_switchings}: {names}"

@@ -1,9 +1,10 @@
-"""The voltage tables of IEEE 1547. docs/ieee1547.md says where each figure comes from."""
+"""The voltage and frequency tables of IEEE 1547. docs/ieee1547.md says where each figure comes from."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from enum import Enum
+from functools import cached_property
 
 from hil_rig.errors import InputError
 
@@ -127,17 +128,102 @@ _REGIONS_2003 = (
 )
 
 
+# Frequency has tables of the same form, in per unit of the standard's 60 Hz. A 50 Hz island takes the same shares.
+NOMINAL_HZ = 60.0
+FREQUENCY_2018 = (
+    TripElement("OF2", Side.ABOVE, 62.0 / NOMINAL_HZ, clearing_s=0.16),
+    TripElement("OF1", Side.ABOVE, 61.2 / NOMINAL_HZ, clearing_s=300.0),
+    TripElement("UF1", Side.BELOW, 58.5 / NOMINAL_HZ, clearing_s=300.0),
+    TripElement("UF2", Side.BELOW, 56.5 / NOMINAL_HZ, clearing_s=0.16),
+)
+# This edition leaves UF1 to the utility, but for units up to 30 kW, which clear in 0.16 s.
+FREQUENCY_2003 = (
+    TripElement("OF2", Side.ABOVE, 60.5 / NOMINAL_HZ, clearing_s=0.16),
+    TripElement("UF1", Side.BELOW, 59.3 / NOMINAL_HZ, clearing_s=300.0),
+    TripElement("UF2", Side.BELOW, 57.0 / NOMINAL_HZ, clearing_s=0.16),
+)
+SMALL_UNIT_KW = 30.0
+
+# element: ((lowest, highest threshold in Hz), (shortest, longest clearing time in s))
+_SETTABLE_FREQUENCY = {
+    "OF2": ((61.8, 66.0), (0.16, 1000.0)),
+    "OF1": ((61.0, 66.0), (180.0, 1000.0)),
+    "UF1": ((50.0, 59.0), (180.0, 1000.0)),
+    "UF2": ((50.0, 57.0), (0.16, 1000.0)),
+}
+_SETTABLE_2003 = {"UF1": ((57.0, 59.8), (0.16, 300.0))}
+
+
+def _bands(*rows: tuple[str, float, float, float]) -> tuple[Region, ...]:
+    return tuple(
+        Region(name, low / NOMINAL_HZ, high / NOMINAL_HZ, time_s) for name, low, high, time_s in rows
+    )
+
+
+_FREQUENCY_REGIONS = _bands(
+    ("no ride-through", 0.0, 57.0, 0.0),
+    ("mandatory operation", 57.0, 58.8, 299.0),
+    ("continuous operation", 58.8, 61.2, math.inf),
+    ("mandatory operation", 61.2, 61.8, 299.0),
+    ("no ride-through", 61.8, math.inf, 0.0),
+)
+_FREQUENCY_REGIONS_2003 = _bands(
+    ("no ride-through", 0.0, 59.3, 0.0),
+    ("continuous operation", 59.3, 60.5, math.inf),
+    ("no ride-through", 60.5, math.inf, 0.0),
+)
+
+
 @dataclass(frozen=True)
 class Rules:
-    """One category's trip elements, and its regions from the lowest voltage up."""
+    """One category's trip elements, and its regions from the lowest voltage up.
+
+    `frequency` is the same for frequency, and is judged by timers of its own.
+    """
 
     name: str
     elements: tuple[TripElement, ...]
     regions: tuple[Region, ...]
+    frequency_elements: tuple[TripElement, ...] = ()
+    frequency_regions: tuple[Region, ...] = ()
+    # The rate of change that a generator must ride through. It is no shall-trip element.
+    rocof_hz_s: float = math.inf
+
+    @cached_property
+    def frequency(self) -> "Rules":
+        return Rules(self.name, self.frequency_elements, self.frequency_regions)
+
+    @cached_property
+    def continuous_pu(self) -> tuple[float, float]:
+        region = self.region_at(1.0)
+        return region.low_pu, region.high_pu
+
+    @cached_property
+    def quiet_pu(self) -> tuple[float, float]:
+        """Where no timer runs. A frequency element can be set inside continuous operation."""
+        low_pu, high_pu = self.continuous_pu
+        thresholds_pu = [element.threshold_pu for element in self.elements]
+        return (
+            max([low_pu, *(pu for pu in thresholds_pu if pu < 1)]),
+            min([high_pu, *(pu for pu in thresholds_pu if pu > 1)]),
+        )
 
     @property
     def longest_clearing_ns(self) -> int:
         return max(element.clearing_ns for element in self.elements)
+
+    def band_hz(self, nominal_hz: float = NOMINAL_HZ) -> tuple[float, float]:
+        """The frequencies of continuous operation."""
+        low_pu, high_pu = self.frequency.continuous_pu
+        return round(low_pu * nominal_hz, 9), round(high_pu * nominal_hz, 9)
+
+    def for_small_units(self) -> "Rules":
+        """The rules for a unit of SMALL_UNIT_KW or less, which only the 2003 edition sets apart."""
+        if self.frequency_regions != _FREQUENCY_REGIONS_2003:
+            return self
+        over, adjustable, under = self.frequency_elements
+        least_pu = max(adjustable.threshold_pu, FREQUENCY_2003[1].threshold_pu)
+        return replace(self, frequency_elements=(over, TripElement("UF1", Side.BELOW, least_pu, 0.16), under))
 
     def region_at(self, v_pu: float) -> Region:
         for region in self.regions:
@@ -147,24 +233,43 @@ class Rules:
 
     def region(self, v_min_pu: float, v_max_pu: float) -> str:
         """The name of the worse of the two voltages' regions: that with the shorter ride-through."""
-        if v_min_pu >= CONTINUOUS_MIN_PU and v_max_pu <= CONTINUOUS_MAX_PU:
+        least_pu, most_pu = self.continuous_pu
+        if v_min_pu >= least_pu and v_max_pu <= most_pu:
             return _CONTINUOUS.name
         low, high = self.region_at(v_min_pu), self.region_at(v_max_pu)
         return low.name if low.ride_through_at(v_min_pu) <= high.ride_through_at(v_max_pu) else high.name
 
 
+def _category(
+    name: str, elements: tuple[TripElement, ...], regions: tuple[Region, ...], rocof_hz_s: float
+) -> Rules:
+    return Rules(
+        f"IEEE 1547-2018 Category {name}", elements, regions, FREQUENCY_2018, _FREQUENCY_REGIONS, rocof_hz_s
+    )
+
+
 _CATEGORIES = {
-    "I": (Rules("IEEE 1547-2018 Category I", CATEGORY_I, _REGIONS_I), _SETTABLE_I_II),
-    "II": (Rules("IEEE 1547-2018 Category II", CATEGORY_II, _REGIONS_II), _SETTABLE_I_II),
-    "III": (Rules("IEEE 1547-2018 Category III", CATEGORY_III, _REGIONS_III), _SETTABLE_III),
-    "2003": (Rules("IEEE 1547-2003", EDITION_2003, _REGIONS_2003), None),
+    "I": (_category("I", CATEGORY_I, _REGIONS_I, rocof_hz_s=0.5), _SETTABLE_I_II | _SETTABLE_FREQUENCY),
+    "II": (_category("II", CATEGORY_II, _REGIONS_II, rocof_hz_s=2.0), _SETTABLE_I_II | _SETTABLE_FREQUENCY),
+    "III": (
+        _category("III", CATEGORY_III, _REGIONS_III, rocof_hz_s=3.0),
+        _SETTABLE_III | _SETTABLE_FREQUENCY,
+    ),
+    "2003": (
+        Rules("IEEE 1547-2003", EDITION_2003, _REGIONS_2003, FREQUENCY_2003, _FREQUENCY_REGIONS_2003),
+        _SETTABLE_2003,
+    ),
 }
+
+
+def is_frequency_element(name: str) -> bool:
+    return name.strip().upper() in _SETTABLE_FREQUENCY
 
 
 def rules_for(category: str, custom: Mapping[str, tuple[float | None, float | None]] | None = None) -> Rules:
     """The rules of "I", "II", "III" or "2003".
 
-    `custom` maps an element's name to its (threshold_pu, clearing_s); None keeps the default.
+    `custom` maps an element's name to its (threshold, clearing_s), in pu or in Hz; None keeps the default.
     """
     try:
         rules, settable = _CATEGORIES[category.strip().upper()]
@@ -172,29 +277,39 @@ def rules_for(category: str, custom: Mapping[str, tuple[float | None, float | No
         raise InputError(f'category "{category}" is not one of {", ".join(_CATEGORIES)}') from None
     if not custom:
         return rules
-    if settable is None:
-        raise InputError(f"{rules.name} has no settable ranges here: use category I, II or III with settings")
 
-    elements = {element.name: element for element in rules.elements}
+    usual = rules.elements + rules.frequency_elements
+    elements = {element.name: element for element in usual}
     seen = set()
-    for given, (threshold_pu, clearing_s) in custom.items():
+    for given, (threshold, clearing_s) in custom.items():
         name = given.strip().upper()
         if name not in elements:
             raise InputError(f'trip element "{given}" is not one of {", ".join(elements)}')
+        if name not in settable:
+            raise InputError(
+                f"{rules.name} has no settable ranges here but UF1's: use category I, II or III with settings"
+            )
         if name in seen:
             raise InputError(f"trip element {name} is set twice")
         seen.add(name)
-        thresholds_pu, times_s = settable[name]
-        if threshold_pu is not None:
-            _check_setting(f"{name} threshold", threshold_pu, "pu", thresholds_pu, rules)
-            elements[name] = replace(elements[name], threshold_pu=threshold_pu)
+        thresholds, times_s = settable[name]
+        if threshold is not None:
+            unit, base = ("Hz", NOMINAL_HZ) if is_frequency_element(name) else ("pu", 1.0)
+            _check_setting(f"{name} threshold", threshold, unit, thresholds, rules)
+            elements[name] = replace(elements[name], threshold_pu=threshold / base)
         if clearing_s is not None:
             _check_setting(f"{name} clearing time", clearing_s, "s", times_s, rules)
             elements[name] = replace(elements[name], clearing_s=clearing_s)
-    changed = [element.name for element in rules.elements if elements[element.name] != element]
+    changed = [element.name for element in usual if elements[element.name] != element]
     if not changed:
         return rules
-    return Rules(f"{rules.name}, with own {' and '.join(changed)}", tuple(elements.values()), rules.regions)
+    own = tuple(elements.values())
+    return replace(
+        rules,
+        name=f"{rules.name}, with own {' and '.join(changed)}",
+        elements=own[: len(rules.elements)],
+        frequency_elements=own[len(rules.elements) :],
+    )
 
 
 def _check_setting(what: str, value: float, unit: str, limits: tuple[float, float], rules: Rules) -> None:

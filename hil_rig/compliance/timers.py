@@ -3,6 +3,8 @@
 Each element has its own timer at each generator site. It runs while its condition holds, resets when
 that ends, and trips on reaching its clearing time. Two more timers a site measure how long the voltage
 has been below, and above, continuous operation; they are compared with the minimum ride-through time.
+
+Given `Rules.frequency`, and frequencies in per unit where they say voltages, the same timers judge frequency.
 """
 
 import math
@@ -13,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from hil_rig.arrays import Flags, Floats
-from hil_rig.compliance.rules import CONTINUOUS_MAX_PU, CONTINUOUS_MIN_PU, Rules, Side
+from hil_rig.compliance.rules import Rules, Side
 from hil_rig.errors import InputError
 
 Nanoseconds = NDArray[np.int64]
@@ -36,6 +38,8 @@ class TripTimers:
     def __init__(self, rules: Rules, sites: int) -> None:
         self.rules = rules
         self.sites = sites
+        self._least_pu, self._most_pu = rules.continuous_pu
+        self._quiet_low_pu, self._quiet_high_pu = rules.quiet_pu
         # Whether an excursion outlasted the minimum ride-through time of its region in the latest call.
         self.ride_through_passed = False
         # An element picks up when v_min < its floor or v_max > its ceiling; the unused one is infinite.
@@ -78,9 +82,9 @@ class TripTimers:
                         after_ns = max(0, clearing_ns - elapsed_ns + duration_ns)
                         if trip is None or after_ns < trip.after_ns:
                             trip = Trip(name, site, after_ns)
-            if low < CONTINUOUS_MIN_PU:
+            if low < self._least_pu:
                 self._excursion((_BELOW, site), before.get((_BELOW, site), 0) + duration_ns, low)
-            if high > CONTINUOUS_MAX_PU:
+            if high > self._most_pu:
                 self._excursion((_ABOVE, site), before.get((_ABOVE, site), 0) + duration_ns, high)
         return trip
 
@@ -114,9 +118,17 @@ class TripTimers:
                     after_ns = max(0, int(began_ns[expired[0]]) + clearing_ns)
                     if trip is None or after_ns < trip.after_ns:
                         trip = Trip(name, site, after_ns)
-            self._excursions((_BELOW, site), low < CONTINUOUS_MIN_PU, low, edges_ns)
-            self._excursions((_ABOVE, site), high > CONTINUOUS_MAX_PU, high, edges_ns)
+            self._excursions((_BELOW, site), low < self._least_pu, low, edges_ns)
+            self._excursions((_ABOVE, site), high > self._most_pu, high, edges_ns)
         return trip
+
+    def soonest_trip_ns(self) -> int:
+        """How long it takes at the least, whatever the voltages, until a timer expires."""
+        clearing_ns = {name: time_ns for name, _, _, time_ns in self._elements}
+        running = [
+            clearing_ns[name] - ns for (name, _), ns in self._elapsed_ns.items() if name in clearing_ns
+        ]
+        return max(min([*clearing_ns.values(), *running]), 0)
 
     def budget_ns(
         self,
@@ -155,12 +167,12 @@ class TripTimers:
             raise ValueError(f"{len(v_min_pu)} and {len(v_max_pu)} voltages for {self.sites} sites")
         continuous = True
         for v_pu in v_min_pu:
-            if not v_pu >= CONTINUOUS_MIN_PU:
+            if not v_pu >= self._quiet_low_pu:
                 if v_pu != v_pu:
                     raise InputError(_NOT_A_NUMBER)
                 continuous = False
         for v_pu in v_max_pu:
-            if not v_pu <= CONTINUOUS_MAX_PU:
+            if not v_pu <= self._quiet_high_pu:
                 if v_pu != v_pu:
                     raise InputError(_NOT_A_NUMBER)
                 continuous = False

@@ -207,7 +207,7 @@ def _explain(error: msgspec.ValidationError) -> tuple[str, str]:
         if field and name in Scenario.__struct_fields__:
             return f"{field}.{name}", "it belongs above the first [table]"
         if field:
-            hint = f" (it has {' and '.join(TripSetting.__struct_fields__)})" * field.startswith("trip")
+            hint = f" (it has {', '.join(TripSetting.__struct_fields__)})" * field.startswith("trip")
             return f"{field}.{name}", f"no such setting{hint}"
         known = Scenario.__struct_fields__
         close = [other for other in known if other.startswith(name)] or difflib.get_close_matches(name, known)

@@ -6,6 +6,8 @@ from msgspec import Meta, Struct
 
 from bridge.transport import BUSY_POLL_MS
 from hil_rig.compliance import Rules, rules_for
+from hil_rig.compliance.rules import is_frequency_element
+from hil_rig.errors import InputError
 from hil_rig.scenario.customers import MAX_CUSTOMERS
 from hil_rig.scenario.modbus import Modbus
 from hil_rig.scenario.service import Service
@@ -25,6 +27,7 @@ CheckName = Literal["deadline", "capacity", "voltage", "rating", "trip", "solve"
 
 class TripSetting(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
     threshold_pu: PerUnit | None = None
+    threshold_hz: Wait | None = None
     clearing_s: Wait | None = None
 
 
@@ -88,7 +91,14 @@ class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
 
     @property
     def rules(self) -> Rules:
-        custom = {name: (setting.threshold_pu, setting.clearing_s) for name, setting in self.trip.items()}
+        custom = {}
+        for name, setting in self.trip.items():
+            threshold, wrong, unit = setting.threshold_pu, setting.threshold_hz, "pu"
+            if is_frequency_element(name):
+                threshold, wrong, unit = wrong, threshold, "hz"
+            if wrong is not None:
+                raise InputError(f"{name.upper()} takes its threshold as threshold_{unit}")
+            custom[name] = threshold, setting.clearing_s
         return rules_for(self.category, custom)
 
     def part(self, kind: type[Part], **others: object) -> Part:

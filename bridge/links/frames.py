@@ -24,6 +24,7 @@ LAYOUTS = {
     "villas": Layout(">", "BBHIII", "f", max_values=16372),
 }
 _VILLAS_DATA = 0x20
+OPAL_RT_USUAL_VALUES = 64
 
 
 class Decoded(NamedTuple):
@@ -70,6 +71,12 @@ class Frame:
             count = len(self._integers)
             return self._header.pack(_VILLAS_DATA, 0, count, sequence % 2**32, seconds % 2**32, nanoseconds)
         return b""
+
+    def samples(self, datagram: bytes) -> list[Decoded]:
+        """A VILLASnode with `vectorize` sends several in one datagram, each with its own header."""
+        if self._kind == "villas" and len(datagram) > self.size and not len(datagram) % self.size:
+            return [self.decode(datagram[at : at + self.size]) for at in range(0, len(datagram), self.size)]
+        return [self.decode(datagram)]
 
     def decode(self, data: bytes) -> Decoded:
         if len(data) != self.size:

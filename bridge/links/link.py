@@ -23,6 +23,8 @@ class Clock(NamedTuple):
 
     position: int
     unit_ns: float
+    # Whether it counts steps, so that the unit is our word and not the simulator's.
+    counted: bool = False
 
 
 class Band(NamedTuple):
@@ -50,6 +52,9 @@ class Link(Protocol):
 
     def discarded(self) -> dict[str, int]:
         """How many messages of each kind were not used."""
+
+    def doubt(self) -> str:
+        """Asked after the last step: why the samples may not be the whole run in true time, if so."""
 
     def close(self, finished: bool) -> None:
         """End the link. Only a `finished` run is reported to the simulator as complete."""

@@ -45,7 +45,10 @@ def check_dimensions(channels: Sequence[Dimensions]) -> None:
 
 
 class PscadLink:
-    """Step n sends outputs that hold up to n x `step_ns`, and reads PSCAD's values for that time."""
+    """Step n sends outputs that hold up to n x `step_ns`, and reads PSCAD's values for that time.
+
+    A case that starts from a snapshot starts at a later n: that of `snapshot_ns`, or else of its first message.
+    """
 
     def __init__(
         self,
@@ -56,6 +59,7 @@ class PscadLink:
         step_ns: int,
         timeout_s: float,
         start_timeout_s: float,
+        snapshot_ns: int = 0,
     ) -> None:
         check_dimensions(channels)
         self._name = f"PSCAD at {cfg.address}:{cfg.port}"
@@ -66,7 +70,10 @@ class PscadLink:
         self._start_timeout_s = start_timeout_s
         self._receives = sum(channel.receives for channel in channels)
         self._sends = sum(channel.sends for channel in channels)
-        self._step = 0
+        self._step = self._first_step = snapshot_ns // step_ns
+        self._slack_ns = max(_CLOCK_SLACK_NS, 2 * step_ns)
+        self._length_s = cfg.duration_s
+        self._outputs = np.zeros(self._sends)
         self._worker: socket.socket | None = None
         self._supervisor = start_child("bridge.links.pscad_supervisor")
         try:
@@ -77,18 +84,32 @@ class PscadLink:
             raise
 
     def advance(self, outputs: NDArray[np.float64], until_ns: int, band: Band) -> Samples:
-        first = self._step + 1
-        last = max(first, -(-until_ns // self._step_ns))
-        self._request(REQUEST.pack(first, last, *band) + outputs.tobytes())
-        body = self._reply(BATCH_S + (self._timeout_s if self._step else self._start_timeout_s))
-        values = np.frombuffer(body).reshape(-1, self._receives)
-        self._step += len(values)
-        samples = Samples(np.arange(first, self._step + 1, dtype=np.int64) * self._step_ns, values)
+        self._outputs = outputs
+        samples = self._take(until_ns, band) if self._step else self._begin()
         self._check_clock(samples)
         return samples
 
     def discarded(self) -> dict[str, int]:
         return {}
+
+    def doubt(self) -> str:
+        now_ns = self._step * self._step_ns
+        judged = f"only its first {now_ns / 1e9:g} s had a controller and were judged"
+        if self._length_s and now_ns + self._step_ns <= round(self._length_s * 1e9):
+            return f"PSCAD's case runs for {self._length_s:g} s, and {judged}"
+        # The .cfg may not say how long the run is, or count from a snapshot. Then only PSCAD can tell.
+        if self._length_s and not self._first_step:
+            return ""
+        try:
+            while (samples := self._take(now_ns + 2 * self._slack_ns, Band())).times_ns[
+                -1
+            ] <= now_ns + self._slack_ns:
+                pass
+            self._check_clock(samples)
+        except LinkError:
+            return ""
+        start = "which starts from a snapshot" if self._first_step else "whose length the .cfg does not give"
+        return f"PSCAD's case, {start}, goes on: {judged}; give its end as --duration-s"
 
     def close(self, finished: bool) -> None:
         try:
@@ -108,19 +129,43 @@ class PscadLink:
                 self._worker.close()
                 self._worker = None
 
+    def _take(self, until_ns: int, band: Band) -> Samples:
+        first = self._step + 1
+        last = max(first, -(-until_ns // self._step_ns))
+        self._request(REQUEST.pack(first, last, *band) + self._outputs.tobytes())
+        begun = self._step > self._first_step
+        body = self._reply(BATCH_S + (self._timeout_s if begun else self._start_timeout_s))
+        values = np.frombuffer(body).reshape(-1, self._receives)
+        self._step += len(values)
+        return Samples(np.arange(first, self._step + 1, dtype=np.int64) * self._step_ns, values)
+
+    def _begin(self) -> Samples:
+        """The first message after a snapshot answers for every time up to its own, so its clock stands still."""
+        first = self._take(0, Band())
+        reading = first.values.item(0, self._clock.position)
+        if not self._slack_ns + self._step_ns < reading * self._clock.unit_ns < 2**62:
+            return first
+        second = self._take(0, Band())
+        if second.values.item(0, self._clock.position) != reading:
+            return second
+        self._step = round(reading * self._clock.unit_ns) // self._step_ns
+        self._first_step = self._step - 1
+        return Samples(np.array([self._step * self._step_ns]), first.values)
+
     def _check_clock(self, samples: Samples) -> None:
         """The library shows no time stamps, and repeats a finished peer's last values for any time asked."""
         clock_ns = samples.values[:, self._clock.position] * self._clock.unit_ns
         offsets_ns = clock_ns - samples.times_ns
         if self._clock_offset_ns is None:
             self._clock_offset_ns = float(offsets_ns[0])
-        agrees = abs(offsets_ns - self._clock_offset_ns) <= max(_CLOCK_SLACK_NS, 2 * self._step_ns)
+        agrees = abs(offsets_ns - self._clock_offset_ns) <= self._slack_ns
         if not agrees.all():
             at = agrees.argmin()
             raise LinkError(
                 f"{self._name}: its time signal reads {clock_ns[at] / 1e9:g} s at "
                 f"{samples.times_ns[at] / 1e9:g} s; its run has ended, it sends less often than step_s, "
                 "or the signal map is wrong"
+                + ("; it seems to start from a snapshot" if self._clock_offset_ns > self._slack_ns else "")
             )
 
     def _start_worker(self, cfg: Cfg, channels: Sequence[Dimensions]) -> None:
@@ -183,10 +228,11 @@ class PscadLink:
         return data
 
     def _silent(self) -> LinkError:
-        if not self._step:
+        if self._step == self._first_step:
             return LinkError(
                 f"{self._name} sent nothing within {self._start_timeout_s:g} s; check that the case is "
-                "running and that the signal map has every channel of this client"
+                "running and that the signal map has every channel of this client; for a start from a "
+                "snapshot, give its time as snapshot_s"
             )
         return LinkError(
             f"{self._name} stopped answering after {self._step * self._step_ns / 1e9:g} s of simulated time "

@@ -7,6 +7,7 @@ import time
 from collections import Counter, deque
 from collections.abc import Sequence
 from contextlib import suppress
+from time import perf_counter_ns
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +16,7 @@ from bridge.errors import ProtocolError, SetupError
 from bridge.links.address import Address
 from bridge.links.frames import LAYOUTS, Decoded, Frame
 from bridge.links.link import BATCH_S, WAIT_S, Band, Clock, LinkError, Samples
+from bridge.links.pace import Pace
 
 _LARGEST_DATAGRAM = 65535
 _SYSTEM_QUEUE_BYTES = 4 << 20
@@ -63,7 +65,12 @@ class UdpLink:
         self._sequence = 0
         self._discarded: Counter[str] = Counter()
         self._last_discard = ""
-        self._queue: deque[bytes] = deque(maxlen=_MOST_QUEUED)
+        # Datagrams with the wall time of their reading, and what is left of the one in hand.
+        self._queue: deque[tuple[bytes, int]] = deque(maxlen=_MOST_QUEUED)
+        self._in_hand: deque[Decoded] = deque()
+        self._read_ns = self._frames = 0
+        self._pace = Pace()
+        self._counted = clock.counted if clock else frame == "opal-rt"
         try:
             self._peer = Address(socket.gethostbyname(peer.host), peer.port)
         except OSError as error:
@@ -95,6 +102,20 @@ class UdpLink:
     def discarded(self) -> dict[str, int]:
         with self._reading:
             return dict(self._discarded)
+
+    def doubt(self) -> str:
+        """A simulator that tells its own time, in steps as long as we expect, may run at any pace."""
+        ratio = self._pace.disagreement()
+        if ratio is None or self._latest_ns is None:
+            return ""
+        apart_ns = (self._latest_ns - self._origin_ns) / (self._frames - 1)
+        if not self._counted and 0.5 < apart_ns / self._step_ns < 2:
+            return ""
+        remedy = "send a time signal in seconds" if self._counted else "the unit of its time"
+        return (
+            f"each second of the simulator's time took {ratio:.3g} s on the wall clock, with frames "
+            f"{ratio * apart_ns / 1e6:.3g} ms apart: check step_s ({self._step_ns / 1e9:g}), or {remedy}"
+        )
 
     def close(self, finished: bool) -> None:
         self._closed.set()
@@ -142,12 +163,12 @@ class UdpLink:
         except (TimeoutError, ConnectionResetError):  # Windows reports here that a send found nobody.
             return
         if sender == self._peer:
-            self._queue.append(data)
+            self._queue.append((data, perf_counter_ns()))
         else:
             self._discard("foreign", f"it came from {Address(*sender)}")
 
     def _answer(self, payload: bytes) -> None:
-        if self._latest_ns is None:
+        if self._latest_ns is None or self._in_hand:
             return
         header = self._outgoing.header(self._sequence, self._latest_ns, self._device)
         self._sequence += 1
@@ -162,21 +183,21 @@ class UdpLink:
         deadline_s = time.monotonic() + wait_s
         self._last_discard = ""
         while time.monotonic() < deadline_s:
+            while self._in_hand:
+                if self._accept(frame := self._in_hand.popleft()):
+                    assert self._latest_ns is not None
+                    return self._latest_ns - self._origin_ns, frame.values
             if not self._queue:
                 self._queue_next()
                 continue
-            data = self._queue.popleft()
+            data, self._read_ns = self._queue.popleft()
             try:
-                frame = self._incoming.decode(data)
+                self._in_hand.extend(self._incoming.samples(data))
             except ProtocolError as error:
                 self._discard("short" if len(data) < self._incoming.size else "malformed", str(error))
                 # The simulator has started, so the longer wait for its start is over.
                 wait_s = min(wait_s, self._timeout_s)
                 deadline_s = min(deadline_s, time.monotonic() + wait_s)
-                continue
-            if self._accept(frame):
-                assert self._latest_ns is not None
-                return self._latest_ns - self._origin_ns, frame.values
         since = "" if self._latest_ns is None else f" after {(self._latest_ns - self._origin_ns) / 1e9:g} s"
         raise LinkError(
             f"no usable frame from the simulator at {self._peer}{since} (waited {wait_s:g} s)"
@@ -215,6 +236,8 @@ class UdpLink:
                 "which is long enough to hide a trip"
             )
         self._latest_ns, self._device, self._stale = time_ns, frame.device, 0
+        self._frames += 1
+        self._pace.note(time_ns - self._origin_ns, self._read_ns)
         return True
 
     def _discard(self, kind: str, because: str) -> None:

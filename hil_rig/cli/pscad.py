@@ -8,7 +8,7 @@ import typer
 
 from hil_rig.cli import run
 from hil_rig.cli.options import LINKED, Describe, Junit, Out, SkipS, overriding
-from hil_rig.cli.output import JsonFlag, print_json, print_table, say
+from hil_rig.cli.output import JsonFlag, print_json, print_table, say, warn
 from hil_rig.errors import InputError
 
 if TYPE_CHECKING:
@@ -79,7 +79,8 @@ def show_signals(scenario: "Scenario", udp: bool, json: bool) -> None:
 
     link = link_settings(scenario, udp)
     signals = SignalMap(link, bidding_of(scenario).customers)
-    check_fit(link, signals)
+    for warning in check_fit(link, signals):
+        warn(warning)
     if json:
         channels = [
             {"channel": number, "sending": sends, "receiving": receives, "signals": _rows(signals, number)}

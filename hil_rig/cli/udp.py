@@ -12,7 +12,9 @@ from hil_rig.cli.output import JsonFlag
 
 @overriding(*LINKED)
 def udp(
-    scenario: Annotated[str, typer.Argument(help="A TOML file with a [link.udp], or udp-plant.")],
+    scenario: Annotated[
+        str, typer.Argument(help="A TOML file with a [link.udp], udp-plant or opal-rt-plant.")
+    ],
     describe: Describe = False,
     frame: Annotated[str | None, typer.Option(metavar="gtnet|opal-rt|villas", help="The layout.")] = None,
     peer: Annotated[
@@ -30,7 +32,7 @@ def udp(
 ) -> None:
     """Run a controller against a real-time simulator: RTDS GTNET-SKT, OPAL-RT or VILLASnode.
 
-    Example: hil-rig udp udp-plant --frame opal-rt --duration-s 10
+    Example: hil-rig udp opal-rt-plant --duration-s 10
     """
     from hil_rig.plants.gateway.links import RealTime, link_settings
     from hil_rig.scenario.files import load_scenario

@@ -2,14 +2,14 @@
 
 import logging
 import socket
-import struct
+import time
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from pymodbus.client import ModbusTcpClient
 from pymodbus.exceptions import ConnectionException, ModbusException
 from pymodbus.pdu import ModbusPDU
-from pymodbus.pdu.bit_message import ReadCoilsRequest, WriteMultipleCoilsRequest
-from pymodbus.pdu.register_message import ReadHoldingRegistersRequest, ReadInputRegistersRequest
 
 from bridge.links.address import Address
 from hil_rig.arrays import Flags
@@ -18,87 +18,95 @@ from hil_rig.errors import RunError
 # Without a handler, Python would print pymodbus's own account of each failure beside ours.
 logging.getLogger("pymodbus").addHandler(logging.NullHandler())
 
+_BUSY, _BUSY_PAUSE_S = 6, 0.002
 _REFUSALS = {
     1: "illegal function",
     2: "illegal address",
     3: "illegal value",
     4: "device failure",
-    6: "device busy",
+    _BUSY: "device busy",
     10: "no path through the gateway",
     11: "no answer behind the gateway",
 }
-
-
-# pymodbus packs coils bit by bit in Python, which takes longer than the round trip. These two use numpy.
-class _WriteCoils(WriteMultipleCoilsRequest):
-    packed = b""
-
-    def x_encode(self) -> bytes:
-        return struct.pack(">HHB", self.address, self.count, len(self.packed)) + self.packed
-
-
-class _ReadCoils(ReadCoilsRequest):
-    """The request, and its reply too."""
-
-    packed = b""
-
-    def x_decode(self, data: bytes) -> None:
-        self.packed = data[1:]
+_FUNCTIONS = {
+    "reading coils": 1,
+    "reading holding registers": 3,
+    "reading input registers": 4,
+    "writing coils": 15,
+}
 
 
 class Connection:
-    def __init__(self, address: Address, timeout_s: float) -> None:
+    """A device that says it is busy is asked again for `busy_s`."""
+
+    def __init__(self, address: Address, timeout_s: float, busy_s: float) -> None:
         self._address = address
-        self._timeout_s = timeout_s
+        self._timeout_s, self._busy_s = timeout_s, busy_s
         self._client = ModbusTcpClient(address.host, port=address.port, timeout=timeout_s, retries=0)
-        self._client.register(_ReadCoils)
         try:
-            # pymodbus's own connect() hides the cause of a failure.
-            self._client.socket = socket.create_connection(address, timeout_s)
+            self._connect()
         except OSError as error:
             raise RunError(f"Modbus device {address}: cannot connect: {error.strerror or error}") from None
-        self._client.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def write_coils(self, unit: int, first: int, coils: Flags) -> None:
-        request = _WriteCoils(dev_id=unit, address=first)
-        request.count = len(coils)
-        request.packed = np.packbits(coils, bitorder="little").tobytes()
-        self._ask(request, "writing coils")
+        request = partial(self._client.write_coils, first, coils.tolist(), device_id=unit)
+        self._ask(request, "writing coils", unit, first, len(coils))
 
     def read_coils(self, unit: int, first: int, count: int) -> Flags:
-        request = _ReadCoils(dev_id=unit, address=first, count=count)
-        reply = self._ask(request, "reading coils")
-        assert isinstance(reply, _ReadCoils)
-        if len(reply.packed) != (count + 7) // 8:
-            raise self._failure(request, "reading coils", f"its answer has {len(reply.packed)} bytes")
-        return np.unpackbits(np.frombuffer(reply.packed, np.uint8), count=count, bitorder="little").view(bool)
+        request = partial(self._client.read_coils, first, count=count, device_id=unit)
+        about = "reading coils", unit, first, count
+        bits = self._ask(request, *about).bits
+        if len(bits) // 8 != (count + 7) // 8:
+            raise self._failure(f"its answer has {len(bits) // 8} bytes", *about)
+        return np.frombuffer(bytes(bits), np.bool_, count)
 
     def read_registers(self, unit: int, table: str, first: int, count: int) -> list[int]:
-        kind = ReadHoldingRegistersRequest if table == "holding" else ReadInputRegistersRequest
-        request, doing = kind(dev_id=unit, address=first, count=count), f"reading {table} registers"
-        words = list(self._ask(request, doing).registers)
+        client, about = self._client, (f"reading {table} registers", unit, first, count)
+        read = client.read_holding_registers if table == "holding" else client.read_input_registers
+        words = list(self._ask(partial(read, first, count=count, device_id=unit), *about).registers)
         if len(words) != count:
-            raise self._failure(request, doing, f"its answer has {len(words)} registers")
+            raise self._failure(f"its answer has {len(words)} registers", *about)
         return words
 
     def close(self) -> None:
         self._client.close()  # type: ignore[no-untyped-call]
 
-    def _ask(self, request: ModbusPDU, doing: str) -> ModbusPDU:
+    def _connect(self) -> None:
+        self.close()
+        if not self._client.connect():  # type: ignore[no-untyped-call]
+            # pymodbus keeps the cause to itself.
+            socket.create_connection(self._address, self._timeout_s).close()
+            raise OSError("it took a connection only at the second try")
+        assert self._client.socket
+        self._client.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+    def _ask(self, request: Callable[[], ModbusPDU], doing: str, *span: int) -> ModbusPDU:
+        until_s = time.monotonic() + self._busy_s
         try:
-            reply = self._client.execute(False, request)
+            while (reply := self._send(request)).exception_code == _BUSY and time.monotonic() < until_s:
+                time.sleep(_BUSY_PAUSE_S)
         except (ConnectionException, OSError):
             self.close()
-            raise self._failure(request, doing, "the connection was lost") from None
+            raise self._failure("the connection was lost", doing, *span) from None
         except ModbusException:
-            raise self._failure(request, doing, f"no valid answer within {self._timeout_s:g} s") from None
+            raise self._failure(f"no valid answer within {self._timeout_s:g} s", doing, *span) from None
         if reply.isError():
             cause = _REFUSALS.get(reply.exception_code, f"exception {reply.exception_code}")
-            raise self._failure(request, doing, f"refused ({cause})")
-        if reply.function_code != request.function_code:
-            raise self._failure(request, doing, f"its answer is to function {reply.function_code}")
+            raise self._failure(f"refused ({cause})", doing, *span)
+        if reply.function_code != _FUNCTIONS[doing]:
+            raise self._failure(f"its answer is to function {reply.function_code}", doing, *span)
         return reply
 
-    def _failure(self, request: ModbusPDU, doing: str, cause: str) -> RunError:
-        span = f"{request.address} to {request.address + request.count - 1}"
-        return RunError(f"Modbus device {self._address} unit {request.dev_id}, {doing} {span}: {cause}")
+    def _send(self, request: Callable[[], ModbusPDU]) -> ModbusPDU:
+        try:
+            return request()
+        except (ConnectionException, OSError):
+            # Many devices close a connection that is idle. Each of our requests is safe to repeat.
+            self._connect()
+            return request()
+
+    def _failure(self, cause: str, doing: str, *span: int) -> RunError:
+        unit, first, count = span
+        return RunError(
+            f"Modbus device {self._address} unit {unit}, {doing} {first} to {first + count - 1}: {cause}"
+        )

@@ -2,6 +2,7 @@
 
 import math
 import struct
+import time
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,16 +15,19 @@ from hil_rig.extras import require
 from hil_rig.scenario.modbus import Modbus
 
 _FORMATS = {"uint16": ">H", "int16": ">h", "uint32": ">I", "int32": ">i", "float32": ">f", "float64": ">d"}
+_READ_AGAIN_S = 0.001
 
 
 class Switchgear:
     """Connects and reads every coil at once, so that a wrong map is found before anything is switched."""
 
-    def __init__(self, settings: Modbus, ids: Sequence[str]) -> None:
+    def __init__(self, settings: Modbus, ids: Sequence[str], deadline_ms: float = 0.0) -> None:
         self._settings = settings
         self._customers = len(ids)
         # Whether a switching was cut short, so that a write may still land after whatever we read.
         self._in_flight = False
+        # Coils that have read back at once when shed, and those that have used up their time and not moved.
+        self._prompt, self._stuck = np.zeros((2, len(ids)), dtype=bool)
         self._blocks = map_coils(settings.devices, ids)
         addresses = [block.address for block in self._blocks]
         if register := settings.capacity:
@@ -37,7 +41,8 @@ class Switchgear:
         self._connections: dict[Address, Connection] = {}
         try:
             for address in dict.fromkeys(addresses):
-                self._connections[address] = Connection(address, settings.timeout_s)
+                busy_s = max(settings.timeout_s, deadline_ms / 1000)
+                self._connections[address] = Connection(address, settings.timeout_s, busy_s)
             self._found = self._state = self._read()
         except BaseException:
             self._disconnect()
@@ -48,12 +53,15 @@ class Switchgear:
         if served.dtype != bool:
             raise InputError("[modbus]: a coil is on or off, so it cannot serve a fraction of a load")
         # Every load is off that must be before any comes on, or the source would carry both for a moment.
-        kept, self._in_flight = self._state & served, True
+        kept, shed, self._in_flight = self._state & served, self._state & ~served, True
         for block in self._blocks:
             self._write(block, self._state, kept)
+        if (shed & ~self._prompt).any() and (served & ~kept).any():
+            self._read_back(kept, shed)
+            shed[:] = False
         for block in self._blocks:
             self._write(block, kept, served)
-        self._state, self._in_flight = self._read(), False
+        self._state, self._in_flight = self._read_back(served, shed), False
         return self._state.copy()
 
     def read_capacity_kva(self) -> float:
@@ -105,7 +113,8 @@ class Switchgear:
                         failures[block.address, block.unit] = error
             if failures:  # Nothing is restored while a load that should be off may be on.
                 raise next(iter(failures.values()))
-        if stuck := np.count_nonzero(self._read() != served):
+            state = self._read_back(served if restoring else self._read() & served)
+        if stuck := np.count_nonzero(state != served):
             raise RunError(f"{stuck} of the coils did not move")
 
     def _write(self, block: Block, before: Flags, after: Flags) -> None:
@@ -116,6 +125,19 @@ class Switchgear:
             first = int(changed[0])
             coils = wanted[first : changed[-1] + 1] ^ block.inverted
             self._connections[block.address].write_coils(block.unit, block.first_coil + first, coils)
+
+    def _read_back(self, wanted: Flags, shed: Flags | None = None) -> Flags:
+        """Read until the contactors have followed. One that has failed to is not waited for again."""
+        until_s = time.monotonic() + self._settings.read_back_ms / 1000
+        state = self._read()
+        if shed is not None:
+            np.copyto(self._prompt, ~state, where=shed)
+        self._stuck &= state == self._state
+        while ((state != wanted) & ~self._stuck).any() and time.monotonic() < until_s:
+            time.sleep(_READ_AGAIN_S)
+            state = self._read()
+        self._stuck |= state != wanted
+        return state
 
     def _read(self) -> Flags:
         state = np.empty(self._customers, dtype=bool)

@@ -5,7 +5,6 @@ import logging
 import os
 import socket
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 from pymodbus.constants import ExcCodes
@@ -47,18 +46,18 @@ def serve(device: SimDevice, port: int, on_ready: Callable[[Address], None]) -> 
     logging.getLogger("pymodbus").addHandler(logging.NullHandler())
     try:
         # pymodbus would hide the cause of a failure, and on Windows share a port that is in use.
-        listener = socket.create_server((LOOPBACK, port))
+        with socket.create_server((LOOPBACK, port)) as trial:
+            address = Address(*trial.getsockname())
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno and os.name == "posix" else error
         raise RunError(f"cannot listen on {LOOPBACK}:{port}: {cause}; choose another --port") from None
 
     async def run() -> None:
-        address = Address(*listener.getsockname())
-        server = ModbusTcpServer(device, address=address)
-        server.call_create = partial(server.loop.create_server, server.handle_new_connection, sock=listener)
-        await server.serve_forever(background=True)
+        try:
+            await ModbusTcpServer(device, address=address).serve_forever(background=True)
+        except RuntimeError:
+            raise RunError(f"cannot listen on {address}: another program has just taken it") from None
         on_ready(address)
         await asyncio.Event().wait()
 
-    with listener:
-        asyncio.run(run())
+    asyncio.run(run())

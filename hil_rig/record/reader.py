@@ -29,7 +29,13 @@ class Record:
         self.folder = self.path.parent
         if not self.path.is_file():
             raise InputError(f"{given}: no run is there (a run is a folder with {schema.RECORD_FILE} in it)")
-        self._database = sqlite3.connect(f"{self.path.resolve().as_uri()}?mode=ro", uri=True, timeout=5.0)
+        uri = self.path.resolve().as_uri()
+        if not uri.startswith("file:///"):  # SQLite wants the host of a network share as part of the path.
+            uri = uri.replace("file://", "file:////", 1)
+        try:
+            self._database = sqlite3.connect(f"{uri}?mode=ro", uri=True, timeout=5.0)
+        except sqlite3.Error as error:
+            raise InputError(f"{self.path} cannot be opened: {error}") from None
         try:
             self._open()
         except BaseException:

@@ -44,6 +44,8 @@ class Modbus(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit
     devices: Annotated[tuple[Device, ...], Meta(min_length=1)]
     capacity: CapacityRegister | None = None
     timeout_s: Annotated[float, Meta(gt=0, le=3600)] = 1.0
+    # How long a coil may take to read back as it was set.
+    read_back_ms: Annotated[float, Meta(ge=0, le=3.6e6)] = 1000.0
     # What the coils do when a run ends, and when it breaks or is interrupted.
     at_end: Parting = "hold"
     on_break: Parting = "hold"

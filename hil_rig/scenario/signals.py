@@ -45,6 +45,8 @@ class Link(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_d
     # The time between exchanges, and the start-up that is neither decided on nor judged.
     step_s: Annotated[float, Meta(ge=1e-9, le=1e6)] = 0.001
     skip_s: Annotated[float, Meta(ge=0, le=1e6)] = 0.0
+    # PSCAD's time when its case starts from a snapshot.
+    snapshot_s: Annotated[float, Meta(ge=0, le=1e6)] = 0.0
     # How long after the breakers move the settled verdicts begin.
     settle_s: Annotated[float, Meta(ge=0, le=1e6)] = SETTLE_S
     # An event is a capacity further than this from the one last decided on.

@@ -3,7 +3,9 @@ import socket
 import struct
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
+from itertools import islice
 
 import msgspec
 import numpy as np
@@ -18,7 +20,7 @@ from tests.support import hil_rig
 
 
 def gear(ids, *devices, **settings):
-    settings = {"devices": devices, "timeout_s": 30, **settings}
+    settings = {"devices": devices, "timeout_s": 30, "read_back_ms": 50, **settings}
     return Switchgear(msgspec.convert(settings, Modbus), ids)
 
 
@@ -33,18 +35,78 @@ def board():
 
 
 @contextmanager
-def scripted(answer):
+def scripted(answer, requests_a_connection=10**9):
     """A device whose `answer(request PDU)` gives the reply's PDU."""
 
     def serve():
-        with listener.accept()[0] as peer:
-            while frame := peer.recv(300):
-                reply = answer(frame[7:])
-                peer.sendall(frame[:4] + struct.pack(">H", len(reply) + 1) + frame[6:7] + reply)
+        with suppress(OSError):
+            while True:
+                with listener.accept()[0] as peer:
+                    for frame in islice(iter(partial(peer.recv, 300), b""), requests_a_connection):
+                        reply = answer(frame[7:])
+                        peer.sendall(frame[:4] + struct.pack(">H", len(reply) + 1) + frame[6:7] + reply)
 
     with socket.create_server(("127.0.0.1", 0)) as listener:
         threading.Thread(target=serve, daemon=True).start()
         yield f"127.0.0.1:{listener.getsockname()[1]}"
+
+
+class Contactors:
+    """Two, which close at once and open only after they have been read so many times."""
+
+    def __init__(self, reads_to_open=0, busy=0):
+        self.reads_to_open, self.busy = reads_to_open, busy
+        self.closed, self.opening, self.most_closed, self.reads = {0}, {}, 1, 0
+
+    def __call__(self, request):
+        function, first, count = struct.unpack_from(">BHH", request)
+        if function == 1:
+            self.reads += 1
+            self.closed -= {coil for coil, due in self.opening.items() if self.reads == due}
+            return bytes([1, 1, sum(1 << coil for coil in self.closed)])
+        if self.busy:
+            self.busy -= 1
+            return bytes([0x8F, 6])
+        for at in range(count):
+            if request[6] >> at & 1:
+                self.closed.add(first + at)
+            elif not self.reads_to_open:
+                self.closed.discard(first + at)
+            else:
+                self.opening[first + at] = self.reads + 1 + self.reads_to_open
+        self.most_closed = max(self.most_closed, len(self.closed))
+        return request[:5]
+
+
+@pytest.mark.parametrize(
+    ("device", "requests_a_connection"), [({"reads_to_open": 5}, 99), ({"busy": 4}, 99), ({}, 1)]
+)
+def test_a_slow_or_busy_device_or_one_that_hangs_up_follows_and_never_carries_both_loads(
+    device, requests_a_connection
+):
+    contactors = Contactors(**device)
+    with scripted(contactors, requests_a_connection) as address:
+        switches = gear("ab", {"address": address}, read_back_ms=30_000)
+        for served in ("01", "10", "01", "00"):
+            assert switches.switch(flags(served)).tolist() == flags(served).tolist()
+        switches.close(broken=False)
+    assert contactors.most_closed == 1
+
+
+def test_a_welded_contactor_is_waited_for_once_and_a_device_that_stays_busy_is_named():
+    contactors = Contactors(reads_to_open=10**9)
+    with scripted(contactors) as address:
+        switches = gear("ab", {"address": address}, timeout_s=1)
+        start_s = time.monotonic()
+        assert switches.switch(flags("00")).tolist() == [True, False]
+        assert time.monotonic() - start_s >= 0.05
+        reads = contactors.reads
+        assert switches.switch(flags("00")).tolist() == [True, False]
+        assert contactors.reads == reads + 1
+        contactors.busy = 10**9
+        with pytest.raises(RunError, match="device busy"):
+            switches.switch(flags("01"))
+        switches.close(broken=True)
 
 
 def test_more_coils_than_one_request_holds_are_what_mbpoll_reads(board):

@@ -6,7 +6,7 @@ from typing import Protocol
 
 from bridge import SetupError
 from bridge.links.address import Address, parse_address
-from bridge.links.frames import Frame
+from bridge.links.frames import OPAL_RT_USUAL_VALUES, Frame
 from bridge.links.link import Link
 from bridge.links.pscad import PscadLink, check_dimensions
 from bridge.links.pscad_cfg import Cfg, read_cfg
@@ -42,6 +42,8 @@ def link_settings(scenario: Scenario, udp: bool) -> signals.Link:
         raise InputError(f"{scenario.name} has no [link.udp] with a frame and addresses; udp-plant has one")
     if link.udp and not udp:
         raise InputError(f"{scenario.name} has a [link.udp]: start it with hil-rig udp")
+    if udp and link.snapshot_s:
+        raise InputError(f"{scenario.name}: a UDP run counts time from its first frame; leave out snapshot_s")
     if udp and len(link.channels) > 1:
         raise InputError(f"{scenario.name}: a UDP link has one frame each way, and so one channel")
     for name in _NOT_WITH_A_LINK:
@@ -50,13 +52,19 @@ def link_settings(scenario: Scenario, udp: bool) -> signals.Link:
     return link
 
 
-def check_fit(link: signals.Link, signal_map: SignalMap) -> None:
-    """Refuse a map that the link cannot carry."""
+def check_fit(link: signals.Link, signal_map: SignalMap) -> list[str]:
+    """Refuse a map that the link cannot carry. Returns warnings."""
     try:
         if link.udp:
             for integers in signal_map.integers():
                 Frame(link.udp.frame, integers, signal_map.step_ns)
-            return
+            widest = max(map(len, signal_map.integers()))
+            if link.udp.frame != "opal-rt" or widest <= OPAL_RT_USUAL_VALUES:
+                return []
+            return [
+                f"a frame has {widest:,} values, and OPAL-RT models often take at most {OPAL_RT_USUAL_VALUES}; "
+                "pack switches with bits = 32, as opal-rt-plant does"
+            ]
         check_dimensions(signal_map.dimensions())
     except SetupError as error:
         raise InputError(f"[link]: {error}") from None
@@ -65,6 +73,7 @@ def check_fit(link: signals.Link, signal_map: SignalMap) -> None:
             "[link]: from_simulator needs PSCAD's time, without which a run that has ended would look "
             "like a steady one"
         )
+    return []
 
 
 @dataclass(frozen=True)
@@ -84,7 +93,7 @@ class Pscad:
         duration_s = scenario.duration_s or cfg.duration_s
         if duration_s is None:
             raise InputError(f"{cfg_path} does not say how long the run is: give --duration-s")
-        if cfg.duration_s and duration_s > cfg.duration_s:
+        if cfg.duration_s and duration_s > cfg.duration_s + link.snapshot_s:
             raise InputError(
                 f"duration_s is {duration_s:g}, but the run in {cfg_path} lasts {cfg.duration_s:g} s"
             )
@@ -100,6 +109,7 @@ class Pscad:
             step_ns=signal_map.step_ns,
             timeout_s=self.settings.timeout_s,
             start_timeout_s=self.settings.start_timeout_s,
+            snapshot_ns=round(self.settings.snapshot_s * 1e9),
         )
 
 

@@ -54,7 +54,7 @@ class GatewayPlant(Plant):
         self._settings = settings = simulator.settings
         self.bidding = bidding_of(scenario)
         self._signals = signals = SignalMap(settings, self.bidding.customers)
-        check_fit(settings, signals)
+        warnings = check_fit(settings, signals)
         if signals.switches and not scenario.controller and lookup(scenario.algorithm).divisible:
             raise InputError(
                 f"{scenario.algorithm} serves fractions, and a switch is on or off: send p and q"
@@ -70,6 +70,7 @@ class GatewayPlant(Plant):
 
         self._load = load_of(self.bidding.first, np.full(len(self.bidding.customers), scenario.start_on))
         self._arrange(scenario, simulator.name)
+        self.header.warnings += warnings
         self._switchings = Switchings(self._load.served, scenario.breaker_ms)
         self._ride = RideThrough(scenario.rules, self._arrangement.sites)
         # The first sample after the breakers' instant was taken before they moved.
@@ -116,6 +117,11 @@ class GatewayPlant(Plant):
             self._advance(self._skip_ns, Band(), settled=False)
             if self._ending:
                 raise self._ending
+        if self._now_ns >= self._end_ns:
+            raise RunError(
+                f"the simulator starts at {self._now_ns / 1e9:g} s, as from a snapshot, and the run ends at "
+                f"{self._end_ns / 1e9:g} s: give snapshot_s, and the case's end as --duration-s"
+            )
         self._judged_ns = self._now_ns
         count = 0
         while self._now_ns < self._end_ns and count != self._iterations:
@@ -176,7 +182,11 @@ class GatewayPlant(Plant):
                 f"{self._unsettled:,} of the iterations ended before they had settled; "
                 "a wider deadband_kva gives fewer events"
             )
-        self._link.close(finished=not broken)
+        try:
+            if not broken and (doubt := self._link.doubt()):
+                header.inconclusive.setdefault("trip", doubt)
+        finally:
+            self._link.close(finished=not broken)
 
     def _advance(self, until_ns: int, band: Band, settled: bool) -> tuple[NDArray[np.int64], Floats]:
         """Step the simulator. Returns the samples whose time is now over, and the instants between them."""
@@ -192,7 +202,9 @@ class GatewayPlant(Plant):
                 value = str(values[row, slot.position]).replace("nan", "NaN")
                 self._ending = RunError(self._sent(value, slot, int(times_ns[row])))
                 times_ns, values = times_ns[: row + 1], values[: row + 1]
-        before_ns, before = self._now_ns, values[0] if self._latest is None else self._latest
+        before_ns, before = (
+            (int(times_ns[0]), values[0]) if self._latest is None else (self._now_ns, self._latest)
+        )
         self._now_ns, self._latest = int(times_ns[-1]), values[-1]
         edges_ns, held = np.concatenate(([before_ns], times_ns)), np.concatenate((before[None], values[:-1]))
         if self._now_ns - before_ns > (len(values) + 0.5) * self._signals.step_ns:

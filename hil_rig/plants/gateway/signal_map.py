@@ -69,7 +69,9 @@ class SignalMap:
         if capacity is None:
             raise InputError("[link]: from_simulator needs a capacity")
         self.capacity = capacity
-        self.clock = Clock(clock.position, clock.scale) if clock else None
+        self.clock = clock and Clock(
+            clock.position, clock.scale, clock.signal.unit.strip().lower() == "steps"
+        )
         self.voltages = [slot for slot in self.inputs if slot.signal.quantity == "voltage"]
         source_p, source_q = self._only("source_p"), self._only("source_q")
         if (source_p is None) != (source_q is None):

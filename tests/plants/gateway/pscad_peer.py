@@ -16,26 +16,35 @@ class Pscad:
 
     `channels` maps an id to how many values PSCAD sends and receives. After `steps` it does as `ending`
     says: "finish" repeats its last values for all time, "vanish" hangs up, and "freeze" falls silent.
+    With `defaults` its first step does not wait for our values.
     """
 
-    def __init__(self, folder, model, channels, steps, *, step_s=0.001, time_s=None, ending="finish"):
-        self.model, self.channels, self.steps, self.step_s, self.ending = (
-            model,
-            channels,
-            steps,
-            step_s,
-            ending,
-        )
+    def __init__(
+        self,
+        folder,
+        model,
+        channels,
+        steps,
+        *,
+        step_s=0.001,
+        time_s=None,
+        ending="finish",
+        start_s=0.0,
+        defaults=False,
+    ):
+        self.model, self.channels, self.steps, self.step_s = model, channels, steps, step_s
+        self.ending, self.start_s, self.defaults = ending, start_s, defaults
         self.completed = False
         self.stopped = threading.Event()
         self.received = []
         self.listener = socket.create_server(("127.0.0.1", 0))
         self.listener.settimeout(120)
+        time_s = round(steps * step_s, 9) if time_s is None else time_s
         library = vendor.built() / "transport.so"
         self.cfg = folder / "cosim_40001.cfg"
         self.cfg.write_text(
             f"Version: 1\nClient: 40001\nAddress: 127.0.0.1\nPort: {self.listener.getsockname()[1]}\n"
-            f"ComFabx86: {library}\nComFabx64: {library}\nTime: {time_s or round(steps * step_s, 9)}\n"
+            f"ComFabx86: {library}\nComFabx64: {library}\nTime: {time_s}\n"
         )
         self.thread = threading.Thread(target=self.run, daemon=True)
 
@@ -69,8 +78,9 @@ class Pscad:
         self.read()
 
     def simulate(self):
-        held = {id: (0.0, ()) for id, (_, gets) in self.channels.items() if gets}
-        time_s, values = 0.0, [0.0] * sum(gives for gives, _ in self.channels.values())
+        first_s = self.start_s + 1.5 * self.step_s if self.defaults else 0.0
+        held = {id: (first_s, [0.0] * gets) for id, (_, gets) in self.channels.items() if gets}
+        time_s, values = self.start_s, [0.0] * sum(gives for gives, _ in self.channels.values())
         for _ in range(self.steps):
             time_s += self.step_s  # Summed, so that it drifts from the client's times by rounding.
             while any(until_s < time_s for until_s, _ in held.values()):

@@ -13,11 +13,11 @@ from tests.plants.gateway.pscad_peer import Pscad
 MS = 1_000_000
 
 
-def connect(pscad, *channels, timeout_s=30, start_timeout_s=60):
+def connect(pscad, *channels, timeout_s=30, start_timeout_s=60, snapshot_ns=0):
     dimensions = [Dimensions(*channel) for channel in channels]
     return PscadLink(
         read_cfg(pscad.cfg), dimensions, Clock(0, 1e9), step_ns=MS, timeout_s=timeout_s,
-        start_timeout_s=start_timeout_s,
+        start_timeout_s=start_timeout_s, snapshot_ns=snapshot_ns,
     )  # fmt: skip
 
 
@@ -116,6 +116,36 @@ def test_a_pscad_that_never_starts_is_not_waited_for(cosim, tmp_path):
     with pscad.listener, pytest.raises(LinkError, match=r"sent nothing within 0\.3 s"):
         connect(pscad, (1, 2, 1), start_timeout_s=0.3)
     assert not vendor_processes()
+
+
+@pytest.mark.parametrize(("defaults", "snapshot_ns"), [(True, 0), (False, 2000 * MS)])
+def test_a_case_from_a_snapshot_is_followed_in_its_own_time(cosim, tmp_path, defaults, snapshot_ns):
+    with Pscad(tmp_path, echo, {1: (2, 1)}, 50, start_s=2, time_s=2.05, defaults=defaults) as pscad:
+        link = connect(pscad, (1, 2, 1), snapshot_ns=snapshot_ns)
+        times_ns, values = advance(link, [1], 2050 * MS)
+        assert link.doubt() == ""
+        link.close(finished=True)
+    assert times_ns.tolist() == [ms * MS for ms in range(2001, 2051)]
+    assert values[:, 0] == pytest.approx(times_ns / 1e9)
+    assert pscad.completed
+
+
+@pytest.mark.parametrize(
+    ("time_s", "until_ms", "doubt"),
+    [
+        (0.1, 100, ""),
+        (0.1, 60, "runs for 0.1 s, and only its first 0.06 s"),
+        (0, 100, ""),
+        (0, 60, "goes on"),
+    ],
+)
+def test_a_case_that_outlasts_our_run_is_noticed(cosim, tmp_path, time_s, until_ms, doubt):
+    with Pscad(tmp_path, echo, {1: (2, 1)}, 100, time_s=time_s) as pscad:
+        link = connect(pscad, (1, 2, 1))
+        advance(link, [1], until_ms * MS)
+        said = link.doubt()
+        link.close(finished=True)
+    assert doubt in said if doubt else not said
 
 
 CFG = """Version: 1

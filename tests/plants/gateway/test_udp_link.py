@@ -11,9 +11,11 @@ from bridge.errors import ProtocolError, SetupError
 from bridge.links.address import Address, parse_address
 from bridge.links.frames import Frame
 from bridge.links.link import Band, Clock, LinkError
+from bridge.links.pace import Pace
 from bridge.links.udp import UdpLink
 
 MS = 1_000_000
+MILLISECONDS = Clock(0, 1e6)
 
 # 1.5 and -2, as message 7 of device 3 at 5 s + 9 ns: the kinds of value, the bytes, and the header's time.
 BY_HAND = {
@@ -65,11 +67,11 @@ def udp_socket():
     return closing(peer)
 
 
-def listen(peer, port=0):
+def listen(peer, port=0, clock=MILLISECONDS):
     """Receives a count of milliseconds and a float."""
     return UdpLink(
         "gtnet", Address("127.0.0.1", port), Address(*peer.getsockname()), [True, False], [False],
-        Clock(0, 1e6), step_ns=MS, timeout_s=0.3, start_timeout_s=30,
+        clock, step_ns=MS, timeout_s=0.3, start_timeout_s=30,
     )  # fmt: skip
 
 
@@ -166,3 +168,49 @@ def test_the_frames_before_a_failure_are_handed_over_first(ends):
         while True:
             times_ns += link.advance(np.array([4.0]), 1000 * MS, Band()).times_ns.tolist()
     assert times_ns == [MS, 2 * MS]
+
+
+def test_a_villas_datagram_gives_each_of_its_samples_and_gets_one_answer():
+    def sample(ms):
+        return struct.pack(">BBHIIIf", 0x20, 0, 1, ms, 7, ms * MS, ms)
+
+    with udp_socket() as peer:
+        link = UdpLink(
+            "villas", Address("127.0.0.1", 0), Address(*peer.getsockname()), [False], [False], None,
+            step_ns=MS, timeout_s=30, start_timeout_s=30,
+        )  # fmt: skip
+        taken = []
+        for first in (0, 3):
+            peer.sendto(b"".join(map(sample, range(first, first + 3))), link.address)
+            taken += [link.advance(np.zeros(1), 0, Band()) for _ in range(3)]
+        link.close(finished=True)
+        peer.recv(99)
+        peer.setblocking(False)
+        with pytest.raises(BlockingIOError):
+            peer.recv(99)
+    assert [(time_ns.item(), value.item()) for time_ns, value in taken] == [(n * MS, n) for n in range(6)]
+
+
+@pytest.mark.parametrize(("ratio", "found"), [(1, None), (1.02, None), (1.2, 1.2), (10, 10), (0.5, 0.5)])
+def test_a_clock_that_drifts_is_told_from_frames_that_are_read_late(ratio, found):
+    pace = Pace()
+    for ms in range(3000):
+        # Read in bursts, and after a long stall at each end.
+        read_ms = max(-(-ms * ratio // 20) * 20, 300) + 500 * (ms > 2700)
+        pace.note(ms * MS, round(read_ms * MS))
+    assert pace.disagreement() == (found and pytest.approx(found, rel=0.03))
+
+
+@pytest.mark.parametrize(
+    ("clock", "count_a_frame", "doubted"),
+    [(Clock(0, 1e6), 1, False), (Clock(0, 1e6, counted=True), 1, True), (Clock(0, 1e3), 100, True)],
+)
+def test_only_a_simulator_that_tells_its_own_time_may_run_slowly(monkeypatch, clock, count_a_frame, doubted):
+    with udp_socket() as peer:
+        link = listen(peer, clock=clock)
+        for number in range(100):
+            monkeypatch.setattr("bridge.links.udp.perf_counter_ns", lambda number=number: number * 10 * MS)
+            peer.sendto(struct.pack(">if", number * count_a_frame, 1), link.address)
+            step(link)
+        link.close(finished=True)
+    assert ("on the wall clock, with frames 10 ms apart" in link.doubt()) == doubted

@@ -12,6 +12,7 @@ import pandas as pd
 from hil_rig.arrays import Flags, Floats, Indices
 from hil_rig.errors import InputError
 from hil_rig.scenario.customers import MAX_CUSTOMERS, Customers
+from hil_rig.tables import remarks
 from hil_rig.tables.header import Column, Header, find_header
 from hil_rig.tables.headings import KVA, KVAR, KW, Field, bare_key
 from hil_rig.tables.numbers import parse
@@ -27,7 +28,8 @@ PF = Field("pf", ("pf", "powerfactor", "cosphi", "cosφ"), {"": 1.0, "pu": 1.0, 
 LEADING = Field("leading", ("leading", "leadlag", "laglead", "leadinglagging", "laggingleading", "pftype"))
 UTILITY = Field("utility", ("utility",))
 CRITICAL = Field("critical", ("critical", "iscritical", "criticalload"))
-_FIELDS = (ID, CUSTOMER, BUS, P, Q, S, PF, LEADING, UTILITY, CRITICAL)
+PRIORITY = Field("priority", ("priority", "loadpriority"))
+_FIELDS = (ID, CUSTOMER, BUS, P, Q, S, PF, LEADING, UTILITY, CRITICAL, PRIORITY)
 
 _YES = dict.fromkeys(("1", "1.0", "yes", "y", "true", "t", "x", "wahr", "ja", "vrai", "oui"), True)
 _NO = dict.fromkeys(("", "0", "0.0", "no", "n", "false", "f", "-", "falsch", "nein", "faux", "non"), False)
@@ -36,6 +38,7 @@ _LAGS = dict.fromkeys(("lagging", "lag", "inductive", "ind"), False)
 _PF_SUFFIXES = {"%": 0.01, **dict.fromkeys(_LEADS, -1.0), **dict.fromkeys(_LAGS, 1.0)}
 _TIMED_UTILITY = re.compile(r"utility[\s_]*(?:@|\bat\b|(?=\(?\d+:))(.*)", re.IGNORECASE | re.DOTALL)
 _TIME_OF_DAY = re.compile(r"[\s(]*(\d{1,2})(?:[:.h_](\d\d)(?::(\d\d))?|h)?\s*(am|pm)?\)?\s*(?:[(\[].*)?")
+_LAST_PRIORITY = 10**9
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.IGNORECASE)
 
 
@@ -50,19 +53,20 @@ def read_customers(path: Path | str, need_bus: bool = True) -> Customers:
     demand = _demand_columns(header)
     leading = header.find(LEADING) if "pf" in demand else None
     timed = _timed_utility_columns(header)
-    utility = header.find(UTILITY) if timed else header.need(UTILITY)
+    priority = header.find(PRIORITY)
+    utility = header.find(UTILITY) if timed or priority else header.need(UTILITY, ", nor priority")
     if utility in timed.values():
         utility = None
     critical = _critical_column(header)
 
     numeric = [column.place for column in (*demand.values(), utility, *timed.values()) if column]
-    textual = [column.place for column in (id_, owner, bus, leading, critical) if column]
+    textual = [column.place for column in (id_, owner, bus, leading, critical, priority) if column]
     table = Table(header, numeric, textual, most_rows=MAX_CUSTOMERS)
     _drop_total(table, demand)
 
     ids, owners = _names(table, id_, owner)
     p_kw, q_kvar = _demand(table, demand, leading)
-    utilities, by_time = _utilities(table, utility, timed)
+    utilities, by_time = _utilities(table, utility, timed) if utility or timed else (p_kw.copy(), ())
     buses, bus_index = _buses(table, bus, need_bus)
     return Customers(
         ids=ids,
@@ -76,7 +80,30 @@ def read_customers(path: Path | str, need_bus: bool = True) -> Customers:
         utility_by_time=by_time,
         source=table.source,
         rows=table.rows,
+        priority=_priorities(table, priority, bool(utility or timed)) if priority else None,
     )
+
+
+def _priorities(table: Table, column: Column, beside_utility: bool) -> Indices | None:
+    """Beside utilities the table is whole without this column, which may then be a remark of the user's."""
+    codes, texts = pd.factorize(np.array(table.texts(column.place), dtype=object))
+    numbers = [parse(text) for text in texts]
+    values = np.array([n.value if n and not (n.suffix or n.doubtful) else np.nan for n in numbers])[codes]
+    whole, empty = values == np.floor(values), (texts == "")[codes]
+    named = f'{table.source}: column "{table.header.headings[column.place]}"'
+    if beside_utility and 2 * whole.sum() <= (~empty).sum():
+        if not empty.all():
+            remarks.warn(f"{named} is not read: priorities are whole numbers, and 1 is served first")
+        return None
+    wrong = ~(whole & (values >= 1) & (values <= _LAST_PRIORITY))
+    cause = f"is not a whole number from 1, which is served first, to {_LAST_PRIORITY:,}"
+    table.refuse(wrong & ~empty if beside_utility else wrong, column.place, cause)
+    if empty.any():
+        remarks.warn(
+            f"{named} has empty cells, first in row {table.rows[empty.argmax()]}: those are served last"
+        )
+        values[empty] = values[whole].max() + 1
+    return values.astype(np.int32)
 
 
 def _demand_columns(header: Header) -> dict[str, Column]:

@@ -30,6 +30,8 @@ class Customers:
     # The file, and each row's number in it as a spreadsheet shows it, for messages.
     source: str = ""
     rows: NDArray[np.int64] | None = None
+    # Whole numbers: 1 is served first.
+    priority: Indices | None = None
 
     def __len__(self) -> int:
         return len(self.p_kw)

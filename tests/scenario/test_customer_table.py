@@ -155,6 +155,30 @@ def test_utilities_by_time_of_day(read, columns, cells, utility, by_time):
     assert [(start_s, values[0]) for start_s, values in customers.utility_by_time] == by_time
 
 
+def test_priorities_stand_in_for_utility_which_is_then_the_kw(read):
+    customers = read("Name;Bus;MW;PF;Priority\nMill;b1;0,25;0,9;20\nClinic;b2;0,5;1;1,0\n")
+    assert (customers.priority.tolist(), customers.utility.tolist()) == ([20, 1], [250, 500])
+
+
+@pytest.mark.parametrize("cell", ["0", "1.5", "-1", "high", "", "1e10"])
+def test_a_priority_is_a_whole_number_from_one(read, cell):
+    with pytest.raises(InputError, match="row 3: priority"):
+        read(f"id,bus,p_kw,q_kvar,priority\na,b,1,0,1\nb,b,1,0,{cell}\n")
+
+
+@pytest.mark.parametrize(
+    ("cells", "priority", "warning"),
+    [(("High", "Low", "Low"), None, "is not read"), (("0.7", "1", "0.2"), None, "is not read"),
+     (("2", "", "1"), [2, 3, 1], "row 3: those are served last")],
+)  # fmt: skip
+def test_a_table_with_utilities_opens_whatever_its_priorities_are(read, cells, priority, warning):
+    rows = "".join(f"{row},{cell}\n" for row, cell in zip(ROWS.splitlines(), cells, strict=True))
+    with pytest.warns(UserWarning, match=warning):
+        customers = read(HEADER.strip() + ",priority\n" + rows)
+    assert as_rows(customers) == EXPECTED
+    assert (None if customers.priority is None else customers.priority.tolist()) == priority
+
+
 @pytest.mark.parametrize("text", [HEADER, HEADER.strip(), GERMAN.partition("\n")[0] + "\n;;;;\n"])
 def test_a_header_alone_is_zero_customers(read, text):
     assert as_rows(read(text)) == []

@@ -10,6 +10,7 @@ from typing import NoReturn, Self
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import astuple, replace
 from numpy.typing import ArrayLike
 
 from bridge import codec, json_codec
@@ -20,6 +21,7 @@ from bridge.messages import (
     MAX_MESSAGE_BYTES,
     Bids,
     BidSet,
+    Capacity,
     Column,
     Curtailment,
     Event,
@@ -29,6 +31,7 @@ from bridge.messages import (
     Refusal,
     Reply,
 )
+from bridge.priorities import tiered_utility
 from bridge.transport import BUSY_POLL_MS, ImpairedTransport, Impairment, Transport
 
 _BITS = np.dtype(np.uint64)
@@ -107,6 +110,9 @@ class Client:
         self._unanswered: deque[int] = deque(maxlen=1024)
         self._bids: BidSet | None = None
         self._bids_id = 0
+        # The bids' own, while the controller has utilities that stand for priorities.
+        self._true_utility: Column | None = None
+        self._traits: Ready | None = None
         self._event: Event | None = None
         self._encode_ns = 0
 
@@ -131,24 +137,26 @@ class Client:
         *,
         critical: ArrayLike | None = None,
         bus: Sequence[str] | None = None,
+        priority: ArrayLike | None = None,
+        ids: Sequence[str] = (),
     ) -> None:
         """Send bids ahead. They stand until the next ones. `bus` gives each one's connection point."""
         places: dict[str, int] = {}
         point = None if bus is None else np.array([places.setdefault(str(name), len(places)) for name in bus])
         flags = None if critical is None else np.asarray(critical)
-        self.send_bids(
-            BidSet(np.asarray(p_kw), np.asarray(q_kvar), np.asarray(utility), flags, point, tuple(places))
-        )
+        tiers = None if priority is None else np.asarray(priority)
+        columns = np.asarray(p_kw), np.asarray(q_kvar), np.asarray(utility)
+        self.send_bids(BidSet(*columns, flags, point, tuple(places), tiers, ids))
 
     def send_bids(self, bids: BidSet, timeout_s: float | None = None) -> None:
         """`bid`, for a BidSet. Refused bids leave the earlier ones standing."""
-        earlier = self._bids, self._bids_id
-        sequence = self._next_sequence()
-        self._bids, self._bids_id = _wire_copy(bids), sequence
+        earlier = self._bids, self._bids_id, self._true_utility
+        self._bids = self._to_send(bids, timeout_s)
+        sequence = self._bids_id = self._next_sequence()
         try:
             self._exchange(Bids(sequence, perf_counter_ns(), sequence, self._bids), timeout_s)
         except RefusedError:
-            self._bids, self._bids_id = earlier
+            self._bids, self._bids_id, self._true_utility = earlier
             raise
 
     def decide(
@@ -159,9 +167,14 @@ class Client:
         reserve_kva: float = 0.0,
         bids: BidSet | None = None,
         present: Column | None = None,
+        capacity_kw: float | None = None,
+        reserve_kw: float | None = None,
     ) -> Decision:
-        """Ask who stays on, and wait. Fresh `bids` travel with the event; `present` is who is on now."""
-        event = self._send_event(capacity_kva, time_s, reserve_kva, bids, present)
+        """Ask who stays on, and wait. Fresh `bids` travel with the event; `present` is who is on now.
+
+        `capacity_kw` limits the real power too. Without `reserve_kw`, all of `reserve_kva` is taken to be kW.
+        """
+        event = self._send_event(capacity_kva, time_s, reserve_kva, bids, present, capacity_kw, reserve_kw)
         return self._await_decision(event, math.inf) or self._time_out(self.timeout_s)
 
     def request(
@@ -172,9 +185,11 @@ class Client:
         reserve_kva: float = 0.0,
         bids: BidSet | None = None,
         present: Column | None = None,
+        capacity_kw: float | None = None,
+        reserve_kw: float | None = None,
     ) -> None:
         """`decide` without the wait: collect the answer with `poll`. It gives up any earlier request."""
-        self._send_event(capacity_kva, time_s, reserve_kva, bids, present)
+        self._send_event(capacity_kva, time_s, reserve_kva, bids, present, capacity_kw, reserve_kw)
 
     def poll(self, wait_s: float = 0.0) -> Decision | None:
         """The decision for the open request if it is here, else None; ReplyTimeout after `timeout_s`.
@@ -208,6 +223,18 @@ class Client:
         self._sequence += 1
         return self._sequence
 
+    def _to_send(self, bids: BidSet, timeout_s: float | None) -> BidSet:
+        """A copy, with what this controller can use."""
+        copy, true_utility = _wire_copy(bids), None
+        if copy.priority is not None or len(bids.ids):
+            traits = self._traits or self.hello(timeout_s)
+            if traits.wants_ids:
+                copy = replace(copy, ids=tuple(map(str, bids.ids)))
+            if copy.priority is not None and not traits.knows_priority:
+                copy, true_utility = replace(copy, utility=tiered_utility(copy)), copy.utility
+        self._true_utility = true_utility
+        return copy
+
     def _send_event(
         self,
         capacity_kva: float,
@@ -215,16 +242,26 @@ class Client:
         reserve_kva: float,
         bids: BidSet | None,
         present: Column | None,
+        capacity_kw: float | None,
+        reserve_kw: float | None,
     ) -> Event:
-        sent_ns = perf_counter_ns()
+        sent_ns, limits = perf_counter_ns(), None
+        if capacity_kw is not None and capacity_kw != math.inf:
+            limits = Capacity(
+                capacity_kva, reserve_kva, capacity_kw, reserve_kva if reserve_kw is None else reserve_kw
+            )
+            if not all(0 <= value < math.inf for value in astuple(limits)):
+                raise SetupError(f"capacities and reserves must be finite and 0 or more, not {limits}")
+            capacity_kva, reserve_kva = limits.in_kva_alone()
+        if bids is not None:
+            bids = self._bids = self._to_send(bids, None)
         sequence = self._next_sequence()
         if bids is not None:
-            bids = self._bids = _wire_copy(bids)
             self._bids_id = sequence
         elif self._bids is None:
             raise SetupError("there are no bids to decide on: call bid() first")
         event = self._event = Event(
-            sequence, sent_ns, self._bids_id, time_s, capacity_kva, reserve_kva, bids, present
+            sequence, sent_ns, self._bids_id, time_s, capacity_kva, reserve_kva, bids, present, limits
         )
         frame = self._encode(event)
         self._encode_ns = perf_counter_ns() - sent_ns
@@ -236,18 +273,19 @@ class Client:
         self._event = None  # Whatever is raised below closes the request.
         reply = self._await_reply(event.sequence, int(until_ns))
         if isinstance(reply, Curtailment):
+            served = self._checked(reply)
+            utility = (
+                reply.utility if self._true_utility is None else float((self._true_utility * served).sum())
+            )
             return Decision(
-                self._checked(reply), reply.utility, perf_counter_ns() - event.sent_ns, self._encode_ns,
+                served, utility, perf_counter_ns() - event.sent_ns, self._encode_ns,
                 event.sent_ns, reply.received_ns, reply.ready_ns, reply.status, reply.gap, reply.note,
             )  # fmt: skip
         if reply is None:
             self._event = event
             return None
         if isinstance(reply, Refusal) and reply.reason == Reason.UNKNOWN_BIDS and event.bids is None:
-            event = Event(
-                self._next_sequence(), event.sent_ns, event.bids_id, event.time_s,
-                event.capacity_kva, event.reserve_kva, self._bids, event.present,
-            )  # fmt: skip
+            event = replace(event, sequence=self._next_sequence(), bids=self._bids)
             self._transport.send(self._encode(event), True)
             return self._await_decision(event, until_ns)
         raise self._unwanted(reply, "an event")
@@ -266,6 +304,7 @@ class Client:
             self._time_out(timeout_s)
         if not isinstance(reply, Ready):
             raise self._unwanted(reply, type(request).__name__.lower())
+        self._traits = reply
         return reply
 
     def _await_reply(self, sequence: int, until_ns: int) -> Reply | None:
@@ -329,9 +368,10 @@ def _wire_copy(bids: BidSet) -> BidSet:
         utility = np.array(bids.utility, DOUBLE)
         critical = None if bids.critical is None else np.array(bids.critical, DOUBLE)
         point = None if bids.point is None else np.array(bids.point, DOUBLE)
+        priority = None if bids.priority is None else np.array(bids.priority, DOUBLE)
     except (TypeError, ValueError) as error:
         raise SetupError(f"bids must be numbers: {error}") from None
-    for column in (q_kvar, utility, critical, point):
+    for column in (q_kvar, utility, critical, point, priority):
         if p_kw.ndim != 1 or (column is not None and column.shape != p_kw.shape):
             raise SetupError("the columns of the bids must be one-dimensional and of one length")
-    return BidSet(p_kw, q_kvar, utility, critical, point, bids.points)
+    return BidSet(p_kw, q_kvar, utility, critical, point, bids.points, priority)

@@ -4,6 +4,7 @@ import struct
 from typing import Any
 
 import numpy as np
+from msgspec.structs import astuple
 
 from bridge.blocks import DOUBLE, HEADER, MAX_VALUES, decode_block, encode_block
 from bridge.errors import ProtocolError, VersionError
@@ -12,6 +13,7 @@ from bridge.messages import (
     VERSION,
     Bids,
     BidSet,
+    Capacity,
     Column,
     Curtailment,
     Event,
@@ -24,9 +26,11 @@ from bridge.messages import (
 MAGIC = b"HRIG"
 HELLO, BIDS, EVENT, READY, CURTAILMENT, REFUSAL = range(1, 7)
 # Channels of requests, and of replies. PSCAD's channels start at 1, which leaves 0 for text.
-TEXT, CAPACITY, P_KW, Q_KVAR, UTILITY, CRITICAL, POINT, PRESENT = range(8)
+TEXT, CAPACITY, P_KW, Q_KVAR, UTILITY, CRITICAL, POINT, PRESENT, LIMITS, PRIORITY, IDS = range(11)
 TRAITS, RESULT, SERVED, REASON = range(16, 20)
 MAX_BLOCKS = 8192
+_FIRST_TRAIT = Ready.__struct_fields__.index("network_aware")
+_TRAIT_COUNT = len(Ready.__struct_fields__) - _FIRST_TRAIT
 
 # Magic, version, kind, sequence, bids id, and two stamps.
 _ENVELOPE = struct.Struct(">4sHHQQqq")
@@ -43,9 +47,11 @@ def encode(message: Message) -> bytes:
             MAGIC, VERSION, EVENT, message.sequence, message.bids_id, message.sent_ns, 0,
             _PAIR_BYTES, CAPACITY, message.time_s, message.capacity_kva, message.reserve_kva,
         )  # fmt: skip
-        if message.bids is None and message.present is None:
+        if message.bids is None and message.present is None and message.limits is None:
             return opening
         parts: list[Any] = [opening]
+        if message.limits is not None:
+            _add_values(parts, LIMITS, message.time_s, *astuple(message.limits))
         if message.present is not None:
             _add_column(parts, PRESENT, message.time_s, message.present)
         if message.bids is not None:
@@ -73,7 +79,7 @@ def encode(message: Message) -> bytes:
             _ENVELOPE.pack(MAGIC, VERSION, kind, message.sequence, 0, message.received_ns, message.ready_ns)
         ]
         if isinstance(message, Ready):
-            _add_values(parts, TRAITS, 0.0, message.network_aware, message.wants_present)
+            _add_values(parts, TRAITS, 0.0, *astuple(message)[_FIRST_TRAIT:])
             _add_text(parts, message.name)
         else:
             _add_values(parts, REASON, 0.0, message.reason)
@@ -90,6 +96,11 @@ def _add_bids(parts: list[Any], time_s: float, bids: BidSet) -> None:
     if bids.point is not None:
         _add_column(parts, POINT, time_s, bids.point)
         _add_text(parts, "\n".join(bids.points))
+    if bids.priority is not None:
+        _add_column(parts, PRIORITY, time_s, bids.priority)
+    if len(bids.ids):
+        text = "".join([name.replace("\0", "") + "\0" for name in bids.ids])
+        _add_column(parts, IDS, time_s, np.frombuffer(text.encode(errors="replace"), np.uint8))
 
 
 def _add_column(parts: list[Any], channel: int, time_s: float, column: Column) -> None:
@@ -171,8 +182,9 @@ def _decode_any(frame: bytes) -> Message:
         capacity_kva, *more = _values(columns, CAPACITY, "capacity", 1)
         bids = _bid_set(columns, text) if P_KW in columns or Q_KVAR in columns or UTILITY in columns else None
         reserve_kva = more[0] if more else 0.0
+        limits = Capacity(*_values(columns, LIMITS, "limits", 4)[:4]) if LIMITS in columns else None
         return Event(
-            sequence, first_ns, bids_id, time_s, capacity_kva, reserve_kva, bids, columns.get(PRESENT)
+            sequence, first_ns, bids_id, time_s, capacity_kva, reserve_kva, bids, columns.get(PRESENT), limits
         )
     if kind == CURTAILMENT:
         utility, status, *more = _values(columns, RESULT, "result", 2)
@@ -188,7 +200,7 @@ def _decode_any(frame: bytes) -> Message:
         return Bids(sequence, first_ns, bids_id, _bid_set(columns, text))
     if kind == READY:
         traits = _values(columns, TRAITS, "traits", 2) if TRAITS in columns else [0.0, 0.0]
-        return Ready(sequence, first_ns, second_ns, text, traits[0] == 1.0, traits[1] == 1.0)
+        return Ready(sequence, first_ns, second_ns, text, *[trait == 1.0 for trait in traits[:_TRAIT_COUNT]])
     if kind == REFUSAL:
         reason = _values(columns, REASON, "reason", 1)[0]
         if not reason.is_integer():
@@ -234,7 +246,7 @@ def _column(columns: dict[int, Column], channel: int, name: str) -> Column:
 
 
 def _values(columns: dict[int, Column], channel: int, name: str, least: int) -> list[float]:
-    values: list[float] = _column(columns, channel, name)[:3].tolist()
+    values: list[float] = _column(columns, channel, name)[:8].tolist()
     if len(values) < least:
         raise ProtocolError(f"channel {channel} ({name}) has {len(values)} values, and needs {least}")
     return values
@@ -248,4 +260,12 @@ def _bid_set(columns: dict[int, Column], text: str) -> BidSet:
         columns.get(CRITICAL),
         columns.get(POINT),
         tuple(text.split("\n")) if text else (),
+        columns.get(PRIORITY),
+        _ids(columns[IDS]) if IDS in columns else (),
     )
+
+
+def _ids(values: Column) -> tuple[str, ...]:
+    if not ((values >= 0) & (values <= 255)).all():
+        raise ProtocolError(f"channel {IDS} (ids) holds a value that is no byte")
+    return tuple(values.astype(np.uint8).tobytes().decode(errors="replace").split("\0")[:-1])

@@ -31,6 +31,15 @@ class _BidSet(Struct):
     critical: _Numbers | None = None
     point: list[float] | None = None
     points: tuple[str, ...] = ()
+    priority: list[float] | None = None
+    ids: tuple[str, ...] = ()
+
+
+class _Capacity(Struct):
+    kva: float
+    reserve_kva: float
+    kw: float
+    reserve_kw: float
 
 
 class _Request(Struct, kw_only=True, tag_field="kind"):
@@ -60,12 +69,15 @@ class _Event(_Request, tag="event"):
     bids_id: _Count = 0
     bids: _BidSet | None = None
     present: _Numbers | None = None
+    limits: _Capacity | None = None
 
 
 class _Ready(_Reply, tag="ready"):
     name: str = ""
     network_aware: bool = False
     wants_present: bool = False
+    knows_priority: bool = False
+    wants_ids: bool = False
 
 
 class _Curtailment(_Reply, tag="curtailment"):

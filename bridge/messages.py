@@ -5,6 +5,7 @@ A plant asks and a controller answers, with the request's sequence number:
     Hello -> Ready        Bids -> Ready        Event -> Curtailment        any -> Refusal
 """
 
+from collections.abc import Sequence
 from enum import IntEnum
 from typing import Any
 
@@ -38,6 +39,24 @@ class BidSet(Struct, frozen=True, eq=False):
     critical: Column | None = None
     point: Column | None = None
     points: tuple[str, ...] = ()
+    # Whole numbers. Tier 1 is served first.
+    priority: Column | None = None
+    # They travel only to a controller that asks for them.
+    ids: Sequence[str] = ()
+
+
+class Capacity(Struct, frozen=True):
+    """Both limits, and what a controller that knows no network must keep free of each."""
+
+    kva: float
+    reserve_kva: float
+    kw: float
+    reserve_kw: float
+
+    def in_kva_alone(self) -> tuple[float, float]:
+        """A capacity and a reserve that keep to both limits, since no load's kW are more than its kVA."""
+        kva = min(self.kva, self.kw)
+        return kva, max(kva - min(self.kva - self.reserve_kva, self.kw - self.reserve_kw), 0.0)
 
 
 class Hello(Struct, frozen=True, eq=False):
@@ -53,7 +72,10 @@ class Bids(Struct, frozen=True, eq=False):
 
 
 class Event(Struct, frozen=True, eq=False):
-    """Asks for a decision on the standing bids `bids_id`, or on `bids`, which then stand under that id."""
+    """Asks for a decision on the standing bids `bids_id`, or on `bids`, which then stand under that id.
+
+    Where there is a limit in kW, `limits` has both, and the two figures before it are `limits.in_kva_alone()`.
+    """
 
     sequence: int
     sent_ns: int
@@ -63,6 +85,7 @@ class Event(Struct, frozen=True, eq=False):
     reserve_kva: float = 0.0
     bids: BidSet | None = None
     present: Column | None = None
+    limits: Capacity | None = None
 
 
 class Ready(Struct, frozen=True, eq=False):
@@ -74,6 +97,8 @@ class Ready(Struct, frozen=True, eq=False):
     name: str = ""
     network_aware: bool = False
     wants_present: bool = False
+    knows_priority: bool = False
+    wants_ids: bool = False
 
 
 class Curtailment(Struct, frozen=True, eq=False):

@@ -9,6 +9,7 @@ from time import perf_counter_ns
 from typing import NoReturn, Protocol, Self
 
 import zmq
+from msgspec.structs import astuple
 
 from bridge import codec, json_codec
 from bridge.errors import BridgeError, ProtocolError, SetupError, VersionError
@@ -17,6 +18,7 @@ from bridge.messages import (
     MAX_MESSAGE_BYTES,
     Bids,
     BidSet,
+    Capacity,
     Column,
     Curtailment,
     Event,
@@ -86,6 +88,8 @@ class Server:
         name: str = "",
         network_aware: bool = False,
         wants_present: bool = False,
+        knows_priority: bool = False,
+        wants_ids: bool = False,
         keys: Path | None = None,
         insecure: bool = False,
         limits: Limits | None = None,
@@ -93,7 +97,7 @@ class Server:
         endpoint = endpoint.replace("//localhost:", "//127.0.0.1:")
         check_exposure(endpoint, keys, insecure)
         self._new_decider = new_decider
-        self._traits = (name, network_aware, wants_present)
+        self._traits = (name, network_aware, wants_present, knows_priority, wants_ids)
         self._limits = limits or Limits()
         self._clients: dict[bytes, _Standing] = {}
         self._authenticator = None
@@ -186,6 +190,8 @@ class Server:
                     f"capacity and reserve must be finite and 0 or more, "
                     f"not {request.capacity_kva} and {request.reserve_kva}"
                 )
+            if request.limits is not None:
+                _check_limits(request.limits)
             if request.bids is not None:
                 _check_present(request, len(request.bids.p_kw))
                 self._keep(client, request.bids_id, request.bids, received_ns, False)
@@ -226,6 +232,11 @@ class Server:
             del clients[
                 min((name for name in clients if name != spared), key=lambda name: clients[name].heard_ns)
             ]
+
+
+def _check_limits(limits: Capacity) -> None:
+    if not all(0.0 <= value < math.inf for value in astuple(limits)):
+        raise ValueError(f"the limits must be finite and 0 or more, not {astuple(limits)}")
 
 
 def _check_present(event: Event, count: int) -> None:

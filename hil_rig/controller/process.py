@@ -36,10 +36,13 @@ class _Decider:
         self._points: tuple[str, ...] | None = None
         self._network: Network | None = None
         self._curtailer = None if network_at else Curtailer(algorithm, options)
+        self._placed = self._curtailer is None or self._curtailer.wants_context
 
     def bid(self, bids: BidSet, standing: bool) -> None:
-        point = bids.point if self._network_at else None
-        checked = Bids(bids.p_kw, bids.q_kvar, bids.utility, critical=bids.critical, point=point)
+        checked = Bids(
+            bids.p_kw, bids.q_kvar, bids.utility, critical=bids.critical, priority=bids.priority, ids=bids.ids,
+            point=bids.point if self._placed else None, points=bids.points,
+        )  # fmt: skip
         if self._network_at:
             if checked.point is None:
                 raise InputError(f"{self._algorithm} needs each bid's connection point: send its bus with it")
@@ -61,7 +64,12 @@ class _Decider:
             self._network.follow(bids.p_kw, bids.q_kvar, bids.point, event.present)
         # With everyone off there is no state worth keeping, and a penalty could keep the island dark.
         present = event.present if event.present is not None and event.present.any() else None
-        return self._curtailer.decide(event.capacity_kva, event.reserve_kva, present)
+        if (limits := event.limits) is None:
+            return self._curtailer.decide(event.capacity_kva, event.reserve_kva, present, time_s=event.time_s)
+        return self._curtailer.decide(
+            limits.kva, limits.reserve_kva, present,
+            capacity_kw=limits.kw, reserve_kw=limits.reserve_kw, time_s=event.time_s,
+        )  # fmt: skip
 
 
 def warm_server(
@@ -80,12 +88,15 @@ def warm_server(
         network_at = warm_networks(settings, options)
     else:
         warm_up(settings.algorithm, options)
+    wants_context = not needs_network and Curtailer(settings.algorithm, options).wants_context
     return Server(
         lambda: _Decider(settings.algorithm, options, network_at),
         settings.endpoint,
         name=settings.algorithm,
         network_aware=needs_network,
-        wants_present=needs_network or settings.switching_penalty > 0,
+        wants_present=needs_network or wants_context or settings.switching_penalty > 0,
+        knows_priority=True,
+        wants_ids=wants_context,
         keys=keys,
         insecure=insecure,
         limits=limits,

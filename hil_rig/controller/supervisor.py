@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import Self
 
 import msgspec
+from msgspec.structs import replace
 
 from bridge import BidSet, BridgeError, Client, Impairment, RefusedError, ReplyTimeout, SetupError
 from bridge.children import end_child, start_child
@@ -23,6 +24,7 @@ class Supervisor:
     name = ""
     network_aware = False
     wants_present = False
+    _wants_points = False
 
     def __init__(self, connection: Connection, ours: ControllerSettings) -> None:
         self._connection, self._ours = connection, ours
@@ -73,6 +75,7 @@ class Supervisor:
             ready = self.client.hello(connection.start_timeout_s)
             self.name = ready.name[:200]
             self.network_aware, self.wants_present = ready.network_aware, ready.wants_present
+            self._wants_points = ready.network_aware or ready.wants_ids
             self.client.send_bids(bids, connection.start_timeout_s)
             self._standing = bids
         except (SetupError, RefusedError) as error:
@@ -86,7 +89,7 @@ class Supervisor:
     def prepare(self, bids: BidSet, rebid: bool) -> BidSet | None:
         """Off the clock: send changed bids ahead, or with `rebid` return those to send with the event."""
         if rebid:
-            return bids if self.network_aware else BidSet(bids.p_kw, bids.q_kvar, bids.utility, bids.critical)
+            return bids if self._wants_points else replace(bids, point=None, points=(), ids=())
         if bids is not self._standing:
             try:
                 self.client.send_bids(bids)

@@ -10,18 +10,30 @@ from hil_rig.lazy import on_first_use
 if TYPE_CHECKING:
     from hil_rig.curtailment.bids import Bids
     from hil_rig.curtailment.bound import upper_bound
+    from hil_rig.curtailment.context import Context
     from hil_rig.curtailment.curtailer import Curtailer, curtail, warm_up
     from hil_rig.curtailment.options import Options
     from hil_rig.curtailment.registry import ALGORITHMS
     from hil_rig.curtailment.result import Result
 
-__all__ = ["ALGORITHMS", "Bids", "Curtailer", "Options", "Result", "curtail", "upper_bound", "warm_up"]
+__all__ = [
+    "ALGORITHMS",
+    "Bids",
+    "Context",
+    "Curtailer",
+    "Options",
+    "Result",
+    "curtail",
+    "upper_bound",
+    "warm_up",
+]
 
 __getattr__ = on_first_use(
     __name__,
     {
         "ALGORITHMS": "registry",
         "Bids": "bids",
+        "Context": "context",
         "Curtailer": "curtailer",
         "Options": "options",
         "Result": "result",

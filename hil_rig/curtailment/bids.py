@@ -1,6 +1,7 @@
 """Validated bids, and what is worked out from them once and kept."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,12 +10,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from hil_rig.arrays import Flags, Floats, Indices, compiled
 from hil_rig.curtailment.options import Rank
-from hil_rig.curtailment.sorting import sort_bids
+from hil_rig.curtailment.sorting import Keys, sort_bids
+from hil_rig.curtailment.stack import END, Stack, sort_tiers, stack_of
 from hil_rig.errors import InputError
 
 FIELDS = ("p_kw", "q_kvar", "utility")
 # The square of a sum of any number of these is still finite.
 LARGEST = 1e100
+# The wire's doubles hold every whole number up to this.
+LAST_PRIORITY = 2**53
 
 
 class Ranked(NamedTuple):
@@ -25,20 +29,30 @@ class Ranked(NamedTuple):
 
 
 class Tier(NamedTuple):
-    """Some of the rows, as bids of their own."""
+    """Some of the rows, as bids of their own, and their sums."""
 
     rows: Indices
     bids: "Bids"
+    power: complex
+    utility: float
 
 
 class Bids:
     """Each customer's demand and utility. They are copied, so the caller may reuse its buffers.
 
-    `critical` marks the loads to serve first. `point` is each load's connection point in a network.
+    `critical` marks the loads to serve first, and `priority` orders the tiers within them and the others,
+    1 first. `point` is each load's connection point in a network. A user's function may be told `ids`, and the
+    names of the `points`.
     """
 
     critical: Flags | None = None
     point: Indices | None = None
+    priority: Keys | None = None
+    # Where priorities differ, a number for each row that rises from tier to tier.
+    level: Keys | None = None
+    tiered = False
+    ids: Sequence[str] = ()
+    points: Sequence[str] = ()
 
     def __init__(
         self,
@@ -48,6 +62,9 @@ class Bids:
         *,
         critical: ArrayLike | None = None,
         point: ArrayLike | None = None,
+        priority: ArrayLike | None = None,
+        ids: Sequence[str] = (),
+        points: Sequence[str] = (),
     ) -> None:
         p_kw = as_column("p_kw", p_kw, None)
         count = len(p_kw)
@@ -61,9 +78,20 @@ class Bids:
         self.ranked: dict[int, Ranked] = {}
         if critical is not None:
             flags = as_flags("critical", critical, count)
-            self.critical = flags if flags.any() else None
+            if flags.any():
+                self.critical, self.tiered = flags, True
         if point is not None:
-            self.point = _points(point, count)
+            self.point, self.points = _points(point, count), points
+        if priority is not None:
+            self.priority, differ = _priorities(priority, count)
+            if differ:
+                self.level, self.tiered, self._stacks = self.priority, True, dict[int, Stack]()
+                if self.critical is not None:
+                    self.level = self.priority + ~self.critical * self.priority.max()
+        if len(ids):
+            if len(ids) != count:
+                raise InputError(f"ids: {len(ids)} values, but p_kw has {count}")
+            self.ids = ids
 
     def __len__(self) -> int:
         return self.columns.shape[1]
@@ -94,15 +122,37 @@ class Bids:
         return round(float((farthest - angles).max()), 9)
 
     @cached_property
-    def tiers(self) -> tuple[Tier, Tier]:
-        """The critical loads, and the others."""
-        assert self.critical is not None
-        first, rest = (np.flatnonzero(flags).astype(np.int32) for flags in (self.critical, ~self.critical))
-        return Tier(first, Bids(*self.columns[:, first])), Tier(rest, Bids(*self.columns[:, rest]))
+    def tier_rows(self) -> list[Indices]:
+        """The rows of each tier, rising. Critical loads alone make two tiers, even if nobody is in the second."""
+        if self.level is not None:
+            stack = stack_of(self.columns, self.level)
+            return np.split(stack.order, stack.tiers[:-1, END].astype(np.intp))
+        parts = [np.ones(len(self), np.bool_)] if self.critical is None else [self.critical, ~self.critical]
+        return [np.flatnonzero(flags).astype(np.int32) for flags in parts]
+
+    @cached_property
+    def tiers(self) -> list[Tier]:
+        tiers = []
+        for rows in self.tier_rows:
+            bids = Bids(*self.columns[:, rows])
+            # A running sum adds in row order, so that every machine rounds alike.
+            p_kw, q_kvar, utility = (
+                np.cumsum(bids.columns, axis=1)[:, -1].tolist() if len(rows) else (0, 0, 0)
+            )
+            tiers.append(Tier(rows, bids, complex(p_kw, q_kvar), utility))
+        return tiers
+
+    def stack(self, rank: int) -> Stack:
+        assert self.level is not None
+        if rank not in self._stacks:
+            self._stacks[rank] = stack_of(self.columns, self.level)
+        return self._stacks[rank]
 
     def sort(self, rank: int) -> None:
         """Sort now and keep the result, so that each later decision is one pass."""
-        if self.critical is not None:
+        if self.level is not None:
+            sort_tiers(*self.stack(rank), int(rank))
+        elif self.critical is not None:
             for tier in self.tiers:
                 tier.bids.sort(rank)
         elif rank not in self.ranked:
@@ -111,10 +161,12 @@ class Bids:
             self.ranked[rank] = ranked
 
     def order(self, rank: int = Rank.RATIO) -> Indices:
-        """Every row in the order of service: critical loads first, ties to the earlier row."""
+        """Every row in the order of service: tier by tier, ties to the earlier row."""
+        self.sort(rank)
+        if self.level is not None:
+            return self.stack(rank).order
         if self.critical is not None:
             return np.concatenate([tier.rows[tier.bids.order(rank)] for tier in self.tiers])
-        self.sort(rank)
         return self.ranked[rank].order
 
 
@@ -125,6 +177,49 @@ def as_kva(field: str, value: Any) -> float:
     except (TypeError, ValueError, OverflowError):
         pass
     raise InputError(f"{field}: {value!s:.40} is not a finite number of 0 or more")
+
+
+def as_kw(field: str, value: Any) -> float:
+    """Infinity and None are no limit."""
+    return (
+        math.inf
+        if value is None or (isinstance(value, float) and value == math.inf)
+        else as_kva(field, value)
+    )
+
+
+def _priorities(values: ArrayLike, count: int) -> tuple[Keys, bool]:
+    """A copy, and whether any two differ."""
+    column = as_column("priority", values, count)
+    if column.dtype.kind == "f":
+        column = column.astype(np.float64, copy=False)
+        priority = np.empty(count, np.int64)
+        _as_whole(column if column.flags.c_contiguous and column.flags.writeable else column.copy(), priority)
+    else:
+        priority = column.astype(np.int64)
+    least, most = _extremes(priority)
+    if least < 1 or most > LAST_PRIORITY:
+        index = ((priority < 1) | (priority > LAST_PRIORITY)).argmax()
+        raise InputError(
+            f"priority[{index}]: {column[index]} is not a whole number from 1 to {LAST_PRIORITY:,}"
+        )
+    return priority, least < most
+
+
+@compiled
+def _as_whole(values: Floats, whole: Keys) -> None:
+    """0 for any value that is no priority."""
+    for k in range(len(values)):
+        good = (values[k] >= 1) & (values[k] <= LAST_PRIORITY) & (values[k] == np.floor(values[k]))
+        whole[k] = np.int64(values[k] if good else 0.0)
+
+
+@compiled
+def _extremes(values: Keys) -> tuple[int, int]:
+    least, most = LAST_PRIORITY, 1
+    for k in range(len(values)):
+        least, most = min(least, values[k]), max(most, values[k])
+    return least, most
 
 
 def as_flags(field: str, values: ArrayLike, count: int) -> Flags:

@@ -7,11 +7,11 @@ from pyscipopt import Model, quicksum
 
 from hil_rig.arrays import Flags, Floats
 from hil_rig.curtailment.bids import Bids
-from hil_rig.curtailment.critical import critical_first
 from hil_rig.curtailment.greedy import greedy
 from hil_rig.curtailment.options import Options
 from hil_rig.curtailment.result import Result
 from hil_rig.curtailment.sorting import RATIO
+from hil_rig.curtailment.tiers import by_tiers
 
 # SCIP's tolerances are absolute near zero, so the capacity and GRA's utility are both scaled to this.
 SCALE = 1000.0
@@ -24,19 +24,19 @@ ATTEMPTS = (1.0, 1.0, 1.0, 1 - 10 * TOLERANCE)
 LARGEST = 1e12
 
 
-@critical_first
+@by_tiers()
 def exact(bids: Bids, capacity_kva: float, options: Options, base: complex) -> Result:
     """Starts from GRA, so that there is an answer, and no worse a one, when time runs out."""
-    deadline_s = time.monotonic() + options.time_limit_s
+    deadline_s, capacity_kw = time.monotonic() + options.time_limit_s, options.capacity_kw
 
     def result_of(served: Flags) -> Result:
         p_kw, q_kvar, utility = bids.columns[:, served].sum(axis=1).tolist()
         return Result(bids, capacity_kva, served, totals=(base.real + p_kw, base.imag + q_kvar, utility))
 
     best = result_of(np.ones(len(bids), np.bool_))
-    if best.served_kva <= capacity_kva:
+    if best.served_kva <= capacity_kva and best.p_kw <= capacity_kw:
         return _judged(best, best.utility, "")
-    best = greedy(bids, capacity_kva, base, RATIO)
+    best = greedy(bids, capacity_kva, capacity_kw, base, RATIO)
     kva = np.hypot(bids.p_kw, bids.q_kvar)
     # Within a right angle no demand cancels another, so one that is too large alone is always too large.
     possible = (kva <= (capacity_kva + abs(base)) * (1 + TOLERANCE)) | (bids.spread_deg > 90)
@@ -48,13 +48,16 @@ def exact(bids: Bids, capacity_kva: float, options: Options, base: complex) -> R
     scaled = bids.columns[:, possible] / [[unit_kva], [unit_kva], [unit_utility]]
     ruled_out: list[Flags] = []
     for share in ATTEMPTS:
-        radius, start = share * capacity_kva / unit_kva, best.served[possible]
+        limits, start = (
+            (share * capacity_kva / unit_kva, share * capacity_kw / unit_kva),
+            best.served[possible],
+        )
         served = np.zeros(len(bids), np.bool_)
-        served[possible], proven = _solve(scaled, radius, base / unit_kva, start, ruled_out, deadline_s)
+        served[possible], proven = _solve(scaled, limits, base / unit_kva, start, ruled_out, deadline_s)
         if share == 1:
             bound = min(bound, proven * unit_utility)
         found = result_of(served)
-        if found.served_kva <= capacity_kva:
+        if found.served_kva <= capacity_kva and found.p_kw <= capacity_kw:
             best = found if found.utility > best.utility else best
             break
         ruled_out.append(served[possible])
@@ -73,9 +76,15 @@ def _judged(result: Result, bound: float, cause: str) -> Result:
 
 
 def _solve(
-    columns: Floats, radius: float, base: complex, start: Flags, ruled_out: list[Flags], deadline_s: float
+    columns: Floats,
+    limits: tuple[float, float],
+    base: complex,
+    start: Flags,
+    ruled_out: list[Flags],
+    deadline_s: float,
 ) -> tuple[Flags, float]:
-    """SCIP's best set, and its bound on the optimum."""
+    """SCIP's best set, and its bound on the optimum. `limits` are the kVA and the kW."""
+    radius = limits[0]
     model = Model()
     model.hideOutput()
     model.setParam("numerics/feastol", TOLERANCE)
@@ -92,8 +101,8 @@ def _solve(
     for switch, on in zip(switches, start.tolist(), strict=True):
         model.setSolVal(guess, switch, on)
     sums = []
-    for demands, already in ((columns[0], base.real), (columns[1], base.imag)):
-        total = model.addVar(lb=-radius, ub=radius)
+    for demands, already, most in ((columns[0], base.real, min(limits)), (columns[1], base.imag, radius)):
+        total = model.addVar(lb=-radius, ub=most)
         terms = zip(demands.tolist(), switches, strict=True)
         model.addCons(quicksum(demand * switch for demand, switch in terms) + already == total)
         model.setSolVal(guess, total, already + demands[start].sum())

@@ -8,18 +8,20 @@ GRA loses in three ways, and each has its step:
 3. The last few leave a gap. Search among the small ones whose utility is nearest to the price of their demand.
 """
 
+import math
+
 import numpy as np
 
 from hil_rig.arrays import Flags, Floats, Indices, compiled
 from hil_rig.curtailment.bids import Bids
 from hil_rig.curtailment.branching import P, Q, U, longest_prefix, running_sums, search
-from hil_rig.curtailment.critical import critical_first
-from hil_rig.curtailment.greedy import greedy, squared_limit
+from hil_rig.curtailment.greedy import greedy, scan
 from hil_rig.curtailment.options import Options
-from hil_rig.curtailment.phasors import direction_of, magnitude
+from hil_rig.curtailment.phasors import direction_of, magnitude, squared_limit
 from hil_rig.curtailment.relaxation import sort_along
 from hil_rig.curtailment.result import Result
 from hil_rig.curtailment.sorting import RATIO, Keys
+from hil_rig.curtailment.tiers import by_tiers
 
 # A large customer takes more than this share of the capacity, or this many times a typical small demand.
 LARGE_SHARE = 1 / 20
@@ -41,9 +43,24 @@ ROUGHLY_RAD = 0.1
 CLOSELY_RAD = 0.005
 
 
-@critical_first
+@by_tiers()
 def gra_plus(bids: Bids, capacity_kva: float, options: Options, base: complex) -> Result:
-    best = greedy(bids, capacity_kva, base, RATIO)
+    """With a limit in kW, the steps are taken for each limit alone, and each outcome is cut to fit both."""
+    capacity_kw, on_kva = options.capacity_kw, _improved(bids, capacity_kva, base)
+    if capacity_kw >= capacity_kva:
+        return on_kva
+    on_kw = _improved(Bids(bids.p_kw, np.zeros(len(bids)), bids.utility), capacity_kw, complex(base.real))
+    best, order = greedy(bids, capacity_kva, capacity_kw, base, RATIO), bids.order()
+    for chosen in (on_kva.served[order], on_kw.served[order]):
+        rows, served = np.concatenate((order[chosen], order[~chosen])), np.empty(len(bids), np.bool_)
+        totals = scan(rows, bids.columns.take(rows, axis=1), capacity_kva, capacity_kw, base, served)[:3]
+        if totals[2] > best.utility:
+            best = Result(bids, capacity_kva, served, totals=totals)
+    return best
+
+
+def _improved(bids: Bids, capacity_kva: float, base: complex) -> Result:
+    best = greedy(bids, capacity_kva, math.inf, base, RATIO)
     columns, limit = bids.columns, squared_limit(capacity_kva)
     # Not GRA's own totals, whose last bits depend on whether the bids were standing.
     load, to_beat = _total(columns, best.served, base)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
+from hil_rig.curtailment.context import Context
 from hil_rig.errors import InputError
 
 
@@ -24,9 +25,14 @@ class Options:
     switching_penalty: float = 0.0
     # The feeder, for the algorithms that need one.
     network: Any = None
+    # `Curtailer` sets these for each decision: the limit on the real power, and what a user's function asked for.
+    capacity_kw: float = math.inf
+    context: Context | None = None
 
     def __post_init__(self) -> None:
         if not 0 < self.time_limit_s < math.inf:
             raise InputError(f"time_limit_s: {self.time_limit_s} is not a finite time above 0")
+        if not self.capacity_kw >= 0:
+            raise InputError(f"capacity_kw: {self.capacity_kw} is not a number of 0 or more")
         if not 0 <= self.switching_penalty <= 1e99:
             raise InputError(f"switching_penalty: {self.switching_penalty} is not between 0 and 1e99")

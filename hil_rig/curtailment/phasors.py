@@ -21,3 +21,15 @@ def magnitude(power: complex) -> float:
 def direction_of(power: complex) -> complex:
     kva = magnitude(power)
     return complex(power.real / kva, power.imag / kva) if kva > UNDERFLOW_KVA else 1 + 0j
+
+
+@compiled
+def squared_limit(capacity_kva: float) -> float:
+    """The largest float whose root is within the capacity: a test of fit then needs no root."""
+    capacity_kva = min(capacity_kva, 1e150)
+    limit = capacity_kva * capacity_kva
+    while np.sqrt(limit) <= capacity_kva:
+        limit = np.nextafter(limit, np.inf)
+    while np.sqrt(limit) > capacity_kva:
+        limit = np.nextafter(limit, 0.0)
+    return limit

@@ -8,14 +8,16 @@ An algorithm is one line in `ALGORITHMS` and one function:
 
 - `capacity_kva` has had the reserve taken off, unless the algorithm `needs_network`: that one gets the
   full capacity, with `options.network` and `bids.point` both set.
+- One that `knows_kw` keeps the real power within `options.capacity_kw`. Any other gets no more kVA than that.
 - The switching penalty is already in `bids.utility`, so an algorithm need not know of it.
-- It serves `bids.critical` first. `bids.order()` is GRA's order with those loads at the front.
+- It serves the tiers in turn, as `tiers.by_tiers` does. `bids.order()` is GRA's order, tier by tier.
 - `warm_up` calls it on a few made-up bids, all at connection point 0, and those calls must reach every
   compiled kernel that it has.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING
 
@@ -42,6 +44,7 @@ class Algorithm:
     divisible: bool = False
     extra: str | None = None
     users_own: bool = False
+    knows_kw: bool = False
 
     def load(self) -> Decide:
         if self.users_own:
@@ -50,14 +53,15 @@ class Algorithm:
         return function
 
 
+_ours = partial(Algorithm, knows_kw=True)
 ALGORITHMS = {
-    "gra": Algorithm("hil_rig.curtailment.greedy:gra"),
-    "gua": Algorithm("hil_rig.curtailment.greedy:gua", Rank.UTILITY),
-    "gda": Algorithm("hil_rig.curtailment.greedy:gda", Rank.DEMAND),
+    "gra": _ours("hil_rig.curtailment.greedy:gra"),
+    "gua": _ours("hil_rig.curtailment.greedy:gua", Rank.UTILITY),
+    "gda": _ours("hil_rig.curtailment.greedy:gda", Rank.DEMAND),
     "gra-pf": Algorithm("hil_rig.curtailment.network.gra_pf:gra_pf", needs_network=True),
-    "gra-plus": Algorithm("hil_rig.curtailment.gra_plus:gra_plus"),
-    "elastic": Algorithm("hil_rig.curtailment.elastic:elastic", None, divisible=True),
-    "exact": Algorithm("hil_rig.curtailment.exact:exact", extra="exact"),
+    "gra-plus": _ours("hil_rig.curtailment.gra_plus:gra_plus"),
+    "elastic": _ours("hil_rig.curtailment.elastic:elastic", None, divisible=True),
+    "exact": _ours("hil_rig.curtailment.exact:exact", extra="exact"),
     "opf": Algorithm("hil_rig.curtailment.network.opf:opf", needs_network=True, extra="exact"),
 }
 

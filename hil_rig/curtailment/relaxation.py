@@ -79,6 +79,32 @@ def narrowing(columns: Floats, capacity_kva: float, base: complex) -> Iterator[B
         along = direction_of(low.along + high.along)
 
 
+def narrowing_on_kw(
+    columns: Floats, capacity_kva: float, capacity_kw: float, base: complex
+) -> Iterator[Bracket]:
+    """`narrowing`, for when the circle's optimum draws too many kW. Each blend keeps to the kW.
+
+    The optimum is then that of the kW alone, or else lies at a corner, where their line cuts the circle. The
+    tangents are the lines through that corner.
+    """
+    low = best_behind(columns, capacity_kw, base, 1 + 0j)
+    yield Bracket(low, low, 0.0)
+    side_kvar = math.sqrt(max(capacity_kva - capacity_kw, 0.0) * (capacity_kva + capacity_kw))
+    corner = complex(capacity_kw, math.copysign(side_kvar, low.power.imag))
+    high = best_behind(columns, capacity_kva, base, direction_of(corner))
+    for _ in range(STEPS):
+        if high.power.real <= max(capacity_kw, low.power.real):
+            yield Bracket(high, high, 0.0)
+            return
+        yield Bracket(low, high, max(capacity_kw - low.power.real, 0.0) / (high.power.real - low.power.real))
+        along = direction_of(low.along + high.along)
+        middle = best_behind(columns, (corner * along.conjugate()).real, base, along)
+        if middle.power.real > capacity_kw:
+            high = middle
+        else:
+            low = middle
+
+
 @compiled
 def sort_along(columns: Floats, along: complex, rows: Indices, keys: Keys) -> None:
     """Sort `rows` by utility per kVA in one direction. Those that take none of it come first."""

@@ -19,6 +19,9 @@ class Result:
     `gap` is the share of the solver's own bound that is not reached, where a solver ran.
     """
 
+    # The limit on the real power that it was made for.
+    capacity_kw = math.inf
+
     def __init__(
         self,
         bids: Bids,
@@ -61,9 +64,10 @@ class Result:
         from hil_rig.curtailment.bound import upper_bound
 
         if self.status == "infeasible":
-            return upper_bound(self._bids, self._capacity_kva)
+            return upper_bound(self._bids, self._capacity_kva, capacity_kw=self.capacity_kw)
         # A network's capacitors and generators can let the loads draw more than the source gives.
-        return upper_bound(self._bids, max(self._capacity_kva, self.served_kva), self.served)
+        capacity_kva, capacity_kw = max(self._capacity_kva, self.served_kva), max(self.capacity_kw, self.p_kw)
+        return upper_bound(self._bids, capacity_kva, self.served, capacity_kw=capacity_kw)
 
     def __repr__(self) -> str:
         return (

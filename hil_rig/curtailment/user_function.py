@@ -1,12 +1,13 @@
-"""A user's own `function(p_kw, q_kvar, utility, capacity_kva) -> served` as an algorithm."""
+"""A user's own `function(p_kw, q_kvar, utility, capacity_kva[, context]) -> served` as an algorithm."""
 
+import inspect
 import sys
 import traceback
 from collections.abc import Callable
 from importlib import import_module, invalidate_caches
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -37,9 +38,7 @@ def locate(name: str) -> tuple[str, str]:
     return module, function
 
 
-def load(name: str) -> Callable[["Bids", float, "Options"], "Result"]:
-    from hil_rig.curtailment.result import Result
-
+def load(name: str) -> "UserFunction":
     module_name, function_name = locate(name)
     try:
         module = import_module(module_name)
@@ -49,23 +48,66 @@ def load(name: str) -> Callable[["Bids", float, "Options"], "Result"]:
     if not callable(function):
         place = getattr(module, "__file__", None) or module_name
         raise InputError(f'algorithm "{name}": {place} has no function "{function_name}"')
+    return UserFunction(name, function)
 
-    def decide(bids: "Bids", capacity_kva: float, options: "Options") -> Result:
-        columns = bids.columns.view()
+
+class UserFunction:
+    """A function, an object that can be called, or a class of such objects."""
+
+    def __init__(self, name: str, given: Callable[..., Any]) -> None:
+        self._name, self._given = name, given
+        self._function: Any = given
+        if inspect.isclass(given) and "__call__" in dir(given):
+            try:
+                self._function = given()
+            except (Exception, SystemExit) as error:
+                raise InputError(f'algorithm "{name}": making one raised {_one_line(error)}') from error
+        self._context_parameter = _context_parameter(self._function)
+        self.wants_context = self._context_parameter is not None
+
+    def for_another_client(self) -> "UserFunction":
+        """A class gives each client an object, and so a state, of its own."""
+        return self if self._function is self._given else UserFunction(self._name, self._given)
+
+    def __call__(self, bids: "Bids", capacity_kva: float, options: "Options") -> "Result":
+        from hil_rig.curtailment.result import Result
+
+        name, columns, asked = self._name, bids.columns.view(), self._context_parameter
         columns.flags.writeable = False
         try:
-            answer = function(*columns, capacity_kva)
+            if asked is None:
+                answer = self._function(*columns, capacity_kva)
+            elif asked.kind is asked.POSITIONAL_ONLY:
+                answer = self._function(*columns, capacity_kva, options.context)
+            else:
+                answer = self._function(*columns, capacity_kva, **{asked.name: options.context})
         except (Exception, SystemExit) as error:
             raise RunError(f'algorithm "{name}" raised {_one_line(error)}') from error
         result = Result(bids, capacity_kva, _as_served(name, answer, len(bids)))
         if not ((result.served >= 0) & (result.served <= 1)).all():
             result.status, result.note = "infeasible", f"{name} returned a share that is not from 0 to 1"
-        elif result.served_kva > capacity_kva * (1 + ROUNDING):
-            result.status = "infeasible"
-            result.note = f"{name} served {result.served_kva:.6g} kVA of the {capacity_kva:.6g} it was given"
+        for unit, drawn, limit in (
+            ("kVA", result.served_kva, capacity_kva),
+            ("kW", result.p_kw, options.capacity_kw),
+        ):
+            if drawn > limit * (1 + ROUNDING) and not result.note:
+                result.status = "infeasible"
+                result.note = f"{name} served {drawn:.6g} {unit} of the {limit:.6g} it was given"
         return result
 
-    return decide
+
+def _context_parameter(function: Callable[..., Any]) -> inspect.Parameter | None:
+    """One after the usual four that is named `context`, or else a fifth that has no default."""
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):  # Compiled code need not tell.
+        return None
+    for place, each in enumerate(parameters):
+        extra = place >= 4 or each.kind is each.KEYWORD_ONLY
+        asks = each.name == "context" or (place == 4 and each.default is each.empty)
+        if extra and asks and each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD):
+            return each
+    return None
 
 
 def _as_served(name: str, answer: object, count: int) -> Served:

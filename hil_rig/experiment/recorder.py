@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from bridge import Client, Decision
 from hil_rig.curtailment import ALGORITHMS, Bids
-from hil_rig.curtailment.bids import as_kva
+from hil_rig.curtailment.bids import as_kva, as_kw
 from hil_rig.errors import InputError
 from hil_rig.experiment.conduct import conclude
 from hil_rig.experiment.launcher import close_record, open_record
@@ -102,14 +102,16 @@ class Recorder:
         self._bids = replace(self._bids, p_kw=bids.p_kw, q_kvar=bids.q_kvar, utility=bids.utility)
 
     def event(
-        self, time_s: float, capacity_kva: float, decision: Decision | None, reserve_kva: float = 0.0
-    ) -> None:
+        self, time_s: float, capacity_kva: float, decision: Decision | None, reserve_kva: float = 0.0,
+        *, capacity_kw: float | None = None,
+    ) -> None:  # fmt: skip
         """`time_s` is when the capacity changed, not when the decision came. With no decision, give None."""
         self._refuse_closed()
         time_ns = as_time_ns(time_s, self._open[0].time_ns if self._open else None)
         event = Event(
-            time_ns, as_kva("capacity_kva", capacity_kva), as_kva("reserve_kva", reserve_kva), self._bids
-        )
+            time_ns, as_kva("capacity_kva", capacity_kva), as_kva("reserve_kva", reserve_kva), self._bids,
+            capacity_kw=as_kw("capacity_kw", capacity_kw),
+        )  # fmt: skip
         if decision is not None and len(decision.served) != len(self._bids.p_kw):
             raise InputError(
                 f"the decision is on {len(decision.served):,} bids, not {len(self._bids.p_kw):,}"

@@ -39,7 +39,10 @@ def accept(
 
 def infeasibility(event: Event, load: Load) -> str:
     """Why the plant will not serve this load, or "". The slack is for sums taken in another order."""
-    allowed_kva = max(event.capacity_kva - event.reserve_kva, 0.0)
-    if load.total_kva <= allowed_kva * (1 + 1e-9) + 1e-9:
+    if not load.total_kva <= event.allowed_kva * (1 + 1e-9) + 1e-9:
+        excess = f"{load.total_kva:,.6g} kVA of {event.allowed_kva:,.6g}"
+    elif load.total_kw > event.allowed_kw * (1 + 1e-9) + 1e-9:
+        excess = f"{load.total_kw:,.6g} kW of {event.allowed_kw:,.6g}"
+    else:
         return ""
-    return f"the controller's set is infeasible: it draws {load.total_kva:,.6g} kVA of {allowed_kva:,.6g} allowed"
+    return f"the controller's set is infeasible: it draws {excess} allowed"

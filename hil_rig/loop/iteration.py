@@ -83,6 +83,8 @@ class Loop:
                 reserve_kva=event.reserve_kva,
                 bids=fresh_bids,
                 present=present,
+                capacity_kw=event.capacity_kw,
+                reserve_kw=event.reserve_kw,
             )
         except BridgeError as error:
             reply = str(error)

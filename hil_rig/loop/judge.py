@@ -62,6 +62,8 @@ class Judge:
             time_s=event.time_ns / 1e9,
             capacity_kva=event.capacity_kva,
             reserve_kva=event.reserve_kva,
+            capacity_kw=event.capacity_kw if event.capacity_kw < math.inf else NAN,
+            reserve_kw=NAN if event.reserve_kw is None else event.reserve_kw,
             checked=checked,
             failed=sum([CHECKS[name] for name in causes]) if causes else 0,
             cause="\n".join([f"{name}: {' '.join(why.split())}" for name, why in causes.items()])

@@ -52,11 +52,14 @@ class ServiceCheck:
         wanting = np.flatnonzero((kva > 0) & ((bids.utility > 0) | (not bids.utility.any())))
         if not len(wanting) or load.served[kva > 0].any():
             return ""
+        within_kw = wanting[bids.p_kw[wanting] <= event.allowed_kw]
+        wanting = within_kw if len(within_kw) else wanting
         row = wanting[kva[wanting].argmin()]
         smallest = f'"{self._ids[row]}" ({kva[row]:,.6g} kVA)'
-        if kva[row] <= event.capacity_kva - event.reserve_kva:
+        if kva[row] <= event.allowed_kva and len(within_kw):
             return f"nobody is served, though {smallest} fits"
-        if kva[row] <= event.capacity_kva / 2:  # The rest is far more than any feeder loses.
+        # The other half is far more than any feeder loses.
+        if kva[row] <= event.capacity_kva / 2 and bids.p_kw[row] <= event.capacity_kw / 2:
             self._doubts.setdefault(
                 "service",
                 f"nobody was served at {event.time_ns / 1e9:g} s: the reserve of {event.reserve_kva:,.6g} kVA "
@@ -74,7 +77,8 @@ class ServiceCheck:
         from hil_rig.curtailment import Bids, upper_bound
 
         bids = Bids(load.bids.p_kw, load.bids.q_kvar, load.bids.utility, critical=load.bids.critical)
-        bound = upper_bound(bids, max(event.capacity_kva - event.reserve_kva, load.total_kva), load.served)
+        allowed_kva, allowed_kw = max(event.allowed_kva, load.total_kva), max(event.allowed_kw, load.total_kw)
+        bound = upper_bound(bids, allowed_kva, load.served, capacity_kw=allowed_kw)
         if load.utility >= self._min_utility * bound * (1 - 1e-6):
             return ""
         share = load.utility / bound

@@ -140,6 +140,9 @@ class Row(Struct, kw_only=True):
     # The settled frequency.
     f_min_hz: float = NAN
     f_max_hz: float = NAN
+    # Where the real power had a limit of its own, and a reserve other than `reserve_kva`.
+    capacity_kw: float = NAN
+    reserve_kw: float = NAN
 
 
 _TYPES = {int: "INTEGER", float: "REAL", str: "TEXT", bytes: "BLOB"}

@@ -1,6 +1,7 @@
 """Events, and when a scenario's events come."""
 
 import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -25,6 +26,18 @@ class Event(Struct, frozen=True, eq=False):
     until_ns: int | None = None
     # Who the controller is told is on, where that is not simply who is.
     present: Served | None = None
+    capacity_kw: float = math.inf
+    # Losses and other loads can be all real power, so without this all of `reserve_kva` is taken to be.
+    reserve_kw: float | None = None
+
+    @property
+    def allowed_kva(self) -> float:
+        """What the customers may draw, by a controller that knows no network."""
+        return max(self.capacity_kva - self.reserve_kva, 0.0)
+
+    @property
+    def allowed_kw(self) -> float:
+        return max(self.capacity_kw - (self.reserve_kva if self.reserve_kw is None else self.reserve_kw), 0.0)
 
 
 class Timing(Struct, frozen=True):

@@ -1,10 +1,16 @@
 """Seeded instances: `(p_kw, q_kvar, utility, capacity_kva)`."""
 
 import numpy as np
+import pytest
 
+from hil_rig.curtailment import ALGORITHMS
 from hil_rig.scenario.generators import draw_bids, draw_types
 
 PAPER_CAPACITY_KVA = 2000.0
+
+each_algorithm = pytest.mark.parametrize(
+    "algorithm", [name for name, entry in ALGORITHMS.items() if not entry.needs_network]
+)
 
 
 def paper_case(rng, case, count):

@@ -48,3 +48,15 @@ def every_set_that_fits(p, q, capacity):
 def brute_force(p, q, u, capacity):
     """The optimum's utility."""
     return (every_set_that_fits(p, q, capacity) @ u).max()
+
+
+def passed_over(served, tiers, fits):
+    """The rows that are off, though a lower tier is served, and that fit beside their own tier and those above."""
+    rows = []
+    for row, tier in enumerate(tiers):
+        above = np.array([other <= tier for other in tiers])
+        with_it = served * above * 1.0
+        with_it[row] = 1
+        if served[row] < 1 and served[~above].any() and fits(with_it):
+            rows.append(row)
+    return rows

@@ -132,8 +132,10 @@ for turn in range(24):
     count = rng.choice([0, 1, 5, 100])
     *columns, capacity = any_mixture(rng, count)
     columns = [np.frombuffer(column.astype(">f8").tobytes(), ">f8") for column in columns]
-    curtailer.bid(Bids(*columns, critical=rng.random(count) < turn % 3 / 3), standing=turn % 2)
+    priority = rng.integers(1, 4, count).astype(">f8") if turn % 4 > 1 else None
+    curtailer.bid(Bids(*columns, critical=rng.random(count) < turn % 3 / 3, priority=priority), standing=turn % 2)
     curtailer.decide(int(capacity))
+    curtailer.decide(capacity, capacity_kw=int(capacity / 2))
     curtailer.decide(capacity, 1, present=rng.random(count) < 0.5)
 print(bool(before), loaded() - before)"""
     assert python(code, algorithm) == "True set()"

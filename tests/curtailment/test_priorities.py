@@ -3,13 +3,10 @@
 import numpy as np
 import pytest
 
-from hil_rig.curtailment import ALGORITHMS, Options, curtail
-from tests.curtailment.instances import any_mixture, paper_case
+from hil_rig.curtailment import Options, curtail
+from tests.curtailment.instances import any_mixture, each_algorithm, paper_case
 from tests.curtailment.reference import every_set_that_fits
 
-each_algorithm = pytest.mark.parametrize(
-    "algorithm", [name for name, entry in ALGORITHMS.items() if not entry.needs_network]
-)
 WITHIN_90 = ("unity", "lagging", "leading too")
 
 

@@ -6,7 +6,7 @@ import uuid
 import numpy as np
 import pytest
 
-from hil_rig.curtailment import Options, curtail, warm_up
+from hil_rig.curtailment import Bids, Curtailer, Options, curtail, warm_up
 from hil_rig.errors import InputError, RunError
 
 BIDS = [3, 4], [0, 0], [1, 2]
@@ -83,6 +83,46 @@ def test_it_sees_every_row_with_the_penalty_in_its_utility(policy):
     name = policy("return u == [0, 7]")
     result = curtail(*BIDS, 9, name, present=[0, 1], options=Options(switching_penalty=5))
     assert (result.served.tolist(), result.utility) == ([True, True], 3)
+
+
+def test_a_function_of_four_arguments_gets_kva_that_keep_to_the_kw():
+    given = []
+    curtail(*BIDS, 9, lambda p, q, u, kva, spare=None: given.append((kva, spare)) or [0, 0], capacity_kw=5)
+    assert given == [(5, None)]
+
+
+def test_a_function_that_asks_for_a_context_is_told_all():
+    told = []
+
+    def decide(p, q, u, kva, context):
+        told.append((kva, context))
+        return [1, 1]
+
+    curtailer = Curtailer(decide)
+    curtailer.bid(
+        Bids(*BIDS, critical=[0, 1], priority=[2, 1], point=[1, 0], points="ab", ids=["x", "y"]), True
+    )
+    result = curtailer.decide(10, 1, [1, 0], capacity_kw=7, time_s=2.5)
+    [(kva, context)] = told
+    assert (kva, context.capacity_kw, context.time_s, context.arming) == (9, 6, 2.5, False)
+    assert (context.ids, context.bus) == (("x", "y"), ("b", "a"))
+    assert [each.tolist() for each in (context.priority, context.critical, context.present)] == [
+        [2, 1],
+        [0, 1],
+        [1, 0],
+    ]
+    assert (result.status, result.note) == ("infeasible", "decide served 7 kW of the 6 it was given")
+
+
+def test_a_class_keeps_a_state_for_each_client(policy, tmp_path):
+    (tmp_path / "in_turn.py").write_text(
+        "class Rota:\n    turn = 0\n    def __call__(self, p, q, u, kva, *, context):\n"
+        "        self.turn += 1\n        return [name == f'c{self.turn}' for name in context.ids]\n"
+    )
+    first, second = Curtailer("in_turn:Rota"), Curtailer("in_turn:Rota")
+    for curtailer in (first, second):
+        curtailer.bid(Bids(*BIDS), True)
+    assert [each.decide(5).served.tolist() for each in (first, first, second)] == [[1, 0], [0, 1], [1, 0]]
 
 
 def test_warming_up_does_not_call_it(policy, tmp_path):

@@ -33,6 +33,9 @@ def solve(
     time_of_day: Annotated[
         str | None, typer.Option(metavar="HH:MM", help="Use the table's utilities for this time.")
     ] = None,
+    capacity_kw: Annotated[
+        float | None, typer.Option(metavar="KW", help="A limit on the real power too.")
+    ] = None,
     time_limit_s: Annotated[float, typer.Option(help="For exact and opf.")] = 10.0,
     as_json: JsonFlag = False,
 ) -> None:
@@ -44,8 +47,9 @@ def solve(
     from hil_rig.curtailment.registry import lookup
     from hil_rig.scenario.customer_table import read_customers
 
-    if not 0 <= capacity < float("inf"):
-        raise InputError(f"--capacity: {capacity:g} is not a finite number of 0 or more")
+    for option, limit in (("--capacity", capacity), ("--capacity-kw", capacity_kw or 0.0)):
+        if not 0 <= limit < float("inf"):
+            raise InputError(f"{option}: {limit:g} is not a finite number of 0 or more")
     if not 0 < time_limit_s < float("inf"):
         raise InputError(f"--time-limit-s: {time_limit_s:g} is not a finite time above 0")
     needs_network = lookup(algorithm).needs_network
@@ -66,13 +70,15 @@ def solve(
 
     from hil_rig.curtailment import Bids, Curtailer
 
-    point = customers.bus_index if needs_network else None
-    bids = Bids(customers.p_kw, customers.q_kvar, utility, critical=customers.critical, point=point)
+    bids = Bids(
+        customers.p_kw, customers.q_kvar, utility, critical=customers.critical, priority=customers.priority,
+        point=customers.bus_index, points=customers.buses, ids=customers.ids,
+    )  # fmt: skip
     # What a user's function prints must not end up in the JSON.
     with redirect_stdout(sys.stderr):
         curtailer = Curtailer(algorithm, Options(time_limit_s=time_limit_s, network=network))
         curtailer.bid(bids, standing=False)
-        result = curtailer.decide(capacity)
+        result = curtailer.decide(capacity, capacity_kw=capacity_kw)
 
     if bids.spread_deg > 90:
         warn(
@@ -117,6 +123,7 @@ def _print_as_json(customers: "Customers", result: "Result", algorithm: str, cap
             "shares": {customers.ids[row]: float(result.served[row]) for row in _in_part(result)},
             "utility": result.utility,
             "served_kva": result.served_kva,
+            "served_kw": result.p_kw,
             "upper_bound": result.upper_bound,
             "status": result.status,
             "gap": result.gap,

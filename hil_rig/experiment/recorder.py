@@ -35,7 +35,7 @@ _SETTINGS = (
 class Recorder:
     """Tell it each event and each step's voltages. On closing it writes the report and sets `summary`.
 
-    `critical` and `bus` are as in `Client.bid`.
+    `critical`, `priority` and `bus` are as in `Client.bid`.
     `buses` names the voltages of a sample. Those in `generators`, by default the first, are also run through
     the trip timers. The settled state begins `settle_s` after the breakers have moved. `settings` are a
     scenario's rules, such as `deadline_ms` and `category`.
@@ -51,6 +51,7 @@ class Recorder:
         out: str | PathLike[str] | None = None,
         ids: Sequence[str] | None = None,
         critical: ArrayLike | None = None,
+        priority: ArrayLike | None = None,
         bus: Sequence[str] | None = None,
         buses: Sequence[str] = (),
         generators: Sequence[str] | None = None,
@@ -68,11 +69,20 @@ class Recorder:
         points = tuple(dict.fromkeys(() if bus is None else map(str, bus)))
         place = {name: index for index, name in enumerate(points)}
         point = None if bus is None else [place[str(name)] for name in bus]
-        bids = Bids(p_kw, q_kvar, utility, critical=critical, point=point)
+        bids = Bids(p_kw, q_kvar, utility, critical=critical, point=point, priority=priority)
         names = [f"c{row + 1}" for row in range(len(bids.p_kw))] if ids is None else list(map(str, ids))
         if len(set(names)) != len(names) or len(names) != len(bids.p_kw):
             raise InputError(f"ids: there must be {len(bids.p_kw):,}, one for each bid and no two alike")
-        customers = Customers(names, bids.p_kw, bids.q_kvar, bids.utility, points, bids.point, bids.critical)
+        customers = Customers(
+            names,
+            bids.p_kw,
+            bids.q_kvar,
+            bids.utility,
+            points,
+            bids.point,
+            bids.critical,
+            priority=bids.priority,
+        )
         self._plant = plant = SampledPlant(
             scenario, customers, buses, buses[:1] if generators is None else generators, settle_s
         )

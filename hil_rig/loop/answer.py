@@ -22,6 +22,7 @@ class Answer(Struct):
     switch_ns: int = 0
     solve_ns: float = NAN
     loop_ns: float = NAN
+    network_aware: bool = False
 
 
 def accept(
@@ -31,7 +32,7 @@ def accept(
     if not isinstance(reply, str):
         load = load_of(event.bids, reply.served)
         if not (fault := "" if network_aware else infeasibility(event, load)):
-            return Answer(reply, "", waited_ns), load
+            return Answer(reply, "", waited_ns, network_aware=network_aware), load
         reply = fault
     served = np.zeros(len(event.bids.p_kw), np.bool_) if held is None else held
     return Answer(None, reply, waited_ns), load_of(event.bids, served)

@@ -53,7 +53,8 @@ class Judge:
         checked, causes = self._verdicts(
             event, answer, seen, self._name_stuck(asked, served) if stuck else ""
         )
-        if fault := self._service.fault(event, load, self.served, decision is not None):
+        carries = self._plant.carries if answer.network_aware else None
+        if fault := self._service.fault(event, load, self.served, decision is not None, carries):
             causes["service"] = fault
         critical = event.bids.critical
         self._iterations += 1

@@ -77,5 +77,9 @@ class Plant(ABC):
         time. It is None if nothing moves, as when a decision was missed and the switches are held.
         """
 
+    def carries(self, event: Event, load: Load) -> bool | None:
+        """Off the clock: whether this load would pass with room to spare. None from a plant that cannot try it."""
+        return None
+
     def close(self, broken: bool) -> None:  # noqa: B027 (most have nothing to release)
         """Called once, however the run ends."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from hil_rig.arrays import Served
 from hil_rig.loop.load import Load
+from hil_rig.loop.order import Carries, Tiers
 from hil_rig.scenario.events import Event
 from hil_rig.scenario.service import Service, as_share
 
@@ -26,12 +27,19 @@ class ServiceCheck:
         self._min_served, self._min_utility = as_share(limits.min_served), as_share(limits.min_utility)
         self._max_switchings = math.inf if limits.max_switchings is None else limits.max_switchings
         self._switchings = np.zeros(0 if limits.max_switchings is None else len(ids), np.int64)
+        self._tiers: Tiers | None = None
 
-    def fault(self, event: Event, load: Load, before: Served, decided: bool) -> str:
-        """Why this iteration fails, or "". Without a valid decision, a dark island is the fallback's doing."""
+    def fault(
+        self, event: Event, load: Load, before: Served, decided: bool, carries: Carries | None = None
+    ) -> str:
+        """Why this iteration fails, or "". Without a valid decision, a dark island is the fallback's doing.
+
+        `carries` is for a controller that knows the network, and so may shed a load for its voltages or ratings.
+        """
         faults = (
             self._critical_off(load),
             decided and self._nobody(event, load),
+            decided and load.bids.priority is not None and self._out_of_order(event, load, carries),
             self._min_served and self._too_little_load(load),
             self._min_utility and self._too_little_utility(event, load),
             self._max_switchings < math.inf and self._switched_too_often(load.served != before),
@@ -66,6 +74,26 @@ class ServiceCheck:
                 f"leaves no room even for {smallest}",
             )
         return ""
+
+    def _out_of_order(self, event: Event, load: Load, carries: Carries | None) -> str:
+        tiers = self._tiers = self._tiers or Tiers(load.bids)
+        if not len(rows := tiers.passed_over(event, load)):
+            return ""
+        row = int(rows[0]) if carries is None else tiers.carried(event, load, rows, carries)
+        if row is None:
+            self._doubts.setdefault(
+                "service",
+                f'"{self._ids[rows[0]]}" was off at {event.time_ns / 1e9:g} s while a lower priority was served, '
+                "and this plant cannot try whether the network would have carried it",
+            )
+        if row is None or row < 0:
+            return ""
+        assert load.bids.priority is not None
+        lower = np.flatnonzero((tiers.of_row > tiers.of_row[row]) & (load.served > 0))
+        return (
+            f'"{self._ids[row]}" (priority {load.bids.priority[row]}) is off and would fit, while lower priorities '
+            f"are served: {named([self._ids[each] for each in lower[:_NAMED]], len(lower))}"
+        )
 
     def _too_little_load(self, load: Load) -> str:
         demand_kw = float(load.bids.p_kw.sum())

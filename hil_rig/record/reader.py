@@ -16,6 +16,7 @@ from hil_rig.arrays import Floats, Served
 from hil_rig.errors import InputError
 from hil_rig.record import schema
 from hil_rig.record.schema import Header
+from hil_rig.scenario.bidding import bid_set
 from hil_rig.scenario.customers import Customers
 from hil_rig.scenario.settings import Scenario
 
@@ -122,10 +123,10 @@ class Record:
     @cached_property
     def customers(self) -> Customers:
         """With the first bids that they made."""
-        ids, owners, critical, place = [], [], [], []
+        ids, owners, critical, priority, place = [], [], [], [], []
         buses: dict[str, int] = {}
-        for name, bus, owner, flag in self.query(
-            "SELECT id, bus, customer, critical FROM customers ORDER BY rowid"
+        for name, bus, owner, flag, tier in self.query(
+            "SELECT id, bus, customer, critical, priority FROM customers ORDER BY rowid"
         ):
             ids.append(name)
             if bus is not None:
@@ -134,6 +135,8 @@ class Record:
                 owners.append(owner)
             if flag is not None:
                 critical.append(flag)
+            if tier is not None:
+                priority.append(tier)
         return Customers(
             ids,
             *self._bid_columns(1),
@@ -141,16 +144,13 @@ class Record:
             bus_index=np.array(place, np.int32) if len(place) == len(ids) else None,
             critical=np.array(critical, np.bool_) if critical else None,
             customer=owners or None,
+            priority=np.array(priority) if priority else None,
         )
 
     def bids(self, bids_id: int) -> BidSet:
         """The same object for as long as the same bids are asked for."""
         if self._latest_bids is None or self._latest_bids[0] != bids_id:
-            customers = self.customers
-            bids = BidSet(
-                *self._bid_columns(bids_id), customers.critical, customers.bus_index, customers.buses
-            )
-            self._latest_bids = bids_id, bids
+            self._latest_bids = bids_id, bid_set(self.customers, *self._bid_columns(bids_id))
         return self._latest_bids[1]
 
     def served(self, blob: bytes) -> Served:

@@ -44,7 +44,7 @@ def customer_table(record: Record) -> pd.DataFrame:
     table["bus"] = (
         "" if customers.bus_index is None else np.array(customers.buses, object)[customers.bus_index]
     )
-    for name in ("customer", "critical"):
+    for name in ("customer", "critical", "priority"):
         if (column := getattr(customers, name)) is not None:
             table[name] = column
     return table

@@ -84,7 +84,7 @@ class Writer:
                 f"PRAGMA application_id = {schema.APPLICATION_ID}; PRAGMA user_version = {schema.FORMAT};"
             )
             database.execute("INSERT INTO run VALUES (?)", [msgspec.json.encode(header).decode()])
-            database.executemany("INSERT INTO customers VALUES (?, ?, ?, ?)", _customer_rows(customers))
+            database.executemany("INSERT INTO customers VALUES (?, ?, ?, ?, ?)", _customer_rows(customers))
             database.executemany("INSERT INTO buses VALUES (?, ?, ?, ?, ?, NULL, NULL)", buses)
             database.executemany("INSERT INTO lines VALUES (?, ?, ?, ?)", lines)
             database.commit()
@@ -184,7 +184,8 @@ def _customer_rows(customers: Customers) -> Iterator[tuple[object, ...]]:
     )
     critical = absent if customers.critical is None else customers.critical.tolist()
     owners = absent if customers.customer is None else customers.customer
-    return zip(customers.ids, buses, owners, critical, strict=False)
+    priority = absent if customers.priority is None else customers.priority.tolist()
+    return zip(customers.ids, buses, owners, critical, priority, strict=False)
 
 
 def _versions() -> dict[str, str]:

@@ -14,6 +14,7 @@ from hil_rig.report.sections.latency import latency, percentiles
 from hil_rig.report.sections.power import power
 from hil_rig.report.sections.repeat import repeat
 from hil_rig.report.sections.ride_through import ride_through
+from hil_rig.report.sections.tiers import tiers
 from hil_rig.report.sections.utility import utility
 from hil_rig.report.sections.voltage import voltage
 from hil_rig.report.series import History
@@ -69,7 +70,7 @@ def _sections(record: Record, summary: Summary, hurried: bool) -> tuple[list[Sec
         Section("Ride-through", ride_through(record, summary, history)),
         Section("Power", power(record, summary, history)),
         Section("Voltage", voltage(record, summary, history)),
-        Section("Curtailment", [] if many else curtailed(record, summary, history)),
+        Section("Curtailment", [] if many else [*curtailed(record, summary, history), *tiers(record)]),
         Section("Utility", utility(record, summary, history, with_bound=not hurried)),
         Section("Failed iterations", failures(record, summary, history)),
     ]

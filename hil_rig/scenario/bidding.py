@@ -15,6 +15,13 @@ Draw = Callable[[], tuple[Floats, Floats, Floats]]
 DAY_S = 86_400
 
 
+def bid_set(customers: Customers, p_kw: Floats, q_kvar: Floats, utility: Floats) -> BidSet:
+    return BidSet(
+        p_kw, q_kvar, utility, customers.critical, customers.bus_index, customers.buses, customers.priority,
+        customers.ids,
+    )  # fmt: skip
+
+
 class Bidding:
     """Bids that have not changed are the same object, so that nobody sends, sorts or stores them twice.
 
@@ -29,10 +36,7 @@ class Bidding:
         self._draw = draw if rebid else None
         self.redrawn = self._draw is not None
         self._start_s = start_s
-        flat = BidSet(
-            customers.p_kw, customers.q_kvar, customers.utility,
-            customers.critical, customers.bus_index, customers.buses,
-        )  # fmt: skip
+        flat = bid_set(customers, customers.p_kw, customers.q_kvar, customers.utility)
         self._from_s = [from_s for from_s, _ in customers.utility_by_time]
         self._by_time = [replace(flat, utility=utility) for _, utility in customers.utility_by_time] or [flat]
         self._first_taken = False
@@ -41,8 +45,7 @@ class Bidding:
     def next(self, time_s: float) -> BidSet:
         """The bids of the next event, which is at `time_s`."""
         if self._draw and self._first_taken:
-            first = self.first
-            return BidSet(*self._draw(), first.critical, first.point, first.points)
+            return bid_set(self.customers, *self._draw())
         self._first_taken = True
         return self._standing(time_s)
 

@@ -31,7 +31,7 @@ class Customers:
     source: str = ""
     rows: NDArray[np.int64] | None = None
     # Whole numbers: 1 is served first.
-    priority: Indices | None = None
+    priority: NDArray[np.integer] | None = None
 
     def __len__(self) -> int:
         return len(self.p_kw)

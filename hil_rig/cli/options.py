@@ -21,6 +21,15 @@ VMin = Annotated[
 VMax = Annotated[
     float | None, typer.Option("--v-max", metavar="PU", help="Of the settled band [default: 1.10].")
 ]
+Encoding = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="The code page of a table, such as cp1250 [default: detected]."),
+]
+Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="The sheet that has the customers.")]
+Columns = Annotated[
+    list[str] | None,
+    typer.Option("--column", metavar="NAME=HEADING", help="Read a table's HEADING as NAME. Repeatable."),
+]
 SkipS = Annotated[float | None, typer.Option(help="The start-up, which is neither decided on nor judged.")]
 
 
@@ -35,6 +44,10 @@ SETTINGS = {
     "case": _option(str, "How to generate them.", "CR|CM|UR|UM|split"),
     "capacity_kva": _option(str, "A constant capacity.", "KVA|60%", "--capacity"),
     "capacity_profile": _option(Path, "time_s, capacity_kva.", "TABLE"),
+    "encoding": Encoding,
+    "sheet": Sheet,
+    "profile_sheet": _option(str, "The sheet that has the capacity profile.", "NAME"),
+    "columns": Columns,
     "iterations": _option(int, "How many events.", "N"),
     "duration_s": _option(float, "How much simulated time to run for."),
     "interval_s": _option(float, "Simulated time between constant events."),
@@ -71,7 +84,8 @@ SETTINGS = {
 }
 CONTROLLER = ("algorithm", "controller", "keys", "key_name")
 LINKED = (
-    "duration_s", "customers", *CONTROLLER, "reserve_kva", "deadline_ms", "v_min_pu", "v_max_pu", "category",
+    "duration_s", "customers", "encoding", "sheet", "columns",
+    *CONTROLLER, "reserve_kva", "deadline_ms", "v_min_pu", "v_max_pu", "category",
     "require", "waive", "start_on", "breaker_ms", "delay_ms",
 )  # fmt: skip
 

@@ -22,6 +22,10 @@ def say(line: str = "") -> None:
     print(plain(line), flush=True)
 
 
+def note(message: str) -> None:
+    print(plain(message), file=sys.stderr, flush=True)
+
+
 def warn(message: str) -> None:
     print(f"warning: {plain(message)}", file=sys.stderr, flush=True)
 

@@ -5,7 +5,7 @@ import sys
 import time
 from typing import Self
 
-from hil_rig.cli.output import warn
+from hil_rig.cli.output import note, warn
 from hil_rig.experiment.launcher import Observer
 from hil_rig.record.schema import Header, Row
 
@@ -32,6 +32,8 @@ class Progress(Observer):
     def begin(self, header: Header) -> None:
         self._draw("")
         self._planned = f" of {header.planned_iterations:,}" if header.planned_iterations else ""
+        for line in header.notes:
+            note(line)
         self.warned = list(header.warnings)
         for warning in self.warned:
             warn(warning)

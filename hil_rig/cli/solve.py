@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from hil_rig.cli.options import VMax, VMin
-from hil_rig.cli.output import JsonFlag, print_json, print_table, say, warn
+from hil_rig.cli.options import Columns, Encoding, Sheet, VMax, VMin
+from hil_rig.cli.output import JsonFlag, note, print_json, print_table, say, warn
 from hil_rig.errors import InputError
 
 if TYPE_CHECKING:
@@ -38,6 +38,9 @@ def solve(
     ] = None,
     time_limit_s: Annotated[float, typer.Option(help="For exact and opf.")] = 10.0,
     as_json: JsonFlag = False,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+    columns: Columns = None,
 ) -> None:
     """Decide once who stays on. Exit status 1 if the decision is infeasible.
 
@@ -45,7 +48,6 @@ def solve(
     """
     from hil_rig.curtailment.options import Options
     from hil_rig.curtailment.registry import lookup
-    from hil_rig.scenario.customer_table import read_customers
 
     for option, limit in (("--capacity", capacity), ("--capacity-kw", capacity_kw or 0.0)):
         if not 0 <= limit < float("inf"):
@@ -58,7 +60,7 @@ def solve(
     for option, value in (("--feeder", feeder), ("--v-min", v_min), ("--v-max", v_max)):
         if value is not None and not needs_network:
             raise InputError(f'{option}: algorithm "{algorithm}" knows no network; gra-pf and opf do')
-    customers = read_customers(table, need_bus=needs_network)
+    customers = _read(table, needs_network, encoding, sheet, columns)
     utility = _utility_at(customers, time_of_day)
     network = None
     if feeder is not None:
@@ -97,6 +99,26 @@ def solve(
         _print_for_people(customers, result, algorithm, capacity)
     if result.status == "infeasible":
         raise typer.Exit(1)
+
+
+def _read(
+    table: Path, need_bus: bool, encoding: str | None, sheet: str | None, columns: list[str] | None
+) -> "Customers":
+    from hil_rig.scenario.customer_table import read_customers
+    from hil_rig.scenario.files import load_scenario
+    from hil_rig.scenario.settings import Scenario
+    from hil_rig.tables import remarks
+
+    settings = load_scenario(
+        Scenario(), customers=table.absolute(), encoding=encoding, sheet=sheet, columns=columns
+    )
+    with remarks.collected() as said:
+        customers = read_customers(table, need_bus, settings.customer_layout)
+    for line in said.notes:
+        note(line)
+    for line in said.warnings:
+        warn(line)
+    return customers
 
 
 def _utility_at(customers: "Customers", time_of_day: str | None) -> "Floats":

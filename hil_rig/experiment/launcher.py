@@ -17,6 +17,7 @@ from hil_rig.record.schema import SCENARIO_FILE, Header, Row, Status
 from hil_rig.record.writer import Writer, claim_folder, refuse_used
 from hil_rig.scenario.files import as_toml
 from hil_rig.scenario.settings import Scenario
+from hil_rig.tables import remarks
 
 if TYPE_CHECKING:
     from hil_rig.loop.judge import Judge
@@ -60,7 +61,10 @@ def launch(
         # Only now numba and OpenDSS: the controller loads its own on the other core meanwhile.
         from hil_rig.loop.iteration import Loop, LoopSettings
 
-        plant = build_plant(scenario)
+        with remarks.collected() as said:
+            plant = build_plant(scenario)
+        plant.header.warnings[:0] = said.warnings
+        plant.header.notes[:0] = said.notes
         try:
             controller.connect(plant.bidding.first)
             plant.header.controller = controller.name

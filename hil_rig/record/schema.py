@@ -59,6 +59,12 @@ class Header(Struct, kw_only=True):
     other_load_kvar: float = 0.0
     replay_of: str | None = None
     warnings: list[str] = []
+    # How the user's files were read.
+    notes: list[str] = []
+    # For each setting that names a file, its value in the run's own scenario.toml: a copy in the run's folder.
+    copies: dict[str, str] = {}
+    # The SHA-256 of each input that was too large to copy.
+    digests: dict[str, str] = {}
     counters: dict[str, int] = {}
     # The plant's word on checks that it cannot vouch for, and on those that it never asks: each with its reason.
     inconclusive: dict[str, str] = {}

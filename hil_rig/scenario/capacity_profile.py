@@ -1,27 +1,117 @@
 """The island's capacity over time, from a user's table."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 
 from hil_rig.arrays import Floats
-from hil_rig.tables.header import find_header
-from hil_rig.tables.headings import KVA, TIME, Field
+from hil_rig.scenario.columns import CAPACITY, CAPACITY_KW, DATE, OF_PROFILES, WHEN
+from hil_rig.tables import remarks, times
+from hil_rig.tables.header import Column, Header, find_header
+from hil_rig.tables.headings import KVA, KW, bare_key, key
+from hil_rig.tables.layout import GUESSED, Layout
 from hil_rig.tables.table import Table
+from hil_rig.tables.times import DAY_S, EXCEL_DAYS
 
-CAPACITY = Field("capacity_kva", ("capacity", "availablecapacity", "s", ""), KVA)
 
+def read_capacity_profile(
+    path: Path | str, layout: Layout = GUESSED, start_s: int = 0
+) -> tuple[Floats, Floats]:
+    """(time_s, capacity_kva), with at least one row and with time rising. Each row is one event.
 
-def read_capacity_profile(path: Path | str) -> tuple[Floats, Floats]:
-    """(time_s, capacity_kva), with at least one row and with time rising. Each row is one event."""
-    header = find_header(path, (TIME, CAPACITY), "time_s, capacity_kva")
-    time, capacity = header.need(TIME), header.need(CAPACITY)
-    table = Table(header, [time.place, capacity.place])
+    `start_s` is the time of day at which the run starts. Dates and clock times are counted from it.
+    """
+    header = find_header(path, OF_PROFILES, "time_s, capacity_kva", layout)
+    time, date = _time_columns(header)
+    apparent = None if header.is_stated(CAPACITY_KW) else header.find(CAPACITY)
+    capacity = apparent or header.find(CAPACITY_KW) or header.need(CAPACITY, ", nor capacity_kw")
+    stamped = time and any(map(times.is_stamp, header.first_cells(time.place)))
+    numeric = [column.place for column in (None if stamped else time, capacity) if column]
+    table = Table(header, numeric, [column.place for column in (time if stamped else None, date) if column])
     if not len(table):
         raise header.error("there are no rows beneath the header")
-    time_s, capacity_kva = table.numbers(time, TIME.units), table.numbers(capacity, KVA)
-    table.refuse(time_s < 0, time.place, "is negative")
-    table.refuse(np.diff(time_s, prepend=-1.0) <= 0, time.place, "is not later than the row before")
+
+    time_s, read, by_clock = _times(table, time, date, bool(stamped))
+    place = next(iter(read))
+    capacity_kva = table.numbers(capacity, KVA if apparent else KW)
+    table.refuse(time_s < 0, place, "is negative")
+    table.refuse(np.diff(time_s, prepend=-1.0) <= 0, place, "is not later than the row before")
     table.refuse(capacity_kva < 0, capacity.place, "is negative")
+    header.tell({**read, capacity.place: CAPACITY.name if apparent else CAPACITY_KW.name})
+    if not apparent:
+        remarks.warn(
+            f'{table.source}: "{header.headings[capacity.place]}" is real power, and is taken as so many kVA, '
+            "which errs on the safe side; give kVA to use the source's whole rating"
+        )
+    first = 0
+    if by_clock and start_s:
+        if start_s > time_s[-1]:
+            raise table.error(-1, place, "is the last time, and is before start_time")
+        # The capacity in force at the start is the first event.
+        first = max(int(np.searchsorted(time_s, start_s, side="right")) - 1, 0)
+        time_s = np.maximum(time_s - start_s, 0.0)
+        if first:
+            remarks.note(f"{table.where(first)}: the run begins here, at start_time")
     # Copies, since pandas lends its arrays read-only.
-    return time_s.copy(), capacity_kva.copy()
+    return time_s[first:].copy(), capacity_kva[first:].copy()
+
+
+def _time_columns(header: Header) -> tuple[Column | None, Column | None]:
+    """The times, and the dates if they have a column of their own. One of the two is there."""
+    time, date = header.find(WHEN), header.find(DATE)
+    for place, heading in enumerate(header.headings):
+        # A clock needs no unit, so its brackets may hold anything: Time (UTC).
+        if not time and WHEN.resembles(heading) and any(map(times.is_stamp, header.first_cells(place))):
+            time = Column(place)
+    if date:
+        cells = header.first_cells(date.place)
+        excel = key(header.headings[date.place]) == "date" and all(
+            re.fullmatch(r"\d{5}([.,]\d+)?", c) for c in cells
+        )
+        if not time and (excel or any(":" in cell for cell in cells)):
+            return date, None
+        if not header.is_stated(DATE) and not any(c.isdecimal() or times.is_stamp(c) for c in cells):
+            date = None
+    if not date or any(map(WHEN.resembles, header.headings)):
+        time = time or header.need(WHEN)
+    return time, date
+
+
+def _times(
+    table: Table, time: Column | None, date: Column | None, stamped: bool
+) -> tuple[Floats, dict[int, str], bool]:
+    """Seconds, what each column was read as, and whether the seconds count from a midnight."""
+    if not time:
+        assert date
+        return DAY_S * times.days_since_first(table, date.place), {date.place: "days"}, True
+    heading = table.header.headings[time.place]
+    if stamped:
+        if any(
+            "-" in cell[:5] or "/" in cell or cell.count(".") > 1
+            for cell in table.header.first_cells(time.place)
+        ):
+            date = None  # The times have their own.
+        time_s, meaning = times.seconds(table, time.place, has_dates_apart=bool(date)), "clock time"
+    else:
+        time_s, meaning = table.numbers(time, WHEN.units), WHEN.name
+        if time.factor == 1 and not key(heading).endswith(("s", "sec", "second")):
+            excel = bool(((time_s > EXCEL_DAYS[0]) & (time_s < EXCEL_DAYS[1])).all())
+            if excel and bare_key(heading).startswith("date"):
+                time_s, meaning = np.round((time_s - np.floor(time_s[0])) * DAY_S), "Excel dates"
+            elif len(table) > 1 and (time_s.max() <= 1 or (excel and (time_s % 1).any())):
+                remarks.warn(
+                    f'{table.source}: "{heading}" is read as seconds; if it holds Excel\'s times, '
+                    "format its cells as times and save it again"
+                )
+        # Times that rise through the dates are elapsed ones, unless they are the hours of a day.
+        hours_of_a_day = time.factor == 3600 and time_s.max() < DAY_S
+        if date and (np.diff(time_s) > 0).all() and not (hours_of_a_day or table.header.is_stated(DATE)):
+            date = None
+    if not date:
+        return time_s, {time.place: meaning}, meaning != WHEN.name
+    return (
+        time_s + DAY_S * times.days_since_first(table, date.place),
+        {time.place: meaning, date.place: "date"},
+        True,
+    )

@@ -10,7 +10,9 @@ from msgspec import Struct
 from bridge import BidSet
 from hil_rig.arrays import Served
 from hil_rig.errors import InputError
+from hil_rig.scenario.bidding import seconds_after_midnight
 from hil_rig.scenario.generators import failures_and_resumptions
+from hil_rig.tables.layout import Layout
 
 DEFAULT_ITERATIONS = 20
 
@@ -48,6 +50,8 @@ class Timing(Struct, frozen=True):
     interval_s: float | None
     rate_hz: float | None
     seed: int
+    start_time: str
+    profile_layout: Layout
 
 
 class Schedule:
@@ -60,7 +64,8 @@ class Schedule:
         if timing.capacity_profile:
             from hil_rig.scenario.capacity_profile import read_capacity_profile  # It loads pandas.
 
-            self._profile = read_capacity_profile(timing.capacity_profile)
+            start_s = seconds_after_midnight(timing.start_time)
+            self._profile = read_capacity_profile(timing.capacity_profile, timing.profile_layout, start_s)
             self.highest_kva = float(self._profile[1].max(initial=0.0))
         self._limit = timing.iterations
         if self._limit is None and timing.duration_s is None and self._profile is None:

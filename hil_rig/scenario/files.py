@@ -3,8 +3,9 @@
 import difflib
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from decimal import Decimal
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, get_args
@@ -15,6 +16,7 @@ import tomli_w
 from dss_models import BUNDLED as BUNDLED_FEEDERS
 from hil_rig.curtailment.registry import lookup
 from hil_rig.errors import InputError
+from hil_rig.scenario import table_settings
 from hil_rig.scenario.bidding import seconds_after_midnight
 from hil_rig.scenario.service import PERCENTAGE
 from hil_rig.scenario.settings import CheckName, Scenario, TripSetting
@@ -26,6 +28,8 @@ _PATHS = ("feeder", "customers", "capacity_profile", "keys")
 _NUMBERS = {
     name for name, kind in Scenario.__annotations__.items() if re.search(r"\b(int|float)\b", str(kind))
 }
+# Text that TOML or a caller may give as a number or a time.
+_TEXTS = ("category", "start_time", "sheet", "profile_sheet", "encoding")
 _LOWER_CASE_WORDS = ("events", "fallback", "reserve_kva")
 # The keys of this table are customers' ids.
 _USERS_KEYS = "coils"
@@ -42,6 +46,7 @@ def load_scenario(source: str | PathLike[str] | Scenario = "demo", **overrides: 
         name = path.resolve().parent.name if path.stem == "scenario" else path.stem
         settings = {"name": name or path.stem} | _normalised(_parse(text, path), path.parent)
 
+    stated = dict(settings)
     for one, other in (("algorithm", "controller"), ("capacity_kva", "capacity_profile")):
         if one in overrides and other in overrides:
             raise InputError(f"{one}: it would have no effect beside {other}; give one of the two")
@@ -57,6 +62,9 @@ def load_scenario(source: str | PathLike[str] | Scenario = "demo", **overrides: 
         settings.pop("duration_s", None)
     if isinstance(overrides.get("customers"), str):
         settings.pop("case", None)
+    settings = table_settings.kept(stated, settings, overrides)
+    if isinstance(settings.get("columns"), dict) and isinstance(overrides.get("columns"), dict):
+        overrides["columns"] = settings["columns"] | overrides["columns"]
 
     try:
         scenario = msgspec.convert(settings | overrides, Scenario)
@@ -123,10 +131,12 @@ def _normalised(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """Words in our letter case, numbers as numbers, and paths made absolute from `folder`."""
     settings = dict(given)
     for name, value in given.items():
-        if isinstance(value, PathLike) or (name in ("category", "start_time") and value is not None):
+        if isinstance(value, PathLike) or (name in _TEXTS and value is not None):
             value = settings[name] = str(value)
         elif hasattr(value, "item"):  # A numpy scalar.
             settings[name] = value.item()
+        if name == "columns" and isinstance(value, (list, tuple)):
+            settings[name] = table_settings.column_map(value)
         if name in ("require", "waive") and isinstance(value, (str, list, tuple, set)):
             words = [value] if isinstance(value, str) else value
             settings[name] = sorted(
@@ -172,11 +182,14 @@ class _WrongSetting(Exception):
 
 def _check(scenario: Scenario) -> None:
     """What the types cannot say."""
-    for field, check in (
+    settings = msgspec.structs.asdict(scenario)
+    checks: tuple[tuple[str, Callable[[], object]], ...] = (
         ("trip", lambda: scenario.rules),
         ("start_time", lambda: seconds_after_midnight(scenario.start_time)),
         ("algorithm", lambda: scenario.controller or lookup(scenario.algorithm)),
-    ):
+        *((name, partial(table_settings.check, name, settings)) for name in table_settings.NAMES),
+    )
+    for field, check in checks:
         try:
             check()
         except InputError as error:

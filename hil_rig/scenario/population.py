@@ -12,6 +12,7 @@ from hil_rig.errors import InputError
 from hil_rig.scenario import generators
 from hil_rig.scenario.bidding import Bidding, Draw, seconds_after_midnight
 from hil_rig.scenario.customers import Customers
+from hil_rig.tables.layout import Layout
 
 DEFAULT_COUNT = 1500
 
@@ -33,6 +34,7 @@ class Population(Struct, frozen=True):
     seed: int
     rebid: bool
     start_time: str
+    customer_layout: Layout
 
 
 def populate(settings: Population, loads: Sequence[ModelLoad], bundled: bool) -> Bidding:
@@ -41,7 +43,7 @@ def populate(settings: Population, loads: Sequence[ModelLoad], bundled: bool) ->
     if isinstance(settings.customers, str):
         from hil_rig.scenario.customer_table import read_customers  # It loads pandas.
 
-        customers = read_customers(settings.customers)
+        customers = read_customers(settings.customers, layout=settings.customer_layout)
         p_kw, q_kvar, _ = _scaled(settings, customers.p_kw, customers.q_kvar, customers.utility)
         customers = replace(customers, p_kw=p_kw, q_kvar=q_kvar)
     else:

@@ -12,6 +12,7 @@ from hil_rig.scenario.customers import MAX_CUSTOMERS
 from hil_rig.scenario.modbus import Modbus
 from hil_rig.scenario.service import Service
 from hil_rig.scenario.signals import Link
+from hil_rig.tables.layout import Layout
 
 # The upper bounds keep out NaN and infinity, which TOML can spell, and times that overflow as nanoseconds.
 Amount = Annotated[float, Meta(ge=0, le=1e12)]
@@ -55,6 +56,12 @@ class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
     interval_s: Wait | None = None
     rebid: bool = False
     start_time: str = "00:00"
+
+    # How to read the two tables, where guessing cannot serve.
+    encoding: str | None = None
+    sheet: str | None = None
+    profile_sheet: str | None = None
+    columns: dict[str, str] = {}
 
     # The controller.
     algorithm: str = "gra"
@@ -100,6 +107,14 @@ class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
                 raise InputError(f"{name.upper()} takes its threshold as threshold_{unit}")
             custom[name] = threshold, setting.clearing_s
         return rules_for(self.category, custom)
+
+    @property
+    def customer_layout(self) -> Layout:
+        return Layout(self.encoding, self.sheet, self.columns, "--sheet")
+
+    @property
+    def profile_layout(self) -> Layout:
+        return Layout(self.encoding, self.profile_sheet, self.columns, "--profile-sheet")
 
     def part(self, kind: type[Part], **others: object) -> Part:
         """The few settings that one part uses. Each of its fields is in `others`, or is the setting of that name."""

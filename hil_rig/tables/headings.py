@@ -47,6 +47,11 @@ class Field:
             None if self.units else self._spellings.get(bare_key(heading))
         )
 
+    def called(self, name: str) -> float | None:
+        """The factor of the unit if `name` is the field's own name, perhaps in another unit: p_mw for p_kw."""
+        stem, spelled = self.name.partition("_")[0], key(name)
+        return (self.units or {"": 1.0}).get(spelled.removeprefix(stem)) if spelled.startswith(stem) else None
+
     def resembles(self, heading: str) -> bool:
         """Whether the heading is the field's, if perhaps with a wrong unit or none."""
         return self.match(heading) is not None or (bare_key(heading) or None) in self.stems
@@ -63,6 +68,15 @@ KVAR = {"kvar": 1.0, "mvar": 1e3, "var": 1e-3}
 KVA = {"kva": 1.0, "mva": 1e3, "va": 1e-3}
 
 _UNITS = {*TIME.units, *KW, *KVAR, *KVA, "pu", "kv", "v", "%"} - {""}
+
+
+def factor_in(heading: str, field: Field) -> float | None:
+    """The factor of the unit that a heading ends in, if it is one that the field could have."""
+    words = re.findall(r"[^\W\d_]+|%", unicodedata.normalize("NFKC", heading).casefold())
+    powers = KW | KVAR | KVA
+    # Whoever says that a column of MW is the kVA means a thousand to each.
+    units = powers if powers.keys() & field.units else field.units
+    return units.get(words[-1]) if words else None
 
 
 def is_unit(cell: str) -> bool:

@@ -1,20 +1,23 @@
 """The cells of a delimited text file or of a workbook's sheet, before any meaning is given to them."""
 
+import codecs
 import csv
 import io
 import re
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from hil_rig.errors import InputError
+from hil_rig.tables.layout import GUESSED, Layout
+from hil_rig.tables.sparse import close_gaps
 from hil_rig.tables.text import as_utf8, read_bytes
 
 # All floats, with NaN for an empty cell, or objects: text, numbers and NaN mixed.
@@ -28,6 +31,9 @@ _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 # This line tells Excel the delimiter, and is no row there.
 _SEPARATOR_HINT = re.compile(rb'"?sep=.?"?[,;\t]*\r?\n', re.IGNORECASE)
 _BARE_CR = re.compile(rb"\r[^\n]")
+# Lines that may be rows, each with the end of the line before.
+_FILLED = re.compile(rb"\n(?!#\s)[ \t\r,;|]*+[^\n]")
+_WITH_A_DIGIT = re.compile(rb"\n(?!#\s)[^\n0-9]*+[0-9]")
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^)\]]*[)\]])?)')
 # From 3.1 on, pandas reads every float to its last bit, and warns of this option.
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
@@ -56,16 +62,13 @@ class TextSheet:
                 self._offsets.append(ends[reader.line_num - 1])
 
     def has_more_rows(self, first: int, most: int) -> bool:
-        """Whether there are clearly over `most` rows from `first` on, found without parsing them."""
-        start, data = self._offsets[first], self._whole()
-        lines = data.count(b"\n", start)
-        if lines <= most + HEAD_ROWS:
-            return False
-        blank = sum(1 for _ in re.compile(rb"\n[ \t\r,;]*(?=\n)").finditer(data, start))
-        return lines - blank > most + HEAD_ROWS
+        """Whether over `most` rows from `first` on could hold data, found without parsing or keeping them."""
+        with self._file.open("rb") if self._file else io.BytesIO(self._data) as file:
+            mark = len(codecs.BOM_UTF8) if file.read(3) == codecs.BOM_UTF8 else 0
+            return _has_more_lines(file, mark + self._offsets[first], _WITH_A_DIGIT, most)
 
     def _whole(self) -> bytes:
-        return read_bytes(self._file) if self._file else self._data
+        return read_bytes(self._file).removeprefix(codecs.BOM_UTF8) if self._file else self._data
 
     def columns(
         self, first: int, width: int, text: Collection[int], decimal: str, exact: bool
@@ -125,8 +128,9 @@ class TextSheet:
 class WorkbookSheet:
     """One sheet of a workbook. Its numbers are numbers already, whatever their display."""
 
-    def __init__(self, source: str, rows: list[list[Any]]) -> None:
-        self.source, self._rows = source, rows
+    def __init__(self, source: str, rows: list[list[Any]], row_numbers: Sequence[int] = ()) -> None:
+        """`row_numbers` are those that the spreadsheet shows, where empty rows have been taken out."""
+        self.source, self._rows, self.row_numbers = source, rows, row_numbers
         self.head = [[cell_text(cell) for cell in row] for row in islice(rows, HEAD_ROWS)]
 
     def columns(self, first: int) -> list[Cells]:
@@ -145,54 +149,97 @@ def cell_text(cell: object) -> str:
     return str(cell).strip()
 
 
-def open_sheets(path: Path | str) -> list[Sheet]:
+def open_sheets(path: Path | str, layout: Layout = GUESSED, most_rows: int | None = None) -> list[Sheet]:
     """Each way to read the file: a workbook's visible sheets, or text with each delimiter."""
-    if head := _head_of_plain_file(Path(path)):
-        return [TextSheet(str(path), head, delimiter, Path(path).absolute()) for delimiter in _DELIMITERS]
-    data = read_bytes(path)
+    large = _size(path) > 4 * _HEAD_BYTES
+    data = read_bytes(path, _HEAD_BYTES if large else -1)
     if data.startswith(_WORKBOOK_MARKS):
-        return _open_workbook(path, data)
-    data = text_bytes(data, path)
+        return _open_workbook(path, read_bytes(path) if large else data, layout.sheet)
+    if layout.sheet:
+        raise InputError(f'{path}: it has no sheet "{layout.sheet}", since it is not a workbook')
+    if large:
+        with Path(path).open("rb") as file:
+            if most_rows and _has_more_lines(file, 0, _FILLED, most_rows + 2 * HEAD_ROWS):
+                raise too_many_rows(path, most_rows)
+            head = data.removeprefix(codecs.BOM_UTF8)
+            # pandas can then read the file as it lies, so that we need not hold it.
+            if not (_SEPARATOR_HINT.match(head) or _BARE_CR.search(head)) and _is_plain_utf8(file):
+                return [TextSheet(str(path), head, mark, Path(path).absolute()) for mark in _DELIMITERS]
+        data = read_bytes(path)
+    data = text_bytes(data, path, layout.encoding)
     if hint := _SEPARATOR_HINT.match(data):
         data = data[hint.end() :]
     return [TextSheet(str(path), data, delimiter) for delimiter in _DELIMITERS]
 
 
-def _head_of_plain_file(path: Path) -> bytes | None:
-    """The beginning of a large ASCII file that pandas can read as it lies, so that we need not hold it."""
+def too_many_rows(source: Path | str, most: int) -> InputError:
+    return InputError(f"{source}: over {most:,} rows, which is the limit")
+
+
+def _size(path: Path | str) -> int:
     with suppress(OSError):
-        if path.stat().st_size > 4 * _HEAD_BYTES:
-            with path.open("rb") as file:
-                head = block = file.read(_HEAD_BYTES)
-                while block and block.isascii() and b"\0" not in block and b"\x1a" not in block:
-                    block = file.read(_HEAD_BYTES)
-            if not (block or _SEPARATOR_HINT.match(head) or _BARE_CR.search(head)):
-                return head
-    return None
+        return Path(path).stat().st_size
+    return 0
 
 
-def text_bytes(data: bytes, path: Path | str) -> bytes:
+def _is_plain_utf8(file: BinaryIO) -> bool:
+    file.seek(0)
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        while block := file.read(_HEAD_BYTES):
+            if b"\0" in block or b"\x1a" in block:
+                return False
+            decoder.decode(block)
+        decoder.decode(b"", final=True)
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def _has_more_lines(file: BinaryIO, start: int, line: re.Pattern[bytes], most: int) -> bool:
+    """Whether over `most` lines from byte `start` on are such a `line`. It serves for UTF-16 too."""
+    file.seek(start)
+    if sum(block.count(b"\n") for block in iter(lambda: file.read(_HEAD_BYTES), b"")) < most:
+        return False
+    file.seek(start)
+    count = 0
+    while count <= most and (block := file.read(_HEAD_BYTES) + file.readline(_HEAD_BYTES)):
+        count += len(line.findall(b"\n" + block.replace(b"\0", b"")))
+    return count > most
+
+
+def text_bytes(data: bytes, path: Path | str, encoding: str | None = None) -> bytes:
     """`data` as UTF-8 whose lines end in LF or CRLF."""
-    data = as_utf8(data, path)
+    data = as_utf8(data, path, encoding)
     if _BARE_CR.search(data, 0, 1 << 16):
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data
 
 
-def _open_workbook(path: Path | str, data: bytes) -> list[Sheet]:
+def _open_workbook(path: Path | str, data: bytes, wanted: str | None) -> list[Sheet]:
     from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        names = [
-            sheet.name
-            for sheet in book.sheets_metadata
-            if sheet.typ == SheetTypeEnum.WorkSheet and sheet.visible == SheetVisibleEnum.Visible
-        ]
+        sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+        names = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
+        several = len(names) > 1 or bool(wanted)
+        if wanted:
+            names = [
+                sheet.name for sheet in sheets if sheet.name.strip().casefold() == wanted.strip().casefold()
+            ]
+            if not names:
+                raise InputError(
+                    f'{path}: no sheet "{wanted}" (its sheets: {", ".join(s.name for s in sheets)})'
+                )
+        data, row_numbers = close_gaps(data, path, names, HEAD_ROWS)
+        if row_numbers:
+            book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         return [
             WorkbookSheet(
-                f'{path}, sheet "{name}"' if len(names) > 1 else str(path),
+                f'{path}, sheet "{name}"' if several else str(path),
                 book.get_sheet_by_name(name).to_python(skip_empty_area=False),
+                row_numbers.get(name, ()),
             )
             for name in names
         ]

@@ -14,10 +14,11 @@ from numpy.typing import NDArray
 
 from hil_rig.arrays import Flags, Floats
 from hil_rig.errors import InputError
+from hil_rig.tables import remarks
 from hil_rig.tables.cells import from_text
 from hil_rig.tables.header import Column, Header
 from hil_rig.tables.numbers import OTHER_MARK, Marks, Number, parse
-from hil_rig.tables.sheets import SPACES, Cells, TextSheet, cell_text
+from hil_rig.tables.sheets import SPACES, Cells, TextSheet, WorkbookSheet, cell_text, too_many_rows
 
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-"}
 # How people keep Excel from dropping the zeros of 007.
@@ -41,7 +42,7 @@ class Table:
     ) -> None:
         self.header, self.source = header, header.sheet.source
         sheet, first = header.sheet, header.rows_before_data
-        too_many = InputError(f"{self.source}: over {most_rows or 0:,} rows, which is the limit")
+        too_many = too_many_rows(self.source, most_rows or 0)
         # Where commas separate the cells, 1.234 is what programs write for a little over one.
         self._point_is_usual = isinstance(sheet, TextSheet) and sheet.delimiter in (",", SPACES)
         self._proven_decimal = ""
@@ -64,7 +65,10 @@ class Table:
     @cached_property
     def rows(self) -> NDArray[np.int64]:
         """Each row's number as a spreadsheet shows it."""
-        return np.arange(len(self), dtype=np.int64) + (self.header.rows_before_data + 1)
+        sheet, first = self.header.sheet, self.header.rows_before_data
+        if isinstance(sheet, WorkbookSheet) and sheet.row_numbers:
+            return np.array(sheet.row_numbers[first : first + len(self)], dtype=np.int64)
+        return np.arange(len(self), dtype=np.int64) + (first + 1)
 
     def where(self, index: int) -> str:
         return f"{self.source}, row {self.rows[index]}"
@@ -79,12 +83,12 @@ class Table:
         if wrong.any():
             raise self.error(int(wrong.argmax()), place, cause)
 
-    def drop_last_row(self) -> None:
-        self.rows = self.rows[:-1]
-        self._cells = [cells[:-1] for cells in self._cells]
+    def drop(self, rows: Flags) -> None:
+        if rows.any():
+            self.rows, self._cells = self.rows[~rows], [cells[~rows] for cells in self._cells]
 
-    def last_row(self) -> list[str]:
-        return [cell_text(cells[-1]) for cells in self._cells]
+    def row(self, index: int) -> list[str]:
+        return [cell_text(cells[index]) for cells in self._cells]
 
     def empty(self, place: int) -> Flags:
         return np.asarray(pd.isna(self._cells[place]))
@@ -111,6 +115,23 @@ class Table:
         if "'" in joined or '="' in joined:
             texts = [m[1] if (m := _TEXT_FORMULA.fullmatch(text)) else from_text(text) for text in texts]
         return texts
+
+    def coded(self, place: int) -> tuple[NDArray[np.intp], Cells]:
+        """Each row's place among the column's distinct texts, and those texts."""
+        return pd.factorize(np.array(self.texts(place), dtype=object))
+
+    def distinct(self, place: int, most: int) -> set[str]:
+        """The column's first `most` distinct texts, whether or not it was read as text."""
+        cells = self._cells[place]
+        found = pd.unique(cells[:1000])
+        return set(map(cell_text, (found if len(found) >= most else pd.unique(cells))[:most]))
+
+    def flags(self, place: int, words: Mapping[str, bool], expected: str) -> Flags:
+        codes, texts = self.coded(place)
+        meanings = [words.get(text.casefold().replace(",", ".")) for text in texts]
+        unknown = np.array([meaning is None for meaning in meanings], dtype=bool)
+        self.refuse(unknown[codes], place, f"is not {expected}")
+        return np.array(meanings, dtype=bool)[codes]
 
     def numbers(
         self, column: Column, suffixes: Mapping[str, float] | None = None, allow_missing: bool = False
@@ -198,7 +219,7 @@ class Table:
         return sheet.columns(first, width, [*numeric, *textual], decimal, exact)
 
     def _drop_rows_without_data(self, numeric: Sequence[int]) -> None:
-        """Empty rows, # comments, repeats of the header, and notes set apart beneath the table."""
+        """Empty rows, # comments, repeats of the header, stray cells beside the table, and notes beneath it."""
         numberless = np.ones(len(self), dtype=bool)
         for cells in (self._cells[place] for place in numeric if self._cells[place].dtype != object):
             numberless &= np.isnan(cells)
@@ -212,21 +233,26 @@ class Table:
         keep[suspects[~filled]] = False
 
         header = [cell for cell in self.header.headings if cell]
-        notes = set()
+        headed = [self._cells[place] for place, heading in enumerate(self.header.headings) if heading]
+        notes, strays = set(), []
         for index in suspects[filled].tolist():
             row = [text for cells in self._cells if (text := cell_text(cells[index]))]
             if not row or row == header or re.match(r"#(\S*\s|$)|```", row[0]):
                 keep[index] = False
             elif len(row) == 1 and " " in row[0]:
                 notes.add(index)
+            elif len(row) == 1 and not any(cell_text(cells[index]) for cells in headed):
+                keep[index] = False
+                strays.append(f'{self.where(index)}: "{row[0][:60]}" is under no heading, and is ignored')
+        if strays:
+            remarks.warn(strays[0] + (f", as are {len(strays) - 1:,} more such cells" if strays[1:] else ""))
         if notes:
             last = max(
                 (index for index in np.flatnonzero(keep)[-len(notes) - 1 :] if index not in notes), default=-1
             )
             if last >= 0 and not keep[last + 1 : last + 2].any():
                 keep[last + 1 :] = False
-        if not keep.all():
-            self.rows, self._cells = self.rows[keep], [cells[keep] for cells in self._cells]
+        self.drop(~keep)
 
     def _refuse_surplus_cells(self) -> None:
         """A cell beyond the headings means that its row has slipped, as with 1,5 among commas."""

@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 from hil_rig.errors import InputError
+from hil_rig.tables import code_pages, remarks
 
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -14,11 +15,14 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _STRAY_BYTE = re.compile(r"[\udc80-\udcff]")
+_STRAY_IN_A_RUN = re.compile(
+    r"[\udc80-\udcff][^\x00-\x7f\udc80-\udcff]|[^\x00-\x7f\udc80-\udcff][\udc80-\udcff]"
+)
 
 
-def read_text(path: Path | str) -> str:
+def read_text(path: Path | str, code_page: str | None = None) -> str:
     """The file's text, with no byte-order mark and with "\\n" ending its lines."""
-    return as_utf8(read_bytes(path), path).decode().replace("\r\n", "\n").replace("\r", "\n")
+    return as_utf8(read_bytes(path), path, code_page).decode().replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_bytes(path: Path | str, most: int = -1) -> bytes:
@@ -32,8 +36,18 @@ def read_bytes(path: Path | str, most: int = -1) -> bytes:
         raise InputError(f"{path}: cannot be read: {cause}") from None
 
 
-def as_utf8(data: bytes, path: Path | str) -> bytes:
-    """`data` as UTF-8 with no byte-order mark. A large file that is so already is not copied."""
+def check_encoding(name: str) -> None:
+    try:
+        b"a".decode(name, errors="replace")
+    except (LookupError, ValueError):
+        raise InputError(f'"{name}" is not the name of an encoding, such as cp1250 or shift_jis') from None
+
+
+def as_utf8(data: bytes, path: Path | str, code_page: str | None = None) -> bytes:
+    """`data` as UTF-8 with no byte-order mark. A large file that is so already is not copied.
+
+    `code_page` is for a file that is not Unicode. Without it, that is guessed.
+    """
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     head = data[:4096]
     if encoding is None and head.count(0) > len(head) // 4:
@@ -45,9 +59,9 @@ def as_utf8(data: bytes, path: Path | str) -> bytes:
             try:
                 data.decode()
             except UnicodeDecodeError:
-                data = _decode_legacy(data, path).encode()
+                data = _decode_legacy(data, path, code_page).encode()
     except UnicodeError:
-        raise InputError(f"{path}: not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8") from None
+        raise InputError(f"{path}: not text in {encoding}, as it begins; save it as UTF-8") from None
     if b"\0" in data:
         raise InputError(f"{path}: not a text file, or a damaged one: it holds zero bytes")
     while data.startswith(codecs.BOM_UTF8):
@@ -56,17 +70,28 @@ def as_utf8(data: bytes, path: Path | str) -> bytes:
     return data.removesuffix(b"\x1a")
 
 
-def _decode_legacy(data: bytes, path: Path | str) -> str:
-    """Windows-1252, or UTF-8 into which some of it was pasted."""
-    # Western words have an accent here and there. Whole words of them are another script's code page.
-    for word in re.finditer(rb"[\x80-\xff]{4,}", data):
-        if len(set(word[0])) > 2 and _STRAY_BYTE.search(word[0].decode(errors="surrogateescape")):
-            line = data.count(b"\n", 0, word.start()) + 1
-            raise InputError(
-                f"{path}, line {line}: text in a code page other than Windows-1252; save it as UTF-8"
+def _decode_legacy(data: bytes, path: Path | str, code_page: str | None) -> str:
+    """Text in a code page, or UTF-8 into which some was pasted."""
+    data = data.removeprefix(codecs.BOM_UTF8)
+    if not code_page:
+        text = data.decode(errors="surrogateescape")
+        if _is_mostly_utf8(text):
+            remarks.note(f"{path}: the bytes in it that are not UTF-8 are read as {code_pages.WESTERN}")
+            return _STRAY_BYTE.sub(
+                lambda stray: bytes([ord(stray[0]) & 0xFF]).decode(code_pages.WESTERN, errors="replace"), text
             )
-    text = data.decode(errors="surrogateescape")
+        code_page, word = code_pages.guess(data)
+        remarks.note(f'{path}: read as {code_page}, as in "{word}"; if that is garbled, give --encoding')
+    try:
+        return data.decode(code_page)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{path}, line {line}: not text in {code_page}; give its --encoding, or save it as UTF-8"
+        ) from None
+
+
+def _is_mostly_utf8(text: str) -> bool:
+    """In an Asian code page many pairs of bytes are UTF-8 by chance, but they lie right beside stray ones."""
     beyond_ascii = len(text) - len(text.encode("ascii", errors="ignore"))
-    if 2 * len(_STRAY_BYTE.findall(text)) > beyond_ascii:
-        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252")
-    return _STRAY_BYTE.sub(lambda stray: bytes([ord(stray[0]) & 0xFF]).decode("cp1252"), text)
+    return 2 * len(_STRAY_BYTE.findall(text)) <= beyond_ascii and not _STRAY_IN_A_RUN.search(text)

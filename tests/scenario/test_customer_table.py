@@ -1,5 +1,6 @@
 import csv
 import random
+import tracemalloc
 
 import numpy as np
 import openpyxl
@@ -7,7 +8,6 @@ import pytest
 
 from hil_rig.errors import InputError
 from hil_rig.scenario.customer_table import read_customers
-from hil_rig.scenario.customers import MAX_CUSTOMERS
 from hil_rig.tables.cells import as_text
 
 HEADER = "id,bus,p_kw,q_kvar,utility\n"
@@ -169,7 +169,7 @@ def test_a_priority_is_a_whole_number_from_one(read, cell):
 @pytest.mark.parametrize(
     ("cells", "priority", "warning"),
     [(("High", "Low", "Low"), None, "is not read"), (("0.7", "1", "0.2"), None, "is not read"),
-     (("2", "", "1"), [2, 3, 1], "row 3: those are served last")],
+     (("2", "", "1"), [2, 3, 1], "row 3: .* served last")],
 )  # fmt: skip
 def test_a_table_with_utilities_opens_whatever_its_priorities_are(read, cells, priority, warning):
     rows = "".join(f"{row},{cell}\n" for row, cell in zip(ROWS.splitlines(), cells, strict=True))
@@ -184,6 +184,7 @@ def test_a_header_alone_is_zero_customers(read, text):
     assert as_rows(read(text)) == []
 
 
+@pytest.mark.filterwarnings("ignore:.*named like a total")
 def test_our_own_exports_read_back_to_the_last_bit(tmp_path):
     ids = ["=1+1", "'=1+1", "-5", "@a", "'t Hooft", '="007"', "a,b", "#1", "1e3", "Total"]
     values = np.random.default_rng(0).uniform(0, 9, (len(ids), 3)).tolist()
@@ -235,9 +236,24 @@ def test_a_bad_table_is_refused_with_its_place(read, text, cause):
         read(text)
 
 
-def test_too_many_rows_are_refused_before_any_is_parsed(read):
-    with pytest.raises(InputError, match="over 5,000,000 rows"):
-        read(HEADER + '"' + "a\n" * (MAX_CUSTOMERS + 1000))
+@pytest.mark.parametrize(("encoding", "surplus"), [("utf-8-sig", 1), ("utf-16", 1000)])
+def test_too_many_rows_are_refused_without_being_held(tmp_path, monkeypatch, encoding, surplus):
+    monkeypatch.setattr("hil_rig.scenario.customer_table.MAX_CUSTOMERS", most := 100_000)
+    (path := tmp_path / "c.csv").write_text(HEADER + f"{'é' * 200},b,1,1,1\n" * (most + surplus), encoding)
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match="over 100,000 rows"):
+            read_customers(path)
+        assert tracemalloc.get_traced_memory()[1] < path.stat().st_size / 4
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_large_table_at_the_limit_is_read_whole(read, monkeypatch):
+    monkeypatch.setattr("hil_rig.scenario.customer_table.MAX_CUSTOMERS", most := 20_000)
+    rows = "".join(f"{'é' * 120}{row},b,1,1,1\n" for row in range(most))
+    customers = read(("Survey 2019\n" + HEADER + "# feeder 1\n" + rows + "\n,,,,\n").encode("utf-8-sig"))
+    assert (len(customers), customers.ids[0], customers.rows[0]) == (most, "é" * 120 + "0", 4)
 
 
 def test_a_damaged_file_is_read_or_refused_and_never_crashes(read):

@@ -3,6 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hil_rig.errors import InputError
+from hil_rig.tables import remarks
 from hil_rig.tables.cells import as_text, from_text
 from hil_rig.tables.numbers import parse
 from hil_rig.tables.text import read_text
@@ -19,6 +20,35 @@ def test_every_usual_encoding_gives_the_same_text(tmp_path, encoding, newline):
     assert read_text(tmp_path / "a") == TEXT
 
 
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("cp1250", "Przychodnia Gałązki;Młeczarnia;Świetlica"), ("cp1250", "Nemocnice Třebíč;Čistírna;Mlýn"),
+        ("cp1250", "Kórház;Erőmű;Víztisztító"), ("cp1254", "Şişli Hastanesi;F\u0131r\u0131n;Değirmen"),
+        ("cp1257", "Ligoninė;Šiauliai;Malūnas"), ("cp1251", "Люди"), ("cp1251", "Школа;Больница"),
+        ("cp1253", "Νοσοκομείο;Σχολείο"), ("gbk", "医院;学校;水泵站"), ("cp932", "病院;学校;ポンプ場"),
+        ("cp949", "병원;학교"), ("cp850", "Bäckerei Müller;Straße"),
+        # These are Western, and each would also be words of another code page.
+        ("cp1252", "Crèche"), ("cp1252", "Città;Università"), ("cp1252", "Tank 5 m³;Pump ½"),
+        ("cp1252", "Søndre skole;Bærum"), ("cp1252", "Niño;Estación"), ("cp1252", "Estação;São João"),
+        ("cp1252", "Þórshöfn;Sjúkrahúsið"), ("cp1252", "Café Müller;Niño;Crèche;Søndre"),
+    ],
+)  # fmt: skip
+def test_a_code_page_is_detected_and_the_guess_is_said(tmp_path, encoding, names):
+    text = "id;p_kw\n" + "".join(f"{name};5\n" for name in names.split(";"))
+    (tmp_path / "a").write_bytes(text.encode(encoding))
+    with remarks.collected() as said:
+        assert read_text(tmp_path / "a") == text
+    assert "give --encoding" in said.notes[0]
+
+
+def test_a_stated_code_page_settles_what_no_detector_can(tmp_path):
+    (tmp_path / "a").write_bytes(b"id\nSo\xf0uk")
+    assert [read_text(tmp_path / "a", name)[3:] for name in ("cp1254", "cp1252")] == ["Soğuk", "Soðuk"]
+    with pytest.raises(InputError, match="line 2: not text in utf-8"):
+        read_text(tmp_path / "a", "utf-8")
+
+
 def test_a_windows_letter_pasted_into_utf8_spoils_nothing(tmp_path):
     (tmp_path / "a").write_bytes("Müller Модо ".encode() + "Café".encode("cp1252"))
     assert read_text(tmp_path / "a") == "Müller Модо Café"
@@ -27,8 +57,6 @@ def test_a_windows_letter_pasted_into_utf8_spoils_nothing(tmp_path):
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
-        ("id\n Люди".encode("cp1251"), "line 2: text in a code page"),
-        ("枯潮咀爸".encode("gbk"), "code page"),
         ("abc".encode("utf-16")[:-1], "not text in"),
         (b"a long line of text\0", "zero bytes"),
     ],

@@ -34,6 +34,7 @@ def repeat(record: Record) -> list[Block]:
     ]
     return [
         *_commands(record),
+        *map(Text, header.notes),
         Facts("The run", {name: fact for name, fact in run.items() if fact}, half=True),
         Facts("Host and versions", software, half=True),
         Facts("Settings", settings(record)),

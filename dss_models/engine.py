@@ -142,14 +142,14 @@ class Engine:
         self.command(f"get {name}")
         return str(self.dss.Text.Result()).lower()
 
-    def elements(self, *kinds: str) -> list["Element"]:
-        """The enabled circuit elements of these classes."""
+    def elements(self, *kinds: str, enabled: bool = True) -> list["Element"]:
+        """The enabled circuit elements of these classes, or with `enabled` off, all their objects."""
         found = []
         for kind in kinds:
             number = _class_number(kind)
             handles = lib.Obj_GetListPointer(self.context, number)
             found += [Element(self, kind, handles[i]) for i in range(lib.Obj_GetCount(self.context, number))]
-        return [element for element in found if element.integer("enabled")]
+        return [element for element in found if not enabled or element.integer("enabled")]
 
     def create(self, kind: str, name: str, **settings: object) -> "Element":
         """A new object. Nothing here goes through the command parser."""
@@ -234,6 +234,11 @@ class Element:
     def phases(self) -> int:
         return int(lib.Alt_CE_Get_NumPhases(self.handle))
 
+    @property
+    def conductors(self) -> int:
+        """Of each terminal."""
+        return int(lib.Alt_CE_Get_NumConductors(self.handle))
+
     def number(self, key: str) -> float:
         return float(lib.Obj_GetFloat64(self.handle, self._numbers[key]))
 
@@ -249,6 +254,10 @@ class Element:
         result = self.engine.integers
         lib.Obj_GetInt32Array(result.data, result.count, self.handle, self._numbers[key])
         return result.values()
+
+    def texts(self, key: str) -> list[str]:
+        self.active()
+        return str(self.engine.dss.Properties.Value(key)).lower().strip("[]").replace(",", " ").split()
 
     def linked(self, key: str) -> "Element | None":
         """The object that a property such as a line's "linecode" names."""
@@ -286,8 +295,7 @@ class Element:
 
     def terminals(self) -> list[list[int]]:
         """For each terminal, its conductors' places in `Engine.node_names`."""
-        element = self.active()
-        nodes, width = list(element.NodeRef()), element.NumConductors()
+        nodes, width = list(self.active().NodeRef()), self.conductors
         return [nodes[start : start + width] for start in range(0, len(nodes), width)]
 
     def is_open(self, terminal: int, conductor: int = 0) -> bool:

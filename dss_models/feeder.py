@@ -1,7 +1,9 @@
 """A model as its author wrote it: read, solved once and surveyed."""
 
+import copy
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -11,21 +13,26 @@ from opendssdirect import DSSException
 
 from dss_models import files
 from dss_models.bundled import BUNDLED, master_path
-from dss_models.engine import Element, Engine, EngineError, Sources
-from dss_models.errors import ModelError
-from dss_models.generators import LEAST_VMIN_PU, without_current_limit
+from dss_models.engine import Element, Engine, EngineError
+from dss_models.errors import ModelError, PointError
+from dss_models.findings import Findings
+from dss_models.generators import without_current_limit
+from dss_models.islands import Island, Unit, find_islands, full_name, grid_forming, stand_in, stand_in_name
 from dss_models.network import ROOT_3, Network
-from dss_models.points import listed, point_of
-from dss_models.ratings import Ratings
+from dss_models.points import listed, point_of, resolve
+from dss_models.ratings import Ratings, former_limit, limits_of, seasons_of
 from dss_models.script import Script
 from dss_models.state import Gauge, State
+from dss_models.syntax import quoted
+from dss_models.wiring import GENERATORS, MACHINES, SOURCES, Wiring, bus_of
+from dss_models.withdrawal import withdraw
 
 MAX_ITERATIONS = 200
 PROTECTION = ("relay", "recloser", "fuse")
 _CONTROL_ITERATIONS = 100
 _CONTROLS_OFF = -1
-_GRID_FORMING = 1
-_BAND_PU = (0.88, 1.10)
+# The lowest usual base, so that the tolerance is loose nowhere.
+_PROVISIONAL_KV = 0.12
 
 
 class Load(NamedTuple):
@@ -66,6 +73,7 @@ def _scaled_powers(engine: Engine) -> dict[str, complex]:
     loads = engine.elements("load")
     if engine.dss.Solution.LoadMult() == 1 and engine.dss.Solution.Year() == 0:
         return {load.name: complex(load.number("kw"), load.number("kvar")) for load in loads}
+    engine.rebuild()
     return {load.name: _power_in_matrix(load) for load in loads}
 
 
@@ -76,147 +84,253 @@ def _power_in_matrix(load: Element) -> complex:
     return complex(-load.admittance()[0, 1 if delta else -1].conjugate() * kv**2 * 1000 * phases)
 
 
-class Feeder:
-    """A bundled feeder by name, or a model by the path of its master file. Raises ModelError."""
+def _solve(engine: Engine) -> str:
+    """Returns why there is no solution, or ""."""
+    solution = engine.dss.Solution
+    solution.MaxIterations(max(MAX_ITERATIONS, solution.MaxIterations()))
+    solution.MaxControlIterations(max(_CONTROL_ITERATIONS, solution.MaxControlIterations()))
+    solution.Convergence(min(1e-4, solution.Convergence()))
+    if solution.ControlMode() != _CONTROLS_OFF:
+        engine.command("set controlmode=static")
+    if not engine.elements("vsource"):
+        engine.build_matrix()
+        return "it has no enabled Vsource"
+    if not (cause := engine.solve(controls=True)) or "inver" in cause.lower():
+        return cause
+    engine.rebuild()
+    return engine.solve(controls=True)
 
-    def __init__(self, name_or_master_path: str | os.PathLike[str]) -> None:
+
+def _without_base(engine: Engine) -> set[str]:
+    circuit, bus = engine.dss.Circuit, engine.dss.Bus
+    return {
+        bus.Name()
+        for index in range(circuit.NumBuses())
+        if circuit.SetActiveBusi(index) >= 0 and not bus.kVBase()
+    }
+
+
+class Feeder:
+    """A bundled feeder by name, or a model by the path of its master file. Raises ModelError.
+
+    `taken` names generators, PV or storage that the caller runs itself, and that are left out of the model.
+    `doubts` maps a check to the reason why no run on this model can vouch for it.
+    """
+
+    def __init__(self, name_or_master_path: str | os.PathLike[str], taken: Sequence[str] = ()) -> None:
         given = os.fspath(name_or_master_path)
         self.bundled = given.lower() in BUNDLED
         master = master_path(given.lower()) if self.bundled else _master(given)
         self.name = given.lower() if self.bundled else master.name
         self.script = Script(master)
         self.digest = self.script.digest
+        self._unbased: set[str] = set()
+        # The other islands, and their branches, where this stands for one island of the model.
+        self._others: list[Island] = []
+        self._outside: set[str] = set()
+        self._parts: dict[int, Feeder] = {}
         try:
-            self._survey(self.solved_engine())
+            self._open(taken)
         except (EngineError, DSSException) as error:
             raise ModelError(f"{master}: {error}") from None
 
-    def solved_engine(self) -> Engine:
-        """A new engine that holds the model at its base case."""
+    def _open(self, taken: Sequence[str]) -> None:
         engine, master = self.script.run(), self.script.master
         if not engine.dss.Basic.NumCircuits():
             raise ModelError(f"{master}: the model has no circuit; give the file that holds New Circuit")
         if not engine.elements("load"):
             raise ModelError(f"{master}: the model has no loads")
-        if not engine.elements("vsource"):
-            raise ModelError(f"{master}: the model has no solution: it has no enabled Vsource")
         if engine.option("cktmodel") != "multiphase":
             raise ModelError(f"{master}: positive-sequence models are not supported; give the multiphase one")
-        for inverter in engine.elements("pvsystem", "storage"):
-            if inverter.integer("controlmode") == _GRID_FORMING:
-                raise ModelError(
-                    f"{master}: {inverter.kind}.{inverter.name} is grid-forming, which is not supported; "
-                    "model the island's source as the Vsource"
-                )
-        solution = engine.dss.Solution
-        solution.MaxIterations(max(MAX_ITERATIONS, solution.MaxIterations()))
-        solution.MaxControlIterations(max(_CONTROL_ITERATIONS, solution.MaxControlIterations()))
-        solution.Convergence(min(1e-4, solution.Convergence()))
-        if engine.dss.Solution.ControlMode() != _CONTROLS_OFF:
-            engine.command("set controlmode=static")
-        if engine.solve(controls=True):
+        known = [full_name(unit) for unit in engine.elements("vsource", *GENERATORS)]
+        self.taken = [self._unit_named(text, known) for text in taken]
+        self._forming = [full_name(unit) for unit in grid_forming(engine)]
+        for unit in grid_forming(engine):
+            unit.edit(controlmode="gfl")
+        # Before the wiring is read, since a switch control or a relay acts only in a solve.
+        cause = _solve(engine)
+        if fault := self.script.traced(cause):
+            raise ModelError(fault)
+        self._wiring = wiring = Wiring(engine)
+        self.islands, self.units = find_islands(engine, wiring, self._forming, self.taken)
+        if not any(island.loads and island.sources for island in self.islands):
+            able = [name for island in self.islands if island.loads for name in island.could_form]
+            raise ModelError(
+                f"{master}: the model has no solution: it has no loads that are served, since no enabled Vsource, "
+                "Generator or grid-forming unit with energy reaches one"
+                + (f"; set controlmode=gfm on {listed(able, 3)}" if able else "")
+            )
+        if cause:  # Without a base, OpenDSS tests a node's relative change, which never settles near 0 V.
+            self._unbased = _without_base(engine)
+        if cause or any(island.former or island.spare for island in self.islands):
+            self._survey(engine := self.solved_engine(), Wiring(engine))
+        else:
+            self._survey(self._checked(engine, cause), wiring)
+
+    def _unit_named(self, text: str, known: list[str]) -> str:
+        wanted = files.fold(text.strip())
+        found = [name for name in known if wanted in (name, name.partition(".")[2])]
+        if len(found) != 1:
+            fault = (
+                "could be several units" if found else "is no enabled Vsource, Generator, PVSystem or Storage"
+            )
+            raise ModelError(f'"{text}" {fault} of {self.name} ({listed(found or known)})')
+        return found[0]
+
+    @property
+    def former(self) -> Unit | None:
+        """The generator or inverter that a Vsource stands for, where this is one island that has one."""
+        fed = [island for island in self.islands if island.sources]
+        return self.units.get(fed[0].former) if len(fed) == 1 else None
+
+    def around(self, points: Sequence[str]) -> "Feeder":
+        """Only the island that feeds these connection points. Raises PointError if there are several."""
+        fed = [island for island in self.islands if island.sources]
+        if len(fed) == 1 and _holds_voltage(fed[0]):
+            return self
+        numbers = {bus: number for number, island in enumerate(fed) for bus in island.buses}
+        places = [numbers.get(wired.bus) for wired, _ in resolve(self.network, self.name, points)]
+        used = [number for number in dict.fromkeys(places) if number is not None]
+        if len(used) > 1:
+            raise PointError(
+                f"the customers are in {len(used)} islands of {self.name}, and a run has one capacity: "
+                f"{'; '.join(str(fed[number]) for number in used[:6])}. Give a customer table for one island",
+                places.index(used[1]),
+            )
+        number = used[0] if used else next(n for n, island in enumerate(fed) if island.loads)
+        if not _holds_voltage(island := fed[number]):
+            raise PointError(
+                f"only current sources feed the customers, so nothing holds their voltage: {island}"
+            )
+        if number not in self._parts:
+            part = copy.copy(self)
+            part._others = [other for other in fed if other is not island]
+            part.islands = [other for other in self.islands if other is island or not other.sources]
+            part._outside = self._wiring.beyond({bus for each in part.islands for bus in each.buses})
+            part._survey(engine := part.solved_engine(), Wiring(engine))
+            self._parts[number] = part
+        return self._parts[number]
+
+    def solved_engine(self) -> Engine:
+        """A new engine that holds the model at its base case, with a Vsource for each unit that forms an island."""
+        engine = self.script.run()
+        formers = [island.former for island in self.islands if island.former]
+        gone = {*formers, *self._outside, *(name for island in self.islands for name in island.spare)}
+        far = {bus for other in self._others for bus in other.buses}
+        gone.update(f"load.{name}" for other in self._others for name in other.loads)
+        gone.update(name for name, unit in self.units.items() if unit.bus in far)
+        if gone or self._unbased:
+            engine.build_matrix()
+            for unit in engine.elements(*GENERATORS):
+                if full_name(unit) in formers:
+                    stand_in(engine, unit)
+            # A relay that made the islands may now have no current to open on. And a line's end that is closed
+            # onto nothing would make the matrix singular.
+            for line in engine.elements("line"):
+                opened, ends = self._wiring.opened.get(line.name, ((), ()))
+                for terminal, conductor in opened:
+                    for end in {terminal, *(number for number, bus in enumerate(ends, 1) if bus in far)}:
+                        line.active().Open(end, conductor)
+            withdraw(engine, gone)
+            engine.build_matrix()
+            for name in self._unbased.intersection(engine.dss.Circuit.AllBusNames()):
+                engine.command(f"setkvbase bus={quoted(name)} kvln={_PROVISIONAL_KV}")
             engine.rebuild()
-            if cause := engine.solve(controls=True):
-                raise ModelError(f"{master}: the model has no solution: {cause}")
+        return self._checked(engine, _solve(engine))
+
+    def _checked(self, engine: Engine, cause: str) -> Engine:
         solved_hz = engine.dss.Solution.Frequency()
         for source in engine.elements("vsource"):
-            if not math.isclose(source_hz := source.number("frequency"), solved_hz):
-                raise ModelError(
-                    f"{master}: the model has no solution: its source runs at {source_hz:g} Hz and its "
-                    f"circuit at {solved_hz:g} Hz; put Set DefaultBaseFrequency before New Circuit"
+            if not cause and not math.isclose(source_hz := source.number("frequency"), solved_hz):
+                cause = (
+                    f"its source runs at {source_hz:g} Hz and its circuit at {solved_hz:g} Hz; "
+                    "put Set DefaultBaseFrequency before New Circuit"
                 )
-        if not np.isfinite(volts := engine.phasors()).all() or not volts.any():
-            raise ModelError(f"{master}: the model has no solution: its voltages are all zero or not finite")
+        if not cause and not (np.isfinite(volts := engine.phasors()).all() and volts.any()):
+            cause = "its voltages are all zero or not finite"
+        if cause:
+            raise ModelError(f"{self.script.master}: the model has no solution: {cause}")
         return engine
 
-    def _survey(self, engine: Engine) -> None:
-        names, volts = engine.node_names(), engine.phasors()
-        source_kw, source_kvar, _ = Sources(engine, engine.elements("vsource")[0]).read()
+    def _survey(self, engine: Engine, wiring: Wiring) -> None:
+        names, volts = wiring.names, engine.phasors()
+        # Such as the utility, behind the open switch that made the island.
+        idle = [island for island in self.islands if island.sources and not island.loads and not self._others]
+        idle_buses = {bus for island in idle for bus in island.buses}
+        source_kva = -sum(
+            source.drawn_kva()
+            for source in engine.elements(*SOURCES)
+            if bus_of(names[max(source.terminals()[0])]) not in idle_buses
+        )
         losses_kw = float(np.ravel(engine.dss.Circuit.Losses())[0].real) / 1000
-        loading = Ratings(engine, self.script.stated).worst()
+        self._find_limits(engine)
+        loading = Ratings(engine, self.limits).worst()
+        found = Findings()
+        found.of_script(self.script, [full_name(unit) for unit in engine.elements(*MACHINES)])
+        if seasons := seasons_of(engine, self.script.stated):
+            which = (
+                f"number {seasons[0]}, counted from 0"
+                if len(seasons) == 1
+                else "the lowest that can be selected"
+            )
+            found.warnings.append(f"seasonal ratings are on, and each branch is judged on {which}")
         protected = bool(engine.elements(*PROTECTION))
-        unlimited = [f"{unit.kind}.{unit.name}" for unit in without_current_limit(engine)]
+        unlimited = [full_name(unit) for unit in without_current_limit(engine)]
         in_bus_order = engine.dss.Circuit.AllNodeNames()
-        engine.rebuild()
         powers = _scaled_powers(engine)
-        self.network = network = Network(engine, dict(zip(names, volts.tolist(), strict=True)))
+        loaded = dict(zip(names, volts.tolist(), strict=True))
+        self.network = network = Network(engine, wiring, loaded, self._unbased)
 
         faults = {name: network.fault_of(name) for name in network.loads}
         self.loads = tuple(
-            Load(
-                name,
-                wired.spec.removesuffix(".0"),
-                powers[name].real,
-                powers[name].imag,
-                point_of(network, name),
-            )
+            Load(name, wired.spec.removesuffix(".0"), powers[name].real, powers[name].imag, point_of(network, name))
             for name, wired in network.loads.items()
             if not faults[name]
-        )
-        if not self.loads:
+        )  # fmt: skip
+        if not self.loads and not self._others:
             name, fault = next(iter(faults.items()))
             raise ModelError(
                 f'{self.script.master}: the model has no loads that are served ("{name}": {fault})'
             )
 
-        judged = list(dict.fromkeys([*network.sites, *(network.loads[load.name].bus for load in self.loads)]))
-        gauge = Gauge([network.buses[name] for name in judged], names, len(network.sites))
-        state = State(gauge, volts.tobytes(), source_kw, source_kvar, [])
-        warnings = [*self.script.warnings, *_model_warnings(network, faults, protected)]
-        if unlimited:
-            warnings.append(
-                f"vminpu is raised to {LEAST_VMIN_PU}, so that no unit gives many times its rated current in a "
-                f"sag: {listed(unlimited, 3)}"
-            )
-        warnings += _limit_warnings(state, judged, loading)
+        sites = [site for site in network.sites if site not in idle_buses]
+        judged = list(dict.fromkeys([*sites, *(network.loads[load.name].bus for load in self.loads)]))
+        gauge = Gauge([network.buses[name] for name in judged], names, len(sites))
+        state = State(gauge, volts.tobytes(), source_kva.real, source_kva.imag, [])
+        found.of_network(network, faults)
+        found.name(
+            "sources that reach no load are left out", [name for each in idle for name in each.sources]
+        )
+        found.name(
+            "only the customers' island is judged, and these are left out", list(map(str, self._others))
+        )
+        found.of_islands(self.islands, self._forming, self.taken)
+        found.of_units(unlimited, protected)
+        found.of_limits(state, judged, loading)
+        self.doubts = found.doubts
         bases_v = network.stated_base_v | {name: bus.base_v for name, bus in network.buses.items()}
-        magnitudes_v = dict(zip(names, np.abs(volts).tolist(), strict=True))
-        voltages_pu = {
-            node: magnitudes_v[node] / (bases_v[node.partition(".")[0]] or math.inf) for node in in_bus_order
-        }
+        voltages_pu = {node: abs(loaded[node]) / (bases_v[bus_of(node)] or math.inf) for node in in_bus_order}
         self.base_case = BaseCase(
-            len(faults), len(in_bus_order), source_kw, source_kvar, losses_kw,
-            state.v_min_pu, state.v_max_pu, warnings, voltages_pu,
+            len(faults), len(in_bus_order), state.source_kw, state.source_kvar, losses_kw,
+            state.v_min_pu, state.v_max_pu, found.warnings, voltages_pu,
         )  # fmt: skip
 
-
-def _model_warnings(network: Network, faults: dict[str, str], protected: bool) -> list[str]:
-    warnings = []
-    if unserved := [f'"{name}": {fault}' for name, fault in faults.items() if fault]:
-        warnings.append(f"loads that are not served, and cannot be customers: {listed(unserved, 3)}")
-    rebased = [bus for bus in network.buses.values() if bus.base_v != network.stated_base_v[bus.name]]
-    for stated, word in (
-        (False, "no voltage base"),
-        (True, "a voltage base that their supply does not have"),
-    ):
-        buses = [bus for bus in rebased if bool(network.stated_base_v[bus.name]) == stated]
-        if buses:
-            shown = listed([f"{bus.name} at {bus.base_v * ROOT_3 / 1000:.4g} kV" for bus in buses], 3)
-            warnings.append(f"buses with {word} take theirs from the source and transformer ratings: {shown}")
-    if network.idle_sources:
-        warnings.append(f"sources that reach no load are left out: {listed(network.idle_sources, 3)}")
-    if network.source_count > 1:
-        warnings.append(
-            f"the model has {network.source_count} sources: the capacity is judged on their sum, "
-            "and neither the sag nor the trip timers can be worked out"
-        )
-    if protected:
-        warnings.append("relays, reclosers and fuses stay as they are in the base case, and never operate")
-    return warnings
+    def _find_limits(self, engine: Engine) -> None:
+        stated = self.script.stated
+        self.limits = limits_of(engine, stated)
+        formers = {
+            stand_in_name(island.former): self.units[island.former]
+            for island in self.islands
+            if island.former
+        }
+        for source in engine.elements("vsource"):
+            unit = formers.get(source.name)
+            if unit and unit.kva and unit.name not in self.taken:
+                kind, _, name = unit.name.partition(".")
+                # A Generator that states no kVA has OpenDSS's 120% of its kW.
+                if kind != "generator" or stated.of(kind, name).keys() & {"kva", "mva"}:
+                    self.limits["vsource", source.name] = unit.name, former_limit(source, unit.kva)
 
 
-def _limit_warnings(state: State, buses: list[str], loading: tuple[float, str] | None) -> list[str]:
-    warnings = []
-    low, high = _BAND_PU
-    for broken, value, at in (
-        (state.v_min_pu < low, state.v_min_pu, state.bus_v_min_pu.argmin()),
-        (state.v_max_pu > high, state.v_max_pu, state.bus_v_max_pu.argmax()),
-    ):
-        if broken:
-            warnings.append(
-                f"the base case is already outside {low:.2f} to {high:.2f} pu: "
-                f'{value:.3f} pu at bus "{buses[at]}"'
-            )
-    if loading and loading[0] > 1:
-        warnings.append(f"the base case already loads {loading[1]} to {loading[0]:.1%} of its stated rating")
-    return warnings
+def _holds_voltage(island: Island) -> bool:
+    return not all(source.startswith("isource.") for source in island.sources)

@@ -60,9 +60,13 @@ def find(folder: Path, name: str) -> Path | None:
     return place
 
 
+def is_full(name: str) -> bool:
+    return re.match(r"[A-Za-z]:|[\\/]", name) is not None
+
+
 def find_moved(folder: Path, name: str) -> Path | None:
     """For a full path on another machine, the file under `folder` that matches most of its end."""
-    if not re.match(r"[A-Za-z]:|[\\/]", name):
+    if not is_full(name):
         return None
     parts = re.split(r"[\\/]+", name)
     found = (find(folder, "/".join(parts[start:])) for start in range(1, len(parts)))

@@ -9,20 +9,22 @@ import cmath
 import itertools
 import math
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 
+from dss_models.bases import SNAP, Level, near
 from dss_models.engine import Element, Engine
 from dss_models.errors import ModelError
-from dss_models.wiring import GENERATORS, SOURCES, TRANSFORMERS, Wiring, bus_of
+from dss_models.wiring import MACHINES, SOURCES, TRANSFORMERS, Wiring, bus_of
 
 ROOT_3 = math.sqrt(3)
 METERS = ("monitor", "energymeter", "sensor")
+# A converter can be all that feeds a bus.
+_IDLE = [kind for kind in MACHINES if kind != "vsconverter"]
 _DEAD_V = 5.0
 # Winding ratings lie up to 11% from the system's (13.8 and 12.47 kV); the nearest wrong base, 240 V for
 # 208 V, lies 13% away.
 _BASE_TOLERANCE = 0.12
-# How far line charging and magnetising current can move an unloaded voltage.
-_SNAP = 0.06
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,7 +52,7 @@ class Bus:
         if self.reference is None and 0 in (one, other):
             return self.base_v
         span = abs(self.phases.get(one, 0) - self.phases.get(other, 0))
-        return self.base_v * next((exact for exact in (1, ROOT_3, 2) if _near(span, exact, _SNAP)), span)
+        return self.base_v * next((exact for exact in (1, ROOT_3, 2) if near(span, exact, SNAP)), span)
 
     def applicable(self) -> list[tuple[int, int]]:
         """The pairs of nodes whose voltages IEEE 1547 judges."""
@@ -95,7 +97,7 @@ def _connection(load: Element, names: list[str]) -> Connection:
 
 def _unloaded_volts(engine: Engine) -> dict[str, complex]:
     names = engine.node_names()
-    idle = engine.elements("load", "isource", "indmach012", "vccs", *GENERATORS, *METERS)
+    idle = engine.elements("load", "isource", *_IDLE, *METERS)
     for element in engine.elements("capacitor", "fault"):
         nodes = [names[node] for terminal in element.terminals() for node in terminal if node]
         # A Fault is also the usual way to model the resistor that grounds a neutral.
@@ -120,14 +122,14 @@ def _unloaded_volts(engine: Engine) -> dict[str, complex]:
     return dict(zip(engine.node_names(), engine.phasors().tolist(), strict=True))
 
 
-def _rated_volts(engine: Engine) -> list[float]:
-    kvs = {source.number("basekv") for source in engine.elements("vsource")}
-    kvs.update(kv for transformer in engine.elements(*TRANSFORMERS) for kv in transformer.numbers("kvs"))
-    return sorted(1000 * kv / divisor for kv in kvs for divisor in (1, ROOT_3))
-
-
-def _near(value: float, target: float, tolerance: float = _BASE_TOLERANCE) -> bool:
-    return abs(value - target) <= tolerance * target
+def _rated_volts(engine: Engine, names: list[str], zones: dict[str, int]) -> dict[int, set[float]]:
+    """For each voltage level, what the rating of each source and winding could mean from phase to neutral."""
+    rated: dict[int, set[float]] = defaultdict(set)
+    for element in engine.elements("vsource", *TRANSFORMERS):
+        kvs = [element.number("basekv")] if element.kind == "vsource" else element.numbers("kvs")
+        for kv, nodes in zip(kvs, element.terminals(), strict=False):
+            rated[zones.get(bus_of(names[max(nodes)]), 0)] |= {1000 * kv, 1000 * kv / ROOT_3}
+    return rated
 
 
 def _per_unit(phases: dict[int, complex], *, three_wire: bool) -> tuple[float, dict[int, complex]]:
@@ -136,8 +138,8 @@ def _per_unit(phases: dict[int, complex], *, three_wire: bool) -> tuple[float, d
     sizes = [span / ROOT_3 for span in spans] if three_wire and spans else list(map(abs, phases.values()))
     unit_v = min(size for size in sizes if size > max(sizes) / 4)
     # A high leg is √3 times the others, two halves of one winding are 2 apart, and two circuits 0.
-    regular = all(any(_near(size, exact * unit_v, _SNAP) for exact in (1, ROOT_3)) for size in sizes) and all(
-        span < _SNAP * unit_v or any(_near(span, exact * unit_v, _SNAP) for exact in (1, ROOT_3, 2))
+    regular = all(any(near(size, exact * unit_v, SNAP) for exact in (1, ROOT_3)) for size in sizes) and all(
+        span < SNAP * unit_v or any(near(span, exact * unit_v, SNAP) for exact in (1, ROOT_3, 2))
         for span in spans
     )
     if regular or len(phases) > 3:
@@ -148,37 +150,39 @@ def _per_unit(phases: dict[int, complex], *, three_wire: bool) -> tuple[float, d
 
 
 class Network:
-    """`loaded` is each node's voltage in the base case. The engine is of no use afterwards."""
+    """`loaded` is each node's voltage in the base case. The engine is of no use afterwards.
 
-    def __init__(self, engine: Engine, loaded: dict[str, complex]) -> None:
-        names = engine.node_names()
+    The buses in `unbased` have a voltage base only so that the base case could be solved.
+    """
+
+    def __init__(
+        self, engine: Engine, wiring: Wiring, loaded: dict[str, complex], unbased: Collection[str]
+    ) -> None:
+        names = wiring.names
         self.loads = {load.name: _connection(load, names) for load in engine.elements("load")}
         self._load_volts: dict[str, list[tuple[Connection, float]]] = defaultdict(list)
         for load in engine.elements("load"):
             wired = self.loads[load.name]
             self._load_volts[wired.bus].append((wired, load.number("kv") * wired.volts_per_kv))
         self._switched_off = {load.name for load in engine.elements("load") if load.is_open(1)}
-        self._wiring = wiring = Wiring(engine)
-        # Such as the utility, behind the open switch that made the island.
-        self.idle_sources = wiring.idle_sources
-        sources = [
-            source
-            for source in engine.elements(*SOURCES)
-            if source.kind != "vsource" or source.name not in self.idle_sources
-        ]
+        self._wiring = wiring
+        sources = engine.elements(*SOURCES)
         self.source_count = len(sources)
-        sites = [bus_of(names[max(site.terminals()[0])]) for site in sources + engine.elements(*GENERATORS)]
+        sites = [bus_of(names[max(site.terminals()[0])]) for site in sources + engine.elements(*MACHINES)]
         source_coil = [names[terminal[0]] for terminal in sources[0].terminals()]
         self.stated_base_v: dict[str, float] = {}
         self.coordinates: dict[str, tuple[float, float]] = {}
         for index, name in enumerate(engine.dss.Circuit.AllBusNames()):
             engine.dss.Circuit.SetActiveBusi(index)
-            self.stated_base_v[name] = 1000 * engine.dss.Bus.kVBase()
+            self.stated_base_v[name] = 0.0 if name in unbased else 1000 * engine.dss.Bus.kVBase()
             if engine.dss.Bus.Coorddefined():
                 self.coordinates[name] = (engine.dss.Bus.X(), engine.dss.Bus.Y())
         self.branches = wiring.branches
         self._distances_km = wiring.distances_km()
-        self._rated_v = _rated_volts(engine)
+        self._zones = wiring.zones()
+        self._zone_v = _rated_volts(engine, names, self._zones)
+        self._rated_v = sorted(set().union(*self._zone_v.values()))
+        self._levels: dict[tuple[int, float], tuple[Level, list[str]]] = {}
         has_isource = bool(engine.elements("isource"))
         unloaded = _unloaded_volts(engine)
 
@@ -193,6 +197,13 @@ class Network:
                 bus = self._bus(name, {node: loaded[node] for node in own}, nominal=False)
             if bus:
                 self.buses[name] = bus
+        # A bus of each voltage level whose base is a guess.
+        self.unsure_bases = []
+        for level, members in self._levels.values():
+            base_v, unsure = level.base()
+            self.unsure_bases += members[:1] * unsure
+            if base_v != level.stated_v:
+                self.buses.update((name, replace(self.buses[name], base_v=base_v)) for name in members)
         self.sites = tuple(site for site in dict.fromkeys(sites) if site in self.buses)
         # The nominal voltage across each phase of the first source.
         self.source_v = self._across_v(*source_coil)
@@ -230,16 +241,31 @@ class Network:
             )
 
         stated = based_on(self.stated_base_v[name])
+        if nominal and near(unit_v, stated.base_v, _BASE_TOLERANCE):
+            self._note_level(stated, unit_v)
+            return stated
         # Where the loads bear the stated base out, it is the transformer that is wrong, and the voltage low.
-        if stated.base_v and (not nominal or _near(unit_v, stated.base_v) or self._loads_agree(stated)):
+        if stated.base_v and (not nominal or self._loads_agree(stated)):
             return stated
         at = bisect.bisect(self._rated_v, unit_v)
         rated_v = min(self._rated_v[max(at - 1, 0) : at + 1], key=lambda value: abs(value - unit_v))
-        return based_on(rated_v if _near(unit_v, rated_v, _SNAP) else unit_v)
+        return based_on(rated_v if near(unit_v, rated_v, SNAP) else unit_v)
+
+    def _note_level(self, bus: Bus, supply_v: float) -> None:
+        key = self._zones[bus.name], bus.base_v
+        if key not in self._levels:
+            self._levels[key] = Level(bus.base_v, sorted(self._zone_v[key[0]])), []
+        level, members = self._levels[key]
+        members.append(bus.name)
+        level.supply_v.append(supply_v)
+        for wired, rated_v in self._load_volts[bus.name]:
+            # A rating far from both, such as between phases for a load to ground, says nothing of either.
+            if near(rated_v, coil_v := bus.nominal_v(*wired.coils()[0]), 1.5 * _BASE_TOLERANCE) and coil_v:
+                level.loads_v.append(bus.base_v * rated_v / coil_v)
 
     def _loads_agree(self, bus: Bus) -> bool:
         loads = self._load_volts[bus.name]
-        return bool(loads) and all(_near(v, bus.nominal_v(*wired.coils()[0]), 0.05) for wired, v in loads)
+        return bool(loads) and all(near(v, bus.nominal_v(*wired.coils()[0]), 0.05) for wired, v in loads)
 
     def fault_of(self, load: str) -> str:
         """Why a load of the model is not served, or ""."""

@@ -57,6 +57,7 @@ class Plant:
             raise ModelError(f"overload must be a positive number, not {overload}")
         if not 0 < knee_pu <= 1:
             raise ModelError(f"knee_pu must be above 0 and at most 1, not {knee_pu}")
+        feeder = feeder.around(points)
         network = feeder.network
         self.feeder, self.controls, self.overload, self.knee_pu = feeder, controls, overload, knee_pu
         self.points = resolve(network, feeder.name, points)

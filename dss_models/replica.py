@@ -28,6 +28,7 @@ class Replica:
         self, feeder: Feeder, points: Sequence[str], *, controls: bool = True, overload: float = 1.2,
         knee_pu: float = 0.85,
     ) -> None:  # fmt: skip
+        feeder = feeder.around(points)
         network = feeder.network
         self.feeder, self.knee_pu = feeder, knee_pu
         self.points = resolve(network, feeder.name, points)

@@ -6,18 +6,21 @@ nothing is left that writes a file, starts a program or loads a library. Data fi
 lie in a temporary folder only while an engine reads them.
 """
 
+import difflib
 import functools
 import hashlib
+import json
 import os
 import re
 import tempfile
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
-from dss_models import files
+from dss_models import files, mending
 from dss_models.engine import Engine, EngineError, confined, properties, vocabulary
 from dss_models.errors import ModelError
-from dss_models.ratings import Stated
+from dss_models.stated import Stated
 from dss_models.syntax import Parameter, bare, expand, parameters, quoted, without_block_comments
 
 # Kept as they stand. A command that is neither here nor in Script._take only reports, and is left out.
@@ -46,6 +49,11 @@ _COORDINATES = ("buscoords", "latlongcoords")
 _VARIABLE = re.compile(r"(?<![^\s,=|(\[{\"'])@[^\s,=|.^)\]}\"']+")
 _DEEPEST_REDIRECT = 50
 _DUPLICATE_ELEMENT = 266
+_BUILDS_MATRIX = ("solve", "calcvoltagebases", "buildy", "allocateloads")
+_SHAPED_MODES = {"da": "daily", "d": "daily", "du": "duty"}
+_AT_FAULT = re.compile(
+    r'\b(line|reactor|transformer|autotrans|capacitor|vsource)(?: "|\.)([^\s"]*[^\s".:,])', re.I
+)
 
 
 @functools.cache
@@ -65,7 +73,10 @@ def _named(given: list[Parameter], names: tuple[str, ...], what: str) -> Iterato
             following = names.index(last) + 1 if last else 0
             name = names[following] if following < len(names) else None
         if name is None:
-            raise ModelError(f'"{word or bare(value)}" is not {what}')
+            near = "".join(
+                f'; is "{each}" meant?' for each in difflib.get_close_matches(word, names, 1, 0.75)
+            )
+            raise ModelError(f'"{word or bare(value)}" is not {what}{near}')
         last = name
         yield name, value
 
@@ -74,11 +85,31 @@ def _joined(given: list[Parameter]) -> str:
     return " ".join(f"{name}={value}" if name else value for name, value in given)
 
 
+def _moved_paths(master: Path) -> dict[str, Path]:
+    """A copy of a model says, in a file beside its master, where the files that it names in full now are."""
+    with suppress(OSError, ValueError, AttributeError, TypeError):
+        paths = json.loads(master.with_name(f"{master.name}.paths.json").read_bytes())
+        return {name: master.parent / path for name, path in paths.items()}
+    return {}
+
+
 class Script:
     def __init__(self, master: Path) -> None:
         self.master = master
         self.warnings: list[str] = []
         self.stated = Stated()
+        # Whose shapes the model asks to follow: "daily", "yearly", "duty" or "".
+        self.mode = ""
+        # The units whose behaviour lies in a library, as "generator.name".
+        self.user_models: set[str] = set()
+        # Every file that was read, and what each full path in the model was found as.
+        self.files: list[Path] = []
+        self.full_paths: dict[str, Path] = {}
+        # The elements of zero impedance that were given a micro-ohm, each with its line. Known once it has run.
+        self.ideal: dict[str, str] = {}
+        self._moved = _moved_paths(master)
+        self._defined: dict[tuple[str, str], str] = {}
+        self._unmended = False
         self._commands: list[tuple[str, str]] = []
         self._data: dict[str, bytes] = {}
         self._hash = hashlib.sha256()
@@ -86,7 +117,6 @@ class Script:
         self._reading: list[Path] = []
         self._folder = master.parent
         self._kind = self._name = self._place = ""
-        self._mode_named = False
         try:
             self._read(master)
         except ModelError as error:
@@ -100,34 +130,80 @@ class Script:
             for name, data in self._data.items():
                 Path(folder, name).write_bytes(data)
             engine.dss.Basic.DataPath(os.fsencode(folder))
-            for place, command in self._commands:
-                try:
-                    engine.command(command)
-                except EngineError as error:
-                    if error.number == _DUPLICATE_ELEMENT:
-                        # OpenDSS on Windows warns, and takes the second definition as an edit.
-                        self._warn(f"{command.split()[1]} is defined again", place)
-                        engine.command(command.replace("new", "edit", 1))
-                    elif command.startswith(_COORDINATES):
-                        self._warn(str(error), place)
-                    elif command != "solve":  # The base case's own solve decides whether there is a solution.
-                        raise ModelError(f"{place}: {error}") from None
+            if self._unmended:
+                self._commands, self._unmended = list(self._mended(engine)), False
+            else:
+                for place, command in self._commands:
+                    self._give(engine, place, command)
         return engine
+
+    def _mended(self, engine: Engine) -> Iterator[tuple[str, str]]:
+        """Give every command, and before each solve those that mend what has no impedance. Yields all that it gave."""
+        edited = False
+        for place, command in [*self._commands, ("", "")]:
+            solves = not command or command.startswith(_BUILDS_MATRIX)
+            if solves and edited and engine.dss.Basic.NumCircuits():
+                for element, settings in list(mending.ideal_branches(engine)):
+                    name = f"{element.kind}.{element.name}"
+                    defined = self._defined.get((element.kind, element.name), place)
+                    self.ideal[name] = defined
+                    self._give(engine, defined, edit := f"edit {quoted(name)} {settings}")
+                    yield defined, edit
+            edited = not solves
+            self._give(engine, place, command)
+            yield place, command
+
+    def _give(self, engine: Engine, place: str, command: str) -> None:
+        try:
+            engine.command(command)
+        except EngineError as error:
+            if error.number == _DUPLICATE_ELEMENT:
+                # OpenDSS on Windows warns, and takes the second definition as an edit.
+                self._warn(f"{command.split()[1]} is defined again", place)
+                engine.command(command.replace("new", "edit", 1))
+            elif command.startswith(_COORDINATES):
+                self._warn(str(error), place)
+            elif command.startswith(_BUILDS_MATRIX) and (fault := self.traced(str(error))):
+                raise ModelError(fault) from None
+            elif command != "solve":  # The base case's own solve decides whether there is a solution.
+                raise ModelError(f"{place}: {error}") from None
+
+    def traced(self, complaint: str) -> str:
+        """If a solve stumbled on one element's impedance, the line that defines it and the cause. Otherwise ""."""
+        for kind, name in _AT_FAULT.findall(complaint.lower()) if "inver" in complaint.lower() else ():
+            if place := self._defined.get((kind, name)):
+                return (
+                    f"{place}: the impedance of {kind}.{name} is zero on some phase or winding, or not valid"
+                )
+        return ""
 
     def _warn(self, message: str, place: str = "") -> None:
         if (warning := f"{place or self._place}: {message}") not in self.warnings:
             self.warnings.append(warning)
+
+    def _warn_once(self, message: str) -> None:
+        if not any(warning.endswith(message) for warning in self.warnings):
+            self._warn(message)
 
     def _bytes(self, path: Path) -> bytes:
         try:
             data = path.read_bytes()
         except OSError as error:
             raise ModelError(f'cannot read "{path.name}": {error.strerror}') from None
+        self.files.append(path)
         self._hash.update(hashlib.sha256(data).digest())
         return data
 
     def _find(self, word: str) -> Path:
         name = bare(word)
+        return self._noted(name, self._moved.get(name) or self._search(name))
+
+    def _noted(self, name: str, path: Path) -> Path:
+        if files.is_full(name):
+            self.full_paths[name] = path
+        return path
+
+    def _search(self, name: str) -> Path:
         for folder in (self._folder, self._reading[-1].parent):
             for spelling in (name, f"{name}.dss"):
                 if (path := files.find(folder, spelling)) and path.is_file():
@@ -146,6 +222,9 @@ class Script:
         shown = os.path.normpath(path)
         for number, line in without_block_comments(lines):
             self._place = f"{shown}, line {number}"
+            if "2." in line and (renamed := mending.todays_classes(line)) != line:
+                line = renamed
+                self._warn_once("classes such as PVSystem2 are read as today's, without the 2")
             if given := parameters(re.sub(r"^\s*~", "~ ", line) if "~" in line else line):
                 self._take(given)
         self._reading.pop()
@@ -216,9 +295,9 @@ class Script:
         return text if parameters(text) == [("", text)] else quoted(bare(text))
 
     def _change_folder(self, word: str) -> None:
-        folder = files.find(self._folder, bare(word))
+        folder = self._moved.get(bare(word)) or files.find(self._folder, bare(word))
         if folder and folder.is_dir():
-            self._folder = folder
+            self._folder = self._noted(bare(word), folder)
 
     def _select(self, target: str) -> None:
         kind, dot, name = target.partition(".")
@@ -236,9 +315,22 @@ class Script:
                 self._select(bare(value))
             elif name in ("class", "type"):
                 self._kind = bare(value).lower()
-            elif name == "mode" and not bare(value).lower().startswith("s") and not self._mode_named:
-                self._mode_named = True
-                self._warn(f"mode={bare(value)} is set aside: every solve is a snapshot, without load shapes")
+            elif name == "seasonrating":
+                self.stated.seasonal = bare(value).lower().startswith(("y", "t"))
+            elif name == "seasonsignal":
+                self.stated.signal = files.fold(bare(value))
+            elif name == "mode":
+                self._set_mode(bare(value).lower())
+
+    def _set_mode(self, mode: str) -> None:
+        # A closing snapshot or fault study does not unsay that the units have shapes to follow.
+        if shaped := _SHAPED_MODES.get(mode[:2]) or ("yearly" if mode.startswith("y") else ""):
+            self.mode = shaped
+            self._warn_once(
+                f"mode={shaped}: PV, storage and generators follow their shapes, and loads do not"
+            )
+        elif not mode.startswith("s"):
+            self._warn_once(f"mode={mode} is set aside: every solve is a power flow")
 
     def _edit(self, command: str, target: str, given: list[Parameter]) -> None:
         if target:
@@ -246,8 +338,21 @@ class Script:
         if not self._kind:
             raise ModelError("there is no circuit or element yet for this line to edit")
         kept = []
-        for name, value in _named(given, _property_names(self._kind), f"a property of {self._kind}"):
-            if name in _LIBRARIES:
+        names, unit = _property_names(self._kind), f"{self._kind}.{files.fold(self._name)}"
+        if command == "new":
+            self._defined[self._kind, files.fold(self._name)] = self._place
+        given = [(word and self._renamed(word), value) for word, value in given]
+        for name, value in _named(given, names, f"a property of {self._kind}"):
+            self._unmended = self._unmended or mending.may_be_ideal(self._kind, name, value)
+            if name == "like" and f"{self._kind}.{files.fold(bare(value))}" in self.user_models:
+                self.user_models.add(unit)
+            if name == "model" and mending.is_user_model(self._kind, value):
+                self.user_models.add(unit if command != "batchedit" else f"{self._kind}.*")
+                kept.append((name, "1"))
+            elif name == "model":
+                self.user_models.discard(unit)
+                kept.append((name, value))
+            elif name in _LIBRARIES:
                 if bare(value).lower() != "none":
                     self._warn(f'the library "{bare(value)}" was not loaded')
             elif name in _DATA_FILES:
@@ -265,6 +370,11 @@ class Script:
         self._emit(
             f"{command} {quoted(target if new_circuit else f'{self._kind}.{self._name}')} {_joined(kept)}"
         )
+
+    def _renamed(self, word: str) -> str:
+        if (name := mending.todays_property(self._kind, word)) != word:
+            self._warn_once(f"{self._kind}'s {word} is read as {name}, its name today")
+        return name
 
     def _array(self, value: str) -> str:
         """Any array may be given as (file=name column=2), (sngfile=name) or (dblfile=name)."""

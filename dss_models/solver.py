@@ -46,9 +46,6 @@ class Solver:
         self.feeder, self._knee_pu = feeder, knee_pu
         self.engine = engine = feeder.solved_engine()
         self._take_over_controls(switching)
-        for source in engine.elements("vsource"):
-            if source.name in feeder.network.idle_sources:
-                source.disable()
         for unit in without_current_limit(engine):
             unit.edit(vminpu=LEAST_VMIN_PU)
         self._loads = LoadBatch(self._connect(points, knee_pu))
@@ -127,7 +124,7 @@ class Solver:
 
     @functools.cached_property
     def ratings(self) -> Ratings:
-        return Ratings(self.engine, self.feeder.script.stated)
+        return Ratings(self.engine, self.feeder.limits)
 
     def _read_positions(self) -> Positions:
         taps = (tuple(regulator.numbers("taps")) for regulator in self._regulators)

@@ -2,7 +2,7 @@
 
 import heapq
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable
 
 from dss_models.engine import Element, Engine
 
@@ -10,7 +10,11 @@ from dss_models.engine import Element, Engine
 _KM = (1.0, 1.609344, 0.3048, 1.0, 1e-3, 0.3048e-3, 2.54e-5, 1e-5, 1e-6)
 SOURCES = ("vsource", "isource")
 GENERATORS = ("generator", "pvsystem", "storage")
+# All that can give power without being a source. Their buses are sites.
+MACHINES = (*GENERATORS, "indmach012", "vccs", "vsconverter")
 TRANSFORMERS = ("transformer", "autotrans")
+_WIRED = ("line", "reactor", "capacitor", "fault", "upfc")
+BRANCHES = (*_WIRED, *TRANSFORMERS)
 
 
 def bus_of(node: str) -> str:
@@ -38,14 +42,6 @@ class _Groups:
         return node
 
 
-def _conductors(element: Element, terminals: list[list[int]]) -> Iterator[tuple[int, int]]:
-    if len(terminals) == 2:
-        any_open = element.is_open(1) or element.is_open(2)
-        for conductor, pair in enumerate(zip(terminals[0], terminals[1], strict=True), 1):
-            if not (any_open and (element.is_open(1, conductor) or element.is_open(2, conductor))):
-                yield pair
-
-
 def _length_km(line: Element) -> float:
     unit = line.integer("units")
     if not unit and (code := line.linked("linecode")):
@@ -57,24 +53,29 @@ class Wiring:
     """The sets hold nodes by name, as "bus.node"."""
 
     def __init__(self, engine: Engine) -> None:
-        self._names = names = engine.node_names()
+        self.names = names = engine.node_names()
         self._wires: list[tuple[int, int]] = []
         self._coils: list[tuple[int, int]] = []
         self._couplings: list[tuple[int, int]] = []
         self._stars: list[int] = []
         self._origins: list[int] = []
+        self._nodes: dict[str, set[int]] = {}
+        self._phases: list[int] = []
+        self._windings: list[tuple[int, int]] = []
+        # For each line that is open anywhere: each open (terminal, conductor), and its two buses.
+        self.opened: dict[str, tuple[list[tuple[int, int]], list[str]]] = {}
         # (bus, bus, km) for every closed branch.
         self.branches: list[tuple[str, str, float]] = []
-        for element in engine.elements("line", "reactor", "capacitor", "fault", "upfc"):
+        for element in engine.elements(*_WIRED):
             self._add_branch(element)
         for element in engine.elements(*TRANSFORMERS):
             self._add_transformer(element)
-        self.idle_sources = self._idle_sources(engine)
         for element in engine.elements(*SOURCES):
-            if element.kind != "vsource" or element.name not in self.idle_sources:
-                self._add_source(element)
+            self._add_source(element)
+        for element in engine.elements("load", *MACHINES):
+            self._phases += element.terminals()[0][: element.phases]
 
-        wires = _Groups(len(names), self._wires)
+        self._wired = wires = _Groups(len(names), self._wires)
         circuits = _Groups(len(names), self._wires + self._coils)
         systems = _Groups(len(names), self._wires + self._coils + self._couplings)
         returns = wires.earthed | {wires.root(node) for node in self._stars}
@@ -85,28 +86,51 @@ class Wiring:
         # Wired to ground or to the star point of a winding, as a neutral is and a dead phase is not.
         self.returns = {name for node, name in nodes if wires.root(node) in returns}
 
-    def _idle_sources(self, engine: Engine) -> list[str]:
-        """The Vsources that are joined to no load and no generator, if there is one that is."""
-        sources = engine.elements("vsource")
-        if len(sources) < 2:
-            return []
-        systems = _Groups(len(self._names), self._wires + self._coils + self._couplings)
+    def zones(self) -> dict[str, int]:
+        """A number for each bus, shared by those of one voltage level: no transformer lies between them."""
+        return self._joined([])
 
-        def reach(element: Element) -> set[int]:
-            return {systems.root(node) for node in element.terminals()[0] if node}
+    def parts(self) -> dict[str, int]:
+        """A number for each bus, shared by those of one island."""
+        return self._joined(self._windings)
 
-        used = set().union(*map(reach, engine.elements("load", "indmach012", *GENERATORS)))
-        idle = [
-            source.name
-            for source in sources
-            if not reach(source) & used or all(source.is_open(1, n + 1) for n in range(source.phases))
-        ]
-        return idle if len(idle) < len(sources) else []
+    def beyond(self, buses: Collection[str]) -> set[str]:
+        """The branches that touch none of these buses, but for those that only earth or extend their neutrals."""
+        root, names = self._wired.root, self.names
+        inside = {node for node, name in enumerate(names) if node and bus_of(name) in buses}
+        shared = {0, *map(root, inside)}
+        return {
+            name
+            for name, nodes in self._nodes.items()
+            if not nodes & inside and not set(map(root, nodes)) <= shared
+        }
+
+    def _joined(self, also: list[tuple[int, int]]) -> dict[str, int]:
+        # A neutral that runs on past an open breaker joins nothing.
+        root = self._wired.root
+        live = {root(node) for node in self._phases if node}
+        first: dict[str, int] = {}
+        bus = [first.setdefault(bus_of(name), node) for node, name in enumerate(self.names)]
+        pairs = [pair for pair in self._wires if root(pair[0]) in live] + also
+        groups = _Groups(len(bus), ((bus[one], bus[other]) for one, other in pairs))
+        return {name: groups.root(node) for name, node in first.items() if node}
+
+    def _terminals(self, branch: Element) -> list[list[int]]:
+        terminals = branch.terminals()
+        self._nodes[f"{branch.kind}.{branch.name}"] = set().union(*terminals)
+        return terminals
 
     def _add_branch(self, element: Element) -> None:
-        terminals = element.terminals()
-        pairs = list(_conductors(element, terminals))
-        ends = {bus_of(self._names[node]) for pair in pairs for node in pair if node}
+        terminals = self._terminals(element)
+        pairs = list(zip(*terminals, strict=True)) if len(terminals) == 2 else []
+        if pairs and (element.is_open(1) or element.is_open(2)):
+            opened = [
+                (end, n + 1) for end in (1, 2) for n in range(len(pairs)) if element.is_open(end, n + 1)
+            ]
+            pairs = [pair for n, pair in enumerate(pairs, 1) if (1, n) not in opened and (2, n) not in opened]
+            if element.kind == "line":
+                self.opened[element.name] = opened, [bus_of(self.names[max(nodes)]) for nodes in terminals]
+        ends = {bus_of(self.names[node]) for pair in pairs for node in pair if node}
         if len(ends) == 2:
             one, other = sorted(ends)
             self.branches.append((one, other, _length_km(element) if element.kind == "line" else 0.0))
@@ -116,12 +140,13 @@ class Wiring:
     def _add_transformer(self, element: Element) -> None:
         phases, windings = element.phases, []
         connections = element.integers("conns")
-        for number, terminal in enumerate(element.terminals(), 1):
-            if all(element.is_open(number, phase + 1) for phase in range(phases)):
+        for number, terminal in enumerate(self._terminals(element), 1):
+            if element.is_open(number) and all(element.is_open(number, n + 1) for n in range(phases)):
                 continue
             wye = connections[number - 1] == 0
             # A delta of three phases leaves the last conductor unused.
             nodes = terminal[: phases + (wye or phases < 3)]
+            self._phases += nodes[:phases]
             self._coils += [(nodes[0], node) for node in nodes[1:]]
             if wye or phases == 1:
                 self._stars.append(nodes[-1])
@@ -131,12 +156,14 @@ class Wiring:
                     self._wires.append((nodes[-1], 0))
             windings.append(max(nodes[:1]) or max(nodes))
         for node in windings[1:]:
+            self._windings.append((windings[0], node))
             (self._coils if element.kind == "autotrans" else self._couplings).append((windings[0], node))
-            self.branches.append((bus_of(self._names[windings[0]]), bus_of(self._names[node]), 0.0))
+            self.branches.append((bus_of(self.names[windings[0]]), bus_of(self.names[node]), 0.0))
 
     def _add_source(self, element: Element) -> None:
         live, back = element.terminals()
         self._origins += live
+        self._phases += live
         self._stars += back
         self._coils += zip(live, back, strict=True)
 
@@ -149,7 +176,7 @@ class Wiring:
         distances: dict[str, float] = {}
         # The first source's reach is measured from it, and only an island from a source of its own.
         for origin in self._origins:
-            queue = [(0.0, bus_of(self._names[origin]))]
+            queue = [(0.0, bus_of(self.names[origin]))]
             while queue:
                 distance, bus = heapq.heappop(queue)
                 if bus not in distances:

@@ -10,6 +10,7 @@ from pytest import approx
 from dss_models import BUNDLED, Feeder, ModelError, Plant, master_path
 from tests.dss_models.models import (
     CUSTOMER,
+    SIMPLE,
     at,
     entry,
     plain,
@@ -38,9 +39,10 @@ def test_the_base_case_matches_and_the_plant_runs(name):
     assert extremes == approx((expected["vmin_pu"], expected["vmax_pu"]), abs=1e-4)
     assert len(feeder.loads) == case.loads and not any("voltage base" in line for line in case.warnings)
 
-    plant, p_kw, q_kvar = whole(feeder)
-    if not plant.can_limit:
+    if len(feeder.islands) > 1:
         return
+    plant, p_kw, q_kvar = whole(feeder)
+    assert not feeder.doubts
     capacity_kva = 0.4 * math.hypot(case.source_kw, case.source_kvar)
     for share in (1.0, 0.7, 0.0):
         state = plant.settle(share * p_kw, share * q_kvar)
@@ -109,13 +111,15 @@ def test_a_raised_neutral_is_not_a_voltage_violation():
     assert 0.9 < min(legs) < max(legs) < 1.05
 
 
-def test_an_island_on_current_sources_is_judged_but_not_limited():
-    plant, p_kw, q_kvar = whole(public("microgrid_isource"))
-    assert plant.sites == ("sourcebus", "675") and not plant.can_limit
-    assert any("4 sources" in warning for warning in plant.warnings)
-    # The same current into less load is a higher voltage.
-    for share in (0.7, 0.0):
-        assert at(plant, plant.settle(share * p_kw, share * q_kvar), "675")[1] > 1.2
+def test_current_sources_cannot_form_an_island_and_have_no_one_limit_beside_a_source(tmp_path):
+    feeder = public("microgrid_isource")
+    with pytest.raises(ModelError, match="2 islands"):
+        whole(feeder)
+    with pytest.raises(ModelError, match="only current sources"):
+        Plant(feeder, ["675a"])
+    assert Plant(feeder, ["671"]).can_limit
+    plant, p_kw, q_kvar = whole(Feeder(write(tmp_path, SIMPLE + "new isource.i bus1=a amps=5")))
+    assert plant.sites == ("src", "a") and any("2 sources" in warning for warning in plant.warnings)
     assert plant.settle(p_kw, q_kvar).solved
     with pytest.raises(ModelError, match="several sources"):
         plant.limited(p_kw, q_kvar, 1000, before=True)

@@ -208,7 +208,8 @@ def test_every_public_model_completes_a_run_or_is_refused_with_its_cause(run, na
         m for m in json.loads(shared("feeders/index.json").read_text())["feeders"] if m["name"] == name
     )
     settings = {"feeder": shared(f"feeders/{model['master']}"), "capacity_kva": "70%", "iterations": 2}
-    if cause := {"no_loads": "no loads", "missing_file": "loadshape.dss"}.get(name):
+    refused = {"no_loads": "no loads", "missing_file": "loadshape.dss", "microgrid_isource": "2 islands"}
+    if cause := refused.get(name):
         with pytest.raises(hil_rig.InputError, match=cause):
             run(**settings)
         return

@@ -24,7 +24,7 @@ class Island:
 
     def __init__(self, scenario: Scenario, bidding: Bidding | None = None) -> None:
         self._scenario = scenario
-        self.feeder = feeder = open_feeder(scenario.feeder)
+        feeder = open_feeder(scenario.feeder)
         self.bidding = bidding or populate(scenario.part(Population), feeder.loads, feeder.bundled)
         customers, bids = self.bidding.customers, self.bidding.first
         self._everyone = load_of(bids, np.ones(len(customers), np.bool_))
@@ -43,6 +43,7 @@ class Island:
             raise point_refused(error, customers) from None
         except ModelError as error:
             raise InputError(str(error)) from None
+        self.feeder = feeder = model.feeder  # Only the customers' island.
         self.buses = [Bus(*bus) for bus in model.buses]
         self.header = Header(
             plant="OpenDSS",

@@ -140,21 +140,16 @@ def test_unbalanced_feeders_reach_the_literal_utility_in_a_few_solves(name, cont
     assert result.utility >= 0.999 * rig.bids.utility[rig.literal.decide(rig.bids, 0.7 * rig.full_kva)].sum()
 
 
-@pytest.mark.parametrize(
-    "name", ["ieee34", "ieee37", "european_lv", "epri_ckt5", "explicit_neutral", "microgrid_isource"]
-)
+@pytest.mark.parametrize("name", ["ieee34", "ieee37", "european_lv", "epri_ckt5", "explicit_neutral"])
 def test_the_status_is_the_plants_verdict_on_public_feeders(name):
     rig = Case(feeder(name), generated(feeder(name), None))
     result = rig.decide(0.7 * rig.full_kva)
-    # Current sources push their full current into whatever load is left.
-    feasible = name != "microgrid_isource"
-    assert rig.passes(result.served, 0.7 * rig.full_kva) == feasible
-    assert result.status == ("heuristic" if feasible else "infeasible")
-    if feasible and len(rig.bids) < 100:
+    assert rig.passes(result.served, 0.7 * rig.full_kva) and result.status == "heuristic"
+    if len(rig.bids) < 100:
         assert (
             result.utility >= 0.99 * rig.bids.utility[rig.literal.decide(rig.bids, 0.7 * rig.full_kva)].sum()
         )
-    elif feasible:
+    else:
         assert result.utility > 0.5 * rig.bids.utility.sum()
 
 

@@ -126,8 +126,8 @@ def _detail(slot: "Slot") -> str:
     signal = slot.signal
     parts = [
         signal.bus and f"at {signal.bus}",
-        signal.quantity == "voltage" and "RMS",
-        signal.base and f"1 pu = {signal.base:g} {signal.unit}",
+        signal.quantity == "voltage" and ("instantaneous" if signal.wave else "RMS"),
+        signal.base and f"1 pu = {signal.base:g} {signal.unit}" + " RMS" * signal.wave,
         signal.quantity in ("p", "q") and not signal.bus and "in all",
         slot.rows and f"customers {slot.rows.start + 1:,} to {slot.rows.stop:,}, 1 = on",
         signal.bits > 1 and f"{signal.bits} to an element, lowest bit first",

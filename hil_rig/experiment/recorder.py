@@ -23,12 +23,12 @@ from hil_rig.scenario.customers import Customers
 from hil_rig.scenario.events import Event
 from hil_rig.scenario.files import load_scenario
 from hil_rig.scenario.settings import Scenario
-from hil_rig.scenario.signals import SETTLE_S
+from hil_rig.scenario.signals import FREQUENCY_SETTLE_S, SETTLE_S
 
 # Any other would show in the report, and have had no effect on the simulator.
 _SETTINGS = (
     "name", "deadline_ms", "v_min_pu", "v_max_pu", "category", "trip", "breaker_ms", "start_on", "fallback",
-    "start_timeout_s",
+    "start_timeout_s", "service", "require", "waive",
 )  # fmt: skip
 
 
@@ -37,8 +37,8 @@ class Recorder:
 
     `critical`, `priority` and `bus` are as in `Client.bid`.
     `buses` names the voltages of a sample. Those in `generators`, by default the first, are also run through
-    the trip timers. The settled state begins `settle_s` after the breakers have moved. `settings` are a
-    scenario's rules, such as `deadline_ms` and `category`.
+    the trip timers. The settled state begins `settle_s` after the breakers have moved, and that of frequency
+    `frequency_settle_s` after. `settings` are a scenario's rules, such as `deadline_ms` and `category`.
     """
 
     def __init__(
@@ -56,12 +56,17 @@ class Recorder:
         buses: Sequence[str] = (),
         generators: Sequence[str] | None = None,
         settle_s: float = SETTLE_S,
+        frequency_settle_s: float = FREQUENCY_SETTLE_S,
+        nominal_hz: float = 60.0,
         **settings: Any,
     ) -> None:
         if unused := [name for name in settings if name not in _SETTINGS]:
             raise InputError(f"{unused[0]}: a recorder has no such setting (it has {', '.join(_SETTINGS)})")
-        if not 0 <= settle_s < 1e6:
-            raise InputError(f"settle_s: {settle_s} is not a time from 0 to a million seconds")
+        for name, time_s in (("settle_s", settle_s), ("frequency_settle_s", frequency_settle_s)):
+            if not 0 <= time_s < 1e6:
+                raise InputError(f"{name}: {time_s} is not a time from 0 to a million seconds")
+        if not 40 <= nominal_hz <= 70:
+            raise InputError(f"nominal_hz: {nominal_hz} is not a frequency from 40 to 70 Hz")
         folder = None if out is None else Path(out)
         refuse_used(folder)
         scenario = load_scenario(Scenario(name="simulator"), **settings)
@@ -84,7 +89,13 @@ class Recorder:
             priority=bids.priority,
         )
         self._plant = plant = SampledPlant(
-            scenario, customers, buses, buses[:1] if generators is None else generators, settle_s
+            scenario,
+            customers,
+            buses,
+            buses[:1] if generators is None else generators,
+            settle_s,
+            frequency_settle_s,
+            nominal_hz,
         )
         self._client = client
         ready = client.hello(scenario.start_timeout_s)
@@ -141,10 +152,11 @@ class Recorder:
         voltages_pu: ArrayLike = (),
         source_kw: float | None = None,
         source_kvar: float | None = None,
+        frequency_hz: ArrayLike | None = None,
     ) -> None:
-        """One step: an RMS voltage for each of `buses`."""
+        """One step: an RMS voltage for each of `buses`, and the frequency of the island or of each generator."""
         self._refuse_closed()
-        self._plant.add(time_s, voltages_pu, source_kw, source_kvar)
+        self._plant.add(time_s, voltages_pu, source_kw, source_kvar, frequency_hz)
         if self._writer.pending and self._writer.due(perf_counter_ns()):
             self._writer.flush()
 

@@ -24,13 +24,26 @@ class Readings(NamedTuple):
         return Readings(*(column[rows] for column in self))
 
 
-class Settling:
+class _Excursion:
     """Each event starts the settling time anew, so a stream of them would excuse any overload. A sample
     therefore also counts once the plant has been outside its limits, across events, for that long."""
 
+    def __init__(self) -> None:
+        self.lasted_ns = 0
+
+    def counting(self, outside: Flags, edges_ns: NDArray[np.int64], event_ns: int, settled_ns: int) -> Flags:
+        ends_ns = edges_ns[1:] - edges_ns[0]
+        lasted_ns = ends_ns - np.maximum.accumulate(np.where(outside, -self.lasted_ns, ends_ns))
+        self.lasted_ns = 0 if edges_ns[-2] >= settled_ns else int(lasted_ns[-1])
+        overdue = outside & (lasted_ns - np.diff(edges_ns) > settled_ns - event_ns)
+        counts: Flags = overdue | (edges_ns[:-1] >= settled_ns)
+        return counts
+
+
+class Settling:
     def __init__(self, v_min_pu: float, v_max_pu: float) -> None:
         self._v_min_pu, self._v_max_pu = v_min_pu, v_max_pu
-        self._outside_ns = 0
+        self._excursion = _Excursion()
 
     def take(
         self,
@@ -41,21 +54,50 @@ class Settling:
         settled_ns: int,
     ) -> bool:
         """Judge the samples that count, each lasting from one edge to the next. True if any was settled."""
-        counts = edges_ns[:-1] >= settled_ns
-        settled = bool(counts[-1])
-        if not counts[0]:
+        if edges_ns[0] >= settled_ns:
+            self._excursion.lasted_ns = 0
+        else:
             outside = np.hypot(readings.source_kw, readings.source_kvar) > readings.allowed_kva
             outside |= ((readings.low < self._v_min_pu) | (readings.high > self._v_max_pu)).any(axis=1)
-            ends_ns = edges_ns[1:] - edges_ns[0]
-            lasted_ns = ends_ns - np.maximum.accumulate(np.where(outside, -self._outside_ns, ends_ns))
-            self._outside_ns = int(lasted_ns[-1])
-            counts |= outside & (lasted_ns - np.diff(edges_ns) > settled_ns - event.time_ns)
-            readings = readings.only(counts)
-        if settled:
-            self._outside_ns = 0
-        if counts.any():
+            readings = readings.only(self._excursion.counting(outside, edges_ns, event.time_ns, settled_ns))
+        if len(readings.low):
             keep_worst(seen, event, readings)
-        return settled
+        return bool(edges_ns[-2] >= settled_ns)
+
+
+class FrequencySettling:
+    """A governor takes seconds, so frequency has a settling time of its own. It comes as in `Sites`."""
+
+    def __init__(self, band_hz: tuple[float, float], nominal_hz: float, settle_s: float) -> None:
+        self._band_hz, self._nominal_hz, self._settle_ns = band_hz, nominal_hz, round(settle_s * 1e9)
+        self._excursion = _Excursion()
+
+    def take(
+        self, seen: Observation, event: Event, f_pu: Floats, edges_ns: NDArray[np.int64], switched_ns: int
+    ) -> None:
+        hz = self._as_hz(f_pu)
+        counts = self._excursion.counting(
+            self._outside(hz), edges_ns, event.time_ns, switched_ns + self._settle_ns
+        )
+        self._keep(seen, hz[counts])
+
+    def conclude(self, seen: Observation, f_pu: Floats, final: bool) -> None:
+        """An iteration's last sample counts if it is back in the band, or the run ends with it."""
+        hz = self._as_hz(f_pu[-1:])
+        if final or not self._outside(hz).any():
+            self._keep(seen, hz)
+
+    def _as_hz(self, f_pu: Floats) -> Floats:
+        return (f_pu * self._nominal_hz).round(4)
+
+    def _outside(self, hz: Floats) -> Flags:
+        return (hz[:, 0] < self._band_hz[0]) | (hz[:, 1] > self._band_hz[1])
+
+    @staticmethod
+    def _keep(seen: Observation, hz: Floats) -> None:
+        if len(hz):
+            low_hz, high_hz = seen.frequency_hz or (math.inf, -math.inf)
+            seen.frequency_hz = min(low_hz, float(hz.min())), max(high_hz, float(hz.max()))
 
 
 def keep_worst(seen: Observation, event: Event, readings: Readings) -> None:

@@ -40,6 +40,8 @@ def test_a_simulators_voltages_go_through_the_trip_timers(client, tmp_path, sag_
         "rating": None,
         "trip": trips,
         "solve": None,
+        "service": 0,
+        "frequency": None,
     }
     assert (summary["verdict"], summary["voltage_pu"]["min"]) == ("fail" if trips else "pass", 0.97)
     assert (tmp_path / "report.html").exists()
@@ -47,7 +49,7 @@ def test_a_simulators_voltages_go_through_the_trip_timers(client, tmp_path, sag_
 
 def test_samples_too_far_apart_to_show_a_trip_are_not_a_pass(client, tmp_path):
     summary = simulate(client, tmp_path, 0.0, step_s=0.5)
-    assert summary["failed"]["trip"] is None
+    assert (summary["verdict"], summary["failed"]["trip"]) == ("inconclusive", None)
     assert "over 80 ms apart" in summary["warnings"][0]
 
 
@@ -60,7 +62,8 @@ def test_without_samples_only_the_deadline_is_checked_and_the_run_replays(client
         recorder.event(2.0, 7.0, client.decide(7.0))
         recorder.event(3.0, 5.0, client.decide(20.0))
     assert {name: count for name, count in recorder.summary["failed"].items() if count is not None} == {
-        "deadline": 2
+        "deadline": 2,
+        "service": 0,
     }
     run = hil_rig.load_run(tmp_path / "run")
     assert run.decisions.query("id == '007'").served.tolist() == [1, 1, 0, 1]
@@ -155,3 +158,66 @@ def test_a_sample_for_an_iteration_that_is_over_is_refused(client, tmp_path):
         for time_s in (0.0, 1.0):
             recorder.event(time_s, 10.0, client.decide(10.0))
         recorder.sample(0.5)
+
+
+def judged(client, out, times_ms, trace=lambda ms: {}, events_ms=(0,), **settings):
+    decision = msgspec.structs.replace(client.decide(10.0), round_trip_ns=5_000_000)
+    with hil_rig.Recorder(client, *BIDS, out=out, **{"buses": ["source"]} | settings) as recorder:
+        for ms in times_ms:
+            recorder.sample(ms / 1000, **{"voltages_pu": [1.0]} | trace(ms))
+        for ms in events_ms:
+            recorder.event(ms / 1000, 10.0, decision)
+    return recorder.summary
+
+
+@pytest.mark.parametrize(
+    ("run", "doubted"),
+    [
+        ({"times_ms": [*range(200), *range(200, 1000, 50)]}, []),  # A solver that lengthens its step.
+        ({"times_ms": range(1000), "events_ms": (0, 500, 500)}, []),
+        ({"times_ms": [*range(500), *range(560, 1000)]}, ["voltage"]),
+        ({"times_ms": range(300, 1000)}, ["trip", "voltage"]),
+        ({"times_ms": range(1000), "events_ms": (0, 2000)}, ["trip", "voltage"]),
+        ({"times_ms": range(30)}, ["voltage"]),
+        (
+            {
+                "times_ms": range(1000),
+                "trace": lambda ms: {"voltages_pu": [1 - 0.4 * (ms > 900)]},
+                "v_min_pu": 0.5,
+            },
+            ["trip"],
+        ),
+        ({"times_ms": (), "buses": []}, ["trip", "voltage"]),
+        ({"times_ms": (), "buses": [], "waive": ["voltage", "trip"]}, []),
+        ({"times_ms": range(1000), "require": ["frequency"]}, ["frequency"]),
+    ],
+)
+def test_what_the_samples_leave_open_is_inconclusive(client, tmp_path, run, doubted):
+    summary = judged(client, tmp_path, **run)
+    assert (summary["verdict"], list(summary["inconclusive"])) == (
+        "inconclusive" if doubted else "pass",
+        doubted,
+    )
+
+
+@pytest.mark.parametrize(
+    ("low_hz", "until_ms", "failed"), [(52.9, 600, ["trip"]), (57.5, 600, []), (58.0, 1000, ["frequency"])]
+)
+def test_a_simulators_frequency_is_judged(client, tmp_path, low_hz, until_ms, failed):
+    def trace(ms):
+        return {"frequency_hz": [60.0, low_hz if 300 <= ms < until_ms else 60.0]}
+
+    summary = judged(client, tmp_path, range(0, 1000, 5), trace)
+    assert [check for check, count in summary["failed"].items() if count] == failed
+    assert summary["verdict"] == ("fail" if failed else "pass")
+
+
+def test_the_users_own_limits_on_service_apply(client, tmp_path):
+    assert (
+        judged(client, tmp_path, range(0, 500, 10), service={"min_served": "60%"})["failed"]["service"] == 1
+    )
+
+
+def test_a_rectified_wave_is_refused(client, tmp_path):
+    with pytest.raises(hil_rig.InputError, match="instantaneous wave"):
+        judged(client, tmp_path, range(1000), lambda ms: {"voltages_pu": [abs(1.41 * np.sin(0.377 * ms))]})

@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,15 +11,10 @@ from dss_models import State
 from hil_rig.arrays import Floats
 from hil_rig.loop.load import Load
 from hil_rig.loop.plant import Observation
+from hil_rig.plants.gateway.measuring import Columns
 from hil_rig.plants.gateway.signal_map import SignalMap
 from hil_rig.plants.settling import Readings
-
-
-class Sites(NamedTuple):
-    """The voltages where the trip timers run, in pu: a row a sample, a column a site."""
-
-    low: Floats
-    high: Floats
+from hil_rig.plants.witness import Sites
 
 
 class Arrangement(ABC):
@@ -45,20 +39,21 @@ class Arrangement(ABC):
 
 
 class WholePlant(Arrangement):
-    """The simulator has the source, the feeder and the loads. Every bus that it names is a site."""
+    """The simulator has the source, the feeder and the loads."""
 
     follows = False
 
-    def __init__(self, signals: SignalMap) -> None:
-        self._signals = signals
+    def __init__(self, signals: SignalMap, columns: Columns) -> None:
+        self._signals, self._columns = signals, columns
         names = [slot.signal.bus or "the source" for slot in signals.voltages]
-        self.sites = sites = list(dict.fromkeys(names))
-        slots = [
-            slot for site in sites for slot, name in zip(signals.voltages, names, strict=True) if name == site
-        ]
-        self._positions = [slot.position for slot in slots]
-        self._scales = np.array([slot.scale for slot in slots])
-        self._starts = np.cumsum([0, *map(names.count, sites)])[:-1]
+        self.buses = buses = list(dict.fromkeys(names))
+        generators = {
+            name for name, slot in zip(names, signals.voltages, strict=True) if slot.signal.generator
+        }
+        self.sites = [name for name in buses if name in generators]
+        self._sites = [buses.index(name) for name in self.sites]
+        self._by_bus = np.argsort([buses.index(name) for name in names], kind="stable")
+        self._starts = np.cumsum([0, *map(names.count, buses)])[:-1]
         self._sent: tuple[Load, Floats] | None = None
 
     def outputs(self, load: Load, latest: Floats | None, settled: bool) -> Floats:
@@ -67,14 +62,24 @@ class WholePlant(Arrangement):
         return self._sent[1]
 
     def read(self, values: Floats, allowed_kva: Floats) -> tuple[Sites, Readings]:
-        # Rounded, since 0.88 as a float32 is below 0.88.
-        low = high = np.maximum(values[:, self._positions] * self._scales, 0.0).round(6)
-        if len(self._starts) < len(self._positions):  # A bus has several phases.
-            low, high = (pick.reduceat(low, self._starts, axis=1) for pick in (np.minimum, np.maximum))
+        columns = self._columns
+        low, high = self._at_buses(values, columns.rms, columns.rms)
+        held = (
+            (low, high) if columns.low == columns.rms else self._at_buses(values, columns.low, columns.high)
+        )
+        sites = Sites(held[0][:, self._sites], held[1][:, self._sites], columns.frequencies(values))
         source_kw = source_kvar = np.full(len(values), math.nan)
         if self._signals.source:
             source_kw, source_kvar = (values[:, slot.position] * slot.scale for slot in self._signals.source)
-        return Sites(low, high), Readings(low, high, source_kw, source_kvar, allowed_kva)
+        return sites, Readings(low, high, source_kw, source_kvar, allowed_kva)
+
+    def _at_buses(self, values: Floats, lows: slice, highs: slice) -> tuple[Floats, Floats]:
+        """The lowest and the highest of each bus's phases."""
+        low, high = (np.maximum(values[:, phases], 0.0) for phases in (lows, highs))
+        if len(self._starts) == len(self._by_bus):
+            return low, high
+        low, high = low[:, self._by_bus], high[:, self._by_bus]
+        return np.minimum.reduceat(low, self._starts, axis=1), np.maximum.reduceat(high, self._starts, axis=1)
 
 
 class SourceOnly(Arrangement):
@@ -83,8 +88,8 @@ class SourceOnly(Arrangement):
     follows = True
     _foreseen: State
 
-    def __init__(self, signals: SignalMap, model: Model, start: Load) -> None:
-        self._signals, self._model = signals, model
+    def __init__(self, signals: SignalMap, columns: Columns, model: Model, start: Load) -> None:
+        self._signals, self._columns, self._model = signals, columns, model
         self.sites = model.sites
         self._load, self._source_pu = start, 1.0
         self._state = model.fed_at(start.p_kw, start.q_kvar, 1.0)
@@ -94,8 +99,10 @@ class SourceOnly(Arrangement):
         self._unsolved = ""
 
     def outputs(self, load: Load, latest: Floats | None, settled: bool) -> Floats:
-        terminal = self._signals.voltages[0]
-        source_pu = 1.0 if latest is None else max(latest.item(terminal.position) * terminal.scale, 0.0)
+        source_pu = 1.0
+        if latest is not None:
+            low, high = latest.item(self._columns.low.start), latest.item(self._columns.high.start)
+            source_pu = max(low, 0.0) if 1 - low > high - 1 else high
         regulating = settled and not self._regulated
         if regulating:
             self._model.settle(load.p_kw, load.q_kvar)
@@ -119,7 +126,8 @@ class SourceOnly(Arrangement):
         buses = Readings(
             state.bus_v_min_pu[None], state.bus_v_max_pu[None], source_kw, source_kvar, allowed_kva
         )
-        return Sites(np.array([state.site_v_min_pu]), np.array([state.site_v_max_pu])), buses
+        low, high = np.array([[state.site_v_min_pu], [state.site_v_max_pu]])
+        return Sites(low, high, self._columns.frequencies(values)), buses
 
     def foresee(self, load: Load) -> None:
         self._foreseen = self._model.trial(load.p_kw, load.q_kvar)

@@ -1,5 +1,6 @@
 """The signal map at work: the simulator's values in our units, and our state in its."""
 
+import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -18,10 +19,11 @@ if TYPE_CHECKING:
 _KVA = {"VA": 1e-3, "kVA": 1.0, "MVA": 1e3}
 _KW = {"W": 1e-3, "kW": 1.0, "MW": 1e3}
 _KVAR = {"var": 1e-3, "kvar": 1.0, "Mvar": 1e3}
-# What one of each unit is in ours: kVA, kW, kvar and nanoseconds. `base` and `step_s` supply the rest.
+# What one of each unit is in ours: kVA, kW, kvar, Hz and nanoseconds. `base` and `step_s` supply the rest.
 _FROM_SIMULATOR: dict[str, dict[str, float]] = {
     "capacity": _KVA,
     "voltage": {"pu": 1.0, "V": 1.0, "kV": 1.0},
+    "frequency": {"Hz": 1.0, "rad/s": 1 / math.tau, "pu": 1.0},
     "source_p": _KW,
     "source_q": _KVAR,
     "time": {"s": 1e9, "ms": 1e6, "us": 1e3, "steps": 1.0},
@@ -73,6 +75,7 @@ class SignalMap:
             clock.position, clock.scale, clock.signal.unit.strip().lower() == "steps"
         )
         self.voltages = [slot for slot in self.inputs if slot.signal.quantity == "voltage"]
+        self.frequencies = [slot for slot in self.inputs if slot.signal.quantity == "frequency"]
         source_p, source_q = self._only("source_p"), self._only("source_q")
         if (source_p is None) != (source_q is None):
             raise InputError("[link]: source_p and source_q go together, since the capacity is in kVA")
@@ -148,14 +151,18 @@ class SignalMap:
         if unit is None:
             known = ", ".join(units[quantity]) or "none"
             raise ValueError(f'"{signal.unit}" is not a unit of {quantity} (its units: {known})')
-        if (signal.base is not None) != (unit in ("V", "kV")):
+        if quantity != "voltage" and (signal.wave or not signal.generator):
+            raise ValueError("only a voltage takes wave and generator")
+        if (signal.base is not None) != (unit in ("V", "kV")) and not (signal.wave and signal.base):
             raise ValueError("a voltage in V or kV needs base, the value of 1 pu, and nothing else takes one")
-        if signal.bus and quantity not in ("voltage", "p", "q"):
+        if signal.bus and quantity not in ("voltage", "frequency", "p", "q"):
             raise ValueError(f"{quantity} takes no bus")
         if signal.integer and not self._link.udp:
             raise ValueError("every value of PSCAD's is a float64, so none can be an integer")
         if signal.base:
             return 1 / signal.base
+        if quantity == "frequency" and unit != "pu":
+            return units[quantity][unit] / self._link.nominal_hz
         return self.step_ns if unit == "steps" else units[quantity][unit]
 
     def _rows(self, signal: Signal, first: int) -> range:

@@ -62,6 +62,8 @@ def test_a_slow_controller_deepens_and_lengthens_the_sag_until_it_trips(cosim, t
         "rating": solved,
         "trip": 0,
         "solve": solved,
+        "service": 0,
+        "frequency": None,
     }
     assert (tmp_path / "quick" / "report.html").exists()
 

@@ -1,0 +1,149 @@
+"""Runs the trip timers on a simulator's samples, and says where those are no evidence.
+
+A sample holds until the next, and the timers that fail a run take it so. But an excursion may have begun just
+after the last good sample. If it would then have tripped, the run is inconclusive.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hil_rig.arrays import Floats
+from hil_rig.compliance import Rules, TripTimers
+from hil_rig.loop.load import Load
+from hil_rig.loop.ride_through import Ride, RideThrough
+
+Times = NDArray[np.int64]
+
+# An RMS value is taken over a cycle, so nothing happens to it within a shorter gap.
+_CYCLE_NS = 17_000_000
+# One missing sample is no gap.
+_MOST_STEPS = 2.5
+# A change of load that is too small to need seeing.
+_SLIGHT = 0.02
+
+
+class Sites(NamedTuple):
+    """What the timers see: a row a sample. Voltages are in pu, a column a site."""
+
+    low: Floats
+    high: Floats
+    # The lowest and the highest frequency in pu, as two columns, if there is one.
+    frequency: Floats | None = None
+
+    def only(self, rows: slice) -> "Sites":
+        return Sites(
+            self.low[rows], self.high[rows], None if self.frequency is None else self.frequency[rows]
+        )
+
+
+class _WorstCase:
+    """Timers that give the time between two samples to the worse of them, all but its first instant."""
+
+    def __init__(self, rules: Rules, sites: int) -> None:
+        self._timers = TripTimers(rules, sites)
+        self._last: tuple[Times, Floats, Floats] | None = None
+        self._quiet = True
+
+    def trips(self, times_ns: Times, low: Floats, high: Floats) -> str:
+        last, self._last = self._last, (times_ns[-1:], low[-1:], high[-1:])
+        least_pu, most_pu = self._timers.rules.quiet_pu
+        was_quiet, self._quiet = self._quiet, bool(least_pu <= low.min() and high.max() <= most_pu)
+        if was_quiet and self._quiet:
+            return ""
+        if last:
+            times_ns, low, high = (
+                np.append(last[0], times_ns),
+                np.vstack([last[1], low]),
+                np.vstack([last[2], high]),
+            )
+        low, high = np.repeat(low, 2, axis=0), np.repeat(high, 2, axis=0)
+        low[1:-1:2], high[1:-1:2] = np.minimum(low[:-2:2], low[2::2]), np.maximum(high[:-2:2], high[2::2])
+        steps_ns = np.diff(times_ns)
+        durations_ns = np.column_stack([steps_ns > 0, np.maximum(steps_ns - 1, 0)]).ravel()
+        trip = self._timers.hold_samples(durations_ns, low[:-2], high[:-2])
+        if self._quiet:
+            self._timers = TripTimers(self._timers.rules, self._timers.sites)
+        return trip.element if trip else ""
+
+    def running(self) -> str:
+        """An element that the last sample picks up."""
+        if self._last is None:
+            return ""
+        rules, (_, low, high) = self._timers.rules, self._last
+        trip = TripTimers(rules, self._timers.sites).hold_samples([rules.longest_clearing_ns], low, high)
+        return trip.element if trip else ""
+
+
+class Witness:
+    """What it cannot vouch for goes in `doubts`."""
+
+    def __init__(self, rules: Rules, sites: Sequence[str], doubts: dict[str, str]) -> None:
+        self._sites, self._doubts = sites, doubts
+        self._ride = RideThrough(rules, sites)
+        self._hz_timers, self._hz_trip = TripTimers(rules.frequency, 1), ""
+        self._voltage, self._frequency = _WorstCase(rules, len(sites)), _WorstCase(rules.frequency, 1)
+        # Steps any longer could hide a whole excursion that trips.
+        self.longest_step_ns = min(element.clearing_ns for element in rules.elements) // 2
+
+    def hold(self, durations_ns: Times, sites: Sites) -> None:
+        if sites.frequency is not None:
+            trip = self._hz_timers.hold_samples(durations_ns, sites.frequency[:, :1], sites.frequency[:, 1:])
+            self._hz_trip = self._hz_trip or (trip.element if trip else "")
+        if not self._sites:
+            return
+        if len(durations_ns) == 1:
+            self._ride.hold(durations_ns.item(), sites.low[0].tolist(), sites.high[0].tolist())
+        else:
+            self._ride.hold_samples(durations_ns, sites.low, sites.high)
+
+    def finish(self) -> Ride | None:
+        """End an iteration."""
+        ride, element, self._hz_trip = self._ride.finish(), self._hz_trip, ""
+        if element and not (ride and ride.element):
+            ride = ride or Ride()
+            ride.element, ride.cause = element, f"{element} on the island's frequency"
+        return ride
+
+    def see(self, times_ns: Times, sites: Sites) -> None:
+        """Each sample once, in order."""
+        element = self._voltage.trips(times_ns, sites.low, sites.high) if self._sites else ""
+        if sites.frequency is not None:
+            element = (
+                self._frequency.trips(times_ns, sites.frequency[:, :1], sites.frequency[:, 1:]) or element
+            )
+        if element:
+            self.doubt(
+                f"by {times_ns[-1] / 1e9:g} s the samples are too far apart to tell whether {element} tripped",
+                "trip",
+            )
+
+    def space(self, times_ns: Times, usual_ns: int | Floats) -> None:
+        """Look for gaps between these instants, where a sample was due every `usual_ns`."""
+        steps_ns = np.diff(times_ns)
+        coarse = steps_ns > (self.longest_step_ns if self._sites else np.inf)
+        missing = steps_ns > np.maximum(_CYCLE_NS, _MOST_STEPS * usual_ns)
+        for flags, why, checks in (
+            (missing, "samples are missing", ("voltage",)),
+            (coarse, f"samples over {self.longest_step_ns / 1e6:g} ms apart could hide a trip", ("trip",)),
+        ):
+            if flags.any():
+                from_s, to_s = times_ns[flags.argmax() :][:2] / 1e9
+                self.doubt(f"{why}: nothing is known of {from_s:g} s to {to_s:g} s", *checks)
+
+    def end(self, unsettled: bool, seen_load: Load | None, load: Load, capacity_kva: float) -> None:
+        """The run is over. `seen_load` is the last that was judged, and `load` the one decided on."""
+        if element := self._voltage.running() or self._frequency.running():
+            self.doubt(f"the run ends with the timer of {element} running: let it run longer", "trip")
+        if unsettled and (
+            seen_load is None
+            or seen_load.total_kva > capacity_kva
+            or abs(load.total_kva - seen_load.total_kva) > _SLIGHT * seen_load.total_kva
+        ):
+            self.doubt("the run ends before its last event has settled: let it run longer", "voltage")
+
+    def doubt(self, reason: str, *checks: str) -> None:
+        for check in checks:
+            self._doubts.setdefault(check, reason)

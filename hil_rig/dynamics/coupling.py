@@ -1,0 +1,105 @@
+"""What the units know of the network: its last solution, and a tangent that later solutions check and correct."""
+
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hil_rig.arrays import Floats
+from hil_rig.dynamics import terminals
+from hil_rig.dynamics.table import Phasors, Table
+
+# Within this of the last solution the tangent is as exact as a solve.
+NEAR_PU = 2e-4
+_NUDGE_PU = 2e-3
+_LONGEST_MOVE_PU = 0.1
+_MOST_MOVES = 300
+
+
+class Diverged(Exception):
+    """The island cannot be followed further, and why."""
+
+
+class Network(Protocol):
+    """`terminals` says what the readings are. `bounds` has where each site's voltages start, and the end."""
+
+    bounds: NDArray[np.intp]
+
+    def connect(self, k: int, on: bool, kva: float) -> None: ...
+
+    def solve(self, sources: Phasors) -> Floats: ...
+
+    def terminal_pu(self, k: int) -> complex: ...
+
+
+class Coupling:
+    def __init__(self, network: Network, count: int) -> None:
+        self.network = network
+        self.sources, self.reference = np.zeros(count, np.complex128), np.zeros(count, np.complex128)
+        self.readings = np.zeros(network.bounds[-1])
+        self.tangent = np.zeros((len(self.readings), 2 * count))
+        self.factors = np.ones(count)
+        self.work, self.system, self.move = terminals.scratch(count)
+
+    @property
+    def memory(self) -> tuple[NDArray[np.generic], ...]:
+        return self.sources, self.reference, self.readings, self.tangent, self.factors, self.work, self.move
+
+    @property
+    def moved(self) -> Phasors:
+        """The sources, as the terminals were last found."""
+        return self.sources + self.move.view(np.complex128)
+
+    def find(self, units: Table, states: Floats) -> bool:
+        """The terminals for these states, by the tangent alone."""
+        terminals.place(units, states, self.reference, self.work)
+        return terminals.solve(
+            units,
+            states,
+            self.factors,
+            self.sources,
+            self.readings,
+            self.tangent,
+            self.work,
+            self.system,
+            self.move,
+        )
+
+    def tie(self, units: Table, states: Floats) -> None:
+        """Solve the network until it agrees with the units, as after a switching, and take a fresh tangent."""
+        sources = self.sources.copy()
+        for _ in range(_MOST_MOVES):
+            self.survey(units, sources)
+            found, distance_pu = self.find(units, states), terminals.span(self.move)
+            if not np.isfinite(self.move).all():
+                break
+            if found and distance_pu < NEAR_PU:
+                return
+            sources = self.sources + self.move.view(np.complex128) * min(_LONGEST_MOVE_PU / distance_pu, 1.0)
+        raise Diverged("no voltage suits both the network and the units' current limits")
+
+    def survey(self, units: Table, sources: Phasors) -> None:
+        """Solve at these sources, and a little way off in each direction."""
+        self.tangent[:] = 0.0
+        columns = np.flatnonzero(np.repeat(units["on"], 2))
+        for column in columns:
+            nudged = sources.copy()
+            nudged.view(np.float64)[column] += _NUDGE_PU
+            self.tangent[:, column] = self.network.solve(nudged)
+        self.sources[:], self.readings[:] = sources, self.network.solve(sources)
+        self.tangent[:, columns] = (self.tangent[:, columns] - self.readings[:, None]) / _NUDGE_PU
+
+    def check(self, tolerance_pu: float) -> float:
+        """Solve where the sources have moved to, and return the tangent's worst error there.
+
+        The tangent is bent to pass through the solution (Broyden's update). If it was near enough, it moves there.
+        """
+        sources, move = self.moved, self.move
+        readings = self.network.solve(sources)
+        miss = readings - self.readings - self.tangent @ move
+        self.tangent += miss[:, None] * (move / (move @ move))
+        error_pu = float(np.abs(miss).max())
+        if error_pu <= tolerance_pu:
+            self.sources[:], self.readings[:], self.reference[:] = sources, readings, self.work[terminals.EMF]
+            move[:] = 0.0
+        return error_pu

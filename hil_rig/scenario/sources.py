@@ -1,0 +1,132 @@
+"""A scenario's generating units, and when they leave or return."""
+
+import itertools
+import re
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+from msgspec import Meta, Struct
+from msgspec.structs import replace
+
+from hil_rig.dynamics.units import Diesel, Inverter
+
+Source = Diesel | Inverter
+KINDS: dict[str, type[Source]] = {"diesel": Diesel, "inverter": Inverter}
+GRID = "grid"
+
+_RISING = (("x_leakage", "x_subtransient", "xd_transient", "xd"), ("x_subtransient", "xq"))
+
+
+class Switching(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
+    """An `[[event]]`: the unit named by `trip` leaves, or that named by `close` returns."""
+
+    time_s: Annotated[float, Meta(ge=0, le=1e9)]
+    trip: str | None = None
+    close: str | None = None
+
+    @property
+    def name(self) -> str:
+        return (self.trip or self.close or "").strip().casefold()
+
+
+class WrongSetting(Exception):
+    """The field, and the cause."""
+
+
+def normalised(tables: Any) -> Any:
+    """`[[source]]` or `[[event]]` as a user may write it: one table alone, a kind in capitals, a name as a number."""
+    if isinstance(tables, dict):
+        tables = [tables]
+    if not isinstance(tables, (list, tuple)):
+        return tables
+
+    def value_of(key: str, value: Any) -> Any:
+        if key in ("name", "bus", "trip", "close") and type(value) is int:
+            return str(value)
+        return value.strip().lower() if key == "kind" and isinstance(value, str) else value
+
+    return [
+        {key: value_of(key, value) for key, value in table.items()} if isinstance(table, dict) else table
+        for table in tables
+    ]
+
+
+def named(sources: Sequence[Source]) -> list[Source]:
+    """A unit that has no name is g1, g2 and so on, by its place."""
+    return [replace(unit, name=unit.name.strip() or f"g{number}") for number, unit in enumerate(sources, 1)]
+
+
+def starts_on(name: str, events: Sequence[Switching]) -> bool:
+    """One whose first event closes it starts off line."""
+    own = [event for event in events if event.name == name.casefold()]
+    return not own or min(own, key=lambda event: event.time_s).close is None
+
+
+def check_sources(sources: Sequence[Source], events: Sequence[Switching]) -> None:
+    """What the types cannot say. Raises WrongSetting."""
+    units, names = named(sources), list[str]()
+    for place, unit in enumerate(units):
+        if (name := unit.name.casefold()) in (*names, GRID):
+            why = "stands for the model's own Vsource" if name == GRID else "is taken by another unit"
+            raise WrongSetting(f"source[{place}].name", f'"{unit.name}" {why}')
+        if not unit.name.isprintable():
+            raise WrongSetting(f"source[{place}].name", "it holds a line break or a control character")
+        names.append(name)
+        _check_unit(unit, f"source[{place}]")
+    if events and not units:
+        raise WrongSetting("event", "there is no unit: add a [[source]] with its kind, bus and kva")
+
+    for place, event in enumerate(events):
+        if (event.trip is None) == (event.close is None):
+            raise WrongSetting(f"event[{place}]", "give either trip or close, with the name of a unit")
+        if event.name not in (*names, GRID):
+            known = ", ".join([*(unit.name for unit in units), GRID])
+            field = "trip" if event.close is None else "close"
+            raise WrongSetting(
+                f"event[{place}].{field}", f"{event.trip or event.close!r} is not one of {known}"
+            )
+    in_order = sorted(enumerate(events), key=lambda pair: (pair[1].name, pair[1].time_s))
+    for (_, before), (place, event) in itertools.pairwise(in_order):
+        if before.name == event.name and before.time_s == event.time_s:
+            raise WrongSetting(f"event[{place}].time_s", f"{event.name} already has an event then")
+        if before.name == event.name and (before.trip is None) == (event.trip is None):
+            state = "on line" if event.trip is None else "off line"
+            raise WrongSetting(
+                f"event[{place}]", f"{event.name} is already {state}, since {before.time_s:g} s"
+            )
+
+    grid = any(event.name == GRID for event in events) and starts_on(GRID, events)
+    on = [(place, unit) for place, unit in enumerate(units) if starts_on(unit.name, events)]
+    if units and not (grid or on):
+        raise WrongSetting(
+            "event", "no unit is on line at the start, since the first event of each closes it"
+        )
+    if on and not grid:
+        if all(unit.start_kw is not None for _, unit in on):
+            raise WrongSetting(
+                f"source[{on[0][0]}].start_kw", "one unit must go without it, and take the rest"
+            )
+        for place, unit in on:
+            if unit.isochronous and unit.start_kw is not None:
+                raise WrongSetting(f"source[{place}].start_kw", "an isochronous unit takes its share")
+
+
+def _check_unit(unit: Source, field: str) -> None:
+    if unit.limit_kw > unit.kva:
+        raise WrongSetting(f"{field}.kw", f"{unit.limit_kw:g} is more than its kva, {unit.kva:g}")
+    if unit.start_kw is not None and abs(unit.start_kw) > unit.limit_kw:
+        raise WrongSetting(f"{field}.start_kw", f"{unit.start_kw:g} is more than its kw, {unit.limit_kw:g}")
+    for rising in _RISING if isinstance(unit, Diesel) else ():
+        for less, more in itertools.pairwise(rising):
+            if not getattr(unit, less) < getattr(unit, more):
+                values = f"{getattr(unit, less):g} is not below {more}, {getattr(unit, more):g}"
+                raise WrongSetting(
+                    f"{field}.{less}", f"{values}: the reactances must rise as {' < '.join(rising)}"
+                )
+
+
+def counted_from_one(field: str) -> str:
+    """As a reader counts the tables of a file: source[0].kva is "source 1, kva"."""
+    return re.sub(
+        r"^(source|event|ufls)\[(\d+)\](\.?)", lambda m: f"{m[1]} {int(m[2]) + 1}{', ' * len(m[3])}", field
+    )

@@ -1,7 +1,8 @@
 """A controller's own copy of the plant: the same loads, judged voltages, ratings and regulator positions."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,11 @@ from dss_models.points import resolve
 from dss_models.radial import Tree, extract
 from dss_models.sensitivity import Meters, Reading
 from dss_models.solver import Positions, Solver
+from dss_models.wiring import GENERATORS
 
 _MOST_CANDIDATES = 4
+# Each step of a regulator has the whole matrix factorised again, which past this many nodes outweighs all else.
+_MANY_NODES = 2000
 
 
 class _Outcome(NamedTuple):
@@ -43,6 +47,11 @@ class Replica:
             solver, self.points, self._judged, overload if network.source_count == 1 else math.inf
         )
         self.kinds = self._meters.kinds
+        self.generates = network.source_count > 1 or bool(solver.engine.elements("isource", *GENERATORS))
+        self.slow_controls = self.remembers and solver.gauge.node_count > _MANY_NODES
+        # Within `held`: whether the regulators have been to their place yet.
+        self._placed: bool | None = None
+        self._idle: _Outcome | None = None
         self._settled = b""
         self._kept = self._latest = _Outcome(b"", self.candidates)
         self._tree: tuple[Positions, Tree] | None = None
@@ -50,12 +59,16 @@ class Replica:
     def solve(self, p_kw: Floats, q_kvar: Floats) -> Reading:
         """What the plant would settle at. The figures are the worst over `candidates`, which do not move."""
         solver, p, q = self._solver, p_kw.tobytes(), q_kvar.tobytes()
+        if self._placed:
+            return self._meters.read(solver.solve(p, q, hold=not solver.holds_over))
         readings, after = [], []
         for positions in self.candidates:
             solver.place(positions)
             readings.append(self._meters.read(solver.solve(p, q)))
             after.append(solver.positions)
         self._latest = _Outcome(p + q, _distinct(after))
+        if self._placed is not None:
+            self._placed = bool(readings[-1].figures[0] < math.inf)
         if len(readings) == 1:
             return readings[0]
         heaviest = max(readings, key=lambda reading: reading.figures[0])
@@ -65,6 +78,22 @@ class Replica:
         """Straight after `solve`: how each watched value moves with a kW and with a kvar, a row a point."""
         return self._meters.sensitivities(reading, watched)
 
+    @contextmanager
+    def held(self, where_they_are: bool) -> Iterator[None]:
+        """Regulators and capacitors stay where the latest solve left them, or else where the next one does."""
+        self._placed = where_they_are
+        try:
+            yield
+        finally:
+            self._placed = None
+
+    def rehearse(self) -> None:
+        """Before the clock starts: most runs begin with everyone off, which is the costliest state to reach."""
+        if self.remembers:
+            nothing = np.zeros(len(self.points))
+            self.solve(nothing, nothing)
+            self._idle = self._latest
+
     def keep(self) -> None:
         """The latest solve is the decision so far. If the plant applies it, `settle` will need no solve."""
         self._kept = self._latest
@@ -72,7 +101,9 @@ class Replica:
     def settle(self, p_kw: Floats, q_kvar: Floats) -> None:
         """Move the regulators and capacitors as the plant's moved, which now carries this load."""
         load = p_kw.tobytes() + q_kvar.tobytes()
-        if load == self._kept.load:
+        if self._idle and load == self._idle.load and not self._settled:
+            self.candidates = self._idle.after
+        elif load == self._kept.load:
             self.candidates = self._kept.after
         elif load != self._settled:
             # The decision was not applied, or it was and the next request was lost.
@@ -87,7 +118,7 @@ class Replica:
         for p_kw, q_kvar in loads:
             self.solve(p_kw, q_kvar)
             after += self._latest.after
-        self.candidates = _distinct(after)
+        self.candidates, self._idle = _distinct(after), None
         self._settled, self._kept = b"", _Outcome(b"", self.candidates)
 
     def tree(self) -> Tree:

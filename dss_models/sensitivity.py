@@ -27,7 +27,8 @@ class Reading(NamedTuple):
 
     They are the source's kVA, the least capacity whose current limit admits its current, each applicable
     voltage in per unit, and each rated conductor's share of its rating. `figures` are the worst of them:
-    kVA, minus the lowest voltage, the highest voltage, the loading. With no solution those are infinite.
+    kVA, minus the lowest voltage, the highest voltage, the loading, the kW and minus the kW.
+    With no solution those are infinite.
     """
 
     figures: Floats
@@ -84,7 +85,7 @@ class Meters:
         """`state` is the engine's present solution."""
         volts, values, split = state.node_volts, np.zeros(len(self.kinds), np.complex128), self._first_loading
         if not state.solved:
-            return Reading(np.full(4, math.inf), values, volts)
+            return Reading(np.full(6, math.inf), values, volts)
         values[_POWER] = complex(state.source_kw, state.source_kvar)
         values[_CURRENT] = state.mean_amps * self._kva_per_amp
         values[_FIRST_VOLTAGE:split] = (volts[self._ends[0]] - volts[self._ends[1]]) * self._per_volt
@@ -93,7 +94,7 @@ class Meters:
         sizes = np.abs(values)
         v_pu = sizes[_FIRST_VOLTAGE:split]
         figures = max(sizes[_POWER], sizes[_CURRENT]), -v_pu.min(), v_pu.max(), sizes[split:].max(initial=0.0)
-        return Reading(np.array(figures), values, volts)
+        return Reading(np.array([*figures, state.source_kw, -state.source_kw]), values, volts)
 
     def sensitivities(self, reading: Reading, watched: Indices) -> tuple[Phasors, Phasors]:
         """To first order, and with every other load's current held. `watched` starts with the source's two."""

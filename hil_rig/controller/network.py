@@ -39,6 +39,8 @@ def warm_networks(settings: ControllerSettings, options: Options) -> Callable[[t
     warm_up(settings.algorithm, replace(options, network=small))
     small.swept = None
     warm_up("gra-pf", replace(options, network=small))
+    small.v_min_pu = 2.0  # No set is feasible, so the wider search runs.
+    warm_up("gra-pf", replace(options, network=small))
     return network_at
 
 
@@ -60,6 +62,7 @@ def _copy(feeder: Feeder, points: Sequence[str], settings: ControllerSettings) -
     replica = Replica(
         feeder, points, controls=settings.controls, overload=settings.overload, knee_pu=settings.knee_pu
     )
+    replica.rehearse()
     network = Network(replica, len(points), settings.v_min_pu, settings.v_max_pu)
     try:
         tree = replica.tree()

@@ -3,6 +3,7 @@
 import queue
 import subprocess
 import threading
+import time
 from contextlib import suppress
 from typing import Self
 
@@ -15,6 +16,10 @@ from bridge.server import LOOPBACK
 from hil_rig.controller.settings import Connection, ControllerSettings, Started
 from hil_rig.curtailment.registry import lookup
 from hil_rig.errors import InputError, RunError
+
+# A controller that knows the network builds and solves its copy when it gets its first bids. By default, a decision
+# may take this many times as long.
+_WARM_UPS = 10
 
 
 class Supervisor:
@@ -76,8 +81,11 @@ class Supervisor:
             self.name = ready.name[:200]
             self.network_aware, self.wants_present = ready.network_aware, ready.wants_present
             self._wants_points = ready.network_aware or ready.wants_ids
+            begun_s = time.monotonic()
             self.client.send_bids(bids, connection.start_timeout_s)
             self._standing = bids
+            if self.network_aware and not connection.timeout_s:
+                self.client.timeout_s = max(timeout_s, _WARM_UPS * (time.monotonic() - begun_s))
         except (SetupError, RefusedError) as error:
             raise InputError(str(error)) from None
         except BridgeError as error:

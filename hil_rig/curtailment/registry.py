@@ -58,11 +58,11 @@ ALGORITHMS = {
     "gra": _ours("hil_rig.curtailment.greedy:gra"),
     "gua": _ours("hil_rig.curtailment.greedy:gua", Rank.UTILITY),
     "gda": _ours("hil_rig.curtailment.greedy:gda", Rank.DEMAND),
-    "gra-pf": Algorithm("hil_rig.curtailment.network.gra_pf:gra_pf", needs_network=True),
+    "gra-pf": _ours("hil_rig.curtailment.network.gra_pf:gra_pf", needs_network=True),
     "gra-plus": _ours("hil_rig.curtailment.gra_plus:gra_plus"),
     "elastic": _ours("hil_rig.curtailment.elastic:elastic", None, divisible=True),
     "exact": _ours("hil_rig.curtailment.exact:exact", extra="exact"),
-    "opf": Algorithm("hil_rig.curtailment.network.opf:opf", needs_network=True, extra="exact"),
+    "opf": _ours("hil_rig.curtailment.network.opf:opf", needs_network=True, extra="exact"),
 }
 
 _MODULE_OF_EXTRA = {"exact": "pyscipopt"}

@@ -2,61 +2,154 @@
 
 import numpy as np
 
-from hil_rig.arrays import Flags, Floats
+from hil_rig.arrays import Flags, Floats, Indices
 from hil_rig.curtailment.bids import Bids
-from hil_rig.curtailment.network.limits import Network
+from hil_rig.curtailment.network.limits import BACK, KVA, KW, LOADING, Network
+from hil_rig.curtailment.network.rescue import CORE, rescue
 from hil_rig.curtailment.network.screen import MOST_SOLVES, Screen
 from hil_rig.curtailment.network.sweep import Sweep
 from hil_rig.curtailment.options import Options
 from hil_rig.curtailment.result import Result
+
+# A search with the regulators held leaves this share of each limit free, for where they will then go.
+HELD_MARGIN = 4e-3
+HELD_SEARCHES = 3
 
 
 def gra_pf(bids: Bids, capacity_kva: float, options: Options) -> Result:
     """Keep each customer with whom the source, the voltages and the ratings are all within their limits.
 
     While the set is infeasible, keep one who worsens no violation; once it is feasible, start again from
-    the top. The status is "infeasible" if it never is.
+    the top. If it never is, `rescue` searches more widely. The status is "infeasible" if that fails too.
     """
+    return decide_within(bids, capacity_kva, options)[0]
+
+
+def decide_within(bids: Bids, capacity_kva: float, options: Options) -> tuple[Result, Floats]:
+    """The decision, and the limits that it was made for: where power must flow back, they let it."""
     network: Network = options.network
-    limits, note = network.limits(capacity_kva), ""
+    stated = limits = network.limits(capacity_kva, options.capacity_kw)
+    served, figures, note = _search(network, bids, limits)
+    if not (figures <= limits).all() and network.flow.generates and limits[BACK] < limits[KVA]:
+        limits = np.where(np.arange(len(limits)) == BACK, np.inf, limits)
+        served, figures, note = _search(network, bids, limits)
+    if (figures <= stated).all():
+        return Result(bids, capacity_kva, served, note=note), limits
+    violations = network.violations(figures, capacity_kva, options.capacity_kw)
+    if (figures <= limits).all():
+        return Result(bids, capacity_kva, served, note=violations), limits
+    return Result(
+        bids, capacity_kva, served, "infeasible", note=f"no feasible set was found: {violations}"
+    ), limits
+
+
+def _search(network: Network, bids: Bids, limits: Floats) -> tuple[Flags, Floats, str]:
+    """The set, its figures from a full solve, and a note."""
     if network.swept is not None:
         served, swept = _choose(Sweep(network, network.swept, bids, limits), bids, limits)
         figures = network.solve(bids, served).figures
         # They part where a load that is no customer leaves its range of constant power.
-        confirmed = agree(swept, figures) and (figures <= limits).all() == (swept <= limits).all()
-    if network.swept is None or not confirmed:
-        screen = Screen(network, bids, limits)
-        served, figures = _choose(screen, bids, limits)
-        if screen.cut_short:
-            note = f"the search ended after {MOST_SOLVES} power flows, so more customers may fit"
-    if (figures <= limits).all():
-        return Result(bids, capacity_kva, served, note=note)
-    note = f"no feasible set was found: {network.violations(figures, capacity_kva)}"
-    return Result(bids, capacity_kva, served, "infeasible", note=note)
+        if agree(swept, figures) and (figures <= limits).all() == (swept <= limits).all():
+            return *_rescued(network, bids, limits, served, figures), ""
+    if network.flow.slow_controls:
+        aim = np.where(np.isfinite(limits), limits * (1 - HELD_MARGIN * np.sign(limits)), limits)
+        for attempt in range(HELD_SEARCHES):
+            with network.flow.held(where_they_are=attempt > 0):
+                served, held, note = _screened(network, bids, aim)
+            figures = network.solve(bids, served).figures
+            network.flow.keep()
+            # Regulators can mend a voltage, but not a source that is too small.
+            if ((figures <= limits).all() and (held <= aim).all()) or min(held[KVA], figures[KVA]) > limits[
+                KVA
+            ]:
+                return served, figures, note
+    return _screened(network, bids, limits)
+
+
+def _screened(network: Network, bids: Bids, limits: Floats) -> tuple[Flags, Floats, str]:
+    screen = Screen(network, bids, limits)
+    served, figures = _rescued(network, bids, limits, *_choose(screen, bids, limits))
+    note = f"the search ended after {MOST_SOLVES} power flows, so more customers may fit"
+    return served, figures, note if screen.cut_short else ""
 
 
 def agree(swept: Floats, solved: Floats) -> bool:
     """Whether the sweep's figures are the full solve's, to the tolerance of that."""
-    pairs = zip(swept.tolist(), solved.tolist(), (1e-3, 0, 0, 1e-6), strict=True)
+    noise = np.zeros(len(swept))
+    noise[[KVA, LOADING, KW, BACK]] = 1e-3, 1e-6, *[1e-3 + 5e-6 * swept[KVA]] * 2
+    pairs = zip(swept.tolist(), solved.tolist(), noise.tolist(), strict=True)
     return all(abs(ours - theirs) <= 5e-6 * abs(ours) + noise < np.inf for ours, theirs, noise in pairs)
 
 
+def _rescued(
+    network: Network, bids: Bids, limits: Floats, served: Flags, figures: Floats
+) -> tuple[Flags, Floats]:
+    """Where the set is infeasible, or a floor on the load may have led the order astray, search more widely."""
+    feasible = (figures <= limits).all()
+    if feasible:
+        critical_off = bids.critical is not None and not served[bids.critical].all()
+        if not network.flow.generates or served.all() or not (len(bids) <= CORE or critical_off):
+            return served, figures
+    screen = Screen(network, bids, limits)
+    if feasible and (screen.figures(np.zeros_like(served)) <= limits).all():
+        return served, figures
+    found = rescue(screen, bids, limits, served, served if feasible else None)
+    if found is None:
+        return served, figures
+    return in_order(screen, bids, limits, found, screen.fill(bids.order(), found))
+
+
 def _choose(search: Sweep | Screen, bids: Bids, limits: Floats) -> tuple[Flags, Floats]:
-    order, critical = bids.order(), bids.critical
+    order, (*higher, last) = bids.order(), bids.tier_rows
     served = np.zeros(len(bids), np.bool_)
-    if critical is not None and (search.figures(critical) <= limits).all():
-        served |= critical
+    if higher and (search.figures(first := _flags(bids, higher[0])) <= limits).all():
+        served |= first
     figures = search.fill(order, served)
-    base = np.zeros(len(bids), np.bool_)
-    if critical is not None:
-        if not served[critical].all() and (one := _best_single(search, bids, critical, base, served, limits)):
-            served = one[0]
-            figures = search.fill(order, served)
-        base = served & critical
-    others = ~base if critical is None else ~critical
+    above = np.zeros(len(bids), np.bool_)
+    for rows in higher:
+        if not served[rows].all():
+            if one := _best_single(search, bids, _flags(bids, rows), above, served, limits):
+                served = one[0]
+                figures = search.fill(order, served)
+            break
+        above[rows] = True
+    served, figures = in_order(search, bids, limits, served, figures)
+    others = _flags(bids, last)
     # A feasible set is better than an infeasible one, whatever they are worth.
     rival = served if (figures <= limits).all() else None
-    return _best_single(search, bids, others, base, rival, limits) or (served, figures)
+    return _best_single(search, bids, others, served & ~others, rival, limits) or (served, figures)
+
+
+def in_order(
+    search: Sweep | Screen, bids: Bids, limits: Floats, served: Flags, figures: Floats
+) -> tuple[Flags, Floats]:
+    """Give each tier's refused customers another turn, with no lower tier on.
+
+    One may have been refused before others of its tier made room for it, as a leading load does for a lagging.
+    """
+    if bids.level is None:
+        return served, figures
+    order, level = bids.order(), bids.level
+    for rows in bids.tier_rows:
+        tier = level[rows[0]]
+        if not served[level > tier].any():
+            break
+        trial, own = served & (level <= tier), order[level[order] == tier]
+        count, gained = np.count_nonzero(trial), False
+        while not trial[rows].all():
+            search.fill(own, trial)
+            if count == (count := np.count_nonzero(trial)):
+                break
+            gained = True
+        if gained and ((filled := search.fill(order[level[order] > tier], trial)) <= limits).all():
+            served, figures = trial, filled
+    return served, figures
+
+
+def _flags(bids: Bids, rows: Indices) -> Flags:
+    flags = np.zeros(len(bids), np.bool_)
+    flags[rows] = True
+    return flags
 
 
 def _best_single(

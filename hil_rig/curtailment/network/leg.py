@@ -5,7 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from hil_rig.arrays import Flags, Floats, Indices, compiled
-from hil_rig.curtailment.network.limits import HIGH, KVA, LOADING, LOW, Phasors, ceilings_at
+from hil_rig.curtailment.network.limits import (
+    BACK,
+    FIGURES,
+    HIGH,
+    KVA,
+    KW,
+    LOADING,
+    LOW,
+    Phasors,
+    ceilings_at,
+)
 from hil_rig.curtailment.phasors import magnitude
 
 SOURCE, VOLTAGE, BRANCH = range(3)
@@ -55,7 +65,7 @@ def leg(
     utility = 0.0
     for row in range(len(served)):
         utility += served[row] * columns[2, row]
-    figures, ceilings = np.empty(4), ceilings.copy()
+    figures, ceilings = np.empty(FIGURES), ceilings.copy()
     feasible = (ceilings == limits).all()
     count = 0
     for place in range(start, len(order)):
@@ -75,6 +85,14 @@ def leg(
                 figures[LOW] = max(figures[LOW], -size)
                 if -size > ceilings[LOW]:
                     figure, size = LOW, -size
+            elif k == 0:
+                figures[KW], figures[BACK] = trial[k].real, -trial[k].real
+                for other in (KW, BACK):
+                    if (
+                        figures[other] > ceilings[other]
+                        and figures[other] - ceilings[other] > size - ceilings[figure]
+                    ):
+                        figure, size = other, figures[other]
             if not size <= ceilings[figure]:
                 fits = False
                 doubt = error * (magnitude(values[k] - anchor[k]) + weighty * magnitude(change))

@@ -1,10 +1,12 @@
 """A feeder as `gra-pf` and `opf` see it, and the limits that a set of customers must keep.
 
-A state is summed up in four figures, each the worse the higher it is: the source's kVA, minus the lowest
-voltage, the highest voltage, and the highest loading.
+A state is summed up in six figures, each the worse the higher it is: the source's kVA, minus the lowest
+voltage, the highest voltage, the highest loading, the source's kW, and minus those: what flows back into it.
 """
 
+import math
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
 import numpy as np
@@ -16,7 +18,8 @@ from hil_rig.errors import InputError
 
 Phasors = NDArray[np.complex128]
 
-KVA, LOW, HIGH, LOADING = range(4)
+FIGURES = 6
+KVA, LOW, HIGH, LOADING, KW, BACK = range(FIGURES)
 # The plant solves the same state from another start, to 1e-6 pu, and judges the band and ratings strictly.
 MARGIN = 2e-6
 # Solver noise on an empty feeder. Half of what the plant allows at zero capacity.
@@ -49,9 +52,13 @@ class PowerFlow(Protocol):
     kinds: Indices
     knee_pu: float
     remembers: bool
+    # Whether it has generation of its own, and whether moving its regulators costs tens of power flows.
+    generates: bool
+    slow_controls: bool
 
     def solve(self, p_kw: Floats, q_kvar: Floats) -> Reading: ...
     def sensitivities(self, reading: Any, watched: NDArray[np.intp]) -> tuple[Phasors, Phasors]: ...
+    def held(self, where_they_are: bool) -> AbstractContextManager[None]: ...
     def keep(self) -> None: ...
     def settle(self, p_kw: Floats, q_kvar: Floats) -> None: ...
     def suppose(self, loads: Sequence[Floats]) -> None: ...
@@ -61,17 +68,22 @@ class PowerFlow(Protocol):
 class Network:
     """One client's copy of the feeder. `swept` is its tree, if OpenDSS has borne that out and it cannot change."""
 
-    def __init__(self, flow: PowerFlow, point_count: int, v_min_pu: float, v_max_pu: float) -> None:
-        self.flow, self.point_count = flow, point_count
+    def __init__(
+        self, flow: PowerFlow, point_count: int, v_min_pu: float, v_max_pu: float, absorb_kw: float = 0.0
+    ) -> None:
+        self.flow, self.point_count, self.absorb_kw = flow, point_count, absorb_kw
         self.v_min_pu, self.v_max_pu = v_min_pu, v_max_pu
         self.swept: Tree | None = None
         # Why `flow` has no tree, if it has none.
         self.not_radial = ""
         self._last_bids: tuple[Floats, Floats, Indices] | None = None
 
-    def limits(self, capacity_kva: float) -> Floats:
-        kva = max(capacity_kva * (1 - MARGIN), LEAST_KVA)
-        return np.array([kva, -self.v_min_pu - MARGIN, self.v_max_pu - MARGIN, 1 - MARGIN])
+    def limits(self, capacity_kva: float, capacity_kw: float = math.inf) -> Floats:
+        back_kw = self.absorb_kw if self.flow.generates else math.inf
+        kva, kw, back_kw = (
+            max(limit * (1 - MARGIN), LEAST_KVA) for limit in (capacity_kva, capacity_kw, back_kw)
+        )
+        return np.array([kva, -self.v_min_pu - MARGIN, self.v_max_pu - MARGIN, 1 - MARGIN, kw, back_kw])
 
     def points_of(self, bids: Bids) -> Indices:
         """Checked, since a compiled kernel would write wherever they point."""
@@ -104,7 +116,7 @@ class Network:
             p_kw, q_kvar, point = last
         self.flow.settle(*_by_point(p_kw, q_kvar, point, on, self.point_count))
 
-    def violations(self, figures: Floats, capacity_kva: float) -> str:
+    def violations(self, figures: Floats, capacity_kva: float, capacity_kw: float = math.inf) -> str:
         if not np.isfinite(figures).all():
             return "the power flow has no solution"
         wording = (
@@ -112,8 +124,11 @@ class Network:
             f"a voltage of {-figures[LOW]:.4f} pu is below {self.v_min_pu:g}",
             f"a voltage of {figures[HIGH]:.4f} pu is above {self.v_max_pu:g}",
             f"a branch carries {figures[LOADING]:.1%} of its rating",
+            f"the source gives {figures[KW]:,.6g} kW of {capacity_kw:,.6g}",
+            f"generation exceeds the load by {figures[BACK]:,.6g} kW",
         )
-        return "; ".join(wording[figure] for figure in np.flatnonzero(figures > self.limits(capacity_kva)))
+        past = np.flatnonzero(figures > self.limits(capacity_kva, capacity_kw))
+        return "; ".join(wording[figure] for figure in past)
 
 
 @compiled
@@ -123,7 +138,7 @@ def ceilings_at(figures: Floats, limits: Floats, ceilings: Floats) -> bool:
     A violation gets a margin for solver noise, but its ceiling never rises, so that margins do not add up.
     """
     feasible = True
-    for figure in range(4):
+    for figure in range(FIGURES):
         if figures[figure] <= limits[figure]:
             ceilings[figure] = limits[figure]
         else:

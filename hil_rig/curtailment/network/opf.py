@@ -9,8 +9,9 @@ from pyscipopt import Model, quicksum
 from hil_rig.arrays import Flags, Floats
 from hil_rig.curtailment.bids import Bids
 from hil_rig.curtailment.exact import SCALE, TOLERANCE, _judged
-from hil_rig.curtailment.network.gra_pf import agree, gra_pf
-from hil_rig.curtailment.network.limits import HIGH, KVA, LOADING, LOW, MARGIN, Network, Tree
+from hil_rig.curtailment.network.gra_pf import agree, decide_within, in_order
+from hil_rig.curtailment.network.limits import BACK, HIGH, KVA, KW, LOADING, LOW, MARGIN, Network, Tree
+from hil_rig.curtailment.network.screen import Screen
 from hil_rig.curtailment.network.sweep import Sweep
 from hil_rig.curtailment.options import Options
 from hil_rig.curtailment.result import Result
@@ -43,37 +44,48 @@ def opf(bids: Bids, capacity_kva: float, options: Options) -> OpfResult:
     network: Network = options.network
     if network.not_radial:
         raise InputError(network.not_radial)
-    start = gra_pf(bids, capacity_kva, options)
-    search = _Search(network, bids, capacity_kva, start)
+    start, limits = decide_within(bids, capacity_kva, options)
+    search = _Search(network, bids, (capacity_kva, options.capacity_kw), start, limits)
     fixed, proven = np.zeros(len(bids), np.bool_), True
-    if bids.critical is not None:
-        if start.status == "infeasible" or start.critical_unserved:
-            # A critical load of no utility still comes before any other.
-            worth = bids.critical * (bids.utility + 1e-5 * (bids.utility[bids.critical].max() or 1.0))
-            bound = search.improve(worth, fixed, deadline_s - options.time_limit_s / 2)
-            proven = bool(worth[search.served].sum() >= bound * (1 - TOLERANCE))
-        fixed = search.served & bids.critical & search.feasible
+    for rows in bids.tier_rows[:-1]:
+        if not (search.feasible and search.served[rows].all()):
+            # A customer of no utility still comes before any of a lower tier.
+            worth = np.zeros(len(bids))
+            worth[rows] = bids.utility[rows] + 1e-5 * (bids.utility[rows].max() or 1.0)
+            bound = search.improve(worth, fixed, (time.monotonic() + deadline_s) / 2)
+            proven &= bool(worth[search.served].sum() >= bound * (1 - TOLERANCE))
+        fixed[rows] = search.served[rows] & search.feasible
     bound = search.improve(bids.utility, fixed, deadline_s)
+    if search.feasible and not proven:
+        search.served = in_order(Screen(network, bids, limits), bids, limits, search.served, limits)[0]
 
+    surplus = ""
+    if search.feasible and limits[BACK] > network.limits(capacity_kva)[BACK]:
+        surplus = network.violations(
+            network.solve(bids, search.served).figures, capacity_kva, options.capacity_kw
+        )
     result = OpfResult(bids, capacity_kva, search.served, "infeasible", note=start.note)
     result.excess = search.excess
     if search.feasible:
         result.note = ""
         _judged(result, bound, search.cause)
-        doubt = search.mismatch() or ("" if proven else "time ran out among the critical loads")
+        doubt = search.mismatch() or ("" if proven else "time ran out among the higher tiers")
         if doubt and result.status == "optimal":
             result.status, result.gap, result.note = "unproven", None, f"not proven optimal: {doubt}"
-    result.note = "; ".join(filter(None, [result.note, search.refusal]))
+    result.note = "; ".join(filter(None, [result.note, search.refusal, surplus]))
     return result
 
 
 class _Search:
     """Holds the best set that OpenDSS has passed."""
 
-    def __init__(self, network: Network, bids: Bids, capacity_kva: float, start: Result) -> None:
-        self._network, self._bids, self._capacity_kva = network, bids, capacity_kva
-        self._tree, self._limits = network.flow.tree(), network.limits(capacity_kva)
+    def __init__(
+        self, network: Network, bids: Bids, capacity: tuple[float, float], start: Result, limits: Floats
+    ) -> None:
+        self._network, self._bids, self._capacity = network, bids, capacity
+        self._tree, self._limits = network.flow.tree(), limits
         self._sweep = Sweep(network, self._tree, bids, self._limits)
+        self._scales = np.abs(limits[[KVA, LOW, HIGH, LOADING, KVA, KVA]])
         self._ruled_out: list[Flags] = []
         self.served: Flags = start.served
         self.feasible = start.status != "infeasible"
@@ -109,7 +121,7 @@ class _Search:
     def _passes(self, served: Flags) -> bool:
         figures = self._network.solve(self._bids, served).figures
         if self.excess is None:
-            past = (self._sweep.figures(served) - self._limits) / np.abs(self._limits)
+            past = (self._sweep.figures(served) - self._limits) / self._scales
             self.excess = max(float(past.max()), 0.0)
         # SCIP may pass a limit by its tolerance. Most of the margin is still left for the plant.
         if (figures <= self._limits + MARGIN / 4 * np.abs(self._limits)).all():
@@ -117,7 +129,7 @@ class _Search:
         if not self.refusal:
             lead = "the relaxation was not tight" if self.excess > MARGIN else "OpenDSS disagrees"
             self.refusal = (
-                f"{lead}: with SCIP's first answer, {self._network.violations(figures, self._capacity_kva)}"
+                f"{lead}: with SCIP's first answer, {self._network.violations(figures, *self._capacity)}"
             )
         return False
 
@@ -212,6 +224,9 @@ class _Program:
                     )
             if not k:
                 _add_cone(model, (p_out, q_out), min(limits[KVA] / unit, 1e9))
+                for figure, sign in ((KW, 1), (BACK, -1)):
+                    if limits[figure] < limits[KVA]:
+                        model.addCons(sign * p_out <= limits[figure] / unit)
 
 
 def _add_cone(model: Any, parts: tuple[Any, ...], radius: Any) -> None:

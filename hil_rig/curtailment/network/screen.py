@@ -10,7 +10,18 @@ import numpy as np
 from hil_rig.arrays import Flags, Floats, Indices
 from hil_rig.curtailment.bids import Bids
 from hil_rig.curtailment.network.leg import BRANCH, VOLTAGE, Model, leg
-from hil_rig.curtailment.network.limits import HIGH, KVA, LOADING, LOW, Network, Reading, ceilings_at
+from hil_rig.curtailment.network.limits import (
+    BACK,
+    FIGURES,
+    HIGH,
+    KVA,
+    KW,
+    LOADING,
+    LOW,
+    Network,
+    Reading,
+    ceilings_at,
+)
 
 # The model's error, as a share of the change that it predicts.
 ERROR = 0.25
@@ -52,9 +63,17 @@ class Screen:
         self._solves = 0
         return self._walk(order, served, 0, *self._solve(served), only_one=True)
 
+    def linearised(self, served: Flags) -> tuple[Model, Floats]:
+        """The model around this set, which is empty if it has no solution, and its figures."""
+        load, reading = self._solve(served)
+        return self._model(load, reading), reading.figures
+
+    def load(self, served: Flags) -> Floats:
+        return self._network.load(self._bids, served)
+
     def _solve(self, served: Flags) -> tuple[Floats, Reading]:
         self._solves += 1
-        load = self._network.load(self._bids, served)
+        load = self.load(served)
         return load, self._network.flow.solve(*load)
 
     def _head_start(self, order: Indices, served: Flags) -> tuple[int, Floats, Reading]:
@@ -66,9 +85,14 @@ class Screen:
         demands = np.cumsum(p_kw[order] + 1j * q_kvar[order]) + complex(
             p_kw[served].sum(), q_kvar[served].sum()
         )
-        besides = 0j
+        besides, limits = 0j, self._limits
         for _ in range(2):
-            over = np.abs(demands + besides) > self._limits[KVA] * (1 - HEAD_ROOM)
+            drawn = demands + besides
+            over = (np.abs(drawn) > limits[KVA] * (1 - HEAD_ROOM)) | (
+                drawn.real > limits[KW] * (1 - HEAD_ROOM)
+            )
+            if self._network.flow.generates:  # Too little load is past the capacity too.
+                over[: np.abs(drawn).argmin() if len(drawn) else 0] = False
             count = int(over.argmax()) if over.any() else len(order)
             if not count:
                 break
@@ -77,7 +101,7 @@ class Screen:
             if (reading.figures <= self._limits).all():
                 return count, load, reading
             served[order[:count]] = False
-            if not self._limits[KVA] < reading.figures[KVA] < np.inf:
+            if reading.figures[KVA] == np.inf or (reading.figures <= limits)[[KVA, KW, BACK]].all():
                 break
             besides = reading.values[0] - demands[count - 1]
         return 0, *self._solve(served)
@@ -86,7 +110,7 @@ class Screen:
         self, order: Indices, served: Flags, place: int, load: Floats, held: Reading, only_one: bool
     ) -> Floats:
         """`held` is the latest solve, and that of `served`."""
-        flow, limits, ceilings = self._network.flow, self._limits, np.full(4, np.inf)
+        flow, limits, ceilings = self._network.flow, self._limits, np.full(FIGURES, np.inf)
         feasible = ceilings_at(limits if only_one else held.figures, limits, ceilings)
         if not only_one:
             flow.keep()
@@ -117,7 +141,7 @@ class Screen:
                     place, most, setbacks = end, whole, 0
                     continue
                 if solved and _past(model, load, ceilings):
-                    if feasible and (reading.figures[:LOADING] <= limits[:LOADING]).all():
+                    if feasible and self._bids.level is None and _only_ratings(reading, limits):
                         thinned = self._thinned(order, served, trial, model)
                     model, most = near, len(taken) // 2
                 elif len(self._watched) == known:
@@ -158,7 +182,7 @@ class Screen:
             load, reading = self._solve(trial)
             if (reading.figures <= limits).all():
                 return trial, load, reading
-            if not (reading.figures[:LOADING] <= limits[:LOADING]).all():
+            if not _only_ratings(reading, limits):
                 break
             model = self._model(load, reading)
         return None
@@ -194,8 +218,16 @@ class Screen:
         )
 
 
+def _only_ratings(reading: Reading, limits: Floats) -> bool:
+    """Whether every other limit holds."""
+    return bool(np.delete(reading.figures <= limits, LOADING).all())
+
+
 def _past(model: Model, load: Floats, ceilings: Floats) -> bool:
     """Whether the model puts this load past a ceiling."""
-    sizes = np.abs(model.at(load))
+    values = model.at(load)
+    if not -ceilings[BACK] <= values[0].real <= ceilings[KW]:
+        return True
+    sizes = np.abs(values)
     highest = ceilings[[KVA, HIGH, LOADING]][model.kinds]
     return bool((sizes > highest).any() or (-sizes[model.kinds == VOLTAGE] > ceilings[LOW]).any())

@@ -7,7 +7,19 @@ from numpy.typing import NDArray
 
 from hil_rig.arrays import Flags, Floats, Indices, compiled
 from hil_rig.curtailment.bids import Bids
-from hil_rig.curtailment.network.limits import HIGH, KVA, LOADING, LOW, Network, Phasors, Tree, ceilings_at
+from hil_rig.curtailment.network.limits import (
+    BACK,
+    FIGURES,
+    HIGH,
+    KVA,
+    KW,
+    LOADING,
+    LOW,
+    Network,
+    Phasors,
+    Tree,
+    ceilings_at,
+)
 
 # Above this, as below the knee, the plant's customers are constant impedances.
 CONSTANT_POWER_TO_PU = 1.2
@@ -18,7 +30,7 @@ TAIL = 10.0
 
 
 class Sweep:
-    """The same three questions as `gra_pf_screen.Screen` answers."""
+    """The same three questions as `screen.Screen` answers."""
 
     def __init__(self, network: Network, tree: Tree, bids: Bids, limits: Floats) -> None:
         self._buses, self._knee_pu, self._limits = tree.buses, network.flow.knee_pu, limits
@@ -43,7 +55,7 @@ def _fill(
     for row in range(len(served)):
         load[bus[row]] += served[row] * complex(columns[0, row], columns[1, row])
     volts, amps = np.ones_like(load), np.empty_like(load)
-    figures, ceilings = np.empty(4), np.full(4, np.inf)
+    figures, ceilings = np.empty(FIGURES), np.full(FIGURES, np.inf)
     _solve(buses, knee_pu, load, volts, amps, ceilings, False, figures)
     if figures[KVA] == np.inf:
         volts[:] = 1
@@ -113,8 +125,11 @@ def _solve(
             break
         figures[KVA] = np.sqrt(_squared(volts[0]) * _squared(amps[0]))
         figures[LOW], figures[HIGH], figures[LOADING] = -np.sqrt(lowest), np.sqrt(highest), np.sqrt(loading)
+        figures[KW] = (volts[0] * amps[0].conjugate()).real
+        figures[BACK] = -figures[KW]
         excess = max(
-            (figures[KVA] - ceilings[KVA]) / (gross_kva + 1e-300),
+            max(figures[KVA] - ceilings[KVA], figures[KW] - ceilings[KW], figures[BACK] - ceilings[BACK])
+            / (gross_kva + 1e-300),
             figures[LOW] - ceilings[LOW],
             figures[HIGH] - ceilings[HIGH],
             (figures[LOADING] - ceilings[LOADING]) / max(figures[LOADING], 1.0),

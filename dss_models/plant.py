@@ -7,24 +7,30 @@ put to a copy, so that no answer depends on what was asked in between.
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dss_models import sag
+from dss_models.controls import Move, Positions
 from dss_models.engine import Floats
 from dss_models.errors import ModelError
 from dss_models.feeder import Feeder
-from dss_models.network import ROOT_3
-from dss_models.points import resolve
-from dss_models.solver import Positions, Solver
-from dss_models.state import Gauge, State
+from dss_models.generators import LEAST_VMIN_PU
+from dss_models.local import LocalUnits, Supply
+from dss_models.network import ROOT_3, Bus
+from dss_models.points import Point, resolve
+from dss_models.sag import Curve
+from dss_models.solver import Solver
+from dss_models.state import State
 from dss_models.wiring import GENERATORS
 
 _RELATIVE_TOLERANCE = 1e-5
 _LEAST_TOLERANCE_KVA = 1e-3
 # The impedance of a source that holds its terminal, in per unit on 1 MVA.
 _STIFF_PU = 1e-8
+_LEAST_SHARE, _LOWEST_KNEE_PU = 1e-6, 0.3
+# Solutions are kept, since a run and its what-ifs come back to them.
+_MOST_CURVES, _REMEMBERED_NODES = 1024, 200_000
 
 
 class JudgedBus(NamedTuple):
@@ -35,15 +41,31 @@ class JudgedBus(NamedTuple):
     y: float | None
 
 
-class _Known(NamedTuple):
+class Case(NamedTuple):
+    """All that a solution depends on, but for the source's voltage. The powers are the bytes of float64s."""
+
     p_kw: bytes
     q_kvar: bytes
     positions: Positions
-    state: State
+    supply: Supply
+
+
+def judged_buses(feeder: Feeder, points: Sequence[Point]) -> list[Bus]:
+    """The generators' sites, then every bus with customers or with another load that is served."""
+    network = feeder.network
+    others = [] if feeder.bundled else [network.loads[load.name].bus for load in feeder.loads]
+    names = dict.fromkeys([*network.sites, *(point.connection.bus for point in points), *others])
+    return [network.buses[name] for name in names]
 
 
 def _packed(values: Floats) -> bytes:
     return np.asarray(values, np.float64).tobytes()
+
+
+def _remember(known: dict[Any, Any], key: object, value: object, most: int) -> None:
+    known[key] = value
+    if len(known) > most:
+        del known[next(iter(known))]
 
 
 class Plant:
@@ -62,8 +84,7 @@ class Plant:
         self.feeder, self.controls, self.overload, self.knee_pu = feeder, controls, overload, knee_pu
         self.points = resolve(network, feeder.name, points)
         self.sites = network.sites
-        names = dict.fromkeys([*self.sites, *(point.connection.bus for point in self.points)])
-        self._buses = [network.buses[name] for name in names]
+        self._buses = judged_buses(feeder, self.points)
         self.buses = tuple(
             JudgedBus(bus.name, bus.base_v * ROOT_3 / 1000, bus.distance_km, *(bus.xy or (None, None)))
             for bus in self._buses
@@ -79,16 +100,18 @@ class Plant:
         self.has_controls = self._live.has_controls
         # The source's rated current for each kVA of capacity.
         self._amps_per_kva = 1000 / (self._live.source.phases * network.source_v)
+        self.local = LocalUnits(self._frozen.engine, feeder.script.mode, self._frozen.dispatches)
+        # What the model's own units give in `settle` and `trial`.
+        self.supply = self.local.as_modelled
         self._before = self._live.positions
-        self._known: tuple[_Known, ...] = ()
+        self._known: tuple[tuple[Case, State], ...] = ()
+        self._curves: dict[Case, Curve] = {}
+        self._moves: dict[tuple[Case, float], dict[int, Move]] = {}
         self._latest: Solver | None = None
+        # The case whose steady state the frozen copy's inverter controls hold.
+        self._held: Case | None = None
         nothing = bytes(8 * len(self.points))
-        self._idle_amps = self._frozen.solve(nothing, nothing).mean_amps
-        unjudged = dict.fromkeys(network.loads[load.name].bus for load in others).keys() - names.keys()
-        self._other_buses = sorted(unjudged)
-        if unjudged:
-            buses = [network.buses[name] for name in self._other_buses]
-            self._other_gauge = Gauge(buses, self._live.engine.node_names(), 0)
+        self._idle_amps = self._frozen.solve(nothing, nothing).worst_amps
         self._live.ratings  # noqa: B018 (built now, rather than in the first iteration)
 
     def _solver(self, *, switching: bool) -> Solver:
@@ -105,83 +128,117 @@ class Plant:
         solver.source.edit(model="thevenin", z1=[0, ohm], z2=[0, ohm], z0=[0, ohm])
         return solver
 
+    @property
+    def positions(self) -> Positions:
+        """Where the latest `settle` left the regulators and capacitors."""
+        return self._live.positions
+
     def settle(self, p_kw: Floats, q_kvar: Floats) -> State:
         """The state with no current limit. Regulators and capacitors act, and keep their new positions."""
         live, p, q = self._live, _packed(p_kw), _packed(q_kvar)
         self._before = live.positions
         state = live.solve(p, q)
-        self._known = (*self._known[-1:], _Known(p, q, live.positions, state))
+        self._known = (*self._known[-1:], (Case(p, q, live.positions, self.supply), state))
         self._latest = live if state.solved else None
         return state
 
-    def trial(self, p_kw: Floats, q_kvar: Floats, *, controls: bool | None = None) -> State:
+    def resume(self, case: Case) -> None:
+        """Have the next `settle` start from these positions, with this supply, and with its matrix built."""
+        if (case.positions, case.supply) != (self._live.positions, self.supply):
+            self.supply, self._latest = case.supply, None
+            self._live.place(case.positions, case.supply)
+            self._live.solve(case.p_kw, case.q_kvar, hold=True)
+
+    def trial(
+        self, p_kw: Floats, q_kvar: Floats, *, controls: bool | None = None, supply: Supply | None = None
+    ) -> State:
         """What `settle` would give, with nothing disturbed."""
         acting = self.has_controls and (self.controls if controls is None else controls)
-        solver = self._rehearsal if acting else self._frozen
-        solver.place(self._live.positions)
-        solver.feed(solver.nominal_pu)
-        state = solver.solve(_packed(p_kw), _packed(q_kvar))
-        self._latest = solver if state.solved else None
-        return state
+        case = Case(_packed(p_kw), _packed(q_kvar), self.positions, self.supply if supply is None else supply)
+        return self._solve(self._rehearsal if acting else self._frozen, case)
 
-    def loading(self) -> tuple[float, str] | None:
-        """Straight after `settle` or `trial`: the worst share of a stated rating, and its branch."""
+    def loading(self, case: Case | None = None) -> tuple[float, str] | None:
+        """Of `case`, or straight after `settle` or `trial`: the worst share of a stated rating, and its branch."""
+        if case:
+            self._solve(self._frozen, case)
         return self._latest.ratings.worst() if self._latest else None
 
-    def beyond_the_judged(self, state: State) -> list[tuple[float, str]]:
-        """The lowest and the highest voltage, each with its bus, where there are loads and no customers."""
-        if not self._other_buses:
-            return []
-        gauge = self._other_gauge
-        v_pu = gauge.applicable_pu(state.node_volts)
-        return [
-            (v_pu.item(at), self._other_buses[gauge.starts.searchsorted(at, side="right") - 1])
-            for at in (v_pu.argmin(), v_pu.argmax())
-        ]
+    def _solve(self, solver: Solver, case: Case) -> State:
+        """At nominal voltage."""
+        solver.place(case.positions, case.supply)
+        solver.feed(solver.nominal_pu)
+        state = solver.solve(case.p_kw, case.q_kvar)
+        self._latest = solver if state.solved else None
+        if solver is self._frozen:
+            self._held = case
+        return state
 
-    def needed_kva(self, state: State) -> float:
-        """The least capacity that gives both this state's power and its current."""
+    def needed_kva(self, state: State, amps: float | None = None) -> float:
+        """The least capacity that gives both this state's power and its worst phase's current, or `amps`."""
         if not state.solved:
             return math.inf
-        for_current = state.mean_amps / (self.overload * self._amps_per_kva) if self.can_limit else 0.0
+        for_current = (
+            (amps or state.worst_amps) / (self.overload * self._amps_per_kva) if self.can_limit else 0.0
+        )
         return max(math.hypot(state.source_kw, state.source_kvar), for_current)
+
+    def climbing_amps(self, p_kw: Floats, q_kvar: Floats, supply: Supply | None = None) -> float:
+        """The most current that this load draws on its way out of a sag."""
+        case = Case(_packed(p_kw), _packed(q_kvar), self.positions, self.supply if supply is None else supply)
+        return self.curve(case).peak_a
 
     def tolerance_kva(self, capacity_kva: float) -> float:
         """How far the solved source kVA may lie from the exact one."""
         return _RELATIVE_TOLERANCE * capacity_kva + _LEAST_TOLERANCE_KVA
 
-    def _limit_a(self, capacity_kva: float) -> float:
-        return self.overload * self._amps_per_kva * (capacity_kva + self.tolerance_kva(capacity_kva))
-
     def limited(self, p_kw: Floats, q_kvar: Floats, capacity_kva: float, *, before: bool) -> State:
-        """The island on its current-limited source, with regulators and capacitors frozen.
+        """The island on its current-limited source, coming from nominal voltage, with its controls frozen.
 
-        They are where they stood `before` the latest settle, or else after it.
+        Regulators and capacitors are where they stood `before` the latest settle, or else after it.
         """
         if not self.can_limit:
             raise ModelError(f"{self.feeder.name} has several sources, so no one current limit applies")
-        p, q, limit_a = _packed(p_kw), _packed(q_kvar), self._limit_a(capacity_kva)
-        positions = self._before if before else self._live.positions
-        state = next((known.state for known in self._known if known[:3] == (p, q, positions)), None)
-        solver = self._frozen
-        if state is None or not state.mean_amps <= limit_a:
-            if self._latest is solver:
-                self._latest = None
-            solver.place(positions)
-            # Inverters' own controls find their steady state at nominal voltage, and hold it in the sag.
-            if state is None or not state.solved or solver.holds_over:
-                solver.feed(solver.nominal_pu)
-                state = solver.solve(p, q)
-        if state.mean_amps <= limit_a:
-            state = state.copy()
-        else:
-            state = self._sag(p, q, state, limit_a) if capacity_kva > 0 else State.dark(solver.gauge)
-            state.limited = state.solved
-        state.phase_overload = max(state.source_amps) > limit_a * (1 + _RELATIVE_TOLERANCE)
-        return state
+        case = Case(_packed(p_kw), _packed(q_kvar), self._before if before else self.positions, self.supply)
+        return self.reach(case, capacity_kva)
 
-    def _sag(self, p: bytes, q: bytes, nominal: State, limit_a: float) -> State:
+    def reach(self, case: Case, capacity_kva: float, share: float = 1.0) -> State:
+        """The state that the source's voltage falls or climbs to from `share` of nominal. No phase passes its limit."""
+        curve = self.curve(case)
+        if not self.can_limit:
+            return curve.nominal
+        limit_a = self.overload * self._amps_per_kva * (capacity_kva + self.tolerance_kva(capacity_kva))
+        if capacity_kva == 0 and curve.nominal.worst_amps > limit_a:
+            return State.dark(self._frozen.gauge)
+        return curve.reach(limit_a, share)
+
+    def moves(self, case: Case, share: float) -> dict[int, Move]:
+        """What the regulators and capacitors want to do in this state, by their places in the positions."""
+        if not (self.controls and self.has_controls) or (share == 1 and self._was_settled(case)):
+            return {}
+        if (case, share) not in self._moves:
+            solver = self._rehearsal
+            if solver.holds_over:
+                self._solve(solver, case)
+            solver.place(case.positions, case.supply)
+            solver.feed(max(share, _LEAST_SHARE) * solver.nominal_pu)
+            state, self._latest = solver.solve(case.p_kw, case.q_kvar, hold=True), None
+            _remember(
+                self._moves, (case, share), solver.controls.wanted() if state.solved else {}, _MOST_CURVES
+            )
+        return self._moves[case, share]
+
+    def _was_settled(self, case: Case) -> State | None:
+        return next((state for known, state in self._known if known == case and state.solved), None)
+
+    def curve(self, case: Case) -> Curve:
+        if (curve := self._curves.get(case)) is None:
+            most = min(_MOST_CURVES, 8 + _REMEMBERED_NODES // self._frozen.gauge.node_count)
+            _remember(self._curves, case, curve := self._new_curve(case), most)
+        return curve
+
+    def _new_curve(self, case: Case) -> Curve:
         solver = self._frozen
+        nominal = self._was_settled(case) or self._solve(solver, case)
         linear: list[tuple[float, State]] = []
 
         def solve(share: float) -> State:
@@ -189,19 +246,27 @@ class Plant:
             for known, state in linear:
                 if state.v_max_pu * share / known < self.knee_pu:
                     return state.scaled(share / known)
+            # Inverters' own controls find their steady state at nominal voltage, and hold it in the sag.
+            if solver.holds_over and self._held != case:
+                self._solve(solver, case)
+            if self._latest is solver:
+                self._latest = None
+            solver.place(case.positions, case.supply)
             solver.feed(share * solver.nominal_pu)
-            state = solver.solve(p, q, hold=True)
-            if solver.only_customers and state.v_max_pu < self.knee_pu:
+            state = solver.solve(case.p_kw, case.q_kvar, hold=True)
+            if solver.only_customers and state.v_max_pu < self.knee_pu and not linear:
                 linear.append((share, state))
             return state
 
         if not nominal.solved:
-            return sag.highest_fitting(solve, nominal, limit_a, self.knee_pu, 0.0)
-        knee = min(self.knee_pu / nominal.v_max_pu, 1.0)
-        if solver.only_customers and self._idle_amps < 1e-3 * limit_a and np.frombuffer(p).min() >= 0:
-            return sag.highest_fitting(solve, nominal, limit_a, knee, 0.0)
-        gross_a = self._amps_per_kva * (np.hypot(np.frombuffer(p), np.frombuffer(q)).sum() + self._other_kva)
-        return sag.highest_fitting(solve, nominal, limit_a, min(knee, 0.8), 2 * (gross_a + self._idle_amps))
+            return Curve(solve, nominal, self.knee_pu, 0.0, plain=True)
+        p_kw, amps = np.frombuffer(case.p_kw), nominal.worst_amps
+        knee = min(max(solver.lowest_knee_pu, _LOWEST_KNEE_PU) / nominal.v_max_pu, 1.0)
+        plain = solver.only_customers and self._idle_amps < 1e-3 * amps and p_kw.min() >= 0
+        if not plain:  # What cancels at nominal voltage need not lower down.
+            gross_kva = np.hypot(p_kw, np.frombuffer(case.q_kvar)).sum() + self._other_kva
+            amps, knee = max(amps, self._amps_per_kva * gross_kva + self._idle_amps), min(knee, LEAST_VMIN_PU)
+        return Curve(solve, nominal, knee, 1.3 * amps / knee**2, plain)
 
     @functools.cached_property
     def _other_kva(self) -> float:
@@ -218,7 +283,7 @@ class Plant:
             return State.unsolved(solver.gauge, f"the source voltage is {source_pu} pu")
         if source_pu == 0 and self.can_limit:
             return State.dark(solver.gauge)
-        solver.place(self._live.positions)
+        solver.place(self.positions, self.supply)
         # The source's own per unit need not be its bus's.
         rated_v = 1000 * solver.source.number("basekv")
         if (phases := solver.source.phases) > 1:
@@ -239,9 +304,8 @@ class Plant:
     def point_weakness(self) -> Floats:
         """For each point, how far 1 MVA there moves its own voltage, in per unit: higher is weaker."""
         solver, nothing = self._frozen, bytes(8 * len(self.points))
-        if self._latest is solver:
-            self._latest = None
-        solver.solve(nothing, nothing)
+        self._solve(solver, Case(nothing, nothing, self.positions, self.supply))
+        self._latest = None
         gauge, weakness = solver.gauge, np.zeros(len(self.points))
         for index, (wired, _) in enumerate(self.points):
             bus = self.feeder.network.buses[wired.bus]
@@ -254,3 +318,22 @@ class Plant:
             injected_a[0] = 0
             weakness[index] = abs(np.vdot(injected_a, solver.engine.response(injected_a))) / 1e6
         return weakness
+
+    @functools.cached_property
+    def phase_shares(self) -> Floats:
+        """[phase of the source, point]: roughly how much of a point's load that phase carries, from 0 to 1."""
+        buses = self.feeder.network.buses
+        coils = []
+        for wired, _ in self.points:
+            unit_pu = buses[wired.bus].phases
+            coils.append(
+                np.angle([unit_pu.get(one, 0) - unit_pu.get(other, 0) for one, other in wired.coils()])
+            )
+        phases = np.angle(list(self._buses[0].phases.values()))
+        shares: Floats = np.array([[np.mean(np.cos(own - phase) ** 2) for own in coils] for phase in phases])
+        return shares
+
+    @property
+    def balanced(self) -> bool:
+        """Whether every customer loads the source's phases alike."""
+        return self._live.source.phases == 1 or all(wired.phases == 3 for wired, _ in self.points)

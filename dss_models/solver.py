@@ -6,9 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dss_models.controls import Controls
+from dss_models.controls import Positions as Positions
 from dss_models.engine import Element, LoadBatch, Sources
 from dss_models.feeder import MAX_ITERATIONS, PROTECTION, Feeder
 from dss_models.generators import LEAST_VMIN_PU, VoltageHolders, without_current_limit
+from dss_models.local import Outputs, Supply
 from dss_models.network import METERS, Bus
 from dss_models.points import Point
 from dss_models.ratings import Ratings
@@ -17,10 +20,7 @@ from dss_models.syntax import quoted
 from dss_models.wiring import GENERATORS
 
 TOLERANCE_PU = 1e-6
-# Regulators' taps, then capacitors' steps.
-Positions = tuple[tuple[float, ...], ...]
 
-_SWITCHING_CONTROLS = ("regcontrol", "capcontrol")
 _CONTINUOUS_CONTROLS = (
     "invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "upfccontrol", "espvlcontrol",
 )  # fmt: skip
@@ -48,13 +48,17 @@ class Solver:
         self._take_over_controls(switching)
         for unit in without_current_limit(engine):
             unit.edit(vminpu=LEAST_VMIN_PU)
+        self.outputs, self._stores = Outputs(engine), bool(engine.elements("storage"))
+        # Whether every customer is of constant power down to `knee_pu`, and an impedance below it.
+        self._uniform = True
         self._loads = LoadBatch(self._connect(points, knee_pu))
         self.source = engine.elements("vsource")[0]
         self.sources = Sources(engine, self.source)
         self.nominal_pu = self.source_pu = self.source.number("pu")
-        # Whether our loads are all that can make the network nonlinear.
+        # Whether our loads are all that can make the network nonlinear, and all in the same way.
         nonlinear = engine.elements("load", "indmach012", "vccs", "upfc", "vsconverter", *GENERATORS)
-        self.only_customers = len(nonlinear) == len(points)
+        self.only_customers = len(nonlinear) == len(points) and self._uniform
+        self.lowest_knee_pu = min([knee_pu, *(load.number("vminpu") for load in engine.elements("load"))])
 
         engine.command("set algorithm=normal miniterations=2")
         engine.dss.Solution.MaxIterations(MAX_ITERATIONS)
@@ -72,34 +76,29 @@ class Solver:
         self._matrix_kva = 0.0
         self._rebuild(self._nothing, self._nothing)
         self.gauge = Gauge(buses, engine.node_names(), len(feeder.network.sites))
-        self.positions = self._read_positions()
 
     def _take_over_controls(self, switching: bool) -> None:
         engine = self.engine
         enabled = engine.dss.Solution.ControlMode() != _CONTROLS_OFF
-        controls = engine.elements(*_SWITCHING_CONTROLS) if enabled else []
-        self._regulators, self._capacitors = [], []
-        for control in controls:
-            if control.kind == "regcontrol" and (transformer := control.linked("transformer")):
-                self._regulators.append(transformer)
-            elif control.kind == "capcontrol" and (capacitor := control.linked("capacitor")):
-                self._capacitors.append(capacitor)
-                if switching:  # A bank's memory of when it opened would differ from one copy to another.
-                    control.edit(deadtime=0)
-        for control in engine.elements(*PROTECTION, *METERS, "swtcontrol") + ([] if switching else controls):
+        self.controls = Controls(engine, enabled, switching)
+        for control in engine.elements(*PROTECTION, *METERS, "swtcontrol"):
             control.disable()
-        self.has_controls = bool(controls)
+        self.has_controls = bool(self.controls)
         self._switching = switching and self.has_controls
         self.has_continuous_controls = enabled and bool(engine.elements(*_CONTINUOUS_CONTROLS))
-        self._dispatches = enabled and bool(engine.elements("storagecontroller"))
+        self.dispatches = enabled and bool(engine.elements("storagecontroller"))
         self._acting = self._switching or self.has_continuous_controls
 
     def _connect(self, points: Sequence[Point], knee_pu: float) -> list[Element]:
         engine, network = self.engine, self.feeder.network
         replaced = {point.replaces for point in points}
         admittance = engine.dss.Solution.LoadModel() == _ADMITTANCE
+        usual = {"model": 1, "vminpu": knee_pu, "vlowpu": 0, "vmaxpu": 1.2}
+        stated: dict[str, dict[str, object]] = {}
         for load in engine.elements("load"):
             if self.feeder.bundled or load.name in replaced:
+                if not self.feeder.bundled:
+                    stated[load.name] = _stated_model(load, admittance)
                 load.disable()
             elif admittance:
                 load.edit(model=2)
@@ -107,12 +106,15 @@ class Solver:
         # With status=fixed, this keeps the model's load multiplier and growth off our loads.
         engine.create("growthshape", _OURS, npts=1, year=[1], mult=[1])
         loads = []
-        for index, (wired, _) in enumerate(points):
+        for index, (wired, name) in enumerate(points):
             coil_v = network.buses[wired.bus].nominal_v(*wired.coils()[0])
+            model = {"kv": coil_v / wired.volts_per_kv, **usual, **stated.get(name, {})}
+            if name in stated and (wired != network.loads[name] or model["model"] == 1):
+                model["kv"] = coil_v / wired.volts_per_kv
+            self._uniform &= all(model[key] == value for key, value in usual.items())
             load = engine.create(
                 "load", f"{_OURS}_{index}", phases=wired.phases, conn="delta" if wired.delta else "wye",
-                bus1=wired.spec, kv=coil_v / wired.volts_per_kv, kw=0, kvar=0, status="fixed", growth=_OURS,
-                model=1, vminpu=knee_pu, vlowpu=0, vmaxpu=1.2,
+                bus1=wired.spec, kw=0, kvar=0, status="fixed", growth=_OURS, **model,
             )  # fmt: skip
             loads.append(load)
         # A control that watches a replaced load would see nothing.
@@ -126,22 +128,15 @@ class Solver:
     def ratings(self) -> Ratings:
         return Ratings(self.engine, self.feeder.limits)
 
-    def _read_positions(self) -> Positions:
-        taps = (tuple(regulator.numbers("taps")) for regulator in self._regulators)
-        steps = ((not bank.is_open(1), *bank.integers("states")) for bank in self._capacitors)
-        return (*taps, *steps)
+    @property
+    def positions(self) -> Positions:
+        return self.controls.positions
 
-    def place(self, positions: Positions) -> None:
-        if positions == self.positions:
-            return
-        devices = self._regulators + self._capacitors
-        for device, wanted, present in zip(devices, positions, self.positions, strict=True):
-            if wanted != present and device.kind == "capacitor":
-                device.edit(states=list(wanted[1:]))
-                device.switch(closed=bool(wanted[0]))
-            elif wanted != present:
-                device.edit(taps=list(wanted))
-        self.positions = positions
+    def place(self, positions: Positions, supply: Supply | None = None) -> None:
+        """Put the regulators and capacitors there, and have the model's own units give `supply`."""
+        self.controls.place(positions)
+        if supply is not None and supply != self.outputs.supply:
+            self.outputs.set(supply)
 
     def feed(self, source_pu: float) -> None:
         """Set the voltage behind the source's impedance."""
@@ -175,20 +170,24 @@ class Solver:
     def _attempt(self, controls: bool) -> State:
         engine = self.engine
         cause = engine.solve(controls)
-        if controls and self._dispatches and not cause:
+        if controls and self.dispatches and not cause:
             cause = self._settle_dispatch()
         if not cause:
             kw, kvar, amps = self.sources.read()
             if math.isfinite(kw + kvar):
                 if self._holders.acting:
                     self._holders.note_output()
-                if self._switching and (self._dispatches or engine.dss.Solution.ControlIterations() > 1):
-                    self.positions = self._read_positions()
-                return State(self.gauge, engine.voltages(self.gauge.node_count)[:], kw, kvar, amps)
+                if self._switching and (self.dispatches or engine.dss.Solution.ControlIterations() > 1):
+                    self.controls.note()
+                state = State(self.gauge, engine.voltages(self.gauge.node_count)[:], kw, kvar, amps)
+                if self._stores:
+                    state.storage_kw = self.outputs.storage_kw()
+                return state
         if controls:  # Whatever they did, they did it on voltages that were no solution.
             engine.dss.CtrlQueue.ClearQueue()
             engine.command("reset controls")
-            wanted, self.positions = self.positions, self._read_positions()
+            wanted = self.positions
+            self.controls.note()
             self.place(wanted)
         return State.unsolved(self.gauge, cause or "the solution is not finite")
 
@@ -213,6 +212,18 @@ class Solver:
             engine.dss.Solution.MaxIterations(MAX_ITERATIONS)
             engine.build_matrix()
         self._matrix_kva = _size_kva(p_kw, q_kvar)
+
+
+def _stated_model(load: Element, admittance: bool) -> dict[str, object]:
+    """How the model says that this load's power follows its voltage. OpenDSS's own defaults hide an overload."""
+    stated: dict[str, object] = {
+        key: load.number(key)
+        for key in ("vminpu", "vlowpu", "vmaxpu", "cvrwatts", "cvrvars")
+        if load.order(key)
+    }
+    if load.order("zipv"):
+        stated["zipv"] = load.numbers("zipv")
+    return {**stated, "model": 2 if admittance else load.integer("model"), "kv": load.number("kv")}
 
 
 def _size_kva(p_kw: bytes, q_kvar: bytes) -> float:

@@ -44,8 +44,8 @@ class State:
     """Voltages are in per unit, on the applicable voltages. Where `solved` is false, every number is NaN."""
 
     __slots__ = (
-        "_amps", "_applicable", "_gauge", "_mean_amps", "_volts",
-        "cause", "limited", "phase_overload", "solved", "source_kvar", "source_kw",
+        "_amps", "_applicable", "_gauge", "_sites", "_volts",
+        "cause", "share", "solved", "source_kvar", "source_kw", "storage_kw",
     )  # fmt: skip
 
     def __init__(
@@ -59,10 +59,12 @@ class State:
     ) -> None:
         self._gauge, self._volts, self._amps = gauge, volts, amps
         self._applicable: Floats | None = None
-        self._mean_amps: float | None = None
+        self._sites: tuple[list[float], list[float]] | None = None
         self.source_kw, self.source_kvar = source_kw, source_kvar
         self.solved, self.cause = not cause, cause
-        self.limited = self.phase_overload = False
+        # The source's own voltage as a share of nominal, and what each battery gives.
+        self.share = 1.0
+        self.storage_kw: Sequence[float] = ()
 
     @classmethod
     def unsolved(cls, gauge: Gauge, cause: str) -> "State":
@@ -71,12 +73,14 @@ class State:
 
     @classmethod
     def dark(cls, gauge: Gauge) -> "State":
-        return cls(gauge, bytes(16 * gauge.node_count), 0.0, 0.0, [0.0, 0.0])
+        state = cls(gauge, bytes(16 * gauge.node_count), 0.0, 0.0, [0.0, 0.0])
+        state.share = 0.0
+        return state
 
-    def copy(self) -> "State":
-        twin = State(self._gauge, self._volts, self.source_kw, self.source_kvar, self._amps, self.cause)
-        twin._applicable = self._applicable
-        return twin
+    @property
+    def limited(self) -> bool:
+        """Whether the source's current limit holds the voltage down."""
+        return self.solved and self.share < 1
 
     def scaled(self, ratio: float) -> "State":
         """The state of a linear network when its source's voltage is multiplied by `ratio`."""
@@ -95,10 +99,12 @@ class State:
 
     @property
     def mean_amps(self) -> float:
-        if self._mean_amps is None:
-            amps = self.source_amps
-            self._mean_amps = sum(amps) / len(amps)
-        return self._mean_amps
+        return sum(amps := self.source_amps) / len(amps)
+
+    @property
+    def worst_amps(self) -> float:
+        """Infinite where there is no solution."""
+        return max(self.source_amps) if self.solved else math.inf
 
     def _pu(self) -> Floats:
         if self._applicable is None:
@@ -124,9 +130,17 @@ class State:
         return np.maximum.reduceat(self._pu(), self._gauge.starts)
 
     @property
+    def sites_pu(self) -> tuple[list[float], list[float]]:
+        """Each site's lowest voltage, and its highest."""
+        if self._sites is None:
+            by_site = self._gauge.by_site(self._pu())
+            self._sites = list(map(min, by_site)), list(map(max, by_site))
+        return self._sites
+
+    @property
     def site_v_min_pu(self) -> list[float]:
-        return list(map(min, self._gauge.by_site(self._pu())))
+        return self.sites_pu[0]
 
     @property
     def site_v_max_pu(self) -> list[float]:
-        return list(map(max, self._gauge.by_site(self._pu())))
+        return self.sites_pu[1]

@@ -73,6 +73,7 @@ SETTINGS = {
     "controls": _option(bool, "Whether regulators and capacitors act between events."),
     "knee_pu": _option(float, "Below it, loads are impedances [default: 0.85]."),
     "overload": _option(float, "The source's current limit, in capacities [default: 1.2]."),
+    "absorb_kw": _option(float, "What the source can take in from a surplus of generation."),
     "rate_hz": _option(float, "Pace the events in real time.", "HZ", "--rate"),
     "delay_ms": _option(float, "Added to each round trip."),
     "jitter_ms": _option(float, "On that delay: uniform, either way."),

@@ -13,6 +13,7 @@ from hil_rig.controller.settings import Connection, ControllerSettings
 from hil_rig.controller.supervisor import Supervisor
 from hil_rig.errors import RigError, RunError
 from hil_rig.heap import freed_memory_kept
+from hil_rig.record.reader import Record
 from hil_rig.record.schema import SCENARIO_FILE, Header, Row, Status
 from hil_rig.record.writer import Writer, claim_folder, refuse_used
 from hil_rig.scenario.files import as_toml
@@ -125,6 +126,11 @@ def close_record(plant: "Plant", writer: Writer, ending: BaseException | None) -
         if ending is not None:
             plant.header.warnings.append(_cause(error))
         ending = ending or error
+    if not isinstance(ending, KeyboardInterrupt):
+        try:
+            _find_budgets(plant, writer)
+        except (RigError, KeyboardInterrupt) as error:
+            ending = ending or error
     status: Status = (
         "interrupted" if isinstance(ending, KeyboardInterrupt) else "broken" if ending else "complete"
     )
@@ -133,6 +139,15 @@ def close_record(plant: "Plant", writer: Writer, ending: BaseException | None) -
     except RunError as error:
         ending = ending or error
     return ending
+
+
+def _find_budgets(plant: "Plant", writer: Writer) -> None:
+    writer.flush()
+    with Record(writer.path) as record:
+        budgets = plant.budgets(record)
+        found = None if budgets is None else list(budgets)
+    if found is not None:
+        writer.set_budgets(found)
 
 
 def _cause(error: BaseException) -> str:

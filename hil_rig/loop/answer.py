@@ -1,5 +1,7 @@
 """What came of asking the controller, and which load the plant then takes on."""
 
+import math
+
 import numpy as np
 from msgspec import Struct
 
@@ -23,6 +25,28 @@ class Answer(Struct):
     solve_ns: float = NAN
     loop_ns: float = NAN
     network_aware: bool = False
+    # The most of the round trip that was an injected delay, in which the controller is free for the next event.
+    link_ns: int = 0
+
+
+class Backlog:
+    """A controller takes one event at a time. In simulated time, the next may come while it is still busy."""
+
+    def __init__(self) -> None:
+        self._free_ns = -math.inf
+
+    def queue(self, event: Event, answer: Answer) -> None:
+        """Add to the answer's times whatever wait the wall clock has not already shown."""
+        if (wait_ns := self._free_ns - event.time_ns - answer.late_ns) > 0:
+            answer.late_ns += int(wait_ns)
+            answer.round_trip_ns += int(wait_ns)
+            answer.loop_ns += wait_ns
+        if answer.decision:
+            asked_ns = answer.round_trip_ns - answer.late_ns
+            busy_ns = (
+                max(asked_ns - answer.link_ns, min(answer.decision.decide_ns, asked_ns)) + answer.switch_ns
+            )
+            self._free_ns = event.time_ns + answer.late_ns + busy_ns
 
 
 def accept(

@@ -29,6 +29,8 @@ class LoopSettings(Struct, frozen=True):
     rate_hz: float | None
     fallback: str
     max_misses: int
+    delay_ms: float
+    jitter_ms: float
 
 
 class Loop:
@@ -73,14 +75,20 @@ class Loop:
         scheduled_ns, overrun = self._pacer.wait() if self._pacer else (0, False)
         begun_ns = perf_counter_ns()
         start_ns = scheduled_ns or begun_ns
+        event, lost_ns = plant.poll(event)
+        if lost_ns:
+            start_ns = min(start_ns, lost_ns)
 
         # 2. The round trip.
         reply: Decision | str
+        capacity_kva, reserve_kva = event.capacity_kva, event.reserve_kva
+        if reserve_kva < 0:  # The feeder's own generation is on offer, and the wire has no negative reserve.
+            capacity_kva, reserve_kva = capacity_kva if controller.network_aware else event.allowed_kva, 0.0
         try:
             reply = controller.client.decide(
-                event.capacity_kva,
+                capacity_kva,
                 event.time_ns / 1e9,
-                reserve_kva=event.reserve_kva,
+                reserve_kva=reserve_kva,
                 bids=fresh_bids,
                 present=present,
                 capacity_kw=event.capacity_kw,
@@ -107,6 +115,7 @@ class Loop:
         # 5. Off the clock: the sag, the verdicts and the row.
         answer.late_ns, answer.overrun = begun_ns - start_ns, overrun
         answer.solve_ns, answer.loop_ns = settled_ns - switched_ns, settled_ns - start_ns
+        answer.link_ns = round((self._settings.delay_ms + self._settings.jitter_ms) * 1e6)
         self._judge.record(event, answer, asked, load)
         self._asked, self._present = asked, served
         return answer

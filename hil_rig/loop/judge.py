@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from bridge import Decision
 from hil_rig.arrays import Floats, Served
-from hil_rig.loop.answer import Answer
+from hil_rig.loop.answer import Answer, Backlog
 from hil_rig.loop.load import Load, load_of
 from hil_rig.loop.plant import Observation, Plant
 from hil_rig.loop.ride_through import Ride
@@ -27,6 +27,7 @@ class Limits(Struct, frozen=True):
     v_min_pu: float
     v_max_pu: float
     service: Service | None
+    absorb_kw: float | None
 
 
 class Judge:
@@ -40,11 +41,13 @@ class Judge:
             limits.service or Service(), plant.bidding.customers.ids, plant.header.inconclusive
         )
         self._capacity_kva: float | None = None
+        self._backlog = Backlog()
         self._iterations = 0
 
     def record(self, event: Event, answer: Answer, asked: Served, load: Load) -> Row:
         """Judge an iteration in which the switches were set to `asked`, and `load` is what was then on."""
         decision, served = answer.decision, load.served
+        self._backlog.queue(event, answer)
         moves = decision is not None or not np.array_equal(served, self.served)
         delay_ns = answer.round_trip_ns + answer.switch_ns if moves else None
         seen = self._plant.observe(event, load, delay_ns, answer.switch_ns)
@@ -134,6 +137,10 @@ class Judge:
             causes["deadline"] = "; ".join(filter(None, [answer.fault, stuck]))
         elif taken_ms > limits.deadline_ms:
             causes["deadline"] = f"the decision took {taken_ms:,.3f} ms of {limits.deadline_ms:g} allowed"
+            if answer.late_ns > answer.round_trip_ns / 2:
+                causes["deadline"] += (
+                    f", after the event had waited {answer.late_ns / 1e6:,.3f} ms for its turn or a poll"
+                )
 
         source_kva = math.hypot(seen.source_kw, seen.source_kvar)
         if not math.isnan(source_kva):
@@ -141,6 +148,18 @@ class Judge:
             if source_kva > event.capacity_kva + seen.tolerance_kva:
                 over = f"the source gives {source_kva:,.2f} kVA of {event.capacity_kva:,.2f} available"
                 causes["capacity"] = f"{over}; {stuck}" if stuck else over
+
+        if seen.absorbed_kw > (limits.absorb_kw or 0.0) + seen.tolerance_kva:
+            surplus = f"generation exceeds the load: {seen.absorbed_kw:,.1f} kW flow back into the source"
+            if limits.absorb_kw is not None:
+                causes["capacity"] = f"{surplus}, which can absorb {limits.absorb_kw:,g}"
+            elif "capacity" in causes and seen.source_kw < 0:
+                causes["capacity"] = f"{surplus}, whose capacity is {event.capacity_kva:,.2f} kVA"
+            else:
+                self._plant.header.inconclusive.setdefault(
+                    "capacity",
+                    f"at {event.time_ns / 1e9:g} s {surplus}; set absorb_kw to what it can take, or to 0",
+                )
 
         if not math.isnan(seen.v_min_pu + seen.v_max_pu):
             checked |= VOLTAGE

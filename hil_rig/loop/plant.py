@@ -2,13 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from msgspec import Struct
 
 from hil_rig.arrays import Floats, Served
+from hil_rig.loop.budget import Budget
 from hil_rig.loop.load import Load
 from hil_rig.loop.ride_through import Ride
+from hil_rig.record.reader import Record
 from hil_rig.record.schema import Bus, Header
 from hil_rig.scenario.bidding import Bidding
 from hil_rig.scenario.events import Event
@@ -24,6 +26,8 @@ class Observation(Struct, kw_only=True):
     source_kw: float = math.nan
     source_kvar: float = math.nan
     tolerance_kva: float = 0.0
+    # The most that flowed back into a source of which we do not know whether it can take it.
+    absorbed_kw: float = 0.0
     v_min_pu: float = math.nan
     v_max_pu: float = math.nan
     bus_v_min_pu: Floats | None = None
@@ -62,6 +66,13 @@ class Plant(ABC):
     def events(self) -> Iterator[Event]:
         """Step 1. The clock starts when an event is yielded."""
 
+    def poll(self, event: Event) -> tuple[Event, int]:
+        """On the clock: read the capacity from a meter. Also gives the earliest that a loss can have come.
+
+        That is on `perf_counter_ns`, or 0 if there was none.
+        """
+        return event, 0
+
     def switch(self, served: Served) -> Served:
         """Step 3, on the clock: set the hardware and return what it reads back; without any, `served` itself."""
         return served
@@ -79,6 +90,10 @@ class Plant(ABC):
 
     def carries(self, event: Event, load: Load) -> bool | None:
         """Off the clock: whether this load would pass with room to spare. None from a plant that cannot try it."""
+        return None
+
+    def budgets(self, record: Record) -> Iterable[Budget] | None:
+        """After `close`: the finite latency budgets, from a plant that can be run again with other delays."""
         return None
 
     def close(self, broken: bool) -> None:  # noqa: B027 (most have nothing to release)

@@ -1,42 +1,20 @@
-"""Simulated time from one event to the next: when the switches move, and what the generators ride through."""
+"""What the generators ride through, from one event to the next."""
 
 import math
 import struct
-from collections import deque
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
-from hil_rig.arrays import Floats, Served
+from hil_rig.arrays import Floats
 from hil_rig.compliance import Rules, Trip, TripTimers
 from hil_rig.compliance.rules import CONTINUOUS_MAX_PU, CONTINUOUS_MIN_PU
 
 # A trace is drawn against log time, so it keeps this many rows for each doubling of the time since the event.
 _ROWS_PER_OCTAVE = 24
-
-
-class Switchings:
-    """Decisions on their way to the breakers. A new event does not wait for them, and they land in order."""
-
-    def __init__(self, served: Served, breaker_ms: float) -> None:
-        self.closed = served
-        self.breaker_ns = round(breaker_ms * 1e6)
-        self.last_ns = 0
-        self._pending: deque[tuple[int, Served]] = deque()
-
-    def add(self, told_ns: int, served: Served) -> None:
-        landing_ns = told_ns + self.breaker_ns
-        self.last_ns = max(self.last_ns, landing_ns) if self._pending else landing_ns
-        self._pending.append((self.last_ns, served))
-
-    def advance(self, now_ns: int) -> int | None:
-        """Bring `closed` up to `now_ns`. Returns when it will next change, if it will."""
-        pending = self._pending
-        while pending and pending[0][0] <= now_ns:
-            self.closed = pending.popleft()[1]
-        return pending[0][0] if pending else None
 
 
 class Ride(Struct):
@@ -49,6 +27,7 @@ class Ride(Struct):
     # The element that tripped first, and a line that says where and when.
     element: str = ""
     cause: str = ""
+    trip_ns: int = 0
     past_ride_through: bool = False
     budget_ms: float = math.nan
     trace: bytes = b""
@@ -84,6 +63,23 @@ class RideThrough:
         abnormal_ns = durations_ns[(low < CONTINUOUS_MIN_PU) | (high > CONTINUOUS_MAX_PU)].sum()
         self._note(int(ends_ns[-1]), int(abnormal_ns), float(low.min()), float(high.max()), trip)
 
+    @property
+    def tripped(self) -> bool:
+        """So far in this iteration."""
+        return bool(self._ride.element)
+
+    @property
+    def running(self) -> bool:
+        return self.timers.running
+
+    def save(self) -> Any:
+        return self.timers.save()
+
+    def restore(self, saved: Any) -> None:
+        """Go back to the start of an iteration."""
+        self.timers.restore(saved)
+        self._ride, self._trace, self._elapsed_ns = Ride(), [], 0
+
     def finish(self, budget_ms: float = math.nan) -> Ride | None:
         """End the iteration. None if no time passed in it, and so nothing was checked."""
         ride, trace, elapsed_ns = self._ride, self._trace, self._elapsed_ns
@@ -103,7 +99,7 @@ class RideThrough:
         ride = self._ride
         if trip is not None and not ride.element:
             after_ms = (self._elapsed_ns + trip.after_ns) / 1e6
-            ride.element = trip.element
+            ride.element, ride.trip_ns = trip.element, self._elapsed_ns + trip.after_ns
             ride.cause = f"{trip.element} at {self._sites[trip.site]}, {after_ms:,.1f} ms after the event"
         if low < ride.sag_pu:
             ride.sag_pu = low

@@ -1,8 +1,6 @@
 """A record as the source of events, and where two runs' decisions differ."""
 
-import math
 from collections.abc import Iterator
-from itertools import chain, pairwise
 
 import numpy as np
 from msgspec import Struct
@@ -36,18 +34,9 @@ def replay_plant(record: Record, scenario: Scenario) -> Plant:
 
 
 def _events(record: Record) -> Iterator[Event]:
-    rows = record.query(
-        "SELECT time_s, capacity_kva, reserve_kva, capacity_kw, reserve_kw, bids_id, served "
-        "FROM iterations ORDER BY iteration"
-    )
     present = np.full(record.customer_count, record.scenario.start_on)
-    for row, following in pairwise(chain(rows, [()])):
-        time_s, capacity_kva, reserve_kva, capacity_kw, reserve_kw, bids_id, served = row
-        until_ns = round(following[0] * 1e9) if following else None
-        yield Event(
-            round(time_s * 1e9), capacity_kva, reserve_kva, record.bids(bids_id), until_ns, present,
-            capacity_kw=math.inf if capacity_kw is None else capacity_kw, reserve_kw=reserve_kw,
-        )  # fmt: skip
+    for iteration, served in record.query("SELECT iteration, served FROM iterations ORDER BY iteration"):
+        yield replace(record.event(iteration), present=present)
         present = record.served(served)
 
 
@@ -57,7 +46,9 @@ class _FeederReplay(FeederPlant):
         self._record = record
 
     def events(self) -> Iterator[Event]:
-        return _events(self._record)
+        for event in _events(self._record):
+            self._prepare(event.time_ns)
+            yield event
 
 
 class _BlindReplay(Plant):

@@ -1,5 +1,6 @@
 """Reading a record, a little at a time, with numpy alone."""
 
+import math
 import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import closing
@@ -18,6 +19,7 @@ from hil_rig.record import schema
 from hil_rig.record.schema import Header
 from hil_rig.scenario.bidding import bid_set
 from hil_rig.scenario.customers import Customers
+from hil_rig.scenario.events import Event
 from hil_rig.scenario.settings import Scenario
 
 
@@ -152,6 +154,18 @@ class Record:
         if self._latest_bids is None or self._latest_bids[0] != bids_id:
             self._latest_bids = bids_id, bid_set(self.customers, *self._bid_columns(bids_id))
         return self._latest_bids[1]
+
+    def event(self, iteration: int) -> Event:
+        time_s, capacity_kva, reserve_kva, capacity_kw, reserve_kw, bids_id, until_s = self.one(
+            "SELECT time_s, capacity_kva, reserve_kva, capacity_kw, reserve_kw, bids_id, "
+            "(SELECT time_s FROM iterations WHERE iteration = ?1 + 1) FROM iterations WHERE iteration = ?1",
+            [iteration],
+        )
+        return Event(
+            round(time_s * 1e9), capacity_kva, reserve_kva, self.bids(bids_id),
+            None if until_s is None else round(until_s * 1e9),
+            capacity_kw=math.inf if capacity_kw is None else capacity_kw, reserve_kw=reserve_kw,
+        )  # fmt: skip
 
     def served(self, blob: bytes) -> Served:
         return schema.unpack(blob, self.customer_count)

@@ -149,6 +149,8 @@ class Row(Struct, kw_only=True):
     # Where the real power had a limit of its own, and a reserve other than `reserve_kva`.
     capacity_kw: float = NAN
     reserve_kw: float = NAN
+    # What trips with a little more delay than the budget.
+    budget_element: str = ""
 
 
 _TYPES = {int: "INTEGER", float: "REAL", str: "TEXT", bytes: "BLOB"}

@@ -61,6 +61,7 @@ class Summary(Struct, kw_only=True):
     sag_ms: float | None
     # The tightest latency budget, and the least that any round trip left of its own.
     budget_ms: float | None
+    budget_element: str | None
     margin_ms: float | None
     trip_elements: dict[str, int]
     mean_utility: float | None
@@ -98,6 +99,10 @@ def summarise(record: Record) -> Summary:
     killed = "the run was killed, or is still going" if header.status == "running" else ""
     branch = figures["loading_pct"] is not None and record.one(
         "SELECT branch FROM iterations WHERE loading_pct = ?", [figures["loading_pct"]]
+    )
+    element = record.one(
+        "SELECT budget_element FROM iterations WHERE budget_ms = ? AND budget_element != ''",
+        [figures["budget_ms"]],
     )
     older = record.format == 1
     inconclusive, untested = gaps(
@@ -145,6 +150,7 @@ def summarise(record: Record) -> Summary:
         sag_pu=figures["sag_pu"],
         sag_ms=figures["sag_ms"],
         budget_ms=figures["budget_ms"],
+        budget_element=element[0] if element else None,
         margin_ms=figures["margin_ms"],
         trip_elements=_trip_elements(record) if failures["trip"] else {},
         mean_utility=figures["utility"],
@@ -241,7 +247,7 @@ def _warnings(figures: dict[str, Any], v_max_pu: float, count: int) -> list[str]
     warnings = ["nobody was served in any iteration"] if figures["served"] == 0 else []
     if figures["past_ride_through"]:
         warnings.append(
-            f"{share('past_ride_through')} the minimum ride-through time was passed: a generator may trip"
+            f"{share('past_ride_through')} a generator was past the time for which it must stay on, and may trip"
         )
     if figures["phase_overload"]:
         warnings.append(

@@ -2,13 +2,14 @@
 
 import hashlib
 import itertools
+import math
 import os
 import platform
 import re
 import sqlite3
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
@@ -126,6 +127,19 @@ class Writer:
             self._database.commit()
         self.pending.clear()
         self._flushed_ns = time.perf_counter_ns()
+
+    def set_budgets(self, budgets: Iterable[tuple[int, int, float, str]]) -> None:
+        """Each is a first and a last iteration, their budget and its element. Any other's is infinite."""
+        with self._writing():
+            self._database.execute(
+                "UPDATE iterations SET budget_ms = ? WHERE checked & ?", [math.inf, schema.CHECKS["trip"]]
+            )
+            self._database.executemany(
+                "UPDATE iterations SET budget_ms = ?3, budget_element = ?4 "
+                "WHERE iteration BETWEEN ?1 AND ?2 AND budget_ms NOT NULL",
+                budgets,
+            )
+            self._database.commit()
 
     def finish(self, status: Status, cause: str = "") -> None:
         """Write what is left, and leave one file that is safely on the disk."""

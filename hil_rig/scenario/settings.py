@@ -45,6 +45,7 @@ class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
     controls: bool = True
     overload: Annotated[float, Meta(ge=1, le=1000)] = 1.2
     knee_pu: Annotated[float, Meta(gt=0, le=1)] = 0.85
+    absorb_kw: Amount | None = None
     breaker_ms: Delay = 50.0
 
     # The events.

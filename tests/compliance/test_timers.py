@@ -1,4 +1,3 @@
-import copy
 import json
 import math
 
@@ -113,8 +112,6 @@ def test_nan_raises_and_moves_no_timer(low, high):
     for call in (
         lambda: relay.hold(MS, low, high),
         lambda: relay.hold_samples([MS], [low], [high]),
-        lambda: relay.budget_ns(low, high, sag, sag, MS),
-        lambda: relay.budget_ns(sag, sag, low, high, MS),
     ):
         with pytest.raises(InputError, match="NaN"):
             call()
@@ -154,36 +151,12 @@ def test_batches_equal_one_hold_after_another(category):
         assert batched.ride_through_passed == passed
 
 
-def test_the_budget_by_hand():
-    relay, second = timers(), 1000 * MS
-    assert relay.budget_ns([0.43], [0.43], [1.0], [1.0], second) == 160 * MS - 1
-    assert relay.budget_ns([0.75], [0.75], [1.0], [1.0], second) == math.inf
-    assert relay.budget_ns([0.43], [0.43], [0.6], [0.6], 10 * second) == -math.inf
-    assert relay.budget_ns([1.0], [1.0], [1.0], [1.25], second) == -math.inf
+def test_the_time_left_counts_what_a_timer_has_run_and_comes_back_with_a_saved_state():
+    relay = timers()
+    assert (relay.left_ns(0, 0.43, 0.43), relay.left_ns(0, 0.75, 0.75)) == (160 * MS, math.inf)
     relay.hold(9950 * MS, [0.6], [0.6])
-    assert relay.budget_ns([0.43], [0.43], [1.0], [1.0], second) == 50 * MS - 1
-
-
-@pytest.mark.parametrize("category", CATEGORIES)
-def test_the_budget_is_the_edge_between_riding_through_and_tripping(category):
-    rng = np.random.default_rng(4)
-
-    def trips(sag_ns):
-        relay = copy.deepcopy(before)
-        return bool(relay.hold(sag_ns, *sag) or relay.hold(max(0, interval_ns - sag_ns), *settled))
-
-    kinds = set()
-    for _ in range(300):
-        earlier, sag, settled = np.sort(rng.choice(LEVELS_PU, (3, 2, 1)), axis=1).tolist()
-        before, interval_ns = timers(category), int(rng.choice([10, 160, 2000, 30_000])) * MS
-        before.hold(int(rng.choice([0, 100, 1900])) * MS, *earlier)
-        budget_ns = before.budget_ns(*sag, *settled, interval_ns)
-        kinds.add(budget_ns if math.isinf(budget_ns) else "finite")
-        if budget_ns == -math.inf:
-            assert trips(1)
-        elif budget_ns == math.inf:
-            assert not any(map(trips, (1, 200 * MS, 10**12)))
-        else:
-            assert trips(int(budget_ns) + 1)
-            assert budget_ns == 0 or not (trips(int(budget_ns)) or trips(1))
-    assert kinds == {-math.inf, math.inf, "finite"}
+    saved = relay.save()
+    relay.hold(MS, [1.0], [1.0])
+    assert (relay.running, relay.left_ns(0, 0.6, 0.6)) == (False, 10_000 * MS)
+    relay.restore(saved)
+    assert (relay.running, relay.left_ns(0, 0.43, 0.43)) == (True, 50 * MS)

@@ -14,7 +14,7 @@ from hil_rig.curtailment.registry import lookup
 from hil_rig.errors import InputError, RunError
 from hil_rig.loop.load import Load, load_of
 from hil_rig.loop.plant import Observation, Plant
-from hil_rig.loop.ride_through import Switchings
+from hil_rig.loop.timeline import Switchings
 from hil_rig.plants.gateway.arrangements import Arrangement, SourceOnly, WholePlant
 from hil_rig.plants.gateway.links import Simulator, check_fit
 from hil_rig.plants.gateway.measuring import Measuring

@@ -6,11 +6,12 @@ import numpy as np
 
 import dss_models
 from dss_models import ModelError, PointError
+from dss_models.plant import Case
 from hil_rig.errors import InputError
 from hil_rig.loop.load import load_of
-from hil_rig.plants.opendss.reserve import AutoReserve, Reserve
+from hil_rig.plants.opendss.local_units import LocalGeneration
 from hil_rig.record.schema import Bus, Header
-from hil_rig.scenario.bidding import Bidding
+from hil_rig.scenario.bidding import Bidding, seconds_after_midnight
 from hil_rig.scenario.feeder import open_feeder, point_refused
 from hil_rig.scenario.population import Population, populate
 from hil_rig.scenario.service import PERCENTAGE
@@ -50,24 +51,17 @@ class Island:
             feeder_digest=feeder.digest,
             other_load_kw=model.other_load_kw,
             other_load_kvar=model.other_load_kvar,
+            inconclusive=dict(feeder.doubts),
             warnings=[*model.warnings, *self._band_warnings()],
+        )
+        self.local = LocalGeneration(
+            model.local, model.sites, scenario.rules, seconds_after_midnight(scenario.start_time)
         )
         # From the model's own regulator positions, so that it is the kVA of `hil-rig feeder`.
         self.full_kva = self._full_capacity_kva()
+        powers = self.start.p_kw.tobytes(), self.start.q_kvar.tobytes()
+        model.resume(Case(*powers, model.positions, self.local.supply(self.local.start, 0)))
         model.settle(self.start.p_kw, self.start.q_kvar)
-
-    def reserve(self, lowest_kva: float, highest_kva: float) -> Reserve:
-        """The scenario's reserve, as a function of the capacity, for a range that is endless if unknown."""
-        fixed_kva = self._scenario.reserve_kva
-        if not isinstance(fixed_kva, str):
-            return lambda _: fixed_kva
-        auto = AutoReserve(self.model, self.bidding.first, lowest_kva, highest_kva, self.bidding.redrawn)
-        if highest_kva < math.inf and not auto.fits(lowest_kva):
-            self.header.warnings.append(
-                f"no reserve is enough at a capacity of {lowest_kva:,.0f} kVA: the feeder draws about "
-                f"{auto.least_source_kva:,.0f} kVA or more, whoever is shed"
-            )
-        return auto
 
     def _full_capacity_kva(self) -> float:
         given = self._scenario.capacity_kva

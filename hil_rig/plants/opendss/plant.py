@@ -1,40 +1,53 @@
 """The OpenDSS feeder as the plant, with or without real switches."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from time import perf_counter_ns
+
+from msgspec.structs import replace
 
 from dss_models import State
 from hil_rig.arrays import Served
-from hil_rig.loop.load import Load, load_of
+from hil_rig.loop.budget import Budget, Budgets, Steps
+from hil_rig.loop.load import Load
 from hil_rig.loop.plant import Observation, Plant
-from hil_rig.loop.ride_through import RideThrough, Switchings
+from hil_rig.loop.timeline import Timeline, Unsolved
 from hil_rig.plants.opendss.island import Island
+from hil_rig.plants.opendss.offer import automatic_reserve
+from hil_rig.plants.opendss.quasi_static import QuasiStatic
+from hil_rig.plants.opendss.settled import Settled
+from hil_rig.record.reader import Record
 from hil_rig.scenario.bidding import Bidding
 from hil_rig.scenario.events import Event, Schedule, Timing
 from hil_rig.scenario.settings import Scenario
+
+_SEVERAL_SOURCES = (
+    "the model has several sources, so no one current limit gives its sag; give each a [[source]] table"
+)
 
 
 class FeederPlant(Plant):
     """With `bidding`, the customers are those and not the scenario's, and a subclass supplies the events."""
 
     _state: State
+    _reserve: Callable[[Event], float]
 
     def __init__(self, scenario: Scenario, bidding: Bidding | None = None) -> None:
-        island = Island(scenario, bidding)
+        self._scenario = scenario
+        self._island = island = Island(scenario, bidding)
         self.bidding, self.header, self.buses = island.bidding, island.header, island.buses
         self._model = model = island.model
         self.lines = model.branch_lines()
-        self._controls_act = scenario.controls and model.has_controls
+        self._physics = QuasiStatic(model, island.local, island.start)
+        self._at_start = self._physics.save()
+        self._timeline = self._new_timeline()
         self._before = island.start
-        self._switchings = Switchings(island.start.served, scenario.breaker_ms)
-        self._ride = RideThrough(scenario.rules, model.sites)
-        self._last_state_ns = scenario.rules.longest_clearing_ns
-        self._nominal_pu = [1.0] * len(model.sites)
         self._metered = bool(scenario.modbus and scenario.modbus.capacity)
-        self._band_pu = scenario.v_min_pu, scenario.v_max_pu
-        # The farthest outside the band that a bus has been which has loads and is not judged.
-        self._worst_unjudged = 0.0, ""
+        # The meter's latest reading, and when that read began.
+        self._reading = -math.inf, 0
         self._switchgear = None
+        if not model.can_limit:
+            self.header.untested["trip"] = _SEVERAL_SOURCES
         if bidding is None:
             self._schedule = schedule = Schedule(scenario.part(Timing), island.full_kva)
             self.header.planned_iterations = schedule.count
@@ -43,22 +56,62 @@ class FeederPlant(Plant):
                     f"the last {schedule.unplayed:,} rows of the capacity profile "
                     "were not played: leave out iterations and duration_s, or shorten the profile"
                 )
-            span_kva = (0.0, math.inf) if self._metered else (schedule.lowest_kva, schedule.highest_kva)
-            self._reserve = island.reserve(*span_kva)
         if scenario.modbus:
             from hil_rig.devices.modbus import Switchgear  # It loads pymodbus.
 
             self._switchgear = Switchgear(scenario.modbus, self.bidding.customers.ids)
             self.live = True
 
+    def _new_timeline(self) -> Timeline:
+        scenario = self._scenario
+        end_ns = round((scenario.duration_s or 0.0) * 1e9)
+        return Timeline(self._physics, scenario.rules, self._island.start.served, scenario.breaker_ms, end_ns)
+
     def events(self) -> Iterator[Event]:
+        self._reserve = self._choose_reserve()
         if self._switchgear:  # The hardware starts where the model does.
             self._switchgear.switch(self._before.served)
         for time_ns, capacity_kva, until_ns in self._schedule:
-            if self._switchgear and self._metered:
-                capacity_kva = self._switchgear.read_capacity_kva()
-            bids = self.bidding.next(time_ns / 1e9)
-            yield Event(time_ns, capacity_kva, self._reserve(capacity_kva), bids, until_ns)
+            self._prepare(time_ns)
+            event = Event(time_ns, capacity_kva, 0.0, self.bidding.next(time_ns / 1e9), until_ns)
+            yield replace(event, reserve_kva=self._reserve(event))
+
+    def _choose_reserve(self) -> Callable[[Event], float]:
+        """Only now is it known what an outside controller calls itself."""
+        scenario, schedule, fixed_kva = self._scenario, self._schedule, self._scenario.reserve_kva
+        if not isinstance(fixed_kva, str):
+            return lambda _: fixed_kva
+        lowest_kva, highest_kva = (
+            (0.0, math.inf) if self._metered else (schedule.lowest_kva, schedule.highest_kva)
+        )
+        # A meter's capacity is known only on the clock, where there is no time to rehearse.
+        foreseeable = not (scenario.switching_penalty or self._metered)
+        offer = automatic_reserve(
+            self._model, self.bidding, self.header, (lowest_kva, highest_kva),
+            sags=scenario.start_on or lowest_kva < highest_kva,
+            algorithm=self.header.controller if foreseeable else None, absorb_kw=scenario.absorb_kw or 0.0,
+        )  # fmt: skip
+
+        def reserve_kva(event: Event) -> float:
+            units = self._physics.units._replace(ceased=frozenset())
+            until_ns = event.until_ns or self._timeline.last_until_ns(event.time_ns)
+            return offer(
+                event.capacity_kva, event.bids, self._island.local.supply(units, event.time_ns, until_ns)
+            )
+
+        return reserve_kva
+
+    def _prepare(self, time_ns: int) -> None:
+        if self._model.has_controls or self._model.local:
+            self._model.resume(self._physics.standing(time_ns))
+
+    def poll(self, event: Event) -> tuple[Event, int]:
+        if not (self._metered and self._switchgear):
+            return event, 0
+        (before_kva, before_ns), begun_ns = self._reading, perf_counter_ns()
+        event = replace(event, capacity_kva=self._switchgear.read_capacity_kva())
+        self._reading = event.capacity_kva, begun_ns
+        return replace(event, reserve_kva=self._reserve(event)), before_ns * (event.capacity_kva < before_kva)
 
     def switch(self, served: Served) -> Served:
         return self._switchgear.switch(served) if self._switchgear else served
@@ -67,95 +120,34 @@ class FeederPlant(Plant):
         self._state = self._model.settle(load.p_kw, load.q_kvar)
 
     def observe(self, event: Event, load: Load, delay_ns: int | None, switch_ns: int) -> Observation:
-        model, state, capacity_kva = self._model, self._state, event.capacity_kva
+        model, physics, timeline = self._model, self._physics, self._timeline
         before, self._before = self._before, load
         if delay_ns is not None:
-            self._switchings.add(event.time_ns + delay_ns, load.served)
-        if not state.solved:
-            return Observation(solved=False, cause=state.cause)
-        # The capacity is judged without the current limit, since a collapsed source delivers little.
-        seen = Observation(
-            solved=True,
-            source_kw=state.source_kw,
-            source_kvar=state.source_kvar,
-            tolerance_kva=model.tolerance_kva(capacity_kva),
-            loading=model.loading(),
-        )
+            timeline.order(event.time_ns + delay_ns, load)
+        if not self._state.solved:
+            return Observation(solved=False, cause=self._state.cause)
+        if not model.can_limit and before.total_kva > event.allowed_kva:
+            self.header.inconclusive.setdefault("trip", _SEVERAL_SOURCES)
+        settled = Settled(model, event, load, self._state)
+        physics.watcher = settled.watch
         try:
-            if model.can_limit:
-                state = _solved(
-                    model.limited(load.p_kw, load.q_kvar, capacity_kva, before=False), "once settled"
-                )
-                seen.phase_overload = state.phase_overload
-            seen.v_min_pu, seen.v_max_pu = state.v_min_pu, state.v_max_pu
-            seen.bus_v_min_pu, seen.bus_v_max_pu = state.bus_v_min_pu, state.bus_v_max_pu
-            for v_pu, bus in model.beyond_the_judged(state):
-                excess_pu = max(self._band_pu[0] - v_pu, v_pu - self._band_pu[1])
-                if excess_pu > self._worst_unjudged[0]:
-                    self._worst_unjudged = excess_pu, f'{v_pu:.4f} pu at bus "{bus}"'
-            if model.can_limit:
-                self._ride_through(event, before, load, state, None if delay_ns is None else switch_ns, seen)
-                if self._controls_act:
-                    seen.v_frozen_max_pu = model.limited(
-                        load.p_kw, load.q_kvar, capacity_kva, before=True
-                    ).v_max_pu
-        except _Unsolved as error:
-            self._ride.finish()
-            seen.solved, seen.cause = False, str(error)
-        return seen
+            physics.meet(event)
+            settled.hold_voltages(physics.foresee(load, model.positions, event.time_ns))
+            timeline.play(event)
+        except Unsolved as error:
+            settled.seen.solved, settled.seen.cause = False, str(error)
+        physics.watcher = None
+        ride = timeline.ride.finish()
+        if ride and (ride.element or (model.can_limit and settled.seen.solved)):
+            settled.seen.ride = ride
+        return settled.seen
 
-    def _ride_through(
-        self, event: Event, before: Load, load: Load, settled: State, switch_ns: int | None, seen: Observation
-    ) -> None:
-        """Run the timers from this event to the next, through each state that the switches pass."""
-        switchings, ride = self._switchings, self._ride
-        settled_pu = settled.site_v_min_pu, settled.site_v_max_pu
-        sag_pu = self._sites_pu(
-            event, before if before.bids is event.bids else load_of(event.bids, before.served), seen
-        )
-        now_ns, end_ns = event.time_ns, event.until_ns
-        if end_ns is None:
-            end_ns = max(now_ns, switchings.last_ns) + self._last_state_ns
-
-        # After a miss, the budget is that which a decision would have had.
-        cured_pu = settled_pu if switch_ns is not None else (self._nominal_pu, self._nominal_pu)
-        longest_ns = ride.timers.budget_ns(*sag_pu, *cured_pu, end_ns - now_ns)
-        budget_ms = (longest_ns - (switch_ns or 0) - switchings.breaker_ns) / 1e6
-
-        while now_ns < end_ns:
-            next_ns = switchings.advance(now_ns)
-            until_ns = end_ns if next_ns is None else min(next_ns, end_ns)
-            if switchings.closed is load.served:
-                sites_pu = settled_pu
-            elif switchings.closed is before.served:
-                sites_pu = sag_pu
-            else:  # Events are coming faster than the breakers move.
-                sites_pu = self._sites_pu(event, load_of(event.bids, switchings.closed), seen)
-            ride.hold(until_ns - now_ns, *sites_pu)
-            now_ns = until_ns
-        seen.ride = ride.finish(budget_ms)
-
-    def _sites_pu(self, event: Event, load: Load, seen: Observation) -> tuple[list[float], list[float]]:
-        state = self._model.limited(load.p_kw, load.q_kvar, event.capacity_kva, before=True)
-        _solved(state, "before the switches moved")
-        seen.phase_overload |= state.phase_overload and not state.limited
-        return state.site_v_min_pu, state.site_v_max_pu
+    def budgets(self, record: Record) -> Iterable[Budget] | None:
+        if not self._model.can_limit:
+            return None
+        self._physics.restore(self._at_start)
+        return Budgets(self._new_timeline(), Steps(record))
 
     def close(self, broken: bool) -> None:
-        if where := self._worst_unjudged[1]:
-            self.header.warnings.append(
-                f"loads that are not customers were outside the band, which no check covers: {where}; "
-                "to have a bus judged, put a customer on it"
-            )
         if self._switchgear:
             self._switchgear.close(broken)
-
-
-class _Unsolved(Exception):
-    pass
-
-
-def _solved(state: State, when: str) -> State:
-    if not state.solved:
-        raise _Unsolved(f"on the current-limited source, {when}: {state.cause}")
-    return state

@@ -1,5 +1,6 @@
-"""`reserve_kva = "auto"`: what to withhold from an algorithm that knows no network."""
+"""`reserve_kva = "auto"`: what to withhold from any controller that knows no network."""
 
+import math
 from bisect import bisect_left
 from collections.abc import Callable
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from bridge import BidSet
 from dss_models import Plant
+from dss_models.local import Supply
 from hil_rig.arrays import Floats, Indices
 
 Reserve = Callable[[float], float]
@@ -25,8 +27,10 @@ class AutoReserve:
     """
 
     def __init__(
-        self, plant: Plant, bids: BidSet, lowest_kva: float, highest_kva: float, redrawn: bool
-    ) -> None:
+        self, plant: Plant, bids: BidSet, lowest_kva: float, highest_kva: float, redrawn: bool, *,
+        sags: bool = False, any_phase: bool = False, supply: Supply | None = None,
+    ) -> None:  # fmt: skip
+        """Where the island `sags`, it must also climb back. With `any_phase`, one set crowds onto each phase."""
         size = _REDRAWN_SIZE if redrawn else 1.0
         p_kw, q_kvar = bids.p_kw * size, bids.q_kvar * size
         assert bids.point is not None
@@ -37,10 +41,16 @@ class AutoReserve:
             by_angle[::-1],
             by_angle,
             np.random.default_rng(0).permutation(len(angle)),
+            *(
+                np.argsort(-shares[bids.point], kind="stable")
+                for shares in (plant.phase_shares if any_phase else ())
+            ),
         )
         # With leading and lagging loads, some of the customers can draw more than all of them.
         self._total_kva = max(float(_reach_kva(p_kw[order], q_kvar[order])[-1]) for order in orders)
-        amounts_kva = np.linspace(0.0, min(self._total_kva, highest_kva), _LEVELS + 1)
+        amounts_kva = np.linspace(
+            0.0, min(self._total_kva, highest_kva + 2 * plant.local.most_kw), _LEVELS + 1
+        )
         sets = [
             _fill(p_kw[order], q_kvar[order], bids.point[order], len(bids.points), amounts_kva)
             for order in orders
@@ -50,7 +60,12 @@ class AutoReserve:
         self._amounts_kva: list[float] = []
         self._source_kva: list[float] = []
         for level in range(_LEVELS, -1, -1):
-            worst_kva = max(plant.needed_kva(plant.trial(*loads[level])) for loads in sets)
+            states = [plant.trial(*loads[level], supply=supply) for loads in sets]
+            worst_kva = max(map(plant.needed_kva, states))
+            if sags and worst_kva < math.inf:
+                state, loads = max(zip(states, sets, strict=True), key=lambda pair: pair[0].worst_amps)
+                amps = plant.climbing_amps(loads[level, 0], loads[level, 1], supply)
+                worst_kva = max(worst_kva, plant.needed_kva(state, amps))
             amount_kva = float(amounts_kva[level])
             if amount_kva < self._total_kva:
                 worst_kva += _MARGIN * abs(worst_kva - amount_kva)
@@ -59,24 +74,22 @@ class AutoReserve:
             if worst_kva <= lowest_kva:
                 break
         self._tolerance_kva = plant.tolerance_kva
+        self._least_kva = -math.inf if plant.local else 0.0
         self._least_so_far = (-np.minimum.accumulate(self._source_kva)).tolist()
-        self.least_source_kva: float = -self._least_so_far[-1]
+        self._least_source_kva: float = -self._least_so_far[-1]
 
     def __call__(self, capacity_kva: float) -> float:
         amounts, source = self._amounts_kva, self._source_kva
         fitting_kva = capacity_kva + self._tolerance_kva(capacity_kva) / 2
         level = bisect_left(self._least_so_far, -fitting_kva)
         if level == len(amounts):  # Nothing fits: come as near as can be.
-            amount_kva = amounts[source.index(self.least_source_kva)]
+            amount_kva = amounts[source.index(self._least_source_kva)]
         elif level == 0:  # The largest amount fits. The last factor keeps rounding from shedding anyone.
             amount_kva = max(amounts[0] * (1 + 1e-9), capacity_kva - (source[0] - amounts[0]))
         else:
             share = max(capacity_kva - source[level], 0.0) / (source[level - 1] - source[level])
             amount_kva = amounts[level] + share * (amounts[level - 1] - amounts[level])
-        return max(capacity_kva - amount_kva, 0.0)
-
-    def fits(self, capacity_kva: float) -> bool:
-        return self.least_source_kva <= capacity_kva + self._tolerance_kva(capacity_kva)
+        return max(capacity_kva - amount_kva, self._least_kva)
 
 
 def _reach_kva(p_kw: Floats, q_kvar: Floats) -> Floats:

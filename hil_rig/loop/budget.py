@@ -1,0 +1,200 @@
+"""The latency budget: the largest delay, given to every decision, at which nothing trips.
+
+It is found after the run, by playing the recorded events and decisions again with other delays. A "lag" here
+is such a delay with the breakers' time added. An event's budget is the least delay at which a trip follows from
+that event, on its own or with those close behind it. The run's is the least of them, checked on the whole run.
+"""
+
+import functools
+import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+
+from hil_rig.arrays import Served
+from hil_rig.loop.timeline import Timeline, Unsolved
+from hil_rig.record.reader import Record
+from hil_rig.scenario.events import Event
+
+# More events than this within the longest clearing time share one budget.
+_MOST_APART = 16
+# A longer delay can trip less, where it shifts a decision past a loss. So several are tried before closing in,
+# fewer in a long run.
+_TRIALS_IN_ALL, _FEWEST_TRIALS, _MOST_TRIALS = 6000, 2, 24
+
+
+class Budget(NamedTuple):
+    """Of the iterations from `first` to `last`. `element` is what trips beyond it."""
+
+    first: int
+    last: int
+    budget_ms: float
+    element: str
+
+
+class _Trip(NamedTuple):
+    time_ns: int
+    element: str
+
+
+class Steps:
+    """A record's iterations, less those in which neither the event nor the decision differs from the one before.
+
+    An event that had no valid reply is taken to shed everyone, so that its budget is what a decision would have had.
+    """
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+        self._start = np.full(record.customer_count, record.scenario.start_on)
+        self.iterations: list[int] = []
+        self.times_ns: list[int] = []
+        self.switch_ns: list[int] = []
+        before = None
+        for iteration, time_s, switch_ms, *state in record.query(
+            "SELECT iteration, time_s, switch_ms, capacity_kva, capacity_kw, bids_id, answered, served "
+            "FROM iterations ORDER BY iteration"
+        ):
+            if state != before:
+                self.iterations.append(iteration)
+                self.times_ns.append(round(time_s * 1e9))
+                self.switch_ns.append(round(switch_ms * 1e6))
+            before = state
+        self.event = functools.lru_cache(max(2, 2**20 // (record.customer_count + 1000)))(self._event)
+        self.served = functools.lru_cache(max(4, 2**24 // (record.customer_count + 1000)))(self._served)
+
+    def __len__(self) -> int:
+        return len(self.iterations)
+
+    def _event(self, step: int) -> Event:
+        until_ns = self.times_ns[step + 1] if step + 1 < len(self) else None
+        return replace(self._record.event(self.iterations[step]), until_ns=until_ns)
+
+    def _served(self, step: int) -> Served:
+        """Step -1 is the start."""
+        if step < 0:
+            return self._start
+        sql = "SELECT answered, served FROM iterations WHERE iteration = ?"
+        answered, served = self._record.one(sql, [self.iterations[step]])
+        return self._record.served(served) if answered else np.zeros_like(self._start)
+
+
+class Budgets:
+    """`timeline` is a new one, at the start of the run."""
+
+    def __init__(self, timeline: Timeline, steps: Steps) -> None:
+        self._timeline, self._steps = timeline, steps
+        self._breaker_ns = timeline.switchings.breaker_ns
+        self._trials = min(max(_TRIALS_IN_ALL // max(len(steps), 1), _FEWEST_TRIALS), _MOST_TRIALS)
+
+    def __iter__(self) -> Iterator[Budget]:
+        """Those that are finite. A later one for the same iterations replaces the earlier."""
+        times_ns, start = self._steps.times_ns, self._save()
+        saved, tightest_ns, first = start, math.inf, 0
+        while first < len(times_ns):
+            end = bisect_left(times_ns, times_ns[first] + self._timeline.horizon_ns, first + 1)
+            group = range(first, end if end - first > _MOST_APART else first + 1)
+            if found := self._search(saved, group):
+                tightest_ns = min(tightest_ns, found[0])
+                yield self._budget(group, *found)
+            # Each search starts from a run with an instant controller, so that none depends on the measured delays.
+            self._play(saved, group, self._breaker_ns, until_trip=False)
+            saved, first = self._save(), group.stop
+
+        # With every decision late, regulators and batteries can be elsewhere by the time that an event comes.
+        whole = range(len(times_ns))
+        doubtful = len(whole) > 1 and self._breaker_ns < tightest_ns < math.inf
+        if doubtful and (trip := self._play(start, whole, int(tightest_ns))):
+            lag_ns, trip = self._close_in(start, whole, self._breaker_ns, int(tightest_ns), trip)
+            step = max(bisect_left(times_ns, trip.time_ns) - 1, 0)
+            yield self._budget(range(step, step + 1), lag_ns, trip)
+
+    def _budget(self, group: range, lag_ns: float, trip: _Trip) -> Budget:
+        iterations = self._steps.iterations
+        return Budget(
+            iterations[group[0]], iterations[group[-1]], (lag_ns - self._breaker_ns) / 1e6, trip.element
+        )
+
+    def _search(self, saved: Any, group: range) -> tuple[float, _Trip] | None:
+        """The longest lag that is safe, and the trip just beyond it."""
+        if trip := self._play(saved, group, self._breaker_ns):
+            if at_once := self._play(saved, group, 0):
+                return -math.inf, at_once
+            return self._close_in(saved, group, 0, self._breaker_ns, trip)
+        safe_ns = self._breaker_ns
+        for lag_ns in self._lags_ns(group):
+            if trip := self._play(saved, group, lag_ns):
+                return self._close_in(saved, group, safe_ns, lag_ns, trip)
+            safe_ns = lag_ns
+        return None
+
+    def _lags_ns(self, group: range) -> list[int]:
+        """Past each clearing time; those that line an earlier decision up with the event; one that outlasts all."""
+        times_ns, horizon_ns = self._steps.times_ns, self._timeline.horizon_ns
+        last = group[-1]
+        back = (
+            {round(last ** (trial / (self._trials - 1))) for trial in range(self._trials)} if last else set()
+        )
+        lags_ns = {times_ns[last] - times_ns[last - steps] for steps in back}
+        lags_ns |= {horizon_ns + 1, times_ns[last] - times_ns[0] + 3 * horizon_ns}
+        if self._trials > _FEWEST_TRIALS:
+            lags_ns |= {element.clearing_ns + 1 for element in self._timeline.ride.timers.rules.elements}
+        return sorted(lag_ns for lag_ns in lags_ns if lag_ns > self._breaker_ns)
+
+    def _close_in(
+        self, saved: Any, group: range, safe_ns: int, unsafe_ns: int, trip: _Trip
+    ) -> tuple[int, _Trip]:
+        guesses = self._landing_at(trip, safe_ns, unsafe_ns)
+        while unsafe_ns - safe_ns > self._timeline.physics.resolution_ns(safe_ns):
+            lag_ns = next((ns for ns in guesses if safe_ns < ns < unsafe_ns), (safe_ns + unsafe_ns) // 2)
+            if sooner := self._play(saved, group, lag_ns):
+                unsafe_ns, trip = lag_ns, sooner
+            else:
+                safe_ns = lag_ns
+        return safe_ns, trip
+
+    def _landing_at(self, trip: _Trip, safe_ns: int, unsafe_ns: int) -> list[int]:
+        """The edge is often where one of the late decisions lands just as the timer expires."""
+        steps = self._steps
+        first, end = (bisect_right(steps.times_ns, trip.time_ns - ns) for ns in (unsafe_ns + 1, safe_ns))
+        lags_ns = [
+            trip.time_ns - steps.times_ns[step] - steps.switch_ns[step] for step in range(first, end)[:2]
+        ]
+        return [ns - less for ns in lags_ns for less in (1, 0)]
+
+    def _save(self) -> Any:
+        return self._timeline.physics.save(), self._timeline.ride.save()
+
+    def _play(self, saved: Any, group: range, lag_ns: int, until_trip: bool = True) -> _Trip | None:
+        """The first trip in these steps or, when looking for one, in what they have set going."""
+        timeline, steps, times_ns = self._timeline, self._steps, self._steps.times_ns
+        physics, ride, switchings = timeline.physics, timeline.ride, timeline.switchings
+        physics.restore(saved[0])
+        ride.restore(saved[1])
+        start_ns, trip = times_ns[group[0]], None
+        told = min(bisect_right(times_ns, start_ns - lag_ns), group[0])
+        while told and times_ns[told - 1] + steps.switch_ns[told - 1] + lag_ns > start_ns:
+            told -= 1
+        switchings.restart(steps.served(told - 1))
+        for step in range(group[0], len(steps)):
+            if step > group[-1]:
+                quiet = physics.at_rest and not ride.running
+                if not until_trip or quiet or times_ns[step] > times_ns[group[-1] + 1] + timeline.horizon_ns:
+                    break
+            event = steps.event(step)
+            while told <= step and (event.until_ns is None or times_ns[told] + lag_ns < event.until_ns):
+                switchings.add(
+                    times_ns[told] + steps.switch_ns[told] + lag_ns - self._breaker_ns, steps.served(told)
+                )
+                told += 1
+            try:
+                timeline.play(event, until_trip)
+            except Unsolved:
+                trip = _Trip(event.time_ns, "no solution")
+            if ride.tripped and (ridden := ride.finish()):
+                trip = _Trip(start_ns + ridden.trip_ns, ridden.element)
+            if trip and until_trip:
+                break
+        return trip

@@ -1,0 +1,102 @@
+"""`reserve_kva = "auto"` for an algorithm of ours: try its decisions on a copy of the feeder, off the clock.
+
+On an unbalanced feeder, or one with generation of its own, what fits depends on who is chosen. A reserve that
+is safe for any choice would leave most of the capacity unused.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bridge import BidSet
+from dss_models import Plant, State
+from dss_models.local import Supply
+from hil_rig.curtailment import Bids, Curtailer
+from hil_rig.loop.load import Load, load_of
+
+_MOST_TRIES, _MOST_CLIMBS = 10, 3
+_NEAR_ENOUGH = 0.01
+# Regulators that take their time can come to rest a step from where a trial puts them.
+_CONTROLS_MARGIN = 0.005
+
+
+class _Try(NamedTuple):
+    # By how much it misses: over the capacity, or back into the source.
+    fault_kva: float
+    amount_kva: float
+    load: Load
+    state: State
+
+
+class Rehearsal:
+    """Where the island `sags`, a decision must also let it climb back."""
+
+    def __init__(self, plant: Plant, algorithm: str, sags: bool, absorb_kw: float) -> None:
+        self._plant, self._sags, self._absorb_kw = plant, sags, absorb_kw
+        self._curtailer = Curtailer(algorithm)
+        self._bids: BidSet | None = None
+        self._known: dict[object, float] = {}
+        # The most current on the way out of a sag, against that at nominal voltage.
+        self._climb = 1 / plant.knee_pu if sags else 1.0
+
+    def reserve_kva(self, capacity_kva: float, bids: BidSet, supply: Supply) -> float:
+        """Negative where the feeder's own generation lets the customers draw more than the capacity."""
+        if bids is not self._bids:
+            self._bids, self._known = bids, {}
+            checked = Bids(
+                bids.p_kw, bids.q_kvar, bids.utility, critical=bids.critical, priority=bids.priority
+            )
+            self._curtailer.bid(checked, True)
+        key = capacity_kva, supply, self._plant.positions
+        if key not in self._known:
+            if len(self._known) > 1000:
+                self._known.clear()
+            self._known[key] = capacity_kva - self._amount_kva(capacity_kva, bids, supply)
+        return self._known[key]
+
+    def _amount_kva(self, capacity_kva: float, bids: BidSet, supply: Supply) -> float:
+        plant = self._plant
+        fitting_kva = capacity_kva * (1 - _CONTROLS_MARGIN * (plant.controls and plant.has_controls))
+        for _ in range(_MOST_CLIMBS):
+            best = self._search(fitting_kva, capacity_kva, bids, supply)
+            if not (self._sags and 0 < best.state.worst_amps < math.inf):
+                break
+            amps = plant.climbing_amps(best.load.p_kw, best.load.q_kvar, supply)
+            assumed, self._climb = self._climb, min(amps / best.state.worst_amps, 10.0)
+            if plant.needed_kva(best.state, amps) <= fitting_kva and assumed < self._climb * (
+                1 + 3 * _NEAR_ENOUGH
+            ):
+                break
+        return best.amount_kva
+
+    def _search(self, fitting_kva: float, capacity_kva: float, bids: BidSet, supply: Supply) -> _Try:
+        """The largest amount whose decision fits, or else the one that comes nearest."""
+        plant, local_kva = self._plant, self._plant.local.most_kw
+        most_kva = float(np.hypot(bids.p_kw, bids.q_kvar).sum())
+        low_kva, high_kva, amount_kva = 0.0, most_kva, capacity_kva + 2 * local_kva
+        tries = []
+        for _ in range(_MOST_TRIES):
+            load = load_of(bids, self._curtailer.decide(amount_kva).served)
+            state = plant.trial(load.p_kw, load.q_kvar, supply=supply)
+            needed_kva = plant.needed_kva(state, state.worst_amps * self._climb)
+            everyone = bool(load.served.all())
+            # A feeder that needs no shedding is not shed for a margin's sake.
+            limit_kva = capacity_kva + plant.tolerance_kva(capacity_kva) / 2 if everyone else fitting_kva
+            fault_kva = max(needed_kva - limit_kva, -state.source_kw - self._absorb_kw, 0.0)
+            tries.append(_Try(fault_kva, amount_kva, load, state))
+            if needed_kva > limit_kva and not state.source_kw < 0:
+                high_kva = min(amount_kva, load.total_kva)
+            elif everyone or (not fault_kva and needed_kva > (1 - _NEAR_ENOUGH) * fitting_kva):
+                break
+            else:
+                low_kva = amount_kva
+            if high_kva - low_kva <= _NEAR_ENOUGH / 4 * high_kva:
+                break
+            offset_kva = max(load.total_kva - needed_kva, 0.0)
+            amount_kva = (
+                0.997 * load.total_kva * (fitting_kva + offset_kva) / max(needed_kva + offset_kva, 1e-9)
+            )
+            if not low_kva < amount_kva < high_kva:
+                amount_kva = (low_kva + high_kva) / 2
+        return min(tries, key=lambda each: (each.fault_kva, -each.load.total_kva))

@@ -58,6 +58,7 @@ def properties() -> dict[str, dict[str, int]]:
     }
 
 
+@functools.cache
 def _class_number(kind: str) -> int:
     return list(properties()).index(kind) + 1
 
@@ -146,10 +147,13 @@ class Engine:
         """The enabled circuit elements of these classes, or with `enabled` off, all their objects."""
         found = []
         for kind in kinds:
-            number = _class_number(kind)
-            handles = lib.Obj_GetListPointer(self.context, number)
-            found += [Element(self, kind, handles[i]) for i in range(lib.Obj_GetCount(self.context, number))]
-        return [element for element in found if not enabled or element.integer("enabled")]
+            number, switch = _class_number(kind), properties()[kind].get("enabled")
+            count = lib.Obj_GetCount(self.context, number)
+            handles = ffi.unpack(lib.Obj_GetListPointer(self.context, number), count) if count else []
+            found += [
+                Element(self, kind, each) for each in handles if not enabled or lib.Obj_GetInt32(each, switch)
+            ]
+        return found
 
     def create(self, kind: str, name: str, **settings: object) -> "Element":
         """A new object. Nothing here goes through the command parser."""

@@ -1,6 +1,7 @@
 """A model as its author wrote it: read, solved once and surveyed."""
 
 import copy
+import logging
 import math
 import os
 from collections.abc import Sequence
@@ -31,8 +32,10 @@ MAX_ITERATIONS = 200
 PROTECTION = ("relay", "recloser", "fuse")
 _CONTROL_ITERATIONS = 100
 _CONTROLS_OFF = -1
+_REUSE_SYMBOLIC_FACTORS = 2
 # The lowest usual base, so that the tolerance is loose nowhere.
 _PROVISIONAL_KV = 0.12
+_log = logging.getLogger(__name__)
 
 
 class Load(NamedTuple):
@@ -92,6 +95,8 @@ def _solve(engine: Engine) -> str:
     solution.Convergence(min(1e-4, solution.Convergence()))
     if solution.ControlMode() != _CONTROLS_OFF:
         engine.command("set controlmode=static")
+    # A tap that moves then changes only its own entries of the matrix, which halves a solve of IEEE 8500.
+    engine.dss.YMatrix.SolverOptions(_REUSE_SYMBOLIC_FACTORS)
     if not engine.elements("vsource"):
         engine.build_matrix()
         return "it has no enabled Vsource"
@@ -122,6 +127,7 @@ class Feeder:
         self.bundled = given.lower() in BUNDLED
         master = master_path(given.lower()) if self.bundled else _master(given)
         self.name = given.lower() if self.bundled else master.name
+        _log.info("reading %s", self.name)
         self.script = Script(master)
         self.digest = self.script.digest
         self._unbased: set[str] = set()
@@ -135,6 +141,7 @@ class Feeder:
             raise ModelError(f"{master}: {error}") from None
 
     def _open(self, taken: Sequence[str]) -> None:
+        _log.info("solving %s", self.name)
         engine, master = self.script.run(), self.script.master
         if not engine.dss.Basic.NumCircuits():
             raise ModelError(f"{master}: the model has no circuit; give the file that holds New Circuit")
@@ -186,7 +193,7 @@ class Feeder:
     def around(self, points: Sequence[str]) -> "Feeder":
         """Only the island that feeds these connection points. Raises PointError if there are several."""
         fed = [island for island in self.islands if island.sources]
-        if len(fed) == 1 and _holds_voltage(fed[0]):
+        if len(fed) == 1 and fed[0].holds_voltage:
             return self
         numbers = {bus: number for number, island in enumerate(fed) for bus in island.buses}
         places = [numbers.get(wired.bus) for wired, _ in resolve(self.network, self.name, points)]
@@ -198,7 +205,7 @@ class Feeder:
                 places.index(used[1]),
             )
         number = used[0] if used else next(n for n, island in enumerate(fed) if island.loads)
-        if not _holds_voltage(island := fed[number]):
+        if not (island := fed[number]).holds_voltage:
             raise PointError(
                 f"only current sources feed the customers, so nothing holds their voltage: {island}"
             )
@@ -213,6 +220,7 @@ class Feeder:
 
     def solved_engine(self) -> Engine:
         """A new engine that holds the model at its base case, with a Vsource for each unit that forms an island."""
+        _log.info("making a working copy of %s", self.name)
         engine = self.script.run()
         formers = [island.former for island in self.islands if island.former]
         gone = {*formers, *self._outside, *(name for island in self.islands for name in island.spare)}
@@ -254,6 +262,7 @@ class Feeder:
 
     def _survey(self, engine: Engine, wiring: Wiring) -> None:
         names, volts = wiring.names, engine.phasors()
+        _log.info("surveying the %d nodes of %s", len(names) - 1, self.name)
         # Such as the utility, behind the open switch that made the island.
         idle = [island for island in self.islands if island.sources and not island.loads and not self._others]
         idle_buses = {bus for island in idle for bus in island.buses}
@@ -330,7 +339,3 @@ class Feeder:
                 # A Generator that states no kVA has OpenDSS's 120% of its kW.
                 if kind != "generator" or stated.of(kind, name).keys() & {"kva", "mva"}:
                     self.limits["vsource", source.name] = unit.name, former_limit(source, unit.kva)
-
-
-def _holds_voltage(island: Island) -> bool:
-    return not all(source.startswith("isource.") for source in island.sources)

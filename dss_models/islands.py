@@ -27,6 +27,14 @@ class Unit:
     # Set to grid-forming mode, or a generator set to hold its voltage.
     holds_voltage: bool = False
 
+    def shortfall(self, peak_kw: float, drawn_kwh: float) -> str:
+        """Why it could not have given what its stand-in did, or "". A Generator's kW is a setting, and no limit."""
+        if self.kind == "inverter" and self.kw is not None and peak_kw > self.kw * (1 + 1e-4):
+            return f"{self.name} forms the island and can give {self.kw:,.1f} kW, but {peak_kw:,.1f} kW were drawn"
+        if self.kwh is not None and drawn_kwh > self.kwh:
+            return f"{self.name} forms the island and holds {self.kwh:,.1f} kWh above its reserve, and that ran out"
+        return ""
+
 
 @dataclass
 class Island:
@@ -42,6 +50,10 @@ class Island:
     # Grid-forming inverters and open sources that are not its source, and so are left out.
     spare: list[str] = field(default_factory=list)
     guessed: bool = False
+
+    @property
+    def holds_voltage(self) -> bool:
+        return not all(source.startswith("isource.") for source in self.sources)
 
     def __str__(self) -> str:
         count = f"{len(self.loads):,} load" + "s" * (len(self.loads) != 1)

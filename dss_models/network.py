@@ -49,10 +49,13 @@ class Bus:
 
     def nominal_v(self, one: int, other: int) -> float:
         """The nominal voltage between two nodes."""
-        if self.reference is None and 0 in (one, other):
+        if not (one and other) and self.reference is None:
             return self.base_v
         span = abs(self.phases.get(one, 0) - self.phases.get(other, 0))
-        return self.base_v * next((exact for exact in (1, ROOT_3, 2) if near(span, exact, SNAP)), span)
+        for exact in (1, ROOT_3, 2):
+            if abs(span - exact) <= SNAP * exact:
+                return self.base_v * exact
+        return self.base_v * span
 
     def applicable(self) -> list[tuple[int, int]]:
         """The pairs of nodes whose voltages IEEE 1547 judges."""
@@ -134,6 +137,9 @@ def _rated_volts(engine: Engine, names: list[str], zones: dict[str, int]) -> dic
 
 def _per_unit(phases: dict[int, complex], *, three_wire: bool) -> tuple[float, dict[int, complex]]:
     """The voltage from phase to neutral that these phasors stand for, and each in per unit of it."""
+    if len(phases) == 1:
+        ((node, value),) = phases.items()
+        return abs(value), {node: value / abs(value)}
     spans = [abs(one - other) for one, other in itertools.combinations(phases.values(), 2)]
     sizes = [span / ROOT_3 for span in spans] if three_wire and spans else list(map(abs, phases.values()))
     unit_v = min(size for size in sizes if size > max(sizes) / 4)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from hil_rig.cli.output import JsonFlag, print_json, print_table, warn
+from hil_rig.cli.output import JsonFlag, print_json, print_table, say, warn
 from hil_rig.errors import InputError
 
 
@@ -13,11 +13,12 @@ def feeder(
     master: Annotated[str, typer.Argument(help="A model's master .dss file, or a bundled feeder's name.")],
     json: JsonFlag = False,
 ) -> None:
-    """Solve an OpenDSS model as it stands, and show its base case and warnings.
+    """Solve an OpenDSS model as it stands, and show its base case, its islands and its warnings.
 
     Example: hil-rig feeder canadian-4bus
     """
     from dss_models import Feeder, ModelError
+    from dss_models.points import listed
 
     try:
         model = Feeder(master)
@@ -27,7 +28,17 @@ def feeder(
     for warning in case.warnings:
         warn(warning)
     if json:
-        print_json(dataclasses.asdict(case))
+        islands = [
+            {
+                "buses": len(each.buses),
+                "loads": each.loads,
+                "sources": each.sources,
+                "could_form": each.could_form,
+            }
+            for each in model.islands
+        ]
+        units = list(model.units.values())
+        print_json(dataclasses.asdict(case) | {"islands": islands, "units": units, "doubts": model.doubts})
         return
     rows = [
         ("loads", f"{case.loads:,}"),
@@ -37,3 +48,15 @@ def feeder(
         ("applicable voltages", f"{case.v_min_pu:.4f} to {case.v_max_pu:.4f} pu"),
     ]
     print_table((model.name, "base case"), rows)
+    if len(model.islands) > 1 or any(island.could_form for island in model.islands):
+        say()
+        print_table(
+            ("island at bus", "buses", "loads", "fed by", "could be formed by"),
+            (
+                (
+                    each.buses[0], f"{len(each.buses):,}", f"{len(each.loads):,}", listed(each.sources, 3) or "nothing",
+                    listed(each.could_form, 5),
+                )
+                for each in model.islands
+            ),
+        )  # fmt: skip

@@ -22,6 +22,11 @@ def init(
     from hil_rig.scenario.starter import write_starter
 
     model = Feeder(feeder)
+    fed = [island for island in model.islands if island.loads and island.holds_voltage]
+    if fed:
+        # A run is of one island. That of the circuit's own source is most likely the utility's.
+        island = max(fed, key=lambda each: ("vsource.source" not in each.sources, len(each.loads)))
+        model = model.around([load.point for load in model.loads if load.name in island.loads][:1])
     for warning in model.base_case.warnings:
         warn(warning)
     paths = write_starter(folder, model.name if model.bundled else model.script.master, model.loads)

@@ -1,15 +1,28 @@
 """One line of progress on a terminal. It is drawn by the loop between iterations, never by a thread."""
 
+import logging
 import shutil
 import sys
 import time
+from collections.abc import Callable
 from typing import Self
 
-from hil_rig.cli.output import note, warn
+from hil_rig.cli.output import note, plain, warn
 from hil_rig.experiment.launcher import Observer
 from hil_rig.record.schema import Header, Row
 
 _REDRAW_S = 0.1
+# The parts that are slow to start log each of their stages.
+_LOGGERS = [logging.getLogger(name) for name in ("dss_models", "hil_rig.plants")]
+
+
+class _Stages(logging.Handler):
+    def __init__(self, draw: Callable[[str], None]) -> None:
+        super().__init__()
+        self._draw, self._start_s = draw, time.monotonic()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._draw(plain(f"starting, {time.monotonic() - self._start_s:.0f} s: {record.getMessage()}"))
 
 
 class Progress(Observer):
@@ -21,16 +34,26 @@ class Progress(Observer):
         self._planned = ""
         self._failed = 0
         self._slowest_ms = 0.0
+        self._stages = _Stages(self._draw)
 
     def __enter__(self) -> Self:
         self._draw("starting the controller and the plant (the first run compiles for a few seconds)")
+        for logger in _LOGGERS:
+            logger.setLevel(logging.INFO)
+            logger.addHandler(self._stages)
         return self
 
     def __exit__(self, *exception: object) -> None:
+        self._started()
+
+    def _started(self) -> None:
+        for logger in _LOGGERS:
+            logger.setLevel(logging.NOTSET)
+            logger.removeHandler(self._stages)
         self._draw("")
 
     def begin(self, header: Header) -> None:
-        self._draw("")
+        self._started()
         self._planned = f" of {header.planned_iterations:,}" if header.planned_iterations else ""
         for line in header.notes:
             note(line)

@@ -1,5 +1,8 @@
 """The plant's whole clocked step against the solver alone."""
 
+import subprocess
+import sys
+import tempfile
 import time
 from statistics import median
 
@@ -41,3 +44,29 @@ def rows():
         ours.append(median(pair[0] for pair in times))
         theirs.append(median(pair[1] for pair in times))
     yield Row("setting loads, solving and reading voltages on EPRI ckt5", "Solve() alone", ours, theirs, 1.6)
+    yield start_row()
+
+
+PLAIN = """
+import sys, opendssdirect as dss
+dss.Commands(f'compile "{sys.argv[1]}"\\nset maxiter=200\\nsolve')
+assert dss.Solution.Converged()
+"""
+
+
+def start_row():
+    master = str(public_path("ieee8500"))
+    run = ["-m", "hil_rig", "run", "--feeder", master, "--capacity", "60%", "--iterations", "3"]
+
+    def seconds(*arguments):
+        with tempfile.TemporaryDirectory() as folder:
+            start = time.perf_counter()
+            done = subprocess.run([sys.executable, *arguments], cwd=folder, capture_output=True, timeout=300)
+            assert done.returncode == 0 or b"Report:" in done.stdout, done.stderr
+            return time.perf_counter() - start
+
+    pairs = [(seconds(*run), seconds("-c", PLAIN, master)) for _ in range(4)][1:]
+    return Row(
+        "a run of three iterations on IEEE 8500", "a plain script that compiles and solves it",
+        *zip(*pairs, strict=True), 6, unit="s",
+    )  # fmt: skip

@@ -1,80 +1,138 @@
 """`hil-rig check-voltage`."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from hil_rig.cli.output import JsonFlag, print_json, say, warn
+from hil_rig.cli.options import Encoding, overriding
+from hil_rig.cli.output import JsonFlag, note, print_json, say, warn
+from hil_rig.compliance.verdict import EXIT_STATUS, verdict_line
 from hil_rig.errors import InputError
 
+if TYPE_CHECKING:
+    from hil_rig.compliance.rules import Rules
+    from hil_rig.compliance.trace import TraceVerdict
 
+
+@overriding("require", "waive")
 def check_voltage(
     trace: Annotated[
-        Path, typer.Argument(help="A CSV or xlsx table of time_s and RMS voltages, or PSCAD's .inf or .out.")
+        Path,
+        typer.Argument(help="RMS or waves, in a table, COMTRADE's .cfg or .cff, or PSCAD's .inf or .psout."),
     ],
     category: Annotated[str, typer.Option(help="I, II or III of IEEE 1547-2018, or 2003.")] = "II",
     channel: Annotated[
         list[str] | None,
         typer.Option(
             metavar="NAME",
-            help="A voltage of the generator; repeat it for each phase. Default: all of a table's columns.",
+            help="A voltage of the generator; repeat it for each phase. Default: all the file's voltages.",
         ),
     ] = None,
     from_s: Annotated[
         float | None, typer.Option("--from", metavar="SECONDS", help="Judge from this time on.")
     ] = None,
     base_kv: Annotated[
-        float | None, typer.Option(metavar="KV", help="The voltage that is 1 pu, for a trace in kV or volts.")
+        float | None, typer.Option(metavar="KV", help="The RMS that is 1 pu, for a trace in kV or volts.")
     ] = None,
     trip: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="ELEMENT=PU/SECONDS", help="An own trip setting, such as UV1=0.8/5, UV1=0.8 or UV1=/5."
+            metavar="ELEMENT=PU/SECONDS",
+            help="An own trip setting, such as UV1=0.8/5, UV1=/5, or UF2=57 in Hz.",
         ),
     ] = None,
     hold_gaps: Annotated[
         bool,
-        typer.Option("--hold-gaps", help="Let a sample hold across a gap instead of refusing the trace."),
+        typer.Option("--hold-gaps", help="Each value is known to have held until the next, however long."),
     ] = False,
     json: JsonFlag = False,
+    frequency: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The frequency's channel, if its name does not tell.")
+    ] = None,
+    nominal_hz: Annotated[float | None, typer.Option(metavar="50|60", help="The system's frequency.")] = None,
+    crest_pu: Annotated[
+        float | None,
+        typer.Option(metavar="PU", help="The crest of a normal wave, for waves in pu [default: 1]."),
+    ] = None,
+    run: Annotated[int | None, typer.Option(metavar="N", help="Which run of a .psout, from 1.")] = None,
+    encoding: Encoding = None,
+    **checks: list[str] | None,
 ) -> None:
-    """Judge a recorded voltage trace: would an IEEE 1547 generator have to trip?
+    """Judge a recorded voltage and frequency: would an IEEE 1547 generator have to trip?
 
     Example: hil-rig check-voltage fault.inf --channel Vrms --from 0.5 --category III
     """
     from hil_rig.compliance import rules_for
     from hil_rig.compliance.trace import judge_trace
+    from hil_rig.tables import remarks
     from hil_rig.tables.trace import read_trace
 
     rules = rules_for(category, _settings(trip or []))
-    result = judge_trace(read_trace(trace, channel or [], base_kv), rules, from_s, hold_gaps)
+    with remarks.collected() as said:
+        recording = read_trace(trace, channel or [], base_kv, frequency=frequency, run=run, encoding=encoding)
+    for line in said.notes:
+        note(line)
+    result = judge_trace(
+        replace(recording, warnings=[*said.warnings, *recording.warnings]),
+        rules,
+        from_s,
+        hold_gaps,
+        require=[check.lower() for check in checks.get("require") or ()],
+        waive=[check.lower() for check in checks.get("waive") or ()],
+        nominal_hz=nominal_hz,
+        crest_pu=crest_pu,
+    )
     for warning in result.warnings:
         warn(warning)
     if json:
         print_json(result)
     else:
-        if result.tripped:
-            element = next(element for element in rules.elements if element.name == result.element)
-            setting = f"V {element.side.value} {element.threshold_pu:g} pu for {element.clearing_s:g} s"
-            say(f"FAIL: {element.name} ({setting}) trips at {result.trip_time_s:.15g} s under {rules.name}")
-        else:
-            say(f"PASS: no trip under {rules.name}")
-        say(
-            f"{', '.join(result.channels)}: {result.v_min_pu:.4g} to {result.v_max_pu:.4g} pu "
-            f"in {result.samples:,} samples from {result.start_s:.15g} s to {result.end_s:.15g} s"
-        )
-        if result.left_continuous_operation:
-            say(
-                f"Left continuous operation at {result.left_continuous_at_s:.15g} s; "
-                f"worst region: {result.region}"
-            )
-        else:
-            say("Stayed in continuous operation")
-        if result.ride_through_passed and not result.tripped:
-            say("An excursion outlasted the minimum ride-through time, so a generator is allowed to trip")
+        _show(result, rules)
+    if status := EXIT_STATUS[result.verdict]:
+        raise typer.Exit(status)
+
+
+def _show(result: "TraceVerdict", rules: "Rules") -> None:
     if result.tripped:
-        raise typer.Exit(1)
+        element = next(
+            each for each in rules.elements + rules.frequency_elements if each.name == result.element
+        )
+        setting = (
+            f"V {element.side.value} {element.threshold_pu:g} pu"
+            if element in rules.elements
+            else f"f {element.side.value} {element.threshold_pu * result.nominal_hz:.4g} Hz"
+        )
+        say(
+            f"FAIL: {element.name} ({setting} for {element.clearing_s:g} s) trips at {result.trip_time_s:.15g} s "
+            f"under {rules.name}"
+        )
+    else:
+        headline = verdict_line(result.verdict, result.inconclusive, result.untested)
+        say(f"{headline}: no trip{'' if result.verdict == 'pass' else ' seen'} under {rules.name}")
+    for check, reason in result.inconclusive.items():
+        say(f"  {check}, inconclusive: {reason}")
+    say(
+        f"{', '.join(result.channels)}: {result.v_min_pu:.4g} to {result.v_max_pu:.4g} pu "
+        f"in {result.samples:,} samples from {result.start_s:.15g} s to {result.end_s:.15g} s"
+    )
+    if result.frequency_hz:
+        slope = "" if result.rocof_hz_s is None else f", changing by up to {result.rocof_hz_s:.2f} Hz/s"
+        say(f"Frequency: {result.frequency_hz['min']:.2f} to {result.frequency_hz['max']:.2f} Hz{slope}")
+    if result.rms_window_s and result.frequency_window_s:
+        say(
+            f"Measured from waves: RMS over {result.rms_window_s * 1e3:.3g} ms and frequency over "
+            f"{result.frequency_window_s * 1e3:.3g} ms; what these windows blur counts against the pass"
+        )
+    if result.left_continuous_operation:
+        say(
+            f"Left continuous operation at {result.left_continuous_at_s:.15g} s; worst region: {result.region}"
+        )
+    else:
+        say("The voltage stayed in continuous operation")
+    if result.ride_through_exceeded and not result.tripped:
+        say("Outside ride-through: a generator is allowed to trip here, though it does not have to")
 
 
 def _settings(options: list[str]) -> dict[str, tuple[float | None, float | None]]:

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from hil_rig.cli.output import say, warn
+from hil_rig.errors import InputError
 
 
 class Table(StrEnum):
@@ -26,20 +27,33 @@ def export(
     pscad_out: Annotated[
         Path | None, typer.Option(metavar="STEM", help="Write STEM.inf and its .out files.")
     ] = None,
+    comtrade: Annotated[
+        Path | None,
+        typer.Option(metavar="STEM", help="Write the generators' voltage as waves in STEM.cfg and .dat."),
+    ] = None,
+    base_kv: Annotated[
+        float | None, typer.Option(metavar="KV", help="1 pu of those waves, to neutral [default: 0.06928].")
+    ] = None,
+    from_s: Annotated[float | None, typer.Option("--from", metavar="SECONDS", help="Their start.")] = None,
+    to_s: Annotated[float | None, typer.Option("--to", metavar="SECONDS", help="Their end.")] = None,
 ) -> None:
-    """Print a run's table as CSV, or write the run in PSCAD's formats.
+    """Print a run's table as CSV, or write the run in PSCAD's formats or as COMTRADE.
 
     Example: hil-rig export runs/first --table decisions > decisions.csv
     """
     from hil_rig.record.reader import Record
 
+    if not comtrade and (base_kv, from_s, to_s) != (None, None, None):
+        raise InputError("--base-kv, --from and --to go with --comtrade")
     with Record(run) as record:
         if record.header.status != "complete":
             warn(f"{run} is incomplete")
-        if file_read or pscad_out:
-            from hil_rig.report.waveforms import write_pscad_files
+        if file_read or pscad_out or comtrade:
+            from hil_rig.report.waveforms import write_pscad_files, write_waves
 
-            for path in write_pscad_files(record, file_read, pscad_out):
+            paths = write_waves(record, comtrade, base_kv, from_s, to_s) if comtrade else []
+            paths += write_pscad_files(record, file_read, pscad_out) if file_read or pscad_out else []
+            for path in paths:
                 say(f"wrote {path}")
             return
 

@@ -1,5 +1,6 @@
-"""A run as signals over simulated time, for PSCAD without a live link."""
+"""A run as signals over simulated time, for PSCAD without a live link, and for relay test sets."""
 
+import math
 from collections.abc import Iterator
 from itertools import chain, pairwise
 from pathlib import Path
@@ -7,11 +8,20 @@ from pathlib import Path
 import numpy as np
 
 from hil_rig.arrays import Floats
+from hil_rig.compliance.rules import NOMINAL_HZ
 from hil_rig.errors import InputError
 from hil_rig.loop.load import load_of
 from hil_rig.loop.timeline import Switchings
 from hil_rig.record.reader import Record
+from hil_rig.tables.comtrade_files import write_comtrade
 from hil_rig.tables.pscad_files import with_steps, write_file_read, write_out
+
+_SAMPLES_A_CYCLE = 64
+_BLOCK = 65_536
+# COMTRADE's time stamps, in microseconds, would overflow at 71 minutes.
+_LONGEST_WAVE_S = 3600
+# A relay's usual input: 120 V between phases.
+_TEST_SET_KV = 0.12 / math.sqrt(3)
 
 
 def write_pscad_files(record: Record, file_read: Path | None, out_stem: Path | None) -> list[Path]:
@@ -27,7 +37,7 @@ def write_pscad_files(record: Record, file_read: Path | None, out_stem: Path | N
         labels = [f"{name} ({unit})" for name, unit in zip(names, units, strict=True)]
         paths += write_file_read(file_read, labels, powers[:, 0], powers[:, 1:])
     if out_stem:
-        voltage = np.array(list(_voltage(record)))
+        voltage = _voltages(record)[:-1, :2]
         time_s = np.union1d(powers[:, 0], voltage[:, 0])
         table = _held(powers, time_s)
         if not np.isnan(voltage[:, 1]).all():
@@ -39,6 +49,42 @@ def write_pscad_files(record: Record, file_read: Path | None, out_stem: Path | N
         rows = with_steps(time_s, table)
         paths += write_out(out_stem, names, units, rows[:, 0], rows[:, 1:])
     return paths
+
+
+def write_waves(
+    record: Record, stem: Path, base_kv: float | None, from_s: float | None, to_s: float | None
+) -> list[Path]:
+    """COMTRADE of pure sines: phase A at the generators' lowest voltage, and B and C at their highest."""
+    if base_kv is not None and not 0 < base_kv < math.inf:
+        raise InputError(f"--base-kv must be above zero, not {base_kv:g}")
+    if not record.iteration_count:
+        raise InputError(f"{record.folder}: the run has no iteration to export")
+    rows = _voltages(record)
+    first_s, last_s = rows[0, 0], rows[-1, 0]
+    start_s = first_s if from_s is None else max(from_s, first_s)
+    end_s = last_s if to_s is None else min(to_s, last_s)
+    if not 1 / NOMINAL_HZ <= end_s - start_s <= _LONGEST_WAVE_S:
+        raise InputError(
+            f"{record.folder}: the run goes from {first_s:g} s to {last_s:g} s; choose from one cycle to "
+            f"{_LONGEST_WAVE_S} s of it with --from and --to"
+        )
+    rows = rows[np.searchsorted(rows[:, 0], start_s, side="right") - 1 : np.searchsorted(rows[:, 0], end_s)]
+    if (unknown := np.isnan(rows).any(axis=1)).any():
+        raise InputError(
+            f"{record.folder}: the run has no generator voltage at {rows[unknown.argmax(), 0]:g} s"
+        )
+    rate_hz, crest_v = _SAMPLES_A_CYCLE * NOMINAL_HZ, math.sqrt(2) * 1000 * (base_kv or _TEST_SET_KV)
+    count = round((end_s - start_s) * rate_hz)
+
+    def blocks() -> Iterator[Floats]:
+        for begin in range(0, count, _BLOCK):
+            time_s = start_s + np.arange(begin, min(begin + _BLOCK, count)) / rate_hz
+            turns = NOMINAL_HZ * (time_s - start_s)
+            v_pu = _held(rows, time_s)[:, [0, 1, 1]]
+            yield crest_v * v_pu * np.sin(2 * np.pi * (turns[:, None] - np.arange(3) / 3))
+
+    top_v = crest_v * max(1.0, rows[:, 1:].max())
+    return write_comtrade(stem, record.scenario.name, NOMINAL_HZ, rate_hz, top_v, blocks())
 
 
 def _held(rows: Floats, time_s: Floats) -> Floats:
@@ -70,10 +116,14 @@ def _powers(record: Record) -> Iterator[Floats]:
     yield np.append((now_ns + scenario.rules.longest_clearing_ns) / 1e9, values)
 
 
-def _voltage(record: Record) -> Iterator[tuple[float, float]]:
+def _voltages(record: Record) -> Floats:
+    """Rows of time and the generators' lowest and highest voltage. Each holds, and the last marks the end."""
+    rows = []
     for time_s, sag_pu, trace in record.query(
         "SELECT time_s, sag_pu, trace FROM iterations ORDER BY iteration"
     ):
-        steps = np.frombuffer(trace, "<f8").reshape(-1, 3)[:-1, :2].tolist()
-        for after_s, v_pu in steps or [(0.0, np.nan if sag_pu is None else sag_pu)]:
-            yield (round(time_s * 1e9) + round(after_s * 1e9)) / 1e9, v_pu
+        v_pu = np.nan if sag_pu is None else sag_pu
+        steps = np.frombuffer(trace, "<f8").reshape(-1, 3).tolist() or [[0.0, v_pu, v_pu], [1.0, v_pu, v_pu]]
+        *held, end = (((round(time_s * 1e9) + round(after_s * 1e9)) / 1e9, *band) for after_s, *band in steps)
+        rows += held
+    return np.array([*rows, end])

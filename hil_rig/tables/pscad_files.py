@@ -13,6 +13,7 @@ from hil_rig.errors import InputError
 from hil_rig.tables.text import read_text
 
 CHANNELS_A_FILE = 10
+OUR_GROUP = "hil_rig"
 # File Read interpolates, so a step becomes a ramp. This one is far shorter than a simulation's time step.
 _RAMP_S = 1e-7
 _PGB = re.compile(r"\s*PGB\(\s*([1-9][0-9]{0,8})\s*\)(.*)", re.IGNORECASE)
@@ -23,6 +24,8 @@ class Channel(NamedTuple):
     name: str
     group: str = ""
     unit: str = ""
+    # Whether the format itself says that this is no phase's voltage and no frequency.
+    other: bool = False
 
 
 def read_inf(path: Path) -> list[Channel]:
@@ -33,7 +36,8 @@ def read_inf(path: Path) -> list[Channel]:
             if number in channels:
                 raise InputError(f"{path}, row {row}: PGB({number}) is listed twice")
             fields = {name.lower(): text.strip() for name, text in re.findall(r'(\w+)="([^"]*)"', pgb[2])}
-            channels[number] = Channel(number, *(fields.get(name, "") for name in ("desc", "group", "units")))
+            name, group, unit = (fields.get(each, "") for each in ("desc", "group", "units"))
+            channels[number] = Channel(number, name, group, unit, other=unit == "A")
     if not channels:
         raise InputError(f"{path}: no PGB lines, so this is not the .inf file of a PSCAD run")
     return list(channels.values())
@@ -56,7 +60,7 @@ def write_out(
         finite = column[np.isfinite(column)]
         least, most = finite.min(initial=0.0), finite.max(initial=0.0)
         lines.append(
-            f'{f"PGB({number})":<14} Output  Desc="{_label(name) or number}"  Group="hil_rig"  '
+            f'{f"PGB({number})":<14} Output  Desc="{_label(name) or number}"  Group="{OUR_GROUP}"  '
             f'Max={most if most > least else 1.0:.6g}  Min={least:.6g}  Units="{_label(unit)}"'
         )
     paths = [stem_path.with_name(f"{stem_path.name}.inf")]

@@ -1,228 +1,197 @@
-"""A voltage trace from a table or from PSCAD's output: the chosen channels, in pu."""
+"""A trace from a table, a COMTRADE record or PSCAD's output: the chosen voltages in pu, and the frequency."""
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-
-import numpy as np
+from typing import Literal
 
 from hil_rig.arrays import Floats
-from hil_rig.compliance.trace import Trace
+from hil_rig.compliance.traces.recording import Frequency, Trace
 from hil_rig.errors import InputError
-from hil_rig.tables.header import Column, Header, find_header, listing
-from hil_rig.tables.headings import KVA, KVAR, KW, TIME, bare_key, key
-from hil_rig.tables.numbers import parse
-from hil_rig.tables.pscad_files import CHANNELS_A_FILE, Channel, out_path, read_inf
-from hil_rig.tables.sheets import SPACES, TextSheet, text_bytes
-from hil_rig.tables.table import Table
-from hil_rig.tables.text import read_bytes
+from hil_rig.tables.header import listing
+from hil_rig.tables.headings import key
+from hil_rig.tables.pscad_files import OUR_GROUP, Channel
+from hil_rig.tables.text import check_encoding
+from hil_rig.tables.traces.channels import (
+    OTHER_UNITS,
+    TO_KV,
+    TO_PU,
+    Kind,
+    candidates,
+    find,
+    is_number,
+    kinds_of,
+    meter_of,
+)
+from hil_rig.tables.traces.comtrade import open_comtrade
+from hil_rig.tables.traces.pscad import open_pscad
+from hil_rig.tables.traces.psout import open_psout
+from hil_rig.tables.traces.source import Source, in_any_case
+from hil_rig.tables.traces.table import TraceTable
 
-_TO_KV = {"kv": 1.0, "v": 1e-3, "volt": 1e-3, "volts": 1e-3}
-_TO_PU = {"pu": 1.0, "%": 0.01}
-# Not A or W, which also name phases.
-_OTHER_UNITS = {*KW, *KVAR, *KVA, "hz", "ka", "amps", "deg", "rad", "rpm"} - {"w", "va"}
-_UNIT = re.compile(r"[(\[]([^)\]]*)[)\]]$|[\s_/]([^\s_/]+)$")
-_VOLTAGE_LIKE = re.compile(r"^[uv]|^.{0,3}$|volt|phase|rms|pu$|[0-9]")
-_REMARKS = re.compile("note|remark|comment|event")
-
-# A channel's values as the file has them, and the table that they are from.
-_Read = tuple[Floats, Table]
+_FREQUENCY_UNITS: dict[str, Literal["hz", "pu", "rads"]] = {"hz": "hz", "pu": "pu", "rads": "rads"}
 
 
-def read_trace(path: Path | str, channels: Sequence[str] = (), base_kv: float | None = None) -> Trace:
-    """With no `channels`, every voltage column of a table. `base_kv` is what reads 1 pu."""
+def read_trace(
+    path: Path | str,
+    channels: Sequence[str] = (),
+    base_kv: float | None = None,
+    *,
+    frequency: str | None = None,
+    run: int | None = None,
+    encoding: str | None = None,
+) -> Trace:
+    """With no `channels`, every voltage of the file. `base_kv` is the RMS that is 1 pu.
+
+    `frequency` names the frequency's channel where its own name does not, and `run` chooses in a .psout.
+    """
     path = Path(path)
     if base_kv is not None and not 0 < base_kv < math.inf:
         raise InputError(f"--base-kv must be above zero, not {base_kv:g}")
-    if path.suffix.lower() == ".psout":
-        raise InputError(f"{path}: .psout is a closed format; convert it to .inf and .out with PSOUT Reader")
+    if encoding:
+        check_encoding(encoding)
     warnings: list[str] = []
-    if path.suffix.lower() in (".inf", ".out"):
-        time_s, chosen, columns = _read_pscad(path, channels)
-    else:
-        time_s, chosen, columns = _read_table(path, channels, warnings)
-    if base_kv and all(key(channel.unit) in _TO_PU for channel in chosen):
+    source, table = _open(path, run, encoding, warnings)
+    kinds = kinds_of(source.channels)
+    voltages, frequencies = _named(source, kinds, channels, frequency)
+    guessed = not voltages
+    if guessed:
+        voltages = [channel for channel in _every_voltage(source, kinds) if channel not in frequencies]
+    elif left_out := _other_phases(source, voltages):
+        warnings.append(f"not judged, though phases of the same meter: {listing(left_out)}")
+    if not frequencies:
+        frequencies = _own_frequencies(source, kinds, guessed, warnings)
+    if table and guessed:
+        kept = table.without_remarks([*voltages, *frequencies])
+        voltages, frequencies = ([c for c in each if c in kept] for each in (voltages, frequencies))
+    if guessed:
+        _account_for_guess(source, kinds, voltages, frequencies, warnings)
+
+    columns = source.read([*voltages, *frequencies])
+    based = [n for n, channel in enumerate(voltages) if base_kv and key(channel.unit) not in TO_PU]
+    if base_kv and not based:
         warnings.append("--base-kv is not used, since the channels are labelled as per unit")
-    tables = [table for _, table in columns]
     return Trace(
         source=str(path),
-        time_s=time_s,
-        names=[channel.name or f"PGB({channel.number})" for channel in chosen],
-        v_pu=[_in_pu(path, c, values, base_kv) for c, (values, _) in zip(chosen, columns, strict=True)],
-        where=lambda sample, channel: tables[channel].where(sample),
+        time_s=columns.time_s,
+        names=[_name(channel) for channel in voltages],
+        v_pu=[_in_pu(path, c, values, base_kv) for c, values in zip(voltages, columns.values, strict=False)],
+        where=columns.where,
         warnings=warnings,
+        frequencies=[
+            Frequency(_name(channel), values, _FREQUENCY_UNITS.get(key(channel.unit), ""))
+            for channel, values in zip(frequencies, columns.values[len(voltages) :], strict=True)
+        ],
+        based=based,
+        nominal_hz=source.nominal_hz,
+        holds=all(channel.group == OUR_GROUP for channel in voltages),
+        doubt=columns.doubt,
     )
+
+
+def _open(
+    path: Path, run: int | None, encoding: str | None, warnings: list[str]
+) -> tuple[Source, TraceTable | None]:
+    suffix = path.suffix.lower()
+    if suffix == ".psout":
+        return open_psout(path, run), None
+    if run is not None:
+        raise InputError(f"{path}: --run chooses among the runs of a .psout file, which this is not")
+    if suffix in (".cfg", ".cff"):
+        return open_comtrade(path, encoding, warnings), None
+    if suffix == ".dat" and (cfg := in_any_case(path.with_suffix(".cfg"))).exists():
+        return open_comtrade(cfg, encoding, warnings), None
+    if suffix in (".inf", ".out"):
+        return open_pscad(path), None
+    table = TraceTable(path, encoding)
+    return Source(path, table.channels, table.read), table
+
+
+def _name(channel: Channel) -> str:
+    return channel.name or f"#{channel.number}"
+
+
+def _named(
+    source: Source, kinds: dict[Channel, Kind], names: Sequence[str], frequency: str | None
+) -> tuple[list[Channel], list[Channel]]:
+    """The voltages and the frequencies that the user chose."""
+    numbered = "PGB({})" if source.path.suffix.lower() == ".inf" else "#{}"
+    frequencies = find(source.path, source.channels, frequency, numbered) if frequency else []
+    voltages = []
+    for name in names:
+        for channel in find(source.path, source.channels, name, numbered):
+            by_unit = key(channel.unit) in OTHER_UNITS or (channel.other and key(channel.unit) not in TO_KV)
+            if kinds[channel] is Kind.FREQUENCY or channel in frequencies:
+                frequencies.append(channel)
+            elif by_unit or (kinds[channel] is Kind.OTHER and not is_number(name)):
+                cause = f"is in {channel.unit}, so it is" if by_unit else "is, by its label,"
+                remedy = "" if by_unit else f'; if it is one, choose it as "#{channel.number}"'
+                raise InputError(f'{source.path}: channel "{channel.name}" {cause} not a voltage{remedy}')
+            else:
+                voltages.append(channel)
+    return list(dict.fromkeys(voltages)), list(dict.fromkeys(frequencies))
+
+
+def _every_voltage(source: Source, kinds: dict[Channel, Kind]) -> list[Channel]:
+    possible = [channel for channel, kind in kinds.items() if kind in (Kind.VOLTAGE, Kind.UNKNOWN)]
+    if source.simulation:
+        # Va, Vb and Vc are one meter too.
+        meters = {
+            (group, re.sub("(?i)(?<=^[vue])[abc]", "", name)) for group, name in map(meter_of, possible)
+        }
+        if len(meters) != 1:
+            ranked = sorted(source.channels, key=lambda channel: kinds[channel] is not Kind.VOLTAGE)
+            raise InputError(
+                f"{source.path}: choose the voltages with --channel, from {candidates(ranked, '')}"
+            )
+    return possible
+
+
+def _other_phases(source: Source, voltages: Sequence[Channel]) -> list[str]:
+    meters = {meter_of(channel) for channel in voltages if meter_of(channel)[1] != channel.name}
+    names = {channel.name for channel in voltages}
+    return [c.name for c in source.channels if meter_of(c) in meters and c.name not in names]
+
+
+def _own_frequencies(
+    source: Source, kinds: dict[Channel, Kind], all_voltages: bool, warnings: list[str]
+) -> list[Channel]:
+    """Where the user chose the voltages, one of several frequencies may be another generator's."""
+    found = [channel for channel, kind in kinds.items() if kind is Kind.FREQUENCY]
+    if all_voltages or len(found) < 2:
+        return found
+    warnings.append(f"no frequency channel is judged; choose with --frequency from {candidates(found, '')}")
+    return []
+
+
+def _account_for_guess(
+    source: Source,
+    kinds: dict[Channel, Kind],
+    voltages: list[Channel],
+    frequencies: list[Channel],
+    warnings: list[str],
+) -> None:
+    others = [_name(channel) for channel in source.channels if channel not in (*voltages, *frequencies)]
+    if not voltages:
+        among = f'; if one of {listing(others)} is a voltage, choose it by number, as in --channel "#2"'
+        raise InputError(f"{source.path}: no voltage column beside the time{among if others else ''}")
+    if others:
+        warnings.append(f"not judged, since they are not voltages: {listing(others)}")
+    unknown = [_name(channel) for channel in voltages if kinds[channel] is Kind.UNKNOWN]
+    if 0 < len(unknown) < len(voltages):
+        warnings.append(f"taken for voltages, though their names do not say so: {listing(unknown)}")
 
 
 def _in_pu(path: Path, channel: Channel, values: Floats, base_kv: float | None) -> Floats:
     unit = key(channel.unit)
-    if unit in _OTHER_UNITS:
-        raise InputError(f'{path}: channel "{channel.name}" is in {channel.unit}, so it is not a voltage')
-    if unit in _TO_PU:
-        return values if unit == "pu" else values * _TO_PU[unit]
+    if unit in TO_PU:
+        return values if unit == "pu" else values * TO_PU[unit]
     if base_kv:
-        return values * (_TO_KV.get(unit, 1.0) / base_kv)
+        return values * (TO_KV.get(unit, 1.0) / base_kv)
     # 0.48 kV would pass for 0.48 pu. Volts give themselves away, and a V may only name a phase.
     if unit == "kv":
         raise InputError(
             f'{path}: channel "{channel.name}" is labelled kV; give --base-kv (1 if the label is wrong)'
         )
     return values
-
-
-def _read_table(
-    path: Path, wanted: Sequence[str], warnings: list[str]
-) -> tuple[Floats, list[Channel], list[_Read]]:
-    header = find_header(path, (TIME,), "time_s, v_pu")
-    time = header.need(TIME)
-    offered = [
-        Channel(place + 1, heading, unit=_unit_in(heading))
-        for place, heading in enumerate(header.headings)
-        if heading and place != time.place
-    ]
-    if wanted:
-        chosen = _choose(path, offered, wanted, lambda channel: f"#{channel.number}")
-    else:
-        chosen = [channel for channel in offered if key(channel.unit) not in _OTHER_UNITS]
-    table = Table(header, [time.place, *(channel.number - 1 for channel in chosen)], exact=False)
-    if not wanted:
-        _refuse_unnamed_voltage(header, time.place)
-        chosen = [channel for channel in chosen if not _holds_remarks(table, channel)]
-        if not chosen:
-            raise header.error("no voltage column beside the time")
-        if others := [channel.name for channel in offered if channel not in chosen]:
-            warnings.append(f"not judged, since they are not voltages: {listing(others)}")
-    columns = []
-    for channel in chosen:
-        unit = key(channel.unit)
-        # A cell may repeat its column's unit; and 95% is 0.95 pu.
-        suffixes = {unit: 1.0} if unit in (*_TO_KV, "%") else _TO_PU if unit == "pu" else None
-        try:
-            columns.append((table.numbers(Column(channel.number - 1), suffixes, allow_missing=True), table))
-        except InputError as error:
-            hint = "; --channel chooses the voltages" if len(chosen) > 1 and not wanted else ""
-            raise InputError(f"{error}{hint}") from None
-    return table.numbers(time, TIME.units), chosen, columns
-
-
-def _unit_in(heading: str) -> str:
-    unit = None if key(heading).endswith("phasev") else _UNIT.search(heading)
-    return (unit[1] or unit[2] or "") if unit else ""
-
-
-def _holds_remarks(table: Table, channel: Channel) -> bool:
-    """A phase whose meter wrote nothing but errors must be refused, so its heading has a say."""
-    place = channel.number - 1
-    if _VOLTAGE_LIKE.search(key(channel.name)):
-        return False
-    return table.is_prose(place) or bool(_REMARKS.match(key(channel.name)) and table.empty(place).all())
-
-
-def _refuse_unnamed_voltage(header: Header, time_place: int) -> None:
-    """To leave out a phase for want of a heading could turn a trip into a pass."""
-    for row in header.sheet.head[header.rows_before_data :]:
-        for place, (heading, cell) in enumerate(zip(header.headings, row, strict=False)):
-            if place > time_place and not heading and parse(cell):
-                raise header.error(
-                    f"column {place + 1} has numbers and no heading; name it, or give --channel"
-                )
-
-
-def _choose(
-    path: Path, offered: Sequence[Channel], wanted: Sequence[str], by_number: Callable[[Channel], str]
-) -> list[Channel]:
-    def described(channel: Channel) -> str:
-        return f"{channel.group}:{channel.name}" if channel.group else channel.name
-
-    def unitless(channel: Channel) -> str:
-        return (
-            key(channel.name).removesuffix(key(channel.unit))
-            if key(channel.unit) in (*_TO_KV, *_TO_PU)
-            else ""
-        )
-
-    chosen = []
-    for name in map(str.strip, wanted):
-        exact = [c for c in offered if name in (c.name, described(c), by_number(c), f"#{c.number}")]
-        any_case = [c for c in offered if name.casefold() in (c.name.casefold(), described(c).casefold())]
-        loose = [c for c in offered if (key(name) or None) in (key(c.name), bare_key(c.name), unitless(c))]
-        found = exact or any_case or loose
-        if len(found) > 1:
-            candidates = listing([f"{by_number(channel)} {described(channel)}" for channel in found])
-            raise InputError(f'{path}: channel "{name}" is ambiguous; give the number of one of {candidates}')
-        if not found:
-            raise InputError(f'{path}: no channel "{name}"; the candidates: {_candidates(offered, name)}')
-        if found[0] not in chosen:
-            chosen.append(found[0])
-    return chosen
-
-
-def _candidates(offered: Sequence[Channel], like: str) -> str:
-    """The names, with the nearest to `like` first."""
-    from difflib import SequenceMatcher
-
-    names = dict.fromkeys(channel.name or f"#{channel.number}" for channel in offered)
-    return listing(sorted(names, key=lambda name: -SequenceMatcher(None, key(like), key(name)).ratio()))
-
-
-def _read_pscad(path: Path, wanted: Sequence[str]) -> tuple[Floats, list[Channel], list[_Read]]:
-    inf = path
-    if path.suffix.lower() == ".out":
-        read_bytes(path, 0)
-        inf = _in_any_case(path.with_name(re.sub(r"_[0-9]{2,}$", "", path.stem) + ".inf"))
-        if not inf.exists():
-            raise InputError(f"{path}: {inf.name}, which names its channels, is not beside it")
-    offered = read_inf(inf)
-    if not wanted and len(offered) > 1:
-        voltages_first = sorted(offered, key=lambda channel: not channel.name.lower().startswith("v"))
-        raise InputError(f"{inf}: choose the voltages with --channel, from {_candidates(voltages_first, '')}")
-    chosen = _choose(inf, offered, wanted, lambda channel: f"PGB({channel.number})") if wanted else offered
-
-    count = max(channel.number for channel in offered)
-    parts: dict[int, list[Channel]] = {}
-    for channel in chosen:
-        parts.setdefault((channel.number - 1) // CHANNELS_A_FILE, []).append(channel)
-    times: list[_Read] = []
-    columns = {}
-    for part, channels in parts.items():
-        out = _in_any_case(out_path(inf.with_suffix(""), part + 1))
-        if not out.exists():
-            raise InputError(f'{out}: no such file, and it holds channel "{channels[0].name}"')
-        before = part * CHANNELS_A_FILE
-        places = [channel.number - before for channel in channels]
-        names = {channel.number - before: channel.name for channel in channels}
-        headings = ["time", *(names.get(p) or f"PGB({before + p})" for p in range(1, CHANNELS_A_FILE + 1))]
-        table = _read_out(out, headings[: count - before + 1], places)
-        times.append((table.numbers(Column(0)), table))
-        if not np.array_equal(times[0][0], times[-1][0]):
-            raise InputError(
-                f"{out}: its times differ from those of {times[0][1].source}; is it of another run?"
-            )
-        for channel, place in zip(channels, places, strict=True):
-            columns[channel] = table.numbers(Column(place), allow_missing=True), table
-    return times[0][0], chosen, [columns[channel] for channel in chosen]
-
-
-def _read_out(path: Path, headings: list[str], places: Sequence[int]) -> Table:
-    sheet = TextSheet(str(path), text_bytes(read_bytes(path), path), SPACES)
-    if not any(sheet.head[1:]):
-        raise InputError(f"{path}: the trace has no samples")
-    # The first line is a description, unless an editor has dropped it for being blank.
-    described = not (len(sheet.head[0]) == len(headings) and all(map(parse, sheet.head[0])))
-    table = Table(Header(sheet, headings, int(described), int(described)), [0, *places], exact=False)
-    # With only spaces between them, the values after a missing one would slip into other channels.
-    short = table.empty(len(headings) - 1)
-    if short.any():
-        where = table.where(int(short.argmax()))
-        raise InputError(
-            f"{where}: fewer than the {len(headings)} values that the .inf lists; is it cut short?"
-        )
-    return table
-
-
-def _in_any_case(path: Path) -> Path:
-    """Files from Windows may differ from each other in letter case."""
-    if path.exists():
-        return path
-    return next((other for other in path.parent.glob("*") if other.name.lower() == path.name.lower()), path)

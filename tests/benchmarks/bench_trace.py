@@ -1,6 +1,8 @@
 """Reading and judging files, against pandas reading the same file and doing nothing with it."""
 
 import tempfile
+import tracemalloc
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,10 +11,13 @@ import pandas as pd
 from hil_rig.compliance import rules_for
 from hil_rig.compliance.trace import judge_trace
 from hil_rig.scenario.customer_table import read_customers
+from hil_rig.tables.comtrade_files import write_comtrade
 from hil_rig.tables.trace import read_trace
 from tests.benchmarks.harness import Row, interleave
+from tests.compliance.made_waves import DIRT, wave
 
 SAMPLES = 10_000_000
+WAVE_SAMPLES = 400_000
 CUSTOMERS = 1_000_000
 
 
@@ -35,6 +40,7 @@ def write_customers(path, count):
 
 
 def rows():
+    yield from wave_rows()
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "table.csv"
 
@@ -54,3 +60,51 @@ def rows():
         yield Row(
             f"a table of {CUSTOMERS:,} customers, read and checked", "pandas.read_csv", ours, theirs, None
         )
+
+
+def write_waves(folder, rate_hz):
+    """The same dirty waves as binary COMTRADE and as CSV, with a sag at the very end that trips."""
+    time_s = np.arange(WAVE_SAMPLES) / rate_hz
+    v_pu = wave(time_s, np.where(time_s > time_s[-1] - 0.3, 0.3, 1), **DIRT)
+    cfg, _ = write_comtrade(folder / "waves", "bench", 60, rate_hz, 2000, [1000 * v_pu])
+    rows = np.column_stack([time_s, v_pu])
+    np.savetxt(folder / "waves.csv", rows, "%.6f", ",", header="time_s,Va,Vb,Vc", comments="")
+    return {"binary COMTRADE": cfg, "CSV": folder / "waves.csv"}
+
+
+def peak_mb(trace):
+    tracemalloc.start()
+    judge_trace(trace, rules_for("II"))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def wave_rows():
+    for rate_hz in (960, 3840, 20_000):
+        with tempfile.TemporaryDirectory() as folder:
+            for form, path in write_waves(Path(folder), rate_hz).items():
+                trace = read_trace(path, base_kv=1)
+
+                def judge(_, trace=trace):
+                    assert judge_trace(trace, rules_for("II")).element == "UV2"
+
+                ours, theirs = interleave(judge, lambda _, path=path: read_trace(path, base_kv=1), calls=1)
+                yield Row(
+                    f"judging three waves sampled at {rate_hz:,} Hz",
+                    f"reading them as {form}",
+                    ours,
+                    theirs,
+                    3,
+                )
+        if rate_hz == 960:
+            last = slice(-WAVE_SAMPLES // 4, None)
+            quarter = replace(trace, time_s=trace.time_s[last], v_pu=[v[last] for v in trace.v_pu])
+            yield Row(
+                "memory to judge those at 960 Hz",
+                "a quarter of them",
+                [peak_mb(trace)],
+                [peak_mb(quarter)],
+                4,
+                unit="MB",
+            )

@@ -38,7 +38,7 @@ def test_the_trip_time_is_on_the_traces_own_axis(judge, start_s):
 def test_the_last_sample_of_an_even_trace_holds_for_one_step(judge):
     assert judge(sampled([1.0] * 10 + [0.4] * 16)).trip_time_s == 0.26
     short = judge(sampled([1.0] * 10 + [0.4] * 15))
-    assert not short.tripped
+    assert (short.verdict, short.tripped) == ("inconclusive", False)
     assert "ends outside continuous operation" in short.warnings[0]
 
 
@@ -59,8 +59,9 @@ def test_rows_only_at_the_changes_are_no_gap(judge, rows, trip_time_s):
 
 def test_a_gap_holds_only_when_asked(judge):
     text = sampled([1.0] * 9 + [0.4]) + "0.5,1\n0.51,1\n"
-    with pytest.raises(InputError, match=r"row 12: a gap from 0\.09 s to 0\.5 s"):
-        judge(text)
+    result = judge(text)
+    assert (result.verdict, result.tripped) == ("inconclusive", False)
+    assert "a gap from 0.09 s to 0.5 s" in result.inconclusive["trip"]
     assert judge(text, hold_gaps=True).trip_time_s == 0.25
 
 
@@ -84,7 +85,7 @@ def test_a_pass_says_whether_the_voltage_left_continuous_operation(judge):
 
 
 def test_a_coarse_step_is_named(judge):
-    assert "too coarse" in judge(sampled([1.0] * 20, step_s=0.1)).warnings[0]
+    assert "coarse step" in judge(sampled([1.0] * 20, step_s=0.1)).warnings[0]
     assert "too coarse" in judge(sampled([1.0] * 3, step_s=1)).warnings[0]
     assert not judge(sampled([1.0] * 20, step_s=0.02)).warnings
 
@@ -103,7 +104,7 @@ def test_columns_that_are_no_voltage_are_named_and_left_out(judge):
     text = "Recorder 7\nTime,12:00\n\nRemarks;Time (ms);Va (pu);f (Hz)\nok;0;1,0;60\n;100;0,4;60\n;300;1;60\n"
     result = judge(text)
     assert (result.channels, result.trip_time_s) == (["Va (pu)"], 0.26)
-    assert "Remarks, f (Hz)" in result.warnings[0]
+    assert result.warnings[0].endswith("not voltages: Remarks") and result.frequency_channels == ["f (Hz)"]
     assert judge(text, ["va"]).channels == ["Va (pu)"]
 
 
@@ -121,12 +122,14 @@ def test_columns_that_are_no_voltage_are_named_and_left_out(judge):
         ("time_s,v\n0,1\nNaN,NaN\n1,1\n", [], 'row 3: time_s "NaN"'),
         ("time_s,v\n0,1\n0,0.2\n0,0.2\n0,1\n1,1\n", [], "save time with more digits"),
         ("time_s,v\n0,1\n1e300,1\n", [], "over a century"),
-        (sampled([1] * 9) + "0.1,1\n0.11,1\n", [], "row 11: a gap"),
         (sampled([7200] * 9), [], "volts"),
         (sampled([0] * 9 + [120]), [], "volts"),
         (sampled([2.4] * 9), [], "volts or kV"),
         (sampled([1.0] * 9, header="time_s,V (kV)"), [], "labelled kV"),
-        (sampled(WAVE, 0.001), [], "instantaneous waveform"),
+        (sampled(WAVE[::5], 0.005), [], "instantaneous waveform"),
+        (sampled(WAVE[:20], 0.001), [], "instantaneous waveform"),
+        (sampled(WAVE * 170, 0.001), [], "volts or kV"),
+        (sampled(WAVE + 1.1, 0.001), [], "instantaneous waveform"),
         (sampled(abs(WAVE), 0.001), [], "instantaneous waveform"),
         ("time_s,v\n", [], "no samples"),
         ("time_s,v\n0,1\n", [], "lasts no time"),

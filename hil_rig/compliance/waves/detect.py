@@ -8,10 +8,24 @@ from hil_rig.arrays import Floats
 
 # A meter's filter may undershoot zero a little.
 LEAST_RMS_PU = -0.05
+# Under this RMS a channel has no frequency.
+DEAD_PU = 0.1
 _SWINGS = 5
 _SLOWEST_HZ = 40.0
 _WATCH_S = _SWINGS / _SLOWEST_HZ + 2 / _SLOWEST_HZ
 _WATCH_SAMPLES = 4096
+
+
+def alternates(time_s: Floats, v_pu: Floats) -> bool:
+    """Whether one channel swings about zero at line frequency, so that it can be measured as a wave."""
+    below = v_pu < LEAST_RMS_PU
+    if not below.any():
+        return False
+    extreme = np.flatnonzero(below | (v_pu > -LEAST_RMS_PU))
+    below = below[extreme]
+    rises_s = time_s[extreme[1:][below[:-1] & ~below[1:]]]
+    balanced = 0.2 < np.count_nonzero(below) / len(below) < 0.8
+    return bool(balanced and len(rises_s) > 1 and np.median(np.diff(rises_s)) < 1 / _SLOWEST_HZ)
 
 
 def first_swing(time_s: Floats, v_pu: Floats) -> int | None:

@@ -12,12 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hil_rig.arrays import Floats, compiled
+from hil_rig.compliance.waves.detect import DEAD_PU
 
 # Just under a millisecond, so that samples 1 ms apart each give a reading.
 READING_S = 0.00095
 # A little under 8 samples a cycle, to allow for rounded times.
 LONGEST_STEP_CYCLES = 0.14
-DEAD_PU = 0.1
 ROCOF_S = 0.1
 # A jump of phase spoils four periods, which end half a cycle apart. The median of nine ignores them.
 PERIODS = 9
@@ -36,8 +36,8 @@ _WRAP = _RING - 1
 TIME, FREQUENCY, F_LOW, F_HIGH, ROCOF, VOLTAGES = range(6)
 # Places in `clock`.
 LAST_S, BEGAN_S, READ_S, GAP_FROM_S, GAP_TO_S = range(5)
-# Places in `counts`. From _BACK on: how many kept samples ago each window began, as a first guess.
-_KEPT, _READ, _BACK = range(3)
+# Places in `counts`: of samples kept and of readings; then where each window last began, as a first guess.
+_KEPT, _READ, _V_HELD, _F_HELD, _ROCOF_FROM, _BACK = range(6)
 # Columns of `channels`. A kept sample has the first three.
 _V, _SUM, _SQUARES, _FILTERED, _ALIVE_S, _RISE_S, _FALL_S, _PERIOD_END_S, _COUNT, _MEAN, _MEDIAN = range(11)
 
@@ -51,6 +51,8 @@ class Memory(NamedTuple):
     kept: Floats
     # A row for each column of a reading, before the extremes are held.
     past: Floats
+    # For each of those rows, the numbers of the readings that hold its lowest and its highest.
+    holders: NDArray[np.int64]
 
 
 def new_memory(count: int, start_hz: float) -> Memory:
@@ -64,6 +66,7 @@ def new_memory(count: int, start_hz: float) -> Memory:
         np.zeros(_RING),
         np.zeros((_RING, count, _SQUARES + 1)),
         np.full((VOLTAGES + count, _RING), np.nan),
+        np.zeros((VOLTAGES + count, 2), np.int64),
     )
 
 
@@ -105,6 +108,7 @@ def measure(
     kept_s: Floats,
     kept: Floats,
     past: Floats,
+    holders: NDArray[np.int64],
 ) -> int:
     """Take in v_pu[samples, channels], write the readings to the rows of `out`, and return how many."""
     count = len(channels)
@@ -169,12 +173,28 @@ def measure(
                 channels[channel, _PERIOD_END_S] = at_s
             channels[channel, which] = at_s
 
-    def readings_since(since_s: float) -> int:
-        """The last reading at or before that time is one of them."""
-        newest, back = counts[_READ], 0
-        while back < min(newest, _WRAP) and past[TIME, (newest - back) & _WRAP] > since_s:
-            back += 1
-        return back + 1
+    def reading_at(at_s: float, guess: int) -> int:
+        """The number of the last reading at or before that time, or else of the oldest."""
+        newest = counts[_READ]
+        oldest = max(0, newest - _WRAP)
+        number: int = max(counts[guess], oldest)
+        while number < newest and past[TIME, (number + 1) & _WRAP] <= at_s:
+            number += 1
+        while number > oldest and past[TIME, number & _WRAP] > at_s:
+            number -= 1
+        counts[guess] = number
+        return number
+
+    def extreme(column: int, sign: float, since: int) -> float:
+        """The lowest, or with a sign of -1 the highest, from reading `since` on. A NaN loses to what follows it."""
+        side, newest = int(sign < 0), counts[_READ]
+        best = holders[column, side]
+        # Those between the last holder and the newest need another look only once the holder is too old.
+        for number in range(since if best < since else newest, newest + 1):
+            if best < since or not sign * past[column, best & _WRAP] < sign * past[column, number & _WRAP]:
+                best = number
+        holders[column, side] = best
+        return float(past[column, best & _WRAP])
 
     def read_frequency(row: int, slot: int, spacing_s: float) -> None:
         total, live, low, high = 0.0, 0, math.inf, -math.inf
@@ -189,12 +209,9 @@ def measure(
         out[row, FREQUENCY], past[FREQUENCY, slot], past[F_LOW, slot], past[F_HIGH, slot] = hz, hz, low, high
         now_s = past[TIME, slot]
         period_s = min(1 / low, 1.5 * cycle_s) if live else cycle_s
-        for back in range(1, readings_since(now_s - FREQUENCY_HOLD_CYCLES * period_s - spacing_s)):
-            # Written so that NaN, from before the first frequency, loses.
-            older_low, older_high = past[F_LOW, (slot - back) & _WRAP], past[F_HIGH, (slot - back) & _WRAP]
-            low, high = older_low if older_low < low else low, older_high if older_high > high else high
-        out[row, F_LOW], out[row, F_HIGH] = low, high
-        then = (slot + 1 - readings_since(now_s - ROCOF_S)) & _WRAP
+        since = reading_at(now_s - FREQUENCY_HOLD_CYCLES * period_s - spacing_s, _F_HELD)
+        out[row, F_LOW], out[row, F_HIGH] = extreme(F_LOW, 1.0, since), extreme(F_HIGH, -1.0, since)
+        then = reading_at(now_s - ROCOF_S, _ROCOF_FROM) & _WRAP
         out[row, ROCOF] = (hz - past[FREQUENCY, then]) / (now_s - past[TIME, then])
 
     row = 0
@@ -222,19 +239,17 @@ def measure(
         slot = counts[_READ] & _WRAP
         out[row, TIME] = past[TIME, slot] = now_s
         spacing_s = min(now_s - clock[READ_S], LONGEST_STEP_CYCLES * cycle_s)
-        held = readings_since(now_s - longest_s - spacing_s)
+        since = reading_at(now_s - longest_s - spacing_s, _V_HELD)
         for channel in range(count):
-            low = high = rms(now_s, channel, min(max(1 / channels[channel, _MEAN], cycle_s / 2), longest_s))
-            out[row, VOLTAGES + channel] = past[VOLTAGES + channel, slot] = low
-            if low < DEAD_PU:
+            v = rms(now_s, channel, min(max(1 / channels[channel, _MEAN], cycle_s / 2), longest_s))
+            out[row, VOLTAGES + channel] = past[VOLTAGES + channel, slot] = v
+            if v < DEAD_PU:
                 channels[channel, _ALIVE_S] = now_s
-            if low < DEAD_PU or now_s - channels[channel, _PERIOD_END_S] > _STALE_S:
+            if v < DEAD_PU or now_s - channels[channel, _PERIOD_END_S] > _STALE_S:
                 channels[channel, _COUNT] = 0
             time_crossings(now_s, channel)
-            for back in range(1, held):
-                older = past[VOLTAGES + channel, (slot - back) & _WRAP]
-                low, high = min(low, older), max(high, older)
-            out[row, VOLTAGES + count + channel], out[row, VOLTAGES + 2 * count + channel] = low, high
+            out[row, VOLTAGES + count + channel] = extreme(VOLTAGES + channel, 1.0, since)
+            out[row, VOLTAGES + 2 * count + channel] = extreme(VOLTAGES + channel, -1.0, since)
         read_frequency(row, slot, spacing_s)
         clock[READ_S] = now_s
         counts[_READ] += 1

@@ -1,0 +1,1 @@
+"""The steps by which `compliance.trace` judges a recording."""

@@ -1,0 +1,216 @@
+"""A recording's instantaneous channels, put through the meter."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hil_rig.arrays import Floats
+from hil_rig.compliance.rules import CONTINUOUS_MAX_PU, CONTINUOUS_MIN_PU, NOMINAL_HZ
+from hil_rig.compliance.traces.frequency import FrequencyTrace, in_pu, looks_like_fifty
+from hil_rig.compliance.traces.recording import NEEDS_BASE, Trace
+from hil_rig.compliance.traces.timing import COARSE_STEP_NS, Band, Clock, Signal
+from hil_rig.compliance.waves.detect import DEAD_PU
+from hil_rig.compliance.waves.meter import Meter, Readings
+from hil_rig.errors import InputError
+
+_BLOCK = 4096
+_LONGEST_RAMP_S = 2.0
+# A ramp gains this much in every three cycles. A fault that clears is flat, and then a step.
+_LEAST_GAIN_PU = 0.005
+_PHASE_MARKS = ("123", "abc", "rst", "uvw", "ryb")
+
+
+class Measured(NamedTuple):
+    start_s: float
+    voltage: Signal
+    # The RMS as it was measured, before any edge was moved.
+    rms: Band
+    frequency: FrequencyTrace | None
+    window_s: float
+    frequency_window_s: float
+    notes: list[str]
+
+
+class _Waves(NamedTuple):
+    time_s: Floats
+    v: list[Floats]
+    to_pu: list[float]
+    # The pairs of phases whose difference is also an applicable voltage.
+    pairs: list[tuple[int, int]]
+
+    def read(self, meter: Meter, start: int, stop: int) -> Iterator[Readings]:
+        for begin in range(start, stop, _BLOCK):
+            block = slice(begin, min(begin + _BLOCK, stop))
+            phases = [v[block] * factor for v, factor in zip(self.v, self.to_pu, strict=True)]
+            between = [(phases[a] - phases[b]) / math.sqrt(3) for a, b in self.pairs]
+            yield meter.feed(self.time_s[block], np.column_stack([*phases, *between]))
+
+    def opening(self, start: int, length_s: float, nominal_hz: float) -> Readings:
+        stop = int(np.searchsorted(self.time_s, self.time_s[start] + length_s, side="right"))
+        meter = Meter(len(self.v) + len(self.pairs), nominal_hz)
+        return Readings._make(map(np.concatenate, zip(*self.read(meter, start, stop), strict=True)))
+
+
+def measure(
+    trace: Trace,
+    channels: Sequence[int],
+    first: int,
+    nominal_hz: float | None,
+    crest_pu: float | None,
+    skip_ramp: bool,
+    hold_gaps: bool,
+) -> Measured:
+    """With no `crest_pu`, a wave that was not divided by a base has a crest of 1 at 1 pu."""
+    time_s = _unrounded(trace.time_s[first:])
+    v = [trace.v_pu[channel][first:] for channel in channels]
+    to_pu = [1.0 if channel in trace.based else math.sqrt(2) / (crest_pu or 1) for channel in channels]
+    waves = _Waves(time_s, v, to_pu, _phase_pairs([trace.names[channel] for channel in channels], v))
+    notes = []
+
+    start, line_hz = 0, nominal_hz or NOMINAL_HZ
+    if skip_ramp and all(abs(each[0]) * factor < DEAD_PU for each, factor in zip(v, to_pu, strict=True)):
+        start = int(np.searchsorted(time_s, _ramp_end_s(waves.opening(0, _LONGEST_RAMP_S, line_hz), time_s)))
+    if start:
+        notes.append(
+            f"the start-up ramp, until {time_s[start]:.4g} s, is left out; --from {time_s[0]:g} judges it"
+        )
+    opening = waves.opening(start, 0.2, line_hz)
+    found_hz = opening.frequency_hz[~np.isnan(opening.frequency_hz)]
+    if not nominal_hz and len(found_hz) and looks_like_fifty(found_hz):
+        line_hz = 50.0
+    meter = Meter(len(v) + len(waves.pairs), line_hz, float(found_hz[0]) if len(found_hz) else None)
+
+    blocks = zip(*map(_extremes, waves.read(meter, start, len(time_s))), strict=True)
+    read_s, hz, f_low, f_high, low, high, least, most, low_top, high_foot = map(_with_ends, blocks)
+    del blocks
+    if len(read_s) < 4:
+        raise InputError(
+            f"{trace.source}: {trace.names[channels[0]]} is an instantaneous waveform, and too short or too coarse "
+            f"to measure: it needs a whole cycle with no step over {meter.longest_step_s * 1e3:.2g} ms"
+        )
+    if high.max() > 5 or np.count_nonzero(high > 2) * 2 > len(high):
+        raise InputError(f"{trace.source}: its waves reach {high.max():.4g} pu RMS: {NEEDS_BASE}")
+    if not crest_pu and set(channels) - set(trace.based):
+        if CONTINUOUS_MIN_PU < high[0] / math.sqrt(2) < CONTINUOUS_MAX_PU:
+            raise InputError(
+                f"{trace.source}: its waves start with a crest of {high[0]:.3g}; give --crest-pu 1.414 if that "
+                "is the normal voltage, or --crest-pu 1 if it is an overvoltage"
+            )
+        notes.append("a crest of 1 is taken as 1 pu RMS; --crest-pu or --base-kv says otherwise")
+
+    span_s = float(time_s[start]), float(time_s[-1])
+    window_s = meter.window_s
+    # A held reading covers the windows that contain the instant one window before it.
+    middle = np.searchsorted(read_s, read_s - window_s / 2 - 1e-4)
+    shown = Band(_nearer(low[middle], least, low_top, 2 / math.pi**2), _nearer(high[middle], high_foot, most))
+    clock = _clock(read_s, window_s, window_s, span_s, hold_gaps)
+    voltage = Signal(clock, shown, Band(least, most))
+
+    frequency = None
+    if (known := ~np.isnan(hz)).any():
+        blind = ~known & (high >= DEAD_PU)
+        # The first frequency was measured over the cycles before it.
+        since_s = read_s[known.argmax()] - meter.frequency_window_s
+        opens = slice(int(np.searchsorted(read_s, since_s)), int(known.argmax()))
+        for each in (hz, f_low, f_high):
+            each[opens] = each[opens.stop]
+        blind[opens] = False
+        unit_hz = nominal_hz or NOMINAL_HZ
+        f_pu = in_pu(hz, unit_hz)
+        signal = Signal(
+            _clock(read_s, meter.frequency_delay_s, window_s, span_s, hold_gaps),
+            Band(f_pu, f_pu),
+            Band(in_pu(f_low, unit_hz), in_pu(f_high, unit_hz)),
+            blind,
+        )
+        frequency = FrequencyTrace("the waves' frequency", signal, hz)
+    return Measured(span_s[0], voltage, Band(low, high), frequency, window_s, meter.frequency_window_s, notes)
+
+
+def _extremes(readings: Readings) -> tuple[Floats, ...]:
+    rms, low, high = (each.T.copy() for each in (readings.rms_pu, readings.low_pu, readings.high_pu))
+    return (
+        *(each.copy() for each in (readings.time_s, readings.frequency_hz, readings.f_low_hz, readings.f_high_hz)),
+        rms.min(axis=0), rms.max(axis=0), low.min(axis=0), high.max(axis=0), high.min(axis=0), low.max(axis=0),
+    )  # fmt: skip
+
+
+def _nearer(rms: Floats, below: Floats, above: Floats, lost: float = 0.0) -> Floats:
+    """Puts a step back where it was: at the middle of the window that is half filled by each side.
+
+    That window has a mean, which the meter takes off. It is up to `lost` of the step's square.
+    """
+    return np.where(rms**2 < (below**2 + above**2) / 2 - lost * (above - below) ** 2, below, above)
+
+
+def _with_ends(blocks: Sequence[Floats]) -> Floats:
+    """With the first and the last reading twice, to stand for the recording's start and end."""
+    filled = [block for block in blocks if len(block)] or blocks
+    return np.concatenate([filled[0][:1], *filled, filled[-1][-1:]])
+
+
+def _clock(
+    read_s: Floats, delay_s: float, window_s: float, span_s: tuple[float, float], hold_gaps: bool
+) -> Clock:
+    """Each reading at the instant that it tells of, between rows for the recording's start and end."""
+    start_s, end_s = span_s
+    time_s = np.maximum(read_s - delay_s, start_s)
+    time_s[0], time_s[-1] = span_s
+    durations_ns = np.append(np.diff(np.rint((time_s - start_s) * 1e9)), 0).astype(np.int64)
+    clock = Clock(time_s, start_s, durations_ns, (int(durations_ns[0]), 0))
+    if hold_gaps:
+        return clock
+    unknown = np.flatnonzero(np.diff(read_s[1:-1], prepend=start_s + window_s, append=end_s) > window_s / 2)
+    return clock._replace(unknown=unknown, gaps=unknown[durations_ns[unknown] > COARSE_STEP_NS])
+
+
+def _unrounded(time_s: Floats) -> Floats:
+    """Times that were printed with few digits would bend the wave."""
+    for tick_s in (1e-3, 1e-4):
+        ticks = time_s[:_BLOCK] / tick_s
+        if abs(ticks - ticks.round()).max() < 1e-3:
+            even_s = np.linspace(time_s[0], time_s[-1], len(time_s))
+            steps = np.diff(ticks.round())
+            # One odd step is a lost sample.
+            if np.count_nonzero(steps != np.median(steps)) > 2 and abs(even_s - time_s).max() <= tick_s:
+                return even_s
+            break
+    return time_s
+
+
+def _phase_pairs(names: Sequence[str], v: Sequence[Floats]) -> list[tuple[int, int]]:
+    """A fault between two phases leaves each at half its voltage to neutral, and nothing between them."""
+    pairs = []
+    for a in range(len(names)):
+        for marks in _PHASE_MARKS:
+            lowered = [name.lower() for name in names]
+            for place in (n for n, letter in enumerate(lowered[a]) if letter == marks[0]):
+                others = [lowered[a][:place] + mark + lowered[a][place + 1 :] for mark in marks[1:]]
+                if all(other in lowered for other in others):
+                    b, c = map(lowered.index, others)
+                    trio = [(a, b), (b, c), (c, a)]
+                    # V1, V2 and V3 may also be one phase of three buses.
+                    if sum(np.nansum(v[x] * v[y]) < 0 for x, y in trio) >= 2:
+                        pairs += trio
+    return pairs
+
+
+def _ramp_end_s(readings: Readings, time_s: Floats) -> float:
+    """When a source that rises steadily from nothing has arrived; the first time, if there is no such ramp."""
+    low, high, read_s = readings.rms_pu.min(axis=1), readings.rms_pu.max(axis=1), readings.time_s
+    if not (low >= CONTINUOUS_MIN_PU).any():
+        return float(time_s[0])
+    arrival = int((low >= CONTINUOUS_MIN_PU).argmax())
+    gain = low - np.interp(read_s - 0.05, read_s, low, left=-np.inf)
+    rising = slice(0, arrival + 1)
+    steady = (gain[rising] >= _LEAST_GAIN_PU) & (low[rising] > np.maximum.accumulate(low[rising]) - 0.02)
+    later = np.interp(read_s + 1 / NOMINAL_HZ, read_s, low)
+    # One phase is at zero twice a cycle, also in a sag that is slowly recovering.
+    from_nothing = low[0] < 1.5 * (later[0] - low[0])
+    if not (from_nothing and steady.all() and high[rising].max() <= CONTINUOUS_MAX_PU):
+        return float(time_s[0])
+    # The rest of the rise is in continuous operation. It is over once two readings a cycle apart agree.
+    over = (later < low + _LEAST_GAIN_PU / 3) | (high > CONTINUOUS_MAX_PU)
+    return float(read_s[arrival + over[arrival:].argmax()]) - 1 / NOMINAL_HZ

@@ -1,0 +1,147 @@
+"""What a channel measures, by its unit and its name; and finding the one that the user named.
+
+To judge a current as a voltage gives a false trip, but to leave out a voltage could give a false pass. So a
+channel is set aside only for a unit or a name that says it is something else.
+"""
+
+import re
+from collections.abc import Sequence
+from enum import Enum
+from pathlib import Path
+
+from hil_rig.errors import InputError
+from hil_rig.tables.header import listing
+from hil_rig.tables.headings import KVA, KVAR, KW, bare_key, key
+from hil_rig.tables.pscad_files import Channel
+
+TO_KV = {"kv": 1.0, "v": 1e-3, "volt": 1e-3, "volts": 1e-3, "kvrms": 1.0}
+TO_PU = {"pu": 1.0, "%": 0.01}
+# Not A or W, which also name phases.
+OTHER_UNITS = {
+    *KW,
+    *KVAR,
+    *KVA,
+    "ka",
+    "amps",
+    "watts",
+    "neutralvolts",
+    "deg",
+    "rad",
+    "rpm",
+    "hzs",
+    "kwh",
+    "nm",
+} - {"w", "va"}
+
+_WORD = re.compile(r"[A-Z]?[a-z]+[0-9]*|[A-Z]+(?![a-z])[0-9]*|[0-9]+")
+_VOLTAGE = re.compile(r"volt\w*|[uv](?:[abcn]{1,3}|rms|mag|m|t|s|l|ll|ln|pu|pcc|bus)?[0-9]*|e[abc]")
+_FREQUENCY = re.compile(r"freq\w*|f|hz|f(?:pu|hz|pll|pcc|sys|grid|meas|bus|gen)")
+# These say that even "V" or "f" beside them is not the applicable one.
+_DERIVED = re.compile(
+    r"ang|angle|rocof|df|dfdt|thd|neutral|residual|3[uv]0|[uv]ng?|[uv]?dc|[fuv]ref|setpoint"
+)
+_OTHER = re.compile(
+    r"currents?|amps?|power|torque|speed|omega|soc|pf|temp|temperature|t[em]|wpu|efd|kwh?|k?var|kva|mw|mvar"
+)
+# A current or a power, and what such a symbol is usually followed by. PCC, PV and Island are not among them.
+_SYMBOL = re.compile(
+    r"[ipqs](?:abc|ab|bc|ca|[a-glmnqrst]|rms|pu|gen|inv|load|grid|out|ref|ord|dc|ac|pcc|pv|src|source|mag|tot"
+    r"|total|mech|elec|conv|batt?|bess|line|meas|mot|motor|rotor|stator|ibr|der|dg|max|min|avg|bus|sum|net)?"
+    r"[0-9]*(?:rms|pu)?"
+)
+
+
+class Kind(Enum):
+    VOLTAGE = "a voltage"
+    FREQUENCY = "a frequency"
+    OTHER = "not a voltage"
+    UNKNOWN = "unknown"
+
+
+def kinds_of(channels: Sequence[Channel]) -> dict[Channel, Kind]:
+    names = {bare_key(channel.name) for channel in channels}
+    return {channel: _kind(channel, names) for channel in channels}
+
+
+def _kind(channel: Channel, names: set[str]) -> Kind:
+    unit, name = key(channel.unit), bare_key(channel.name)
+    text = re.sub(r"[(\[].*?[)\]]", " ", channel.name)
+    # "Iabc" is one word, "PhaseCurrent" two, and "IaRMS" either.
+    parts = re.findall(r"[^\W_]+", text.lower())
+    words = [*parts, *(word.lower() for word in _WORD.findall(text) if len(word) > 3)]
+    if not words:
+        words = parts = [""]
+
+    def has(pattern: re.Pattern[str]) -> bool:
+        return any(map(pattern.fullmatch, words))
+
+    # What follows v_pu is a name of the user's, which may be anything.
+    if parts[:2] == ["v", "pu"]:
+        return Kind.VOLTAGE
+    if channel.other or unit in OTHER_UNITS or has(_DERIVED):
+        return Kind.OTHER
+    if unit == "hz" or (unit == "rads" and (has(_FREQUENCY) or parts[0] in ("w", "omega", "ω"))):
+        return Kind.FREQUENCY
+    # The U of I_U and the VA of S_VA are no voltages.
+    marks_a_symbol = parts[0] in ("i", "p", "q", "s", "current") and "volt" not in name
+    if has(_VOLTAGE) and not marks_a_symbol:
+        return Kind.VOLTAGE
+    if unit in TO_KV and not marks_a_symbol and name[:1] != "i":
+        return Kind.VOLTAGE
+    if has(_FREQUENCY):
+        return Kind.FREQUENCY
+    # Phases may be called R, S and T, or U, V and W.
+    if any(f"{before}{name[1:]}" in names for mark, before in ("sr", "wu") if name[:1] == mark):
+        return Kind.UNKNOWN
+    beside_its_voltage = name[:1] in ("i", "p", "q") and f"v{name[1:]}" in names
+    if _SYMBOL.fullmatch(parts[0]) or parts[0] == "w" or beside_its_voltage or has(_OTHER) or unit == "rads":
+        return Kind.OTHER
+    return Kind.VOLTAGE if name[:1] == "v" or unit in TO_KV else Kind.UNKNOWN
+
+
+def meter_of(channel: Channel) -> tuple[str, str]:
+    """PSCAD saves the phases of one meter as Vs:1, Vs:2 and Vs:3."""
+    return channel.group, re.sub(r":[0-9]+(?=\s*(?:[(\[].*)?$)", "", channel.name)
+
+
+def is_number(name: str) -> bool:
+    return bool(re.fullmatch(r"#[0-9]+|PGB\([0-9]+\)", name.strip()))
+
+
+def find(path: Path, offered: Sequence[Channel], name: str, numbered: str) -> list[Channel]:
+    """One channel, or all the phases of one meter. `numbered` is how the format writes a channel's number."""
+
+    def described(channel: Channel) -> str:
+        return f"{channel.group}:{channel.name}" if channel.group else channel.name
+
+    def unitless(channel: Channel) -> str:
+        unit = key(channel.unit)
+        return key(channel.name).removesuffix(unit) if unit in (*TO_KV, *TO_PU, "hz") else ""
+
+    def meter_names(channel: Channel) -> tuple[str, ...]:
+        group, meter = meter_of(channel)
+        return (bare_key(meter), bare_key(group + meter)) if meter != channel.name else ()
+
+    name = name.strip()
+    exact = [c for c in offered if name in (c.name, described(c), numbered.format(c.number), f"#{c.number}")]
+    any_case = [c for c in offered if name.casefold() in (c.name.casefold(), described(c).casefold())]
+    loose = [c for c in offered if (key(name) or None) in (key(c.name), bare_key(c.name), unitless(c))]
+    phases = [c for c in offered if bare_key(name) in meter_names(c)]
+    found = exact or any_case or phases or loose
+    one_meter = (
+        found is phases and len({c.group for c in found}) == 1 and len({c.name for c in found}) == len(found)
+    )
+    if len(found) > 1 and not one_meter:
+        among = listing([f"{numbered.format(channel.number)} {described(channel)}" for channel in found])
+        raise InputError(f'{path}: channel "{name}" is ambiguous; give the number of one of {among}')
+    if not found:
+        raise InputError(f'{path}: no channel "{name}"; the candidates: {candidates(offered, name)}')
+    return found
+
+
+def candidates(offered: Sequence[Channel], like: str) -> str:
+    """The names, with the nearest to `like` first."""
+    from difflib import SequenceMatcher
+
+    names = dict.fromkeys(channel.name or f"#{channel.number}" for channel in offered)
+    return listing(sorted(names, key=lambda name: -SequenceMatcher(None, key(like), key(name)).ratio()))

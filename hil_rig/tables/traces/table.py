@@ -1,0 +1,81 @@
+"""A trace in a CSV file or a workbook."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from hil_rig.errors import InputError
+from hil_rig.tables.header import Column, Header, find_header
+from hil_rig.tables.headings import TIME, key
+from hil_rig.tables.layout import Layout
+from hil_rig.tables.numbers import parse
+from hil_rig.tables.pscad_files import Channel
+from hil_rig.tables.table import Table
+from hil_rig.tables.traces.channels import TO_KV, TO_PU
+from hil_rig.tables.traces.source import Columns
+
+_UNIT = re.compile(r"[(\[]([^)\]]*)[)\]]$|[\s_/]((?:hz|rad)[_/]s|[^\s_/]+)$", re.IGNORECASE)
+_VOLTAGE_LIKE = re.compile(r"^[uv]|^.{0,3}$|volt|phase|rms|pu$|[0-9]|^freq")
+_REMARKS = re.compile("note|remark|comment|event")
+
+
+class TraceTable:
+    def __init__(self, path: Path, encoding: str | None) -> None:
+        self._header = header = find_header(path, (TIME,), "time_s, v_pu", layout=Layout(encoding))
+        self._time = header.need(TIME)
+        self.channels = [
+            Channel(place + 1, heading, unit=_unit_in(heading))
+            for place, heading in enumerate(header.headings)
+            if heading and place != self._time.place
+        ]
+        self._table: Table | None = None
+
+    def without_remarks(self, chosen: Sequence[Channel]) -> list[Channel]:
+        """For channels that the user did not name."""
+        table = self._table = self._load(chosen)
+        _refuse_unnamed_voltage(self._header, self._time.place)
+        return [channel for channel in chosen if not _holds_remarks(table, channel)]
+
+    def read(self, chosen: Sequence[Channel]) -> Columns:
+        table = self._load(chosen) if self._table is None else self._table
+        columns = []
+        for channel in chosen:
+            unit = key(channel.unit)
+            # A cell may repeat its column's unit; and 95% is 0.95 pu.
+            suffixes = {unit: 1.0} if unit in (*TO_KV, "%", "hz") else TO_PU if unit == "pu" else None
+            try:
+                columns.append(table.numbers(Column(channel.number - 1), suffixes, allow_missing=True))
+            except InputError as error:
+                guessed = len(chosen) > 1 and self._table is not None
+                raise InputError(f"{error}{'; --channel chooses the voltages' if guessed else ''}") from None
+        return Columns(table.numbers(self._time, TIME.units), columns, lambda sample, _: table.where(sample))
+
+    def _load(self, chosen: Sequence[Channel]) -> Table:
+        return Table(
+            self._header, [self._time.place, *(channel.number - 1 for channel in chosen)], exact=False
+        )
+
+
+def _unit_in(heading: str) -> str:
+    if heading.lower().startswith("v_pu_"):
+        return "pu"
+    unit = None if key(heading).endswith("phasev") else _UNIT.search(heading)
+    return (unit[1] or unit[2] or "") if unit else ""
+
+
+def _holds_remarks(table: Table, channel: Channel) -> bool:
+    """A phase whose meter wrote nothing but errors must be refused, so its heading has a say."""
+    place = channel.number - 1
+    if _VOLTAGE_LIKE.search(key(channel.name)):
+        return False
+    return table.is_prose(place) or bool(_REMARKS.match(key(channel.name)) and table.empty(place).all())
+
+
+def _refuse_unnamed_voltage(header: Header, time_place: int) -> None:
+    """To leave out a phase for want of a heading could turn a trip into a pass."""
+    for row in header.sheet.head[header.rows_before_data :]:
+        for place, (heading, cell) in enumerate(zip(header.headings, row, strict=False)):
+            if place > time_place and not heading and parse(cell):
+                raise header.error(
+                    f"column {place + 1} has numbers and no heading; name it, or give --channel"
+                )

@@ -69,12 +69,16 @@ def _remember(known: dict[Any, Any], key: object, value: object, most: int) -> N
 
 
 class Plant:
-    """`points` name where customers connect. Each `p_kw` and `q_kvar` holds one value a point."""
+    """`points` name where customers connect. Each `p_kw` and `q_kvar` holds one value a point.
+
+    Customers draw constant power, or with `own_models` keep the load model that is stated for the load they replace.
+    """
 
     def __init__(
         self, feeder: Feeder, points: Sequence[str], *, controls: bool = True, overload: float = 1.2,
-        knee_pu: float = 0.85,
+        knee_pu: float = 0.85, own_models: bool = False,
     ) -> None:  # fmt: skip
+        self._own_models = own_models
         if not 0 < overload < math.inf:
             raise ModelError(f"overload must be a positive number, not {overload}")
         if not 0 < knee_pu <= 1:
@@ -115,7 +119,14 @@ class Plant:
         self._live.ratings  # noqa: B018 (built now, rather than in the first iteration)
 
     def _solver(self, *, switching: bool) -> Solver:
-        return Solver(self.feeder, self.points, self._buses, self.knee_pu, switching=switching)
+        return Solver(
+            self.feeder,
+            self.points,
+            self._buses,
+            self.knee_pu,
+            switching=switching,
+            own_models=self._own_models,
+        )
 
     @functools.cached_property
     def _rehearsal(self) -> Solver:

@@ -32,7 +32,10 @@ _OURS = "hil_rig_point"
 
 
 class Solver:
-    """With `switching`, regulators and capacitors may act; otherwise they stay where `place` puts them."""
+    """With `switching`, regulators and capacitors may act; otherwise they stay where `place` puts them.
+
+    With `own_models`, customers that replace a load follow their voltage as the model states for it.
+    """
 
     def __init__(
         self,
@@ -42,8 +45,10 @@ class Solver:
         knee_pu: float,
         *,
         switching: bool,
+        own_models: bool = True,
     ) -> None:
         self.feeder, self._knee_pu = feeder, knee_pu
+        self._own_models = own_models and not feeder.bundled
         self.engine = engine = feeder.solved_engine()
         self._take_over_controls(switching)
         for unit in without_current_limit(engine):
@@ -97,7 +102,7 @@ class Solver:
         stated: dict[str, dict[str, object]] = {}
         for load in engine.elements("load"):
             if self.feeder.bundled or load.name in replaced:
-                if not self.feeder.bundled:
+                if self._own_models:
                     stated[load.name] = _stated_model(load, admittance)
                 load.disable()
             elif admittance:

@@ -5,6 +5,11 @@ import pytest
 from hypothesis import settings
 
 import hil_rig
+from hil_rig.experiment.launcher import launch
+from hil_rig.scenario.files import load_scenario
+from hil_rig.scenario.settings import Scenario
+from tests import peers
+from tests import town as the_town
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -33,3 +38,26 @@ def table(tmp_path):
         return str(tmp_path / name)
 
     return table
+
+
+@pytest.fixture(scope="session")
+def gra_endpoint():
+    with peers.controller() as endpoint:
+        yield endpoint
+
+
+@pytest.fixture
+def town(tmp_path, table, gra_endpoint):
+    """Runs tests/town.py with no report, against one long-lived controller."""
+    numbers = itertools.count()
+
+    def run(profile, model=the_town.LOAD, customers=the_town.CUSTOMERS, head=the_town.HEAD, **given):
+        ours = {} if "algorithm" in given else {"controller": gra_endpoint}
+        given = (
+            the_town.settings(table, profile, model, customers, head) | {"deadline_ms": 5000} | ours | given
+        )
+        folder, ending = launch(load_scenario(Scenario(), **given), tmp_path / f"town{next(numbers)}")
+        assert ending is None
+        return hil_rig.load_run(folder)
+
+    return run

@@ -21,8 +21,8 @@ def test_json_is_all_that_is_printed_and_a_pipe_gets_no_progress(tmp_path):
     assert (result.returncode, result.stderr) == (0, "")
     assert (summary["verdict"], summary["iterations"], summary["customers"]) == ("pass", 20, 1500)
     assert summary["failed"] == dict.fromkeys(
-        ["deadline", "capacity", "voltage", "rating", "trip", "solve"], 0
-    )
+        ["deadline", "capacity", "voltage", "rating", "trip", "solve", "service"], 0
+    ) | {"frequency": None}
     assert all(
         0 < summary[name]["p50"] <= summary[name]["p99"] <= summary[name]["max"]
         for name in ("round_trip_ms", "decide_ms", "loop_ms")
@@ -42,7 +42,7 @@ def test_a_failure_has_status_1_a_next_step_and_junit(tmp_path):
     assert "Next: Try --algorithm gra-pf" in result.stdout
     suite = ElementTree.parse(tmp_path / "out/junit.xml").find("testsuite")
     failed = {case.get("name") for case in suite if case.find("failure") is not None}
-    assert ("voltage" in failed, "deadline" in failed, suite.get("tests")) == (True, False, "7")
+    assert ("voltage" in failed, "deadline" in failed, suite.get("tests")) == (True, False, "9")
     assert suite.get("failures") == str(len(failed))
 
 

@@ -6,8 +6,10 @@ import time
 
 import psutil
 
+from hil_rig import load_run
+from hil_rig.experiment.launcher import Observer, launch
 from hil_rig.record.reader import Record
-from hil_rig.scenario.files import BUNDLED
+from hil_rig.scenario.files import BUNDLED, load_scenario
 from tests.devices.boards import coils, mbpoll, switchboard
 from tests.support import COMMAND, hil_rig
 
@@ -78,3 +80,16 @@ def test_fractions_of_a_load_are_refused(tmp_path):
         done = hil_rig("run", scenario(tmp_path, board), "--algorithm", "elastic", cwd=tmp_path)
     assert done.returncode == 2
     assert "a coil is on or off" in done.stderr
+
+
+def test_the_time_until_a_polled_loss_is_seen_is_on_the_clock(tmp_path):
+    class LoseGeneration(Observer):
+        def progress(self, rows):
+            mbpoll(board.address, "-t", "4:float", "-B", "-r", 0, write=[1000])
+
+    with switchboard("--capacity", 5000) as board:
+        path = scenario(tmp_path, board, "[modbus]\ntimeout_s = 30\ncapacity = { register = 0 }")
+        settings = load_scenario(path, iterations=2, rate_hz=2, start_on=True, deadline_ms=5000)
+        rows = load_run(launch(settings, tmp_path / "run", observer=LoseGeneration())[0]).iterations
+    assert rows.capacity_kva.tolist() == [5000, 1000]
+    assert (rows.late_ms[1] > 400, rows.trip_element[1]) == (True, "UV2")

@@ -50,9 +50,10 @@ def test_the_base_case_matches_and_the_plant_runs(name):
         assert 0 <= round(state.source_kw - share * p_kw.sum(), 3) < 0.17 * p_kw.sum()
         sag = plant.limited(share * p_kw, share * q_kvar, capacity_kva, before=True)
         assert sag.solved and (sag.limited or not share)
-        if share:  # At the limit, the source gives the overload times its capacity times its voltage.
+        if share:  # At the limit, the worst phase carries the overload times the capacity's current.
             most_kva = 1.2 * capacity_kva * sag.site_v_max_pu[0]
-            assert 0.97 * most_kva < math.hypot(sag.source_kw, sag.source_kvar) < 1.001 * most_kva
+            balance = sum(sag.source_amps) / 3 / max(sag.source_amps)
+            assert 0.95 * most_kva < math.hypot(sag.source_kw, sag.source_kvar) / balance < 1.001 * most_kva
 
 
 @pytest.mark.parametrize(("name", "cause"), [("no_loads", "has no loads"), ("missing_file", "loadshape.dss")])

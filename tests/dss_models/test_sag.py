@@ -7,6 +7,7 @@ import pytest
 from pytest import approx
 
 from dss_models import Feeder, Plant
+from dss_models.plant import Case
 from dss_models.solver import Solver
 from tests.dss_models.models import (
     BASES,
@@ -32,8 +33,8 @@ def canadian():
 def test_8_mva_on_4_mva_sags_to_the_hand_figure(canadian):
     plant, p_kw, q_kvar = canadian
     state = plant.limited(p_kw, q_kvar, 4000, before=True)
-    assert state.limited and not state.phase_overload
-    assert state.mean_amps == approx(1.2 * 4000 / 12.47 / 3**0.5, rel=1e-4)
+    assert state.limited
+    assert state.worst_amps == approx(1.2 * 4000 / 12.47 / 3**0.5, rel=1e-4)
     assert (state.v_min_pu, state.site_v_min_pu[0]) == approx((0.432, 0.439), abs=0.002)
 
 
@@ -52,8 +53,8 @@ def test_no_capacity(canadian):
     assert not idle.limited and idle.v_min_pu == approx(1)
 
 
-def test_a_known_state_within_the_limit_costs_no_solve_and_a_plain_sag_one(canadian, monkeypatch):
-    plant, p_kw, q_kvar = canadian
+def test_a_known_state_within_the_limit_costs_no_solve_and_a_plain_sag_one(monkeypatch):
+    plant, p_kw, q_kvar = whole(Feeder("canadian-4bus"))
     settled = plant.settle(p_kw, q_kvar)
     plant.settle(p_kw / 2, q_kvar / 2)
     solves, solve = [], Solver.solve
@@ -63,9 +64,9 @@ def test_a_known_state_within_the_limit_costs_no_solve_and_a_plain_sag_one(canad
     assert not settled.limited
 
 
-def test_the_limit_is_on_the_mean_current_and_one_phase_past_it_is_flagged():
-    state = Plant(Feeder("canadian-4bus"), ["b1.1"]).limited([900], [0], 1000, before=True)
-    assert state.phase_overload and not state.limited
+def test_the_limit_is_on_the_worst_phase():
+    state = Plant(Feeder("canadian-4bus"), ["b0.1"]).limited([900], [0], 1000, before=True)
+    assert state.v_min_pu == approx(1.2 * (1000 / 3) / 900 * 0.85**2, abs=1e-3)
 
 
 MIXES = {
@@ -96,6 +97,24 @@ def test_the_sag_is_the_highest_voltage_that_fits_in_plain_opendss(tmp_path, mix
         expected = next(terminal_pu for amps, terminal_pu in scan if amps <= limit_a)
         assert state.site_v_min_pu[0] == approx(expected + 0.001, abs=0.0012)
         assert state.limited == (share < 1)
+
+
+@pytest.mark.parametrize("mix", MIXES)
+def test_the_climb_stops_at_the_first_voltage_that_does_not_fit_in_plain_opendss(tmp_path, mix):
+    text = SIMPLE + MIXES[mix]
+    plant = Plant(Feeder(write(tmp_path, text)), ["shop"])
+    dss = plain(text, f"edit load.shop kw=1500 kvar=300 {CUSTOMER}")
+    shares, nominal_pu, amps = np.linspace(0.02, 1, 491), dss.Vsources.PU(), []
+    for share in shares:
+        dss.Vsources.PU(share * nominal_pu)
+        dss.Solution.Solve()
+        amps.append(source_amps(dss).max())
+    case = Case(np.array([1500.0]).tobytes(), np.array([300.0]).tobytes(), plant.positions, plant.supply)
+    assert max(amps) <= plant.climbing_amps([1500], [300]) <= 1.01 * max(amps)
+    for limit_a in max(amps) * np.array([0.3, 0.9, 0.97, 0.99, 1.01]):
+        expected = next((share for share, a in zip(shares, amps, strict=True) if a > limit_a), 1.001)
+        state = plant.reach(case, limit_a * 12.47 * math.sqrt(3) / 1.2, 0.02)
+        assert state.share == approx(expected - 0.001, abs=0.0012)
 
 
 def test_a_load_with_no_solution_at_nominal_voltage_still_has_its_sag(tmp_path):

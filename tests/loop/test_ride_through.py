@@ -38,15 +38,15 @@ def test_the_round_trip_trips_exactly_where_it_is_past_its_budget(run, settings,
     row = result.iterations.iloc[0]
     assert (row.trip_element, row.budget_ms) == (element, pytest.approx(budget_ms))
     assert result.verdict == row.trip == ("fail" if element else "pass")
-    assert bool(element) == any(
-        "ride-through time was passed" in text for text in result.summary["warnings"]
-    ) or ("trip" in settings or "category" in settings)
+    assert bool(element) == any("must stay on" in text for text in result.summary["warnings"]) or (
+        "trip" in settings or "category" in settings
+    )
 
 
 def test_passing_the_minimum_ride_through_time_is_a_warning_and_no_trip(run):
     result = run("islanding", delay_ms=200, trip={"UV2": {"clearing_s": 2.0}})
     assert result.verdict == "pass"
-    assert any("minimum ride-through time was passed" in text for text in result.summary["warnings"])
+    assert any("must stay on" in text for text in result.summary["warnings"])
 
 
 def test_a_lost_decision_leaves_the_island_overloaded_until_it_trips(run):

@@ -192,7 +192,7 @@ def test_ieee_123_passes_with_its_loads_split(run):
     assert (result.customers.p_kw.sum(), result.customers.q_kvar.sum()) == pytest.approx((3490, 1920))
     dss = opendssdirect.NewContext()
     dss.Text.Command(f'redirect "{result.settings["feeder"]}"')
-    dss.Text.Commands("solve\nbatchedit load..* model=1 vmaxpu=1.2\nsolve")  # Customers draw constant power.
+    dss.Text.Commands("solve\nbatchedit load..* vmaxpu=1.2\nsolve")
     assert result.iterations.capacity_kva[0] == pytest.approx(
         0.6 * math.hypot(*dss.Circuit.TotalPower()), rel=1e-3
     )
@@ -252,11 +252,10 @@ calcv
 """
 
 
-def test_a_load_that_is_no_customer_and_leaves_the_band_is_warned_of(run, table):
+def test_a_load_that_is_no_customer_and_leaves_the_band_fails(run, table):
     customers = table("id,bus,p_kw,q_kvar,utility\na,shops,1400,680,1\n")
     result = run(feeder=table(FAR, "far.dss"), customers=customers, capacity_kva=4000, iterations=1)
-    assert result.summary["failed"]["voltage"] == 0
-    assert re.search(r'0\.8[67]\d\d pu at bus "end"', " ".join(result.summary["warnings"]))
+    assert re.search(r"0\.8[67]\d\d pu at end", result.summary["first_failure"]["voltage"])
 
 
 @pytest.mark.parametrize("algorithm", ["gra", "gra-pf"])

@@ -191,9 +191,9 @@ BLIND = UNSOLVED | {"failed": 0, "cause": "", "checked": CHECKS["deadline"], "so
 @pytest.mark.parametrize(
     ("run", "words"),
     [
-        ([UNSOLVED], "Not checked: capacity, voltage, rating and trip."),
-        ([UNSOLVED, {}, UNSOLVED], "Not checked: capacity in 2 iterations,"),
-        ([BLIND | {"decide_ms": NAN}] * 3, "passed every check that could be made"),
+        ([UNSOLVED], "Untested: capacity, frequency, rating, service, trip and voltage."),
+        ([UNSOLVED, {}, UNSOLVED], "2 of 3 not checked"),
+        ([BLIND | {"decide_ms": NAN}] * 3, "cannot vouch for trip and voltage"),
         (
             [failing("trip", budget_ms=-math.inf, trip_element="UV2") | sag(0.0, 500.0)] * 2,
             "it trips at any speed",

@@ -39,6 +39,7 @@ class Island:
                 controls=scenario.controls,
                 overload=scenario.overload,
                 knee_pu=scenario.knee_pu,
+                own_models=True,
             )
         except PointError as error:
             raise point_refused(error, customers) from None

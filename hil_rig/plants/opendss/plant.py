@@ -45,6 +45,7 @@ class FeederPlant(Plant):
         self._metered = bool(scenario.modbus and scenario.modbus.capacity)
         # The meter's latest reading, and when that read began.
         self._reading = -math.inf, 0
+        self._drawn_kwh = 0.0
         self._switchgear = None
         if not model.can_limit:
             self.header.untested["trip"] = _SEVERAL_SOURCES
@@ -53,8 +54,8 @@ class FeederPlant(Plant):
             self.header.planned_iterations = schedule.count
             if schedule.unplayed:
                 self.header.inconclusive["trip"] = (
-                    f"the last {schedule.unplayed:,} rows of the capacity profile "
-                    "were not played: leave out iterations and duration_s, or shorten the profile"
+                    f"iterations or duration_s leave {schedule.unplayed:,} of the capacity profile's rows unplayed; "
+                    "leave them out, or shorten the profile"
                 )
         if scenario.modbus:
             from hil_rig.devices.modbus import Switchgear  # It loads pymodbus.
@@ -140,7 +141,16 @@ class FeederPlant(Plant):
         ride = timeline.ride.finish()
         if ride and (ride.element or (model.can_limit and settled.seen.solved)):
             settled.seen.ride = ride
+        self._drain_former(event, settled.seen.source_kw)
         return settled.seen
+
+    def _drain_former(self, event: Event, source_kw: float) -> None:
+        """A battery or PV that forms the island is solved as a plain source, which has no end to its kW and kWh."""
+        if former := self._model.feeder.former:
+            until_ns = event.until_ns or self._timeline.last_until_ns(event.time_ns)
+            self._drawn_kwh += max(source_kw, 0.0) * (until_ns - event.time_ns) / 3.6e12
+            if reason := former.shortfall(source_kw, self._drawn_kwh):
+                self.header.inconclusive.setdefault("capacity", reason)
 
     def budgets(self, record: Record) -> Iterable[Budget] | None:
         if not self._model.can_limit:

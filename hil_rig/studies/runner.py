@@ -1,6 +1,7 @@
 """One study from start to end: the tasks that its folder still lacks, then its tables and its report."""
 
-from collections.abc import Callable
+import platform
+import time
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING
@@ -11,60 +12,58 @@ from hil_rig.errors import InputError, RunError
 from hil_rig.extras import require
 from hil_rig.studies.catalogue import STUDIES
 from hil_rig.studies.folder import Folder, opened
-from hil_rig.studies.local import run_locally, usable_cores
-from hil_rig.studies.schema import Done, Settings
-from hil_rig.studies.worker import Failure, Job
+from hil_rig.studies.schema import Done, Settings, Task
+from hil_rig.tasks.runner import Runner, Watcher
+from hil_rig.tasks.worker import Failure, Job, Reply, job_for
+from hil_rig.version import __version__
 
 if TYPE_CHECKING:
     from hil_rig.studies.outcome import Outcome
 
-# Told how many tasks are done, and of how many: once at the start, then after each.
-Watcher = Callable[[int, int], None]
 
-_REPLY: msgspec.json.Decoder[Done | Failure] = msgspec.json.Decoder(Done | Failure)
+class _Asked(msgspec.Struct):
+    settings: Settings
+    task: Task
 
 
 def conduct_study(
     settings: Settings, out: Path, workers: int | None, scheduler: str | None, watcher: Watcher
 ) -> "Outcome":
-    if workers is not None and scheduler is not None:
-        raise InputError(
-            "--workers counts local processes, and --scheduler uses the cluster's: give only one"
-        )
-    if workers is not None and workers < 1:
-        raise InputError(f"--workers: {workers} is not 1 or more")
+    runner = Runner(workers, scheduler)
     list_tasks = resolve_name(f"hil_rig.studies.instances:{STUDIES[settings.study].tasks}")
     with opened(out, settings, list_tasks) as folder:
-        _finish(folder, workers or usable_cores(), scheduler, watcher)
+        _finish(folder, runner, watcher)
         from hil_rig.studies.outcome import write_outcome  # It loads pandas.
 
         return write_outcome(folder)
 
 
-def _finish(folder: Folder, workers: int, scheduler: str | None, watcher: Watcher) -> None:
-    settings, total = folder.plan.settings, len(folder.plan.tasks)
-    jobs = [Job(settings, task) for task in folder.pending]
-    count = total - len(jobs)
+def job_of(settings: Settings, task: Task) -> Job:
+    return job_for(f"{__name__}:work", _Asked(settings, task), str(task), settings.patience_s)
+
+
+def work(task: bytes, baggage: bytes) -> Done:
+    """On a worker."""
+    asked, begun_s = msgspec.json.decode(task, type=_Asked), time.thread_time()
+    rows = resolve_name(f"hil_rig.studies.measure:{asked.settings.study}")(asked.settings, asked.task)
+    return Done(asked.task, platform.node(), __version__, round(time.thread_time() - begun_s, 3), rows)
+
+
+def _finish(folder: Folder, runner: Runner, watcher: Watcher) -> None:
+    settings, total, pending = folder.plan.settings, len(folder.plan.tasks), folder.pending
+    count = total - len(pending)
     watcher(count, total)
-    if not jobs:
+    if not pending:
         return
 
-    def keep(line: bytes) -> None:
+    def keep(job: Job, reply: Reply) -> None:
         nonlocal count
-        reply = _REPLY.decode(line)
         if isinstance(reply, Failure):
             raise (InputError if reply.bad_input else RunError)(reply.message)
-        folder.add(reply)
+        folder.add(msgspec.json.decode(reply.result, type=Done))
         count += 1
         watcher(count, total)
 
-    alone = STUDIES[settings.study].timed
-    if scheduler is not None:
-        require("distributed", "cluster", "--scheduler")
-        from hil_rig.studies.cluster import run_on_cluster
-
-        run_on_cluster(jobs, scheduler, alone, keep)
-    else:
-        if settings.time_limit_s is not None:
-            require("pyscipopt", "exact", f"the {settings.study} study")
-        run_locally(jobs, 1 if alone else workers, keep)
+    if runner.scheduler is None and settings.time_limit_s is not None:
+        require("pyscipopt", "exact", f"the {settings.study} study")
+    runner.run((job_of(settings, task) for task in pending), keep, alone=STUDIES[settings.study].timed)

@@ -6,8 +6,6 @@ A change to these needs a new FORMAT, a migration in `folder.py`, and a sample i
 from msgspec import Struct
 
 FORMAT = 1
-PLAN_FILE = "study.json"
-JOURNAL_FILE = "tasks.jsonl"
 RESULTS_FILE = "results.csv"
 SUMMARY_FILE = "summary.csv"
 REPORT_FILE = "report.html"
@@ -33,6 +31,11 @@ class Settings(Struct, frozen=True):
         if self.time_limit_s is not None:
             options["--time-limit-s"] = repr(self.time_limit_s).removesuffix(".0")
         return options
+
+    @property
+    def patience_s(self) -> float:
+        """The longest that a task may take: the time limit, a second a round, and room to compile on a busy machine."""
+        return 300.0 + (self.time_limit_s or self.repeats)
 
     @property
     def command(self) -> str:

@@ -1,49 +1,23 @@
-"""A real Dask scheduler and its workers, each a process on loopback."""
+"""Studies on a real Dask cluster."""
 
-import json
 import os
 import socket
-import subprocess
-import sys
 import time
 from contextlib import ExitStack
 
 import psutil
 import pytest
 from distributed import Client, Event
+from msgspec.structs import replace
 
 from hil_rig.errors import InputError, RunError
-from hil_rig.studies import cluster
 from hil_rig.studies.catalogue import settings_for
-from hil_rig.studies.runner import conduct_study
-from hil_rig.studies.schema import Task
-from hil_rig.studies.worker import Job
+from hil_rig.studies.runner import conduct_study, job_of
+from hil_rig.studies.schema import Settings, Task
+from hil_rig.tasks import cluster
+from tests.cluster import Dask
 from tests.peers import started, wait_until
 from tests.studies.folders import SMALL_RATIOS, journal
-
-# Dask serves HTTP even without a dashboard.
-LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
-
-
-class Dask:
-    def __init__(self, stack, folder):
-        self._stack, self._folder = stack, folder
-        self.scheduler = self._start("scheduler", "--port", "0", "--scheduler-file", "scheduler.json")
-        file = folder / "scheduler.json"
-        wait_until(lambda: file.exists() and file.read_text().rstrip().endswith("\n}"))
-        self.address = json.loads(file.read_text())["address"]
-
-    def add_worker(self):
-        options = ("--no-nanny", "--nthreads", "1", "--local-directory", str(self._folder))
-        return self._start("worker", self.address, *options)
-
-    def _start(self, role, *arguments):
-        command = [sys.executable, "-m", f"distributed.cli.dask_{role}", *arguments, *LOOPBACK]
-        process = self._stack.enter_context(
-            subprocess.Popen(command, cwd=self._folder, stderr=subprocess.DEVNULL)
-        )
-        self._stack.callback(process.kill)
-        return process
 
 
 @pytest.fixture
@@ -90,7 +64,7 @@ def test_a_timed_study_waits_for_an_idle_machine_and_runs_one_task_at_a_time(das
         )
         wait_until(client.call_stack)
         with monkeypatch.context() as patch, pytest.raises(RunError, match="other tasks kept the machine"):
-            patch.setattr(Job, "patience_s", 0.5)
+            patch.setattr(Settings, "patience_s", 0.5)
             conduct(tmp_path, dask.address, "timing", sizes="10", repeats=4)
         release.set()
         other.result(60)
@@ -101,9 +75,9 @@ def test_a_timed_study_waits_for_an_idle_machine_and_runs_one_task_at_a_time(das
 
     # The same cluster refuses a study from another release, and then loses its scheduler.
     replies = []
-    job = Job(settings_for("timing"), Task("CR", 10), release="0.0.1")
-    cluster.run_on_cluster([job], dask.address, True, replies.append)
-    assert b"the study has 0.0.1" in replies[0]
+    job = replace(job_of(settings_for("timing"), Task("CR", 10)), release="0.0.1")
+    cluster.run_on_cluster([job], dask.address, True, lambda _, reply: replies.append(reply))
+    assert "the task is from 0.0.1" in replies[0].message
     monkeypatch.setattr(cluster, "ANSWER_S", 1.0)
     with pytest.raises(RunError, match="no longer answers"):
         conduct(

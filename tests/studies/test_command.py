@@ -14,10 +14,8 @@ import pytest
 
 from hil_rig.errors import InputError, RunError
 from hil_rig.studies.catalogue import settings_for
-from hil_rig.studies.local import run_locally
 from hil_rig.studies.runner import conduct_study
-from hil_rig.studies.schema import FORMAT, Task
-from hil_rig.studies.worker import Job
+from hil_rig.studies.schema import FORMAT, Settings
 from tests.peers import started, wait_until
 from tests.studies.folders import SMALL_RATIOS, journal, refusal, results
 from tests.support import hil_rig
@@ -146,11 +144,11 @@ def test_a_task_whose_process_dies_is_tried_once_more(tmp_path):
         assert "case CR, 5 customers, repeat 1: its process died twice" in process.stderr.read()
 
 
-def test_a_task_that_never_answers_times_out(monkeypatch):
-    monkeypatch.setattr(Job, "patience_s", 0.01)
+def test_a_task_that_never_answers_times_out(tmp_path, monkeypatch):
+    monkeypatch.setattr(Settings, "patience_s", 0.01)
     before = psutil.Process().children()
     with pytest.raises(RunError, match=r"no result within 0\.01 s"):
-        run_locally([Job(settings_for("ratios"), Task("UM", 100_000))], 1, pytest.fail)
+        conduct(tmp_path, sizes="100000")
     assert psutil.Process().children() == before
 
 

@@ -4,8 +4,7 @@ import asyncio
 import logging
 import time
 import warnings
-from collections import deque
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from typing import Any
@@ -15,7 +14,7 @@ from distributed import Client, KilledWorker
 from distributed.comm import get_address_host, parse_address
 
 from hil_rig.errors import InputError, RunError
-from hil_rig.studies.worker import Job, perform
+from hil_rig.tasks.worker import REPLY, Failure, Job, Reply, perform
 
 CONNECT_S = 10.0
 ANSWER_S = 60.0
@@ -23,19 +22,21 @@ NO_WORKER_S = 60.0
 _CLOSE_S = 1.0
 _LOOK_UP_S = 1.0
 
+Keep = Callable[[Job, Reply], None]
 
-def run_on_cluster(jobs: Sequence[Job], address: str, alone: bool, keep: Callable[[bytes], None]) -> None:
+
+def run_on_cluster(jobs: Iterable[Job], address: str, alone: bool, keep: Keep, baggage: bytes = b"") -> None:
     """Hand each reply to `keep`. The scheduler itself gives a dead worker's job to another."""
     # Dask logs a traceback for each trouble that we report in one line.
     logging.disable(logging.CRITICAL)
     try:
         with warnings.catch_warnings(action="ignore"):
-            asyncio.run(_run(jobs, address, alone, keep))
+            asyncio.run(_run(iter(jobs), address, alone, keep, baggage))
     finally:
         logging.disable(logging.NOTSET)
 
 
-async def _run(jobs: Sequence[Job], address: str, alone: bool, keep: Callable[[bytes], None]) -> None:
+async def _run(jobs: Iterator[Job], address: str, alone: bool, keep: Keep, baggage: bytes) -> None:
     try:
         scheme, place = parse_address(address)
     except ValueError:
@@ -52,7 +53,7 @@ async def _run(jobs: Sequence[Job], address: str, alone: bool, keep: Callable[[b
             raise InputError(
                 f"--scheduler: no Dask scheduler answered at {address} within {CONNECT_S:g} s{cause}"
             ) from None
-        await _Cluster(client, address).run(jobs, alone, keep)
+        await _Cluster(client, address).run(jobs, alone, keep, baggage)
     finally:
         with suppress(Exception):
             await asyncio.wait_for(client.close(), _CLOSE_S)
@@ -64,45 +65,47 @@ class _Cluster:
         self._timing_worker = ""
         self._had_workers = False
 
-    async def run(self, jobs: Sequence[Job], alone: bool, keep: Callable[[bytes], None]) -> None:
-        waiting = deque(jobs)
-        running: dict[asyncio.Future[bytes], Job] = {}
-        patience_s, heard_s = max(job.patience_s for job in jobs), time.monotonic()
-        while waiting or running:
+    async def run(self, jobs: Iterator[Job], alone: bool, keep: Keep, baggage: bytes) -> None:
+        # As a task's result, which the scheduler can make again when every worker that held it has died.
+        carried = self._client.submit(bytes, baggage, pure=False) if baggage else baggage
+        running: dict[asyncio.Future[Reply], Job] = {}
+        following, patience_s, heard_s = next(jobs, None), 0.0, time.monotonic()
+        while following or running:
             threads = await self._threads()
             # Few are queued, so that little goes on running after a Ctrl-C.
-            while waiting and len(running) < (1 if alone else 2 * sum(threads.values())):
+            while following and len(running) < (1 if alone else 2 * sum(threads.values())):
+                patience_s = max(patience_s, following.patience_s)
                 place = await self._place_alone(threads) if alone else {}
                 if place is None:
                     break
-                job = waiting.popleft()
-                future = self._client.submit(perform, msgspec.json.encode(job), pure=False, **place)
-                running[asyncio.ensure_future(self._reply(future, job))] = job
+                future = self._client.submit(
+                    perform, msgspec.json.encode(following), carried, pure=False, **place
+                )
+                running[asyncio.ensure_future(self._reply(future, following))] = following
+                following = next(jobs, None)
             if not running:
                 await asyncio.sleep(_LOOK_UP_S)
             else:
                 done, _ = await asyncio.wait(running, timeout=_LOOK_UP_S, return_when=asyncio.FIRST_COMPLETED)
                 for reply in done:
-                    keep(reply.result())
-                    del running[reply]
+                    keep(running.pop(reply), reply.result())
                     heard_s = time.monotonic()
             if time.monotonic() - heard_s > patience_s:
                 cause = "no result came" if running else "other tasks kept the machine for timing busy"
                 raise RunError(f"{self._address}: {cause} for {patience_s:g} s")
 
-    async def _reply(self, future: Any, job: Job) -> bytes:
+    async def _reply(self, future: Any, job: Job) -> Reply:
         try:
-            reply: bytes = await future
+            return REPLY.decode(await future)
         except KilledWorker:
-            raise RunError(f"{job.task}: every worker that took it died") from None
+            return Failure(f"{job.label}: every worker that took it died")
         except CancelledError:
             raise self._lost() from None
         except Exception as error:
             raise RunError(
-                f"{job.task}: the cluster could not run it ({type(error).__name__}: {error}); "
+                f"{job.label}: the cluster could not run it ({type(error).__name__}: {error}); "
                 "its scheduler and workers each need this release of hil-rig"
             ) from None
-        return reply
 
     async def _threads(self) -> dict[str, int]:
         """Of each worker, once there is one."""

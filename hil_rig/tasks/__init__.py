@@ -1,0 +1,1 @@
+"""Many independent tasks, on local cores or a Dask cluster, with a journal to resume from."""

@@ -27,13 +27,16 @@ _FIRST = (
 def iteration_pieces(record: Record) -> Iterator[pd.DataFrame]:
     """At least one piece, so that a run with no iterations still has its columns."""
     rows = record.query(f"SELECT {', '.join(_STORED)} FROM iterations ORDER BY iteration")
+    # A doubt about the run is one about each of its iterations.
+    doubted = record.header.inconclusive.keys() - set(record.scenario.waive)
     for _ in range(0, max(record.iteration_count, 1), _PIECE_ROWS):
         table = pd.DataFrame(list(islice(rows, _PIECE_ROWS)), columns=_STORED)
         table = table.astype({name: ROW_TYPES[name] for name in _STORED})
         checked, failed = table.pop("checked").to_numpy(), table.pop("failed").to_numpy()
-        table["verdict"] = np.where(failed, "fail", "pass")
+        table["verdict"] = np.where(failed, "fail", "inconclusive" if doubted else "pass")
         for name, bit in CHECKS.items():
-            table[name] = np.where(failed & bit, "fail", np.where(checked & bit, "pass", "not checked"))
+            made = "inconclusive" if name in doubted else "pass"
+            table[name] = np.where(failed & bit, "fail", np.where(checked & bit, made, "not checked"))
         table["cause"] = table["cause"].str.replace("\n", " | ")
         yield table[[*_FIRST, *(name for name in table.columns if name not in _FIRST)]]
 

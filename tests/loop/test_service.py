@@ -28,7 +28,7 @@ def test_a_blackout_fails_where_somebody_fits(town):
 
 def test_a_reserve_that_leaves_room_for_nobody_is_no_pass(town):
     result = town({0: 1100}, reserve_kva=1000)
-    assert result.verdict == "inconclusive"
+    assert result.verdict == result.iterations.verdict[0] == result.iterations.service[0] == "inconclusive"
     assert "reserve of 1,000 kVA" in result.summary["inconclusive"]["service"]
 
 

@@ -32,7 +32,7 @@ MAX_ITERATIONS = 200
 PROTECTION = ("relay", "recloser", "fuse")
 _CONTROL_ITERATIONS = 100
 _CONTROLS_OFF = -1
-_REUSE_SYMBOLIC_FACTORS = 2
+_REUSE_FACTORS = 3
 # The lowest usual base, so that the tolerance is loose nowhere.
 _PROVISIONAL_KV = 0.12
 _log = logging.getLogger(__name__)
@@ -96,7 +96,7 @@ def _solve(engine: Engine) -> str:
     if solution.ControlMode() != _CONTROLS_OFF:
         engine.command("set controlmode=static")
     # A tap that moves then changes only its own entries of the matrix, which halves a solve of IEEE 8500.
-    engine.dss.YMatrix.SolverOptions(_REUSE_SYMBOLIC_FACTORS)
+    engine.dss.YMatrix.SolverOptions(_REUSE_FACTORS)
     if not engine.elements("vsource"):
         engine.build_matrix()
         return "it has no enabled Vsource"

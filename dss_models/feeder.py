@@ -151,7 +151,7 @@ class Feeder:
             raise ModelError(f"{master}: positive-sequence models are not supported; give the multiphase one")
         known = [full_name(unit) for unit in engine.elements("vsource", *GENERATORS)]
         self.taken = [self._unit_named(text, known) for text in taken]
-        self._forming = [full_name(unit) for unit in grid_forming(engine)]
+        forming = [full_name(unit) for unit in grid_forming(engine)]
         for unit in grid_forming(engine):
             unit.edit(controlmode="gfl")
         # Before the wiring is read, since a switch control or a relay acts only in a solve.
@@ -159,7 +159,7 @@ class Feeder:
         if fault := self.script.traced(cause):
             raise ModelError(fault)
         self._wiring = wiring = Wiring(engine)
-        self.islands, self.units = find_islands(engine, wiring, self._forming, self.taken)
+        self.islands, self.units = find_islands(engine, wiring, forming, self.taken)
         if not any(island.loads and island.sources for island in self.islands):
             able = [name for island in self.islands if island.loads for name in island.could_form]
             raise ModelError(
@@ -313,7 +313,7 @@ class Feeder:
         found.name(
             "only the customers' island is judged, and these are left out", list(map(str, self._others))
         )
-        found.of_islands(self.islands, self._forming, self.taken)
+        found.of_islands(self.islands, self.units, self.taken)
         found.of_units(unlimited, protected)
         found.of_limits(state, judged, loading)
         self.doubts = found.doubts

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from dss_models.generators import LEAST_VMIN_PU
-from dss_models.islands import Island
+from dss_models.islands import Island, Unit
 from dss_models.network import ROOT_3, Network
 from dss_models.points import listed
 from dss_models.script import Script
@@ -63,13 +63,18 @@ class Findings:
             "voltage",
         )
 
-    def of_islands(self, islands: Sequence[Island], forming: Sequence[str], taken: Sequence[str]) -> None:
-        """`forming` names the grid-forming inverters, and `taken` the units that a scenario runs itself."""
+    def of_islands(self, islands: Sequence[Island], units: dict[str, Unit], taken: Sequence[str]) -> None:
+        """`taken` names the units that a scenario runs itself."""
         for island in islands:
             if island.former and island.former not in taken:
                 self.warnings.append(
                     f"{island.former} holds its island's voltage, and is taken as its source"
                 )
+            self.name(
+                "PV that forms an island is taken at its stated irradiance, and its shape is not followed",
+                [name for name in island.could_form if name == island.former and units[name].shaped],
+                "capacity",
+            )
             self.name(
                 "any of several generators could hold the island's voltage, and the largest is taken; "
                 "set model=3 on one alone, or name each in a [[source]]",
@@ -79,7 +84,7 @@ class Findings:
             self.name(
                 "grid-forming units that are empty, open or beside another source are left out; "
                 "name each in a [[source]] to have them share the load",
-                [name for name in island.spare if name in forming and name not in taken],
+                [name for name in island.spare if units[name].holds_voltage and name not in taken],
                 "voltage" if island.loads and island.sources else "",
             )
             if island.loads and len(island.sources) > 1:

@@ -26,6 +26,8 @@ class Unit:
     kwh: float | None = None
     # Set to grid-forming mode, or a generator set to hold its voltage.
     holds_voltage: bool = False
+    # PV whose sun follows a shape.
+    shaped: bool = False
 
     def shortfall(self, peak_kw: float, drawn_kwh: float) -> str:
         """Why it could not have given what its stand-in did, or "". A Generator's kW is a setting, and no limit."""
@@ -87,8 +89,14 @@ def unit_of(element: Element, bus: str, forming: bool) -> Unit:
                 element.integer("model") == _HOLDS_VOLTAGE,
             )
         case "pvsystem":
-            kw = number("pmpp") * min(number("irradiance"), number("%pmpp") / 100)
-            return Unit(name, bus, "inverter", number("kva"), min(kw, number("kva")), None, forming)
+            now = dict(
+                zip(element.active().AllVariableNames(), element.active().AllVariableValues(), strict=True)
+            )
+            kw = min(
+                now["PanelkW"] * now["Efficiency"], number("pmpp") * number("%pmpp") / 100, number("kva")
+            )
+            shaped = any(element.linked(shape) for shape in ("daily", "yearly", "duty"))
+            return Unit(name, bus, "inverter", number("kva"), float(kw), None, forming, shaped)
         case "storage":
             kw = min(number("kwrated") * number("%kwrated") / 100, number("kva"))
             kwh = max(number("kwhstored") - number("kwhrated") * number("%reserve") / 100, 0.0)

@@ -68,6 +68,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # A customer's name may be outside the console's code page.
             stream.reconfigure(errors="backslashreplace")
+    gc.set_threshold(50_000)  # At the usual 700, the collector takes half a second of a large model's start.
     try:
         _discard_old_junit(sys.argv[1:])
         sys.exit(app(sys.argv[1:] or ["--help"], prog_name="hil-rig", standalone_mode=False))

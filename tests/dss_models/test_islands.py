@@ -138,6 +138,7 @@ def test_one_phase_can_be_formed_at_fifty_hertz(tmp_path):
     ("units", "check"),
     [
         (f"{GENERATOR}\nnew generator.other bus1=a kv=12.47 kw=100\n{BASES}{OPEN}", "capacity"),
+        ("new loadshape.sun npts=2 mult=[0 1]\n" + PV + "~ daily=sun\n" + OPEN + BASES, "capacity"),
         (PV + BATTERY + OPEN + BASES + FORM[:-6], "voltage"),
         (DIESEL + BATTERY + OPEN + BASES + FORM[:-6], "voltage"),
     ],
@@ -168,3 +169,15 @@ def test_a_unit_that_the_caller_takes_leaves_the_model(tmp_path):
     assert (unit.bus, unit.kind, unit.kva, unit.kw, unit.kwh) == ("src", "inverter", 2000, 1500, approx(1800))
     with pytest.raises(ModelError, match=r'"gen" is no enabled .*generator.g, storage.bess'):
         Feeder(tmp_path / "master.dss", taken=["gen"])
+
+
+@pytest.mark.parametrize(
+    ("unit", "most_kw"),
+    [(BATTERY + OPEN + FORM, 1500), (PV + "~ irradiance=0.5\n" + OPEN, 750)],
+    ids=["battery", "pv"],
+)
+def test_an_inverter_that_forms_an_island_has_only_so_many_kw(tmp_path, unit, most_kw):
+    former = Feeder(write(tmp_path, BARE + SITE + unit)).former
+    assert not former.shortfall(most_kw, 1) and f"can give {most_kw:,}.0 kW" in former.shortfall(
+        most_kw + 1, 1
+    )

@@ -177,7 +177,7 @@ def test_a_unit_that_the_caller_takes_leaves_the_model(tmp_path):
     ids=["battery", "pv"],
 )
 def test_an_inverter_that_forms_an_island_has_only_so_many_kw(tmp_path, unit, most_kw):
-    former = Feeder(write(tmp_path, BARE + SITE + unit)).former
+    former = Feeder(write(tmp_path, BARE + SITE + unit)).around(["shop"]).former
     assert not former.shortfall(most_kw, 1) and f"can give {most_kw:,}.0 kW" in former.shortfall(
         most_kw + 1, 1
     )

@@ -40,6 +40,9 @@ class _Waves(NamedTuple):
     # The pairs of phases whose difference is also an applicable voltage.
     pairs: list[tuple[int, int]]
 
+    def meter(self, nominal_hz: float, start_hz: float | None = None) -> Meter:
+        return Meter(len(self.v) + len(self.pairs), nominal_hz, start_hz, derived=len(self.pairs))
+
     def read(self, meter: Meter, start: int, stop: int) -> Iterator[Readings]:
         for begin in range(start, stop, _BLOCK):
             block = slice(begin, min(begin + _BLOCK, stop))
@@ -49,7 +52,7 @@ class _Waves(NamedTuple):
 
     def opening(self, start: int, length_s: float, nominal_hz: float) -> Readings:
         stop = int(np.searchsorted(self.time_s, self.time_s[start] + length_s, side="right"))
-        meter = Meter(len(self.v) + len(self.pairs), nominal_hz)
+        meter = self.meter(nominal_hz)
         return Readings._make(map(np.concatenate, zip(*self.read(meter, start, stop), strict=True)))
 
 
@@ -80,7 +83,7 @@ def measure(
     found_hz = opening.frequency_hz[~np.isnan(opening.frequency_hz)]
     if not nominal_hz and len(found_hz) and looks_like_fifty(found_hz):
         line_hz = 50.0
-    meter = Meter(len(v) + len(waves.pairs), line_hz, float(found_hz[0]) if len(found_hz) else None)
+    meter = waves.meter(line_hz, float(found_hz[0]) if len(found_hz) else None)
 
     blocks = zip(*map(_extremes, waves.read(meter, start, len(time_s))), strict=True)
     read_s, hz, f_low, f_high, low, high, least, most, low_top, high_foot = map(_with_ends, blocks)

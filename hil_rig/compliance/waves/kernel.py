@@ -31,13 +31,16 @@ _LARGEST_PU = 1000.0
 _KEPT_A_CYCLE = 48
 _RING = 128
 _WRAP = _RING - 1
+_SINCE, _NOW = _RING, _RING + 1
 
 # Columns of a reading. The channels' RMS follow, then their lows, then their highs.
 TIME, FREQUENCY, F_LOW, F_HIGH, ROCOF, VOLTAGES = range(6)
 # Places in `clock`.
 LAST_S, BEGAN_S, READ_S, GAP_FROM_S, GAP_TO_S = range(5)
 # Places in `counts`: of samples kept and of readings; then where each window last began, as a first guess.
-_KEPT, _READ, _V_HELD, _F_HELD, _ROCOF_FROM, _BACK = range(6)
+_KEPT, _READ, _V_HELD, _F_HELD, _ROCOF_FROM = range(5)
+# Two places each, for the readings that `hold` last went through. From _BACK on, in kept samples ago.
+_V_FOLDED, _F_FOLDED, _BACK = 5, 7, 9
 # Columns of `channels`. A kept sample has the first three.
 _V, _SUM, _SQUARES, _FILTERED, _ALIVE_S, _RISE_S, _FALL_S, _PERIOD_END_S, _COUNT, _MEAN, _MEDIAN = range(11)
 
@@ -51,8 +54,8 @@ class Memory(NamedTuple):
     kept: Floats
     # A row for each column of a reading, before the extremes are held.
     past: Floats
-    # For each of those rows, the numbers of the readings that hold its lowest and its highest.
-    holders: NDArray[np.int64]
+    # [reading, column, lowest or highest]; see `hold`.
+    held: Floats
 
 
 def new_memory(count: int, start_hz: float) -> Memory:
@@ -66,7 +69,7 @@ def new_memory(count: int, start_hz: float) -> Memory:
         np.zeros(_RING),
         np.zeros((_RING, count, _SQUARES + 1)),
         np.full((VOLTAGES + count, _RING), np.nan),
-        np.zeros((VOLTAGES + count, 2), np.int64),
+        np.zeros((_NOW + 1, VOLTAGES + count, 2)),
     )
 
 
@@ -100,6 +103,7 @@ def measure(
     times_s: Floats,
     v_pu: Floats,
     cycle_s: float,
+    timed: int,
     out: Floats,
     clock: Floats,
     counts: NDArray[np.int64],
@@ -108,7 +112,7 @@ def measure(
     kept_s: Floats,
     kept: Floats,
     past: Floats,
-    holders: NDArray[np.int64],
+    held: Floats,
 ) -> int:
     """Take in v_pu[samples, channels], write the readings to the rows of `out`, and return how many."""
     count = len(channels)
@@ -185,16 +189,31 @@ def measure(
         counts[guess] = number
         return number
 
-    def extreme(column: int, sign: float, since: int) -> float:
-        """The lowest, or with a sign of -1 the highest, from reading `since` on. A NaN loses to what follows it."""
-        side, newest = int(sign < 0), counts[_READ]
-        best = holders[column, side]
-        # Those between the last holder and the newest need another look only once the holder is too old.
-        for number in range(since if best < since else newest, newest + 1):
-            if best < since or not sign * past[column, best & _WRAP] < sign * past[column, number & _WRAP]:
-                best = number
-        holders[column, side] = best
-        return float(past[column, best & _WRAP])
+    def hold(first: int, stop: int, since: int, folded: int) -> None:
+        """Leave in held[_NOW] the extremes of some columns, from reading `since` on.
+
+        Once a window, each reading gets the extremes from itself to the newest. Later ones join held[_SINCE].
+        """
+        newest = counts[_READ]
+        refold = not counts[folded] <= since < counts[folded + 1]
+        if refold:
+            counts[folded], counts[folded + 1] = since, newest + 1
+        for column in range(first, stop):
+            low, high = math.inf, -math.inf
+            if refold:
+                for number in range(newest, since - 1, -1):
+                    value = past[column, number & _WRAP]
+                    # Written so that NaN, from before the first frequency, loses.
+                    low, high = value if value < low else low, value if value > high else high
+                    held[number & _WRAP, column, 0], held[number & _WRAP, column, 1] = low, high
+                low, high = math.inf, -math.inf
+            else:
+                low, high = held[_SINCE, column, 0], held[_SINCE, column, 1]
+            value = past[column, newest & _WRAP]
+            low, high = value if value < low else low, value if value > high else high
+            held[_SINCE, column, 0], held[_SINCE, column, 1] = low, high
+            held[_NOW, column, 0] = min(low, held[since & _WRAP, column, 0])
+            held[_NOW, column, 1] = max(high, held[since & _WRAP, column, 1])
 
     def read_frequency(row: int, slot: int, spacing_s: float) -> None:
         total, live, low, high = 0.0, 0, math.inf, -math.inf
@@ -210,7 +229,10 @@ def measure(
         now_s = past[TIME, slot]
         period_s = min(1 / low, 1.5 * cycle_s) if live else cycle_s
         since = reading_at(now_s - FREQUENCY_HOLD_CYCLES * period_s - spacing_s, _F_HELD)
-        out[row, F_LOW], out[row, F_HIGH] = extreme(F_LOW, 1.0, since), extreme(F_HIGH, -1.0, since)
+        hold(F_LOW, F_HIGH + 1, since, _F_FOLDED)
+        known = not math.isnan(low)
+        out[row, F_LOW] = held[_NOW, F_LOW, 0] if known else math.nan
+        out[row, F_HIGH] = held[_NOW, F_HIGH, 1] if known else math.nan
         then = reading_at(now_s - ROCOF_S, _ROCOF_FROM) & _WRAP
         out[row, ROCOF] = (hz - past[FREQUENCY, then]) / (now_s - past[TIME, then])
 
@@ -229,7 +251,8 @@ def measure(
         kept_s[slot] = now_s
         slowest_hz = 1 / cycle_s
         for channel in range(count):
-            slowest_hz = min(slowest_hz, channels[channel, _MEAN])
+            if channel < timed:
+                slowest_hz = min(slowest_hz, channels[channel, _MEAN])
             for column in range(_SQUARES + 1):
                 kept[slot, channel, column] = channels[channel, column]
         longest_s = min(1 / slowest_hz, 2 * cycle_s)
@@ -239,17 +262,26 @@ def measure(
         slot = counts[_READ] & _WRAP
         out[row, TIME] = past[TIME, slot] = now_s
         spacing_s = min(now_s - clock[READ_S], LONGEST_STEP_CYCLES * cycle_s)
+        shared_hz = past[FREQUENCY, (slot - 1) & _WRAP]
+        if math.isnan(shared_hz):
+            shared_hz = channels[0, _MEAN]
         since = reading_at(now_s - longest_s - spacing_s, _V_HELD)
         for channel in range(count):
-            v = rms(now_s, channel, min(max(1 / channels[channel, _MEAN], cycle_s / 2), longest_s))
+            hz = channels[channel, _MEAN] if channel < timed else shared_hz
+            v = rms(now_s, channel, min(max(1 / hz, cycle_s / 2), longest_s))
             out[row, VOLTAGES + channel] = past[VOLTAGES + channel, slot] = v
             if v < DEAD_PU:
                 channels[channel, _ALIVE_S] = now_s
             if v < DEAD_PU or now_s - channels[channel, _PERIOD_END_S] > _STALE_S:
                 channels[channel, _COUNT] = 0
-            time_crossings(now_s, channel)
-            out[row, VOLTAGES + count + channel] = extreme(VOLTAGES + channel, 1.0, since)
-            out[row, VOLTAGES + 2 * count + channel] = extreme(VOLTAGES + channel, -1.0, since)
+            if channel < timed:
+                time_crossings(now_s, channel)
+        hold(VOLTAGES, VOLTAGES + count, since, _V_FOLDED)
+        for column in range(VOLTAGES, VOLTAGES + count):
+            out[row, column + count], out[row, column + 2 * count] = (
+                held[_NOW, column, 0],
+                held[_NOW, column, 1],
+            )
         read_frequency(row, slot, spacing_s)
         clock[READ_S] = now_s
         counts[_READ] += 1

@@ -58,9 +58,14 @@ class Meter:
     has been seen again: the caller must treat time without readings as unknown.
     """
 
-    def __init__(self, channels: int, nominal_hz: float = 60.0, start_hz: float | None = None) -> None:
-        """`start_hz` sets the RMS window until a frequency has been measured."""
-        self.channels = channels
+    def __init__(
+        self, channels: int, nominal_hz: float = 60.0, start_hz: float | None = None, derived: int = 0
+    ) -> None:
+        """`start_hz` sets the RMS window until a frequency has been measured.
+
+        The last `derived` channels are differences of the others, so their frequency is not measured again.
+        """
+        self.channels, self._timed = channels, channels - derived
         # At the nominal frequency. It is also the longest that a change takes to show in full.
         self.window_s = 1 / nominal_hz
         self.frequency_window_s = (2 + (kernel.PERIODS - 1) / 2) / nominal_hz
@@ -85,7 +90,7 @@ class Meter:
         if len(v_pu) != count:
             raise ValueError(f"{len(v_pu)} voltages for {count} channels")
         self._time_s[0], self._v_pu[0] = time_s, v_pu
-        if not kernel.measure(self._time_s, self._v_pu, self.window_s, self._out, *self._memory):
+        if not kernel.measure(self._time_s, self._v_pu, self.window_s, self._timed, self._out, *self._memory):
             return None
         row = self._out[0].tolist()
         low, high = VOLTAGES + count, VOLTAGES + 2 * count
@@ -99,7 +104,7 @@ class Meter:
         if values.shape != (len(times), count):
             raise ValueError(f"voltages of shape {values.shape} for {len(times)} times and {count} channels")
         out = np.empty((len(times), VOLTAGES + 3 * count))
-        out = out[: kernel.measure(times, values, self.window_s, out, *self._memory)]
+        out = out[: kernel.measure(times, values, self.window_s, self._timed, out, *self._memory)]
         low, high = VOLTAGES + count, VOLTAGES + 2 * count
         return Readings(
             out[:, TIME],

@@ -265,6 +265,13 @@ def test_a_sag_at_the_start_is_no_ramp(waves, rms):
     assert waves(wave(WAVE_S, rms, phases=1)).element == "UV2"
 
 
+@pytest.mark.parametrize("hz", [50, 60])
+def test_what_follows_a_ramp_that_stops_short_is_judged(waves, hz):
+    rms = np.where(WAVE_S < 0.4, 2 * WAVE_S, between(WAVE_S, 0.4, 0.7, 0.3, 1))
+    result = waves(wave(WAVE_S, rms, hz))
+    assert (result.element, result.trip_time_s) == ("UV2", pytest.approx(0.56, abs=0.005))
+
+
 def test_what_a_wave_does_not_show_is_inconclusive(waves):
     v_pu, lost = wave(WAVE_S), (WAVE_S > 0.4) & (WAVE_S < 0.6)
     assert "gap" in waves(v_pu[~lost], WAVE_S[~lost]).inconclusive["trip"]

@@ -55,7 +55,7 @@ def recorded(name: str, hz: Floats, nominal_hz: float, clock: Clock, dead: Flags
 
 def looks_like_fifty(hz: Floats) -> bool:
     """Whether the first frequency is a 50 Hz system's. A meter may start from zero."""
-    return bool(abs(hz[(hz > 45).argmax()] - 50) < 1)
+    return bool(len(hz) and abs(hz[(hz > 45).argmax()] - 50) < 2.5)
 
 
 def steepest_hz_s(frequency: FrequencyTrace) -> float | None:

@@ -17,6 +17,7 @@ from hil_rig.errors import InputError
 
 _BLOCK = 4096
 _LONGEST_RAMP_S = 2.0
+_LEAST_RAMP_PU = 0.5
 # A ramp gains this much in every three cycles. A fault that clears is flat, and then a step.
 _LEAST_GAIN_PU = 0.005
 _PHASE_MARKS = ("123", "abc", "rst", "uvw", "ryb")
@@ -73,16 +74,18 @@ def measure(
     notes = []
 
     start, line_hz = 0, nominal_hz or NOMINAL_HZ
+    if not nominal_hz and looks_like_fifty(waves.opening(0, 0.5, line_hz).frequency_hz):
+        line_hz = 50.0
     if skip_ramp and all(abs(each[0]) * factor < DEAD_PU for each, factor in zip(v, to_pu, strict=True)):
-        start = int(np.searchsorted(time_s, _ramp_end_s(waves.opening(0, _LONGEST_RAMP_S, line_hz), time_s)))
+        start = int(
+            np.searchsorted(time_s, _ramp_end_s(waves.opening(0, _LONGEST_RAMP_S, line_hz), 1 / line_hz))
+        )
     if start:
         notes.append(
             f"the start-up ramp, until {time_s[start]:.4g} s, is left out; --from {time_s[0]:g} judges it"
         )
     opening = waves.opening(start, 0.2, line_hz)
     found_hz = opening.frequency_hz[~np.isnan(opening.frequency_hz)]
-    if not nominal_hz and len(found_hz) and looks_like_fifty(found_hz):
-        line_hz = 50.0
     meter = waves.meter(line_hz, float(found_hz[0]) if len(found_hz) else None)
 
     blocks = zip(*map(_extremes, waves.read(meter, start, len(time_s))), strict=True)
@@ -200,20 +203,17 @@ def _phase_pairs(names: Sequence[str], v: Sequence[Floats]) -> list[tuple[int, i
     return pairs
 
 
-def _ramp_end_s(readings: Readings, time_s: Floats) -> float:
-    """When a source that rises steadily from nothing has arrived; the first time, if there is no such ramp."""
+def _ramp_end_s(readings: Readings, cycle_s: float) -> float:
+    """When a source that rises steadily from nothing stops rising; minus infinity if there is no such ramp."""
     low, high, read_s = readings.rms_pu.min(axis=1), readings.rms_pu.max(axis=1), readings.time_s
-    if not (low >= CONTINUOUS_MIN_PU).any():
-        return float(time_s[0])
-    arrival = int((low >= CONTINUOUS_MIN_PU).argmax())
-    gain = low - np.interp(read_s - 0.05, read_s, low, left=-np.inf)
-    rising = slice(0, arrival + 1)
-    steady = (gain[rising] >= _LEAST_GAIN_PU) & (low[rising] > np.maximum.accumulate(low[rising]) - 0.02)
-    later = np.interp(read_s + 1 / NOMINAL_HZ, read_s, low)
+    if not len(low):
+        return -math.inf
+    later = np.interp(read_s + cycle_s, read_s, low)
+    gain = low - np.interp(read_s - 3 * cycle_s, read_s, low, left=-np.inf)
+    stopped = (gain < _LEAST_GAIN_PU) | (low < np.maximum.accumulate(low) - 0.02) | (high > CONTINUOUS_MAX_PU)
+    rise = low[: max(1, int(stopped.argmax())) if stopped.any() else len(low)]
     # One phase is at zero twice a cycle, also in a sag that is slowly recovering.
     from_nothing = low[0] < 1.5 * (later[0] - low[0])
-    if not (from_nothing and steady.all() and high[rising].max() <= CONTINUOUS_MAX_PU):
-        return float(time_s[0])
-    # The rest of the rise is in continuous operation. It is over once two readings a cycle apart agree.
-    over = (later < low + _LEAST_GAIN_PU / 3) | (high > CONTINUOUS_MAX_PU)
-    return float(read_s[arrival + over[arrival:].argmax()]) - 1 / NOMINAL_HZ
+    if not (from_nothing and rise.max() >= (_LEAST_RAMP_PU if stopped.any() else CONTINUOUS_MIN_PU)):
+        return -math.inf
+    return float(read_s[(rise > rise.max() - _LEAST_GAIN_PU).argmax()]) - cycle_s

@@ -38,6 +38,7 @@ class Level:
             return (rated if len(for_rated) > for_stated else stated), True
         if for_rated:
             return rated, not any(near(v, rated, _BORNE_OUT) for v in for_rated)
-        # A 433 V winding that feeds 400 V loads is a high supply, and no new base.
-        kept = for_stated or any(near(v, stated, _ROUNDING) for v in self.rated_v)
-        return (stated if kept else rated), False
+        if for_stated:  # A 433 V winding that feeds 400 V loads is a high supply, and no new base.
+            low, high = sorted((stated, rated))
+            return stated, all(low < v < high and not near(v, stated, _BORNE_OUT) for v in self.loads_v)
+        return (stated if any(near(v, stated, _ROUNDING) for v in self.rated_v) else rated), False

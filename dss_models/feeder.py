@@ -142,7 +142,7 @@ class Feeder:
 
     def _open(self, taken: Sequence[str]) -> None:
         _log.info("solving %s", self.name)
-        engine, master = self.script.run(), self.script.master
+        engine, master = self.script.program.run(), self.script.master
         if not engine.dss.Basic.NumCircuits():
             raise ModelError(f"{master}: the model has no circuit; give the file that holds New Circuit")
         if not engine.elements("load"):
@@ -156,7 +156,7 @@ class Feeder:
             unit.edit(controlmode="gfl")
         # Before the wiring is read, since a switch control or a relay acts only in a solve.
         cause = _solve(engine)
-        if fault := self.script.traced(cause):
+        if fault := self.script.program.traced(cause):
             raise ModelError(fault)
         self._wiring = wiring = Wiring(engine)
         self.islands, self.units = find_islands(engine, wiring, forming, self.taken)
@@ -221,8 +221,9 @@ class Feeder:
     def solved_engine(self) -> Engine:
         """A new engine that holds the model at its base case, with a Vsource for each unit that forms an island."""
         _log.info("making a working copy of %s", self.name)
-        engine = self.script.run()
         formers = [island.former for island in self.islands if island.former]
+        # On a Generator alone, the script's own solves diverge, and would leave machines and controls astray.
+        engine = self.script.program.run(solving=not any(name.startswith("generator.") for name in formers))
         gone = {*formers, *self._outside, *(name for island in self.islands for name in island.spare)}
         far = {bus for other in self._others for bus in other.buses}
         gone.update(f"load.{name}" for other in self._others for name in other.loads)

@@ -29,7 +29,7 @@ class Findings:
         self.warnings += script.warnings
         self.name(
             "elements of zero impedance are given one micro-ohm",
-            [f"{name} ({place})" for name, place in script.ideal.items()],
+            [f"{name} ({place})" for name, place in script.program.ideal.items()],
         )
         modelled = script.user_models
         self.name(

@@ -2,8 +2,7 @@
 
 OpenDSS never sees the user's files. They are read here, redirects are followed here, and each command is
 written out again in full from its parsed words. Only commands that build or solve the circuit are kept, so
-nothing is left that writes a file, starts a program or loads a library. Data files are held in memory, and
-lie in a temporary folder only while an engine reads them.
+nothing is left that writes a file, starts a program or loads a library.
 """
 
 import difflib
@@ -12,14 +11,14 @@ import hashlib
 import json
 import os
 import re
-import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 from dss_models import files, mending
-from dss_models.engine import Engine, EngineError, confined, properties, vocabulary
+from dss_models.engine import properties, vocabulary
 from dss_models.errors import ModelError
+from dss_models.program import Program
 from dss_models.stated import Stated
 from dss_models.syntax import Parameter, bare, expand, parameters, quoted, without_block_comments
 
@@ -44,16 +43,10 @@ _DATA_FILES = {"csvfile", "pqcsvfile", "sngfile", "dblfile"}
 # For each class whose Action can write a file, the first letters of the actions that do not.
 _QUIET_ACTIONS = {"loadshape": "n", "tshape": "", "priceshape": "", "monitor": "", "energymeter": "ar"}
 _BUSES = {"bus1", "buses"}
-_COORDINATES = ("buscoords", "latlongcoords")
 
 _VARIABLE = re.compile(r"(?<![^\s,=|(\[{\"'])@[^\s,=|.^)\]}\"']+")
 _DEEPEST_REDIRECT = 50
-_DUPLICATE_ELEMENT = 266
-_BUILDS_MATRIX = ("solve", "calcvoltagebases", "buildy", "allocateloads")
 _SHAPED_MODES = {"da": "daily", "d": "daily", "du": "duty"}
-_AT_FAULT = re.compile(
-    r'\b(line|reactor|transformer|autotrans|capacitor|vsource)(?: "|\.)([^\s"]*[^\s".:,])', re.I
-)
 
 
 @functools.cache
@@ -105,13 +98,8 @@ class Script:
         # Every file that was read, and what each full path in the model was found as.
         self.files: list[Path] = []
         self.full_paths: dict[str, Path] = {}
-        # The elements of zero impedance that were given a micro-ohm, each with its line. Known once it has run.
-        self.ideal: dict[str, str] = {}
+        self.program = Program(self._warn)
         self._moved = _moved_paths(master)
-        self._defined: dict[tuple[str, str], str] = {}
-        self._unmended = False
-        self._commands: list[tuple[str, str]] = []
-        self._data: dict[str, bytes] = {}
         self._hash = hashlib.sha256()
         self._variables: dict[str, str] = {}
         self._reading: list[Path] = []
@@ -122,60 +110,6 @@ class Script:
         except ModelError as error:
             raise ModelError(f"{self._place or master}: {error}") from None
         self.digest = self._hash.hexdigest()
-
-    def run(self) -> Engine:
-        """A new engine that holds the model."""
-        engine = Engine()
-        with confined(), tempfile.TemporaryDirectory(prefix="hil-rig-") as folder:
-            for name, data in self._data.items():
-                Path(folder, name).write_bytes(data)
-            engine.dss.Basic.DataPath(os.fsencode(folder))
-            if self._unmended:
-                self._commands, self._unmended = list(self._mended(engine)), False
-            else:
-                for place, command in self._commands:
-                    self._give(engine, place, command)
-        return engine
-
-    def _mended(self, engine: Engine) -> Iterator[tuple[str, str]]:
-        """Give every command, and before each solve those that mend what has no impedance. Yields all that it gave."""
-        edited = False
-        for place, command in [*self._commands, ("", "")]:
-            solves = not command or command.startswith(_BUILDS_MATRIX)
-            if solves and edited and engine.dss.Basic.NumCircuits():
-                for element, settings in list(mending.ideal_branches(engine)):
-                    name = f"{element.kind}.{element.name}"
-                    defined = self._defined.get((element.kind, element.name), place)
-                    self.ideal[name] = defined
-                    self._give(engine, defined, edit := f"edit {quoted(name)} {settings}")
-                    yield defined, edit
-            edited = not solves
-            self._give(engine, place, command)
-            yield place, command
-
-    def _give(self, engine: Engine, place: str, command: str) -> None:
-        try:
-            engine.command(command)
-        except EngineError as error:
-            if error.number == _DUPLICATE_ELEMENT:
-                # OpenDSS on Windows warns, and takes the second definition as an edit.
-                self._warn(f"{command.split()[1]} is defined again", place)
-                engine.command(command.replace("new", "edit", 1))
-            elif command.startswith(_COORDINATES):
-                self._warn(str(error), place)
-            elif command.startswith(_BUILDS_MATRIX) and (fault := self.traced(str(error))):
-                raise ModelError(fault) from None
-            elif command != "solve":  # The base case's own solve decides whether there is a solution.
-                raise ModelError(f"{place}: {error}") from None
-
-    def traced(self, complaint: str) -> str:
-        """If a solve stumbled on one element's impedance, the line that defines it and the cause. Otherwise ""."""
-        for kind, name in _AT_FAULT.findall(complaint.lower()) if "inver" in complaint.lower() else ():
-            if place := self._defined.get((kind, name)):
-                return (
-                    f"{place}: the impedance of {kind}.{name} is zero on some phase or winding, or not valid"
-                )
-        return ""
 
     def _warn(self, message: str, place: str = "") -> None:
         if (warning := f"{place or self._place}: {message}") not in self.warnings:
@@ -232,7 +166,7 @@ class Script:
     def _emit(self, command: str) -> None:
         if not command.isascii():  # OpenDSS ignores the case of ASCII letters only.
             command = re.sub(r"[A-Za-z]?[^\x00-\x7f]+", lambda match: files.fold(match[0]), command)
-        self._commands.append((self._place, command))
+        self.program.commands.append((self._place, command))
 
     def _take(self, given: list[Parameter]) -> None:
         if self._variables:
@@ -340,10 +274,10 @@ class Script:
         kept = []
         names, unit = _property_names(self._kind), f"{self._kind}.{files.fold(self._name)}"
         if command == "new":
-            self._defined[self._kind, files.fold(self._name)] = self._place
+            self.program.defined[self._kind, files.fold(self._name)] = self._place
         given = [(word and self._renamed(word), value) for word, value in given]
         for name, value in _named(given, names, f"a property of {self._kind}"):
-            self._unmended = self._unmended or mending.may_be_ideal(self._kind, name, value)
+            self.program.unmended = self.program.unmended or mending.may_be_ideal(self._kind, name, value)
             if name == "like" and f"{self._kind}.{files.fold(bare(value))}" in self.user_models:
                 self.user_models.add(unit)
             if name == "model" and mending.is_user_model(self._kind, value):
@@ -388,6 +322,6 @@ class Script:
         data = self._bytes(self._find(word))
         if not binary:
             data = files.fold("\n".join(files.lines_of(data)).rstrip() + "\n").encode()
-        name = f"data{len(self._data)}"
-        self._data[name] = data
+        name = f"data{len(self.program.data)}"
+        self.program.data[name] = data
         return name

@@ -67,6 +67,8 @@ def test_the_lowest_rating_that_applies_holds(tmp_path, branch, rated_a):
         (11.4, [12.47], 12.47, False),
         (12, [12], 12, False),
         (12, [12.47, 12.47, 12], 12.47, True),
+        (11.4, [11.8], 11.4, True),
+        (12, [11.5], 12, False),
         (12, [13], 12.47, True),
         (12.47, [12], 12.47, False),
     ],

@@ -125,6 +125,12 @@ def test_a_grid_forming_battery_gives_the_voltages_of_plain_opendss(tmp_path):
     )
 
 
+def test_a_solve_that_diverged_on_a_lone_generator_leaves_no_trace(tmp_path):
+    motor = "new indmach012.m bus1=a kv=12.47 kw=50 kva=60\n"
+    text = f"{BARE}{SITE}{GENERATOR}model=3\n{motor}{BASES}{OPEN}solve\nsolve"
+    assert Feeder(write(tmp_path, text)).base_case.source_kw == approx(SHOP_KW + 50, abs=1.5)
+
+
 def test_one_phase_can_be_formed_at_fifty_hertz(tmp_path):
     text = (
         "set defaultbasefrequency=50\nnew circuit.t basekv=0.4\nnew load.hut phases=1 bus1=hut.2 kv=0.23 kw=3 pf=1\n"

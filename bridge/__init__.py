@@ -2,12 +2,15 @@
 
 from bridge.client import Client, ClockOffset, Decision
 from bridge.errors import BridgeError, ProtocolError, RefusedError, ReplyTimeout, SetupError, VersionError
-from bridge.messages import BidSet
+from bridge.messages import BidSet, Capacity
+from bridge.serving import serve
+from bridge.tables import ShedTables
 from bridge.transport import Impairment
 
 __all__ = [
     "BidSet",
     "BridgeError",
+    "Capacity",
     "Client",
     "ClockOffset",
     "Decision",
@@ -16,5 +19,7 @@ __all__ = [
     "RefusedError",
     "ReplyTimeout",
     "SetupError",
+    "ShedTables",
     "VersionError",
+    "serve",
 ]

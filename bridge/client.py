@@ -19,6 +19,8 @@ from bridge.errors import ProtocolError, RefusedError, ReplyTimeout, SetupError
 from bridge.keys import DEFAULT_CLIENT
 from bridge.messages import (
     MAX_MESSAGE_BYTES,
+    MAX_TABLES,
+    Arm,
     Bids,
     BidSet,
     Capacity,
@@ -30,8 +32,10 @@ from bridge.messages import (
     Reason,
     Refusal,
     Reply,
+    Tables,
 )
 from bridge.priorities import tiered_utility
+from bridge.tables import ShedTables
 from bridge.transport import BUSY_POLL_MS, ImpairedTransport, Impairment, Transport
 
 _BITS = np.dtype(np.uint64)
@@ -204,6 +208,49 @@ class Client:
             self._time_out(self.timeout_s)
         return decision
 
+    def arm(
+        self,
+        cases: Sequence[Capacity],
+        present: ArrayLike,
+        time_s: float = 0.0,
+        timeout_s: float | None = None,
+    ) -> ShedTables:
+        """Ask ahead who, of those `present`, would stay on at each capacity, and wait. The link may lose it."""
+        if self._bids is None:
+            raise SetupError("there are no bids to make tables from: call bid() first")
+        if not 0 < len(cases) <= MAX_TABLES:
+            raise SetupError(f"give 1 to {MAX_TABLES} cases, not {len(cases):,}")
+        if not (self._traits or self.hello()).arms:
+            raise RefusedError(f"the controller at {self.endpoint} sends no tables")
+        timeout_s = self.timeout_s if timeout_s is None else timeout_s
+        sent_ns, on = perf_counter_ns(), np.asarray(present) != 0
+        finite = tuple(case.finite() for case in cases)
+        reply: Reply | None = None
+        for bids in (None, self._bids):
+            request = Arm(self._next_sequence(), sent_ns, self._bids_id, time_s, finite, on, bids)
+            self._transport.send(self._encode(request), True)
+            reply = self._await_reply(request.sequence, sent_ns + int(timeout_s * 1e9))
+            if reply is None:
+                self._unanswered.append(request.sequence)
+                self._time_out(timeout_s)
+            if not (isinstance(reply, Refusal) and reply.reason == Reason.UNKNOWN_BIDS):
+                break
+        assert reply is not None
+        if not isinstance(reply, Tables):
+            raise self._unwanted(reply, "a request for tables")
+        stays = reply.stays.astype(np.float64)
+        if stays.shape != on.shape or not ((stays >= 0) & (stays < 2 ** len(cases)) & (stays % 1 == 0)).all():
+            raise ProtocolError(
+                f"the controller at {self.endpoint} sent tables that are not {len(on):,} whole numbers "
+                f"of {len(cases)} bits"
+            )
+        return ShedTables(
+            cases,
+            stays.astype(np.uint32) * on,
+            perf_counter_ns() - sent_ns,
+            reply.ready_ns - reply.received_ns,
+        )
+
     def clock_offset(self, samples: int = 20) -> ClockOffset:
         """Compare clocks as NTP does, keeping the quickest exchange. Clocks drift: ask again later."""
         estimates = []
@@ -311,7 +358,7 @@ class Client:
         while (frame := self._transport.receive(until_ns)) is not None:
             try:
                 reply = self._decode(frame)
-                if isinstance(reply, (Hello, Bids, Event)):
+                if isinstance(reply, (Hello, Bids, Event, Arm)):
                     raise ProtocolError("it is a request")
             except ProtocolError as error:
                 raise type(error)(f"the controller at {self.endpoint} sent a bad reply: {error}") from None

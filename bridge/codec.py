@@ -9,8 +9,10 @@ from msgspec.structs import astuple
 from bridge.blocks import DOUBLE, HEADER, MAX_VALUES, decode_block, encode_block
 from bridge.errors import ProtocolError, VersionError
 from bridge.messages import (
+    MAX_TABLES,
     STATUSES,
     VERSION,
+    Arm,
     Bids,
     BidSet,
     Capacity,
@@ -21,13 +23,14 @@ from bridge.messages import (
     Message,
     Ready,
     Refusal,
+    Tables,
 )
 
 MAGIC = b"HRIG"
-HELLO, BIDS, EVENT, READY, CURTAILMENT, REFUSAL = range(1, 7)
+HELLO, BIDS, EVENT, READY, CURTAILMENT, REFUSAL, ARM, TABLES = range(1, 9)
 # Channels of requests, and of replies. PSCAD's channels start at 1, which leaves 0 for text.
 TEXT, CAPACITY, P_KW, Q_KVAR, UTILITY, CRITICAL, POINT, PRESENT, LIMITS, PRIORITY, IDS = range(11)
-TRAITS, RESULT, SERVED, REASON = range(16, 20)
+TRAITS, RESULT, SERVED, REASON, STAYS = range(16, 21)
 MAX_BLOCKS = 8192
 _FIRST_TRAIT = Ready.__struct_fields__.index("network_aware")
 _TRAIT_COUNT = len(Ready.__struct_fields__) - _FIRST_TRAIT
@@ -68,6 +71,17 @@ def encode(message: Message) -> bytes:
         _add_column(parts, SERVED, message.time_s, message.served)
         if message.note:
             _add_text(parts, message.note)
+    elif isinstance(message, Arm):
+        parts = [_ENVELOPE.pack(MAGIC, VERSION, ARM, message.sequence, message.bids_id, message.sent_ns, 0)]
+        _add_column(parts, LIMITS, message.time_s, np.ravel([astuple(case) for case in message.cases]))
+        _add_column(parts, PRESENT, message.time_s, message.present)
+        if message.bids is not None:
+            _add_bids(parts, message.time_s, message.bids)
+    elif isinstance(message, Tables):
+        parts = [
+            _ENVELOPE.pack(MAGIC, VERSION, TABLES, message.sequence, 0, message.received_ns, message.ready_ns)
+        ]
+        _add_column(parts, STAYS, 0.0, message.stays)
     elif isinstance(message, Hello):
         parts = [_ENVELOPE.pack(MAGIC, VERSION, HELLO, message.sequence, 0, message.sent_ns, 0)]
     elif isinstance(message, Bids):
@@ -180,7 +194,7 @@ def _decode_any(frame: bytes) -> Message:
     columns, time_s, text = _read_blocks(frame)
     if kind == EVENT:
         capacity_kva, *more = _values(columns, CAPACITY, "capacity", 1)
-        bids = _bid_set(columns, text) if P_KW in columns or Q_KVAR in columns or UTILITY in columns else None
+        bids = _fresh_bids(columns, text)
         reserve_kva = more[0] if more else 0.0
         limits = Capacity(*_values(columns, LIMITS, "limits", 4)[:4]) if LIMITS in columns else None
         return Event(
@@ -194,6 +208,17 @@ def _decode_any(frame: bytes) -> Message:
         return Curtailment(
             sequence, first_ns, second_ns, time_s, served, utility, STATUSES[int(status)], gap, text
         )
+    if kind == ARM:
+        values = _column(columns, LIMITS, "limits")
+        if len(values) % 4:
+            raise ProtocolError(
+                f"channel {LIMITS} (limits) has {len(values):,} values, not four for each case"
+            )
+        cases = tuple(Capacity(*case) for case in values[: 4 * (MAX_TABLES + 1)].reshape(-1, 4).tolist())
+        present = _column(columns, PRESENT, "present")
+        return Arm(sequence, first_ns, bids_id, time_s, cases, present, _fresh_bids(columns, text))
+    if kind == TABLES:
+        return Tables(sequence, first_ns, second_ns, _column(columns, STAYS, "stays"))
     if kind == HELLO:
         return Hello(sequence, first_ns)
     if kind == BIDS:
@@ -206,7 +231,7 @@ def _decode_any(frame: bytes) -> Message:
         if not reason.is_integer():
             raise ProtocolError(f"the reason is {reason:g}, not a whole number")
         return Refusal(sequence, first_ns, second_ns, int(reason), text)
-    raise ProtocolError(f"the message is of kind {kind}, not 1 to {REFUSAL}")
+    raise ProtocolError(f"the message is of kind {kind}, not 1 to {TABLES}")
 
 
 def _read_blocks(frame: bytes) -> tuple[dict[int, Column], float, str]:
@@ -230,7 +255,7 @@ def _read_blocks(frame: bytes) -> tuple[dict[int, Column], float, str]:
                 split.setdefault(channel, [columns[channel]]).append(values)
             else:
                 columns[channel] = values
-                if channel in (CAPACITY, RESULT):
+                if channel in (CAPACITY, RESULT) or (channel == LIMITS and CAPACITY not in columns):
                     time_s = stamp_s
         at += 4 + size
     for channel, pieces in split.items():
@@ -250,6 +275,10 @@ def _values(columns: dict[int, Column], channel: int, name: str, least: int) -> 
     if len(values) < least:
         raise ProtocolError(f"channel {channel} ({name}) has {len(values)} values, and needs {least}")
     return values
+
+
+def _fresh_bids(columns: dict[int, Column], text: str) -> BidSet | None:
+    return _bid_set(columns, text) if P_KW in columns or Q_KVAR in columns or UTILITY in columns else None
 
 
 def _bid_set(columns: dict[int, Column], text: str) -> BidSet:

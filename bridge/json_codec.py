@@ -72,12 +72,21 @@ class _Event(_Request, tag="event"):
     limits: _Capacity | None = None
 
 
+class _Arm(_Request, tag="arm"):
+    cases: tuple[_Capacity, ...]
+    present: _Numbers
+    time_s: float = 0.0
+    bids_id: _Count = 0
+    bids: _BidSet | None = None
+
+
 class _Ready(_Reply, tag="ready"):
     name: str = ""
     network_aware: bool = False
     wants_present: bool = False
     knows_priority: bool = False
     wants_ids: bool = False
+    arms: bool = False
 
 
 class _Curtailment(_Reply, tag="curtailment"):
@@ -89,13 +98,17 @@ class _Curtailment(_Reply, tag="curtailment"):
     note: str = ""
 
 
+class _Tables(_Reply, tag="tables"):
+    stays: list[float]
+
+
 class _Refusal(_Reply, tag="refusal"):
     reason: int
     message: str = ""
 
 
 # Each class above has the fields of the message of the same name, with lists for columns.
-_DECODER = msgspec.json.Decoder(_Hello | _Bids | _Event | _Ready | _Curtailment | _Refusal)
+_DECODER = msgspec.json.Decoder(_Hello | _Bids | _Event | _Arm | _Ready | _Curtailment | _Tables | _Refusal)
 _ENCODER = msgspec.json.Encoder(enc_hook=lambda array: np.asarray(array, np.float64).tolist())
 _BOM = b"\xef\xbb\xbf"
 
@@ -141,6 +154,8 @@ def _with_columns(value: Any) -> Any:
     if isinstance(value, Struct):
         fields = {name: _with_columns(field) for name, field in msgspec.structs.asdict(value).items()}
         return getattr(messages, type(value).__name__.removeprefix("_"))(**fields)
+    if isinstance(value, tuple):
+        return tuple(map(_with_columns, value))
     if isinstance(value, list):
         return np.frombuffer(np.array(value, DOUBLE).tobytes(), DOUBLE)
     return value

@@ -1,10 +1,11 @@
-"""The six messages of the protocol. docs/protocol.md gives their bytes.
+"""The eight messages of the protocol. docs/protocol.md gives their bytes.
 
 A plant asks and a controller answers, with the request's sequence number:
 
-    Hello -> Ready        Bids -> Ready        Event -> Curtailment        any -> Refusal
+    Hello -> Ready        Bids -> Ready        Event -> Curtailment        Arm -> Tables        any -> Refusal
 """
 
+import math
 from collections.abc import Sequence
 from enum import IntEnum
 from typing import Any
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 
 VERSION = 1
 MAX_MESSAGE_BYTES = 256 * 2**20
+MAX_TABLES = 32
 
 Column = NDArray[Any]
 
@@ -49,9 +51,15 @@ class Capacity(Struct, frozen=True):
     """Both limits, and what a controller that knows no network must keep free of each."""
 
     kva: float
-    reserve_kva: float
-    kw: float
-    reserve_kw: float
+    reserve_kva: float = 0.0
+    kw: float = math.inf
+    reserve_kw: float = 0.0
+
+    def finite(self) -> "Capacity":
+        """The wire carries no infinity. A limit in kW equal to that in kVA is no limit."""
+        return (
+            self if self.kw < math.inf else Capacity(self.kva, self.reserve_kva, self.kva, self.reserve_kva)
+        )
 
     def in_kva_alone(self) -> tuple[float, float]:
         """A capacity and a reserve that keep to both limits, since no load's kW are more than its kVA."""
@@ -88,6 +96,18 @@ class Event(Struct, frozen=True, eq=False):
     limits: Capacity | None = None
 
 
+class Arm(Struct, frozen=True, eq=False):
+    """Asks for a table for each of `cases`: who, of those `present`, would stay on if that were the capacity."""
+
+    sequence: int
+    sent_ns: int
+    bids_id: int
+    time_s: float
+    cases: tuple[Capacity, ...]
+    present: Column
+    bids: BidSet | None = None
+
+
 class Ready(Struct, frozen=True, eq=False):
     """A network-aware controller wants connection points, and keeps the source within the full capacity."""
 
@@ -99,6 +119,7 @@ class Ready(Struct, frozen=True, eq=False):
     wants_present: bool = False
     knows_priority: bool = False
     wants_ids: bool = False
+    arms: bool = False
 
 
 class Curtailment(Struct, frozen=True, eq=False):
@@ -113,6 +134,15 @@ class Curtailment(Struct, frozen=True, eq=False):
     note: str = ""
 
 
+class Tables(Struct, frozen=True, eq=False):
+    """`stays` has a whole number for each bid, whose bit k is set if it stays on in case k."""
+
+    sequence: int
+    received_ns: int
+    ready_ns: int
+    stays: Column
+
+
 class Refusal(Struct, frozen=True, eq=False):
     sequence: int
     received_ns: int
@@ -121,6 +151,6 @@ class Refusal(Struct, frozen=True, eq=False):
     message: str
 
 
-Request = Hello | Bids | Event
-Reply = Ready | Curtailment | Refusal
+Request = Hello | Bids | Event | Arm
+Reply = Ready | Curtailment | Tables | Refusal
 Message = Request | Reply

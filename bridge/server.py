@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from time import perf_counter_ns
-from typing import NoReturn, Protocol, Self
+from typing import Any, NoReturn, Protocol, Self
 
 import zmq
 from msgspec.structs import astuple
@@ -16,6 +16,8 @@ from bridge.errors import BridgeError, ProtocolError, SetupError, VersionError
 from bridge.keys import secure_server
 from bridge.messages import (
     MAX_MESSAGE_BYTES,
+    MAX_TABLES,
+    Arm,
     Bids,
     BidSet,
     Capacity,
@@ -28,6 +30,7 @@ from bridge.messages import (
     Reason,
     Refusal,
     Reply,
+    Tables,
 )
 from bridge.transport import BUSY_POLL_MS, WAIT_SLICE_MS, busy_poll
 
@@ -50,7 +53,10 @@ class Outcome(Protocol):
 
 
 class Decider(Protocol):
-    """Holds one client's bids. A ValueError from either method blames the request."""
+    """Holds one client's bids. A ValueError from a method blames the request.
+
+    That of a server that `arms` also has `arm(request: Arm)`, which returns the column of a `Tables`.
+    """
 
     def bid(self, bids: BidSet, standing: bool) -> None: ...
     def decide(self, event: Event) -> Outcome: ...
@@ -90,6 +96,7 @@ class Server:
         wants_present: bool = False,
         knows_priority: bool = False,
         wants_ids: bool = False,
+        arms: bool = False,
         keys: Path | None = None,
         insecure: bool = False,
         limits: Limits | None = None,
@@ -97,7 +104,8 @@ class Server:
         endpoint = endpoint.replace("//localhost:", "//127.0.0.1:")
         check_exposure(endpoint, keys, insecure)
         self._new_decider = new_decider
-        self._traits = (name, network_aware, wants_present, knows_priority, wants_ids)
+        self._traits = (name, network_aware, wants_present, knows_priority, wants_ids, arms)
+        self._arms = arms
         self._limits = limits or Limits()
         self._clients: dict[bytes, _Standing] = {}
         self._authenticator = None
@@ -192,25 +200,38 @@ class Server:
                 )
             if request.limits is not None:
                 _check_limits(request.limits)
-            if request.bids is not None:
-                _check_present(request, len(request.bids.p_kw))
-                self._keep(client, request.bids_id, request.bids, received_ns, False)
-            standing = self._clients.get(client)
-            if standing is None or standing.bids_id != request.bids_id:
-                raise _Refused(Reason.UNKNOWN_BIDS, f"there are no bids with id {request.bids_id}: send them")
-            if request.present is not None:
-                _check_present(request, standing.count)
-            standing.heard_ns = received_ns
-            outcome = standing.decider.decide(request)
+            outcome = self._decider_for(client, request, received_ns).decide(request)
             return Curtailment(
                 request.sequence, received_ns, perf_counter_ns(), request.time_s,
                 outcome.served, outcome.utility, outcome.status, outcome.gap, outcome.note,
             )  # fmt: skip
+        if isinstance(request, Arm):
+            if not self._arms:
+                raise ProtocolError("this controller sends no tables")
+            if len(request.cases) > MAX_TABLES:
+                raise _Refused(Reason.TOO_LARGE, f"an Arm has at most {MAX_TABLES} cases")
+            for case in request.cases:
+                _check_limits(case)
+            decider: Any = self._decider_for(client, request, received_ns)
+            stays = decider.arm(request)
+            return Tables(request.sequence, received_ns, perf_counter_ns(), stays)
         if isinstance(request, Bids):
             self._keep(client, request.bids_id, request.bids, received_ns, True)
         elif not isinstance(request, Hello):
             raise ProtocolError(f"a {type(request).__name__} is a reply, not a request")
         return Ready(request.sequence, received_ns, perf_counter_ns(), *self._traits)
+
+    def _decider_for(self, client: bytes, request: Event | Arm, received_ns: int) -> Decider:
+        if request.bids is not None:
+            _check_present(request, len(request.bids.p_kw))
+            self._keep(client, request.bids_id, request.bids, received_ns, False)
+        standing = self._clients.get(client)
+        if standing is None or standing.bids_id != request.bids_id:
+            raise _Refused(Reason.UNKNOWN_BIDS, f"there are no bids with id {request.bids_id}: send them")
+        if request.present is not None:
+            _check_present(request, standing.count)
+        standing.heard_ns = received_ns
+        return standing.decider
 
     def _keep(self, client: bytes, bids_id: int, bids: BidSet, received_ns: int, standing: bool) -> None:
         count = len(bids.p_kw)
@@ -239,7 +260,7 @@ def _check_limits(limits: Capacity) -> None:
         raise ValueError(f"the limits must be finite and 0 or more, not {astuple(limits)}")
 
 
-def _check_present(event: Event, count: int) -> None:
+def _check_present(event: Event | Arm, count: int) -> None:
     if event.present is not None and len(event.present) != count:
         raise ValueError(f"present has {len(event.present):,} values for {count:,} bids")
 

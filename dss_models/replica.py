@@ -9,15 +9,20 @@ import numpy as np
 
 from dss_models.engine import Floats, Indices, Phasors
 from dss_models.feeder import Feeder
+from dss_models.generators import LEAST_VMIN_PU
+from dss_models.local import LocalUnits, Supply
+from dss_models.plant import judged_buses
 from dss_models.points import resolve
 from dss_models.radial import Tree, extract
 from dss_models.sensitivity import Meters, Reading
 from dss_models.solver import Positions, Solver
-from dss_models.wiring import GENERATORS
 
 _MOST_CANDIDATES = 4
 # Each step of a regulator has the whole matrix factorised again, which past this many nodes outweighs all else.
 _MANY_NODES = 2000
+# The way out of a sag is solved at so many voltages, and then nearer and nearer to where the current is highest.
+_CLIMB_STEPS, _CLIMB_HALVINGS, _CLIMB_ROOM = 6, 3, 1.01
+_LOWEST_KNEE_PU = 0.5
 
 
 class _Outcome(NamedTuple):
@@ -36,8 +41,7 @@ class Replica:
         network = feeder.network
         self.feeder, self.knee_pu = feeder, knee_pu
         self.points = resolve(network, feeder.name, points)
-        names = dict.fromkeys([*network.sites, *(point.connection.bus for point in self.points)])
-        self._judged = [network.buses[name] for name in names]
+        self._judged = judged_buses(feeder, self.points)
         self._solver = solver = Solver(feeder, self.points, self._judged, knee_pu, switching=controls)
         # Whether an answer depends on what the plant has been through.
         self.remembers = controls and solver.has_controls
@@ -47,14 +51,20 @@ class Replica:
             solver, self.points, self._judged, overload if network.source_count == 1 else math.inf
         )
         self.kinds = self._meters.kinds
-        self.generates = network.source_count > 1 or bool(solver.engine.elements("isource", *GENERATORS))
+        self._local = LocalUnits(solver.engine, feeder.script.mode, solver.dispatches)
+        self._kwh, self._time_s, self._supply = self._local.start_kwh, math.inf, self._local.as_modelled
+        self.generates = network.source_count > 1 or bool(self._local or solver.engine.elements("isource"))
+        # Whether balanced loads that fit the capacity can always climb out of a sag.
+        self.climbs_freely = (
+            solver.only_customers and overload * knee_pu > 1.01 and not solver.engine.elements("capacitor")
+        )
         self.slow_controls = self.remembers and solver.gauge.node_count > _MANY_NODES
         # Within `held`: whether the regulators have been to their place yet.
         self._placed: bool | None = None
         self._idle: _Outcome | None = None
         self._settled = b""
         self._kept = self._latest = _Outcome(b"", self.candidates)
-        self._tree: tuple[Positions, Tree] | None = None
+        self._tree: tuple[tuple[Positions, Supply], Tree] | None = None
 
     def solve(self, p_kw: Floats, q_kvar: Floats) -> Reading:
         """What the plant would settle at. The figures are the worst over `candidates`, which do not move."""
@@ -63,7 +73,7 @@ class Replica:
             return self._meters.read(solver.solve(p, q, hold=not solver.holds_over))
         readings, after = [], []
         for positions in self.candidates:
-            solver.place(positions)
+            solver.place(positions, self._supply)
             readings.append(self._meters.read(solver.solve(p, q)))
             after.append(solver.positions)
         self._latest = _Outcome(p + q, _distinct(after))
@@ -93,6 +103,55 @@ class Replica:
             nothing = np.zeros(len(self.points))
             self.solve(nothing, nothing)
             self._idle = self._latest
+
+    def present_kva(self, p_kw: Floats, q_kvar: Floats) -> float:
+        """The least capacity whose current limit admits this load, before any regulator moves."""
+        self._solver.place(self.candidates[0], self._supply)
+        state = self._solver.solve(p_kw.tobytes(), q_kvar.tobytes(), hold=not self._solver.holds_over)
+        return state.worst_amps * self._meters.kva_per_amp if state.solved else math.inf
+
+    def climbing_kva(self, p_kw: Floats, q_kvar: Floats) -> float:
+        """The least capacity whose current limit lets this load out of a sag. The regulators stay where they are."""
+        solver, powers = self._solver, (p_kw.tobytes(), q_kvar.tobytes())
+        nominal = solver.solve(*powers, hold=not solver.holds_over)
+        if not nominal.solved:
+            return math.inf
+
+        def amps(share: float) -> float:
+            solver.feed(min(share, 1.0) * solver.nominal_pu)
+            state = solver.solve(*powers, hold=True)
+            return state.worst_amps if state.solved else 0.0
+
+        knee_pu = min(solver.lowest_knee_pu, LEAST_VMIN_PU if self._local else 1.0)
+        lowest = min(max(knee_pu, _LOWEST_KNEE_PU) / nominal.v_max_pu, 1.0)
+        step = (1 - lowest) / _CLIMB_STEPS
+        peak = max(
+            (nominal.worst_amps, 1.0), *((amps(at := 1 - k * step), at) for k in range(1, _CLIMB_STEPS + 1))
+        )
+        for _ in range(_CLIMB_HALVINGS):
+            step /= 2
+            peak = max(peak, *((amps(share), share) for share in (peak[1] - step, peak[1] + step)))
+        solver.feed(solver.nominal_pu)
+        return peak[0] * _CLIMB_ROOM * self._meters.kva_per_amp
+
+    def reach(self, time_s: float, ahead_s: float) -> bool:
+        """Bring PV and storage to this time after midnight, at the least that they give for `ahead_s` from then.
+
+        Returns whether that changed their output.
+        """
+        local, solver, before = self._local, self._solver, self._supply
+        if not local:
+            return False
+        while self._kwh and self._time_s < time_s:
+            solver.place(solver.positions, local.supply(self._time_s, self._kwh))
+            storage_kw = solver.outputs.storage_kw()
+            step_s = min(
+                max(local.steady_s(self._time_s, self._kwh, storage_kw), 1e-3), time_s - self._time_s
+            )
+            self._kwh, self._time_s = local.drained(self._kwh, storage_kw, step_s), self._time_s + step_s
+        self._time_s, self._supply = time_s, local.supply(time_s, self._kwh, until_s=time_s + ahead_s)
+        solver.place(solver.positions, self._supply)
+        return self._supply != before
 
     def keep(self) -> None:
         """The latest solve is the decision so far. If the plant applies it, `settle` will need no solve."""
@@ -124,13 +183,13 @@ class Replica:
     def tree(self) -> Tree:
         """The single-phase equivalent at the first of `candidates`. Raises NotRadial."""
         solver, positions = self._solver, self.candidates[0]
-        if self._tree is None or self._tree[0] != positions:
+        if self._tree is None or self._tree[0] != (positions, self._supply):
             nothing = np.zeros(len(self.points)).tobytes()
-            solver.place(positions)
+            solver.place(positions, self._supply)
             idle = solver.solve(nothing, nothing, hold=True)
             judged = {bus.name for bus in self._judged}
             self._tree = (
-                positions,
+                (positions, self._supply),
                 extract(self.feeder, solver, idle, self.points, judged, self._meters.per_amp),
             )
         return self._tree[1]

@@ -18,14 +18,14 @@ from dss_models.state import State
 from dss_models.wiring import SOURCES
 
 SOURCE, VOLTAGE, LOADING = range(3)
-_POWER, _CURRENT, _FIRST_VOLTAGE = range(3)
+_POWER, _FIRST_CURRENT = range(2)
 _MOST_KEPT = 1024
 
 
 class Reading(NamedTuple):
     """The magnitudes of `values` are what is judged.
 
-    They are the source's kVA, the least capacity whose current limit admits its current, each applicable
+    They are the source's kVA, for each phase the least capacity whose current limit admits it, each applicable
     voltage in per unit, and each rated conductor's share of its rating. `figures` are the worst of them:
     kVA, minus the lowest voltage, the highest voltage, the loading, the kW and minus the kW.
     With no solution those are infinite.
@@ -56,10 +56,12 @@ class Meters:
         self.per_amp: dict[tuple[str, str], list[float]] = {}
         for (element, _), value in zip(ratings.conductors, ratings.per_amp.tolist(), strict=True):
             self.per_amp.setdefault((element.kind, element.name), []).append(value)
-        self.kinds = np.repeat([SOURCE, VOLTAGE, LOADING], [2, len(pairs), len(self._limited)]).astype(
-            np.int32
-        )
-        self._first_loading = _FIRST_VOLTAGE + len(pairs)
+        self._phases = solver.source.phases
+        self._first_voltage = _FIRST_CURRENT + self._phases
+        self.kinds = np.repeat(
+            [SOURCE, VOLTAGE, LOADING], [self._first_voltage, len(pairs), len(self._limited)]
+        ).astype(np.int32)
+        self._first_loading = self._first_voltage + len(pairs)
 
         self._sources = Batch(self._engine.elements(*SOURCES))
         self._source_nodes = np.concatenate([_nodes(source) for source in self._sources.elements])
@@ -70,8 +72,7 @@ class Meters:
             if source.kind == "vsource":
                 self._source_siemens[start:end, start:end] = source.admittance()
             start = end
-        self._phases = solver.source.phases
-        self._kva_per_amp = self._phases * solver.feeder.network.source_v / 1000 / overload
+        self.kva_per_amp = self._phases * solver.feeder.network.source_v / 1000 / overload
 
         coils = [
             [gauge.place(wired.bus, node) for node in coil] for wired, _ in points for coil in wired.coils()
@@ -87,29 +88,29 @@ class Meters:
         if not state.solved:
             return Reading(np.full(6, math.inf), values, volts)
         values[_POWER] = complex(state.source_kw, state.source_kvar)
-        values[_CURRENT] = state.mean_amps * self._kva_per_amp
-        values[_FIRST_VOLTAGE:split] = (volts[self._ends[0]] - volts[self._ends[1]]) * self._per_volt
+        first = self._first_voltage
+        values[_FIRST_CURRENT:first] = self._sources.currents()[: self._phases] * self.kva_per_amp
+        values[first:split] = (volts[self._ends[0]] - volts[self._ends[1]]) * self._per_volt
         if len(self._limited):
             values[split:] = self._ratings.loadings()[self._limited]
         sizes = np.abs(values)
-        v_pu = sizes[_FIRST_VOLTAGE:split]
-        figures = max(sizes[_POWER], sizes[_CURRENT]), -v_pu.min(), v_pu.max(), sizes[split:].max(initial=0.0)
+        v_pu = sizes[first:split]
+        figures = sizes[:first].max(), -v_pu.min(), v_pu.max(), sizes[split:].max(initial=0.0)
         return Reading(np.array([*figures, state.source_kw, -state.source_kw]), values, volts)
 
     def sensitivities(self, reading: Reading, watched: Indices) -> tuple[Phasors, Phasors]:
-        """To first order, and with every other load's current held. `watched` starts with the source's two."""
+        """To first order, and with every other load's current held. `watched` starts with the source's own."""
         volts, nodes, phases = reading.volts, self._source_nodes, self._phases
         amps = self._sources.currents().copy()
-        heading = np.exp(-1j * np.angle(amps[:phases]))
         if self._responses_at != self._solver.positions or len(self._responses) > _MOST_KEPT:
             self._responses, self._responses_at = {}, self._solver.positions
-        entries = watched[_FIRST_VOLTAGE:].tolist()
+        entries = watched[self._first_voltage :].tolist()
         for entry in entries:
             if entry not in self._responses:
                 self._responses[entry] = self._response(*self._weights(entry))
         responses = [
             self._response(nodes, amps.conj() / -1000),
-            self._response(nodes, np.einsum("i,ij", heading, self._source_siemens[:phases])),
+            *(self._response(nodes, row * self.kva_per_amp) for row in self._source_siemens[:phases]),
             *(self._responses[entry] for entry in entries),
             self._response(nodes, np.einsum("i,ij", volts[nodes].conj() / -1000, self._source_siemens)),
         ]
@@ -122,12 +123,11 @@ class Meters:
         whole = parts[:, :-1].copy()
         # d(V I*) has a part in the change of voltage, and one in the conjugate of the change of current.
         whole[:, _POWER] += parts[:, -1].conj()
-        whole[:, _CURRENT] = whole[:, _CURRENT].real * (self._kva_per_amp / self._phases)
         return whole
 
     def _weights(self, entry: int) -> tuple[Indices, Phasors]:
         if entry < self._first_loading:
-            place = entry - _FIRST_VOLTAGE
+            place = entry - self._first_voltage
             return self._ends[:, place], np.array([1, -1], np.complex128) * self._per_volt[place]
         place = self._limited[entry - self._first_loading]
         return _nodes(self._ratings.conductors[place][0]), self._ratings.weights(place)

@@ -10,7 +10,7 @@ from hil_rig.cli.output import say
 
 @overriding(
     "algorithm", "feeder", "v_min_pu", "v_max_pu", "controls", "knee_pu", "overload", "time_limit_s",
-    "switching_penalty", "busy_poll_ms", "keys",
+    "absorb_kw", "switching_penalty", "busy_poll_ms", "keys",
 )  # fmt: skip
 def controller(
     bind: Annotated[

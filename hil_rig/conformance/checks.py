@@ -9,13 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from bridge import BidSet, codec
+from bridge import BidSet, Capacity, codec
 from bridge.blocks import MAX_VALUES, encode_block
 from bridge.messages import VERSION, Event, Reason
-from hil_rig.conformance.probe import Fault, Probe
+from hil_rig.conformance.optional import pre_arm, priorities
+from hil_rig.conformance.probe import ROOMY_KVA, ROUNDING, Fault, Probe
 
-# Room for a feeder's own losses and other loads, and a demand that no feeder carries.
-ROOMY_KVA, HUGE_KW = 10_000.0, 1_000_000.0
+# A demand that no feeder carries.
+HUGE_KW = 1_000_000.0
 # The coarsest clock in common use, Windows', ticks every 15.6 ms.
 TICK_NS = 16_000_000
 ENVELOPE_BYTES = 40
@@ -112,6 +113,10 @@ def capacity(probe: Probe) -> None:
     probe.bid(probe.bid_set([3, 3], [4, 4], [1, 1]))
     probe.decide(9.99999)
     _unless_network_aware(probe)
+    limits = Capacity(100.0, 0.0, 6.0, 1.0)
+    served = probe.shares(replace(probe.next_event(*limits.in_kva_alone()), limits=limits))
+    if (p_kw := 3 * served.sum()) > 5 * (1 + ROUNDING):
+        raise Fault(f"it served {p_kw:g} kW on a capacity of 6 kW less a reserve of 1")
 
 
 def reserve(probe: Probe) -> None:
@@ -281,6 +286,8 @@ class Check(NamedTuple):
     wants: str
     # Whether the later checks mean nothing once this one has failed.
     essential: bool = False
+    # The trait without which it is left out.
+    trait: str = ""
 
     @property
     def name(self) -> str:
@@ -311,6 +318,8 @@ CHECKS = (
     Check(malformed, "malformed messages are refused with reason 1, and the bids stand"),
     Check(bad_values, "bad values are refused with reason 4, and the bids stand"),
     Check(other_version, "another version is refused with reason 2, naming both"),
+    Check(priorities, "a higher priority is served first, whatever its utility", trait="knows_priority"),
+    Check(pre_arm, "each table only sheds, and fits its capacity", trait="arms"),
     # These three judge all the replies so far.
     Check(one_reply, "each request gets exactly one reply"),
     Check(utility, "the utility claimed is the utility served"),

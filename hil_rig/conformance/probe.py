@@ -1,7 +1,7 @@
 """A plant that forgives nothing. `bridge.Client` would hide faults: it resends bids and drops stray replies."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,12 +12,27 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from bridge import BidSet, ProtocolError, codec
-from bridge.messages import Bids, Curtailment, Event, Hello, Ready, Reason, Refusal, Reply, Request
+from bridge.messages import (
+    Arm,
+    Bids,
+    Capacity,
+    Curtailment,
+    Event,
+    Hello,
+    Ready,
+    Reason,
+    Refusal,
+    Reply,
+    Request,
+    Tables,
+)
 from bridge.transport import Transport
 
 Shares = NDArray[np.float64]
-_Reply = TypeVar("_Reply", Ready, Curtailment, Refusal)
+_Reply = TypeVar("_Reply", Ready, Curtailment, Tables, Refusal)
 
+# Room for a feeder's own losses and other loads.
+ROOMY_KVA = 10_000.0
 # The protocol's allowance on the inequality.
 ROUNDING = 1e-9
 # A network-aware controller may count on generation that we cannot see, but no feeder has this much.
@@ -101,6 +116,22 @@ class Probe:
             self.sequence, perf_counter_ns(), bids_id, float(len(self.trial.stamps)),
             capacity_kva, reserve_kva, bids, present,
         )  # fmt: skip
+
+    def next_arm(self, cases: Sequence[Capacity], present: NDArray[np.bool_]) -> Arm:
+        self.sequence += 1
+        finite = tuple(case.finite() for case in cases)
+        return Arm(
+            self.sequence, perf_counter_ns(), self.bids_id, float(len(self.trial.stamps)), finite, present
+        )
+
+    def tables(self, cases: Sequence[Capacity], present: NDArray[np.bool_]) -> list[NDArray[np.bool_]]:
+        stays = self._ask(self.next_arm(cases, present), Tables, "an Arm").stays.astype(np.float64)
+        if (
+            len(stays) != len(present)
+            or not ((stays >= 0) & (stays < 2 ** len(cases)) & (stays % 1 == 0)).all()
+        ):
+            raise Fault(f"its tables are not {len(present)} whole numbers of {len(cases)} bits, one a bid")
+        return [stays.astype(np.int64) >> bit & 1 == 1 for bit in range(len(cases))]
 
     def hello(self) -> Ready:
         return self._ask(self.next_hello(), Ready, "a Hello")

@@ -25,6 +25,8 @@ def run_checks(trial: Trial) -> Iterator[Finding]:
     with closing(Probe(trial)) as probe:
         obstacle = ""
         for check in CHECKS:
+            if check.trait and not getattr(trial.traits, check.trait):
+                continue
             if obstacle:
                 yield Finding(check.name, check.wants, None, obstacle)
                 continue

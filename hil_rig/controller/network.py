@@ -14,6 +14,7 @@ from hil_rig.curtailment.network.gra_pf import agree
 from hil_rig.curtailment.network.limits import Network
 from hil_rig.curtailment.network.sweep import Sweep
 from hil_rig.errors import InputError
+from hil_rig.scenario.bidding import seconds_after_midnight
 from hil_rig.scenario.customers import Customers
 from hil_rig.scenario.feeder import open_feeder, point_refused
 
@@ -32,7 +33,7 @@ def warm_networks(settings: ControllerSettings, options: Options) -> Callable[[t
         except ModelError as error:
             raise InputError(str(error)) from None
 
-    if settings.algorithm == "opf":
+    if settings.algorithm == "opf" and sum(bool(island.sources) for island in feeder.islands) <= 1:
         network_at([load.point for load in feeder.loads])
     # A decision on any feeder can take either of gra-pf's paths.
     small = _copy(open_feeder("canadian-4bus"), ["b1"], _USUAL)
@@ -62,8 +63,9 @@ def _copy(feeder: Feeder, points: Sequence[str], settings: ControllerSettings) -
     replica = Replica(
         feeder, points, controls=settings.controls, overload=settings.overload, knee_pu=settings.knee_pu
     )
+    replica.reach(seconds_after_midnight(settings.start_time), 0.0)
     replica.rehearse()
-    network = Network(replica, len(points), settings.v_min_pu, settings.v_max_pu)
+    network = Network(replica, len(points), settings.v_min_pu, settings.v_max_pu, settings.absorb_kw or 0.0)
     try:
         tree = replica.tree()
     except NotRadial as error:

@@ -1,6 +1,7 @@
 """The controller process: an algorithm behind the bridge's server."""
 
 import gc
+import math
 import os
 import sys
 from collections.abc import Callable
@@ -12,13 +13,14 @@ import msgspec
 
 from bridge import BidSet, BridgeError
 from bridge.children import exit_with_parent
-from bridge.messages import Event
+from bridge.messages import Arm, Column, Event
 from bridge.server import Limits, Server
 from hil_rig.controller.settings import ControllerSettings, Started
 from hil_rig.curtailment import Bids, Curtailer, Options, Result, warm_up
 from hil_rig.curtailment.registry import lookup
 from hil_rig.errors import InputError, RigError
 from hil_rig.heap import freed_memory_kept
+from hil_rig.scenario.bidding import seconds_after_midnight
 
 if TYPE_CHECKING:
     from hil_rig.curtailment.network.limits import Network
@@ -29,8 +31,12 @@ NetworkAt = Callable[[tuple[str, ...]], "Network"]
 class _Decider:
     """One client's bids, and for a network algorithm its own copy of the network."""
 
-    def __init__(self, algorithm: str, options: Options, network_at: NetworkAt | None) -> None:
-        self._algorithm = algorithm
+    def __init__(self, settings: ControllerSettings, options: Options, network_at: NetworkAt | None) -> None:
+        self._algorithm = algorithm = settings.algorithm
+        self._start_s, self._interval_s = (
+            seconds_after_midnight(settings.start_time),
+            settings.interval_s or 0.0,
+        )
         self._options = options
         self._network_at = network_at
         self._points: tuple[str, ...] | None = None
@@ -59,9 +65,8 @@ class _Decider:
 
     def decide(self, event: Event) -> Result:
         assert self._curtailer is not None
-        bids = self._curtailer.bids
-        if self._network and bids is not None and bids.point is not None:
-            self._network.follow(bids.p_kw, bids.q_kvar, bids.point, event.present)
+        if self._network:
+            self._follow(event)
         # With everyone off there is no state worth keeping, and a penalty could keep the island dark.
         present = event.present if event.present is not None and event.present.any() else None
         if (limits := event.limits) is None:
@@ -70,6 +75,26 @@ class _Decider:
             limits.kva, limits.reserve_kva, present,
             capacity_kw=limits.kw, reserve_kw=limits.reserve_kw, time_s=event.time_s,
         )  # fmt: skip
+
+    def arm(self, request: Arm) -> Column:
+        assert self._curtailer is not None
+        self._follow(request)
+        cases = [(case.kva, case.reserve_kva, case.kw, case.reserve_kw) for case in request.cases]
+        return self._curtailer.tables(cases, request.present, request.time_s)
+
+    def _follow(self, request: Event | Arm) -> None:
+        bids = self._curtailer.bids if self._curtailer else None
+        if self._network and bids is not None and bids.point is not None:
+            self._network.follow(bids.p_kw, bids.q_kvar, bids.point, request.present)
+            load = None if request.present is None else self._network.load(bids, request.present != 0)
+            capacity_kva = (
+                math.inf
+                if isinstance(request, Arm)
+                else request.limits.kva
+                if request.limits
+                else request.capacity_kva
+            )
+            self._network.meet(self._start_s + request.time_s, self._interval_s, load, capacity_kva)
 
 
 def warm_server(
@@ -90,13 +115,14 @@ def warm_server(
         warm_up(settings.algorithm, options)
     wants_context = not needs_network and Curtailer(settings.algorithm, options).wants_context
     return Server(
-        lambda: _Decider(settings.algorithm, options, network_at),
+        lambda: _Decider(settings, options, network_at),
         settings.endpoint,
         name=settings.algorithm,
         network_aware=needs_network,
         wants_present=needs_network or wants_context or settings.switching_penalty > 0,
         knows_priority=True,
         wants_ids=wants_context,
+        arms=True,
         keys=keys,
         insecure=insecure,
         limits=limits,

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from hil_rig.arrays import Flags, Floats, Indices, compiled
 from hil_rig.curtailment.options import Rank
-from hil_rig.curtailment.sorting import Keys, sort_bids
+from hil_rig.curtailment.sorting import Keys, keep_order, sort_bids
 from hil_rig.curtailment.stack import END, Stack, sort_tiers, stack_of
 from hil_rig.errors import InputError
 
@@ -141,6 +141,19 @@ class Bids:
             )
             tiers.append(Tier(rows, bids, complex(p_kw, q_kvar), utility))
         return tiers
+
+    def among(self, rows: Indices, rank: int | None) -> "Bids":
+        """Those rows, which must rise, as bids of their own. They keep this order if it has been worked out."""
+        part = Bids(
+            *self.columns.take(rows, axis=1),
+            critical=None if self.critical is None else self.critical[rows],
+            point=None if self.point is None else self.point[rows],
+            priority=None if self.priority is None else self.priority[rows],
+        )
+        if rank in self.ranked and rank is not None:
+            part.ranked[rank] = ranked = Ranked(np.empty(len(rows), np.int32), np.empty_like(part.columns))
+            keep_order(*self.ranked[rank], rows, *ranked)
+        return part
 
     def stack(self, rank: int) -> Stack:
         assert self.level is not None

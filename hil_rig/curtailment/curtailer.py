@@ -1,13 +1,15 @@
 """The ways in: `curtail` for one decision, `Curtailer` for a series of events."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
+from hil_rig.arrays import Flags, compiled
 from hil_rig.curtailment.bids import LARGEST, Bids, as_column, as_flags, as_kva, as_kw
 from hil_rig.curtailment.context import Context
 from hil_rig.curtailment.options import Options
@@ -15,6 +17,9 @@ from hil_rig.curtailment.registry import Algorithm, Decide, lookup
 from hil_rig.curtailment.result import Result
 from hil_rig.curtailment.user_function import UserFunction
 from hil_rig.errors import InputError
+
+# The kVA, their reserve, the kW, and their reserve.
+Case = tuple[float, float, float, float]
 
 DEFAULTS = Options()
 _loaded: dict[str, tuple[Algorithm, Decide]] = {}
@@ -100,6 +105,36 @@ class Curtailer:
         result.capacity_kw = limit_kw
         return result
 
+    def tables(self, cases: Sequence[Case], present: ArrayLike, time_s: float = 0.0) -> NDArray[np.uint32]:
+        """For each bid, a bit for each of up to 32 cases: whether it would stay on. A table only sheds.
+
+        A user's function sees every bid, as ever, and those of its choice who are not on stay off.
+        """
+        if (bids := self.bids) is None:
+            raise InputError("there are no bids to decide on: send bids first")
+        on = as_flags("present", present, len(bids))
+        rows, curtailer = np.flatnonzero(on).astype(np.int32), copy(self)
+        curtailer._options = replace(
+            self._options, switching_penalty=0.0, time_limit_s=self._options.time_limit_s / max(len(cases), 1)
+        )
+        whole = self._entry.users_own or len(rows) == len(bids)
+        if not whole:
+            curtailer.bids = bids.among(rows, self._entry.rank)
+        assert curtailer.bids is not None
+        if self._entry.rank is not None:
+            curtailer.bids.sort(self._entry.rank)
+        bits = np.zeros(len(curtailer.bids), np.uint32)
+        for bit, (kva, reserve_kva, kw, reserve_kw) in enumerate(cases):
+            binds = kw < kva or kw - reserve_kw < kva - reserve_kva
+            served = curtailer.decide(
+                kva, reserve_kva, on if whole else None,
+                capacity_kw=kw if binds else None, reserve_kw=reserve_kw, time_s=time_s, arming=True,
+            ).served  # fmt: skip
+            _set_bit(bits, served if served.dtype.kind == "b" else served >= 1, bit)
+        stays = np.zeros(len(bids), np.uint32)
+        stays[rows] = bits[rows] if whole else bits
+        return stays
+
     def _decide_with_penalty(
         self, bids: Bids, capacity_kva: float, present: ArrayLike, options: Options
     ) -> Result:
@@ -126,6 +161,12 @@ class Curtailer:
         served[rows] = choice.served
         totals = choice.p_kw, choice.q_kvar, float((bids.utility * served).sum())
         return Result(bids, capacity_kva, served, choice.status, choice.gap, choice.note, totals)
+
+
+@compiled
+def _set_bit(bits: NDArray[np.uint32], served: Flags, bit: int) -> None:
+    for row in range(len(bits)):
+        bits[row] |= np.uint32(served[row]) << np.uint32(bit)
 
 
 def _context(
@@ -190,5 +231,9 @@ def warm_up(algorithm: str = "gra", options: Options = DEFAULTS) -> None:
         if not users_own:
             curtailer.bid(bids, standing)
             curtailer.decide(6.0, capacity_kw=capacity_kw)
+    _set_bit(np.zeros(3, np.uint32), np.ones(3, np.bool_), 0)
+    if not users_own:
+        curtailer.bid(Bids(*columns, point=[0, 0, 0]), True)
+        curtailer.tables([], [1, 1, 0])
     if curtailer._entry.divisible:  # `elastic` falls back on GRA.
         warm_up("gra")

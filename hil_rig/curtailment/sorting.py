@@ -102,3 +102,19 @@ def sort_bids(columns: Floats, rank: int, order: Indices, ranked: Floats) -> Non
     for column in range(3):
         for k in range(len(order)):
             ranked[column, k] = columns[column, np.uint32(order[k])]
+
+
+@compiled
+def keep_order(order: Indices, ranked: Floats, rows: Indices, kept_order: Indices, kept: Floats) -> None:
+    """What `sort_bids` would give for some rows alone, from what it gave for all."""
+    place = np.full(len(order), -1, np.int32)
+    for k in range(len(rows)):
+        place[np.uint32(rows[k])] = k
+    count = 0
+    for k in range(len(order)):
+        if count < len(rows):  # Written whether or not it is kept: that branch could not be predicted.
+            row, at = place[np.uint32(order[k])], np.uint32(count)
+            kept_order[at] = row
+            for column in range(3):
+                kept[column, at] = ranked[column, k]
+            count += row >= 0

@@ -9,9 +9,10 @@ from contextlib import contextmanager
 
 import numpy as np
 import zmq
+from msgspec.structs import replace
 
 from bridge import ProtocolError, VersionError, codec
-from bridge.messages import Bids, Curtailment, Event, Ready, Refusal
+from bridge.messages import Arm, Bids, Curtailment, Event, Ready, Refusal, Tables
 from tests.support import COMMAND, ROOT, lacking, program
 
 EXAMPLES = ROOT / "docs" / "examples"
@@ -124,6 +125,35 @@ class Sound:
 
     def frames(self, identity, frame):
         return [codec.encode(self.reply(identity, frame))]
+
+
+class Arming(Sound):
+    """It knows priorities and sends tables too."""
+
+    def valid(self, request):
+        priority = getattr(getattr(request, "bids", None), "priority", None)
+        return super().valid(request) and (priority is None or ((priority >= 1) & (priority % 1 == 0)).all())
+
+    def order(self, bids):
+        return super().order(bids) if bids.priority is None else np.argsort(bids.priority, kind="stable")
+
+    def table(self, bids, case, present):
+        limit_kva = min(case.kva - case.reserve_kva, case.kw - case.reserve_kw)
+        return self.choose(replace(bids, p_kw=np.where(present, bids.p_kw, 1e99)), limit_kva)
+
+    def reply(self, identity, frame):
+        reply = super().reply(identity, frame)
+        if not isinstance(reply, Ready):
+            return reply
+        if not isinstance(request := self.decode(frame), Arm):
+            return replace(reply, knows_priority=True, arms=True)
+        bids_id, bids = self.standing[identity]
+        if bids_id != request.bids_id or request.cases[0].kva < 0:
+            return self.refusal(request.sequence, 4 if bids_id == request.bids_id else 3, "no tables")
+        stays = sum(
+            self.table(bids, case, request.present) * 2**bit for bit, case in enumerate(request.cases)
+        )
+        return Tables(request.sequence, reply.received_ns, self.now_ns(), stays)
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from bridge.messages import Bids
 from hil_rig.conformance.checks import CHECKS
 from hil_rig.conformance.probe import Trial
 from hil_rig.conformance.runner import run_checks
-from tests.conformance.controllers import Sound, in_thread
+from tests.conformance.controllers import Arming, Sound, in_thread
 
 WRONG = []
 
@@ -49,6 +49,35 @@ class SpeaksVersion2(Sound):
 class Echoes(Sound):
     def frames(self, identity, frame):
         return [frame]
+
+
+@fails("capacity", "6 kW on a capacity of 6 kW less a reserve of 1")
+class ReadsOnlyTheKvaOfBothLimits(Sound):
+    def limit(self, event):
+        return event.limits.kva if event.limits else super().limit(event)
+
+
+@fails("priorities", "shed priority 2, which fits")
+class ClaimsPrioritiesAndIgnoresThem(Arming):
+    order = Sound.order
+
+
+@fails("pre-arm", "a table only sheds")
+class TablesRestoreLoad(Arming):
+    def table(self, bids, case, present):
+        return super().table(bids, case, present + 1)
+
+
+@fails("pre-arm", "less a reserve of 20")
+class TablesIgnoreTheReserve(Arming):
+    def table(self, bids, case, present):
+        return super().table(bids, replace(case, reserve_kva=0, reserve_kw=0), present)
+
+
+@fails("pre-arm", "its last table sheds")
+class TablesShedEveryone(Arming):
+    def table(self, bids, case, present):
+        return 0 * present
 
 
 @fails("sequence", "under number 7")
@@ -264,7 +293,9 @@ def test_every_check_is_seen_to_fail():
 
 
 def test_the_controller_that_they_derive_from_passes_every_check():
-    assert len(named(findings_of(Sound()), "pass")) == len(CHECKS)
+    assert len(named(findings_of(Arming()), "pass")) == len(CHECKS)
+    plain = findings_of(Sound())
+    assert named(plain, "pass") == set(plain) == {check.name for check in CHECKS} - {"priorities", "pre-arm"}
 
 
 def test_a_controller_that_dies_is_not_waited_for_again():

@@ -11,8 +11,11 @@ import helics
 import numpy as np
 import pytest
 
+from bridge import Client
 from hil_rig import load_run
-from tests.conformance.controllers import EXAMPLES, Sound, in_thread, ours
+from hil_rig.conformance.probe import Trial
+from hil_rig.conformance.runner import run_checks
+from tests.conformance.controllers import EXAMPLES, Sound, in_thread, ours, serving
 from tests.support import hil_rig
 
 # The examples' four customers draw 1,000 kW and 310 kvar. GRA's order is the third, first, second, fourth.
@@ -31,6 +34,17 @@ def simulate(endpoint, out):
     done = subprocess.run(command, capture_output=True, text=True, timeout=240)
     assert done.returncode == 0, done.stderr
     return done.stdout, load_run(out)
+
+
+def test_the_controller_of_ten_lines_passes_every_check_and_keeps_to_priorities_and_kw():
+    source = EXAMPLES / "own_controller.py"
+    assert len([line for line in source.read_text().splitlines()[1:] if line]) == 10
+    with serving(sys.executable, source) as endpoint, Client(endpoint, 30) as client:
+        findings = list(run_checks(Trial(endpoint, None, "", 30.0, "")))
+        client.bid([3, 3, 3], [4, 4, 4], [9, 5, 1], priority=[2, 2, 1])
+        assert client.decide(100, capacity_kw=6).served.tolist() == [True, False, True]
+    assert "pre-arm" in [each.name for each in findings]
+    assert [each for each in findings if each.verdict != "pass"] == []
 
 
 def test_the_simulator_has_20_lines():

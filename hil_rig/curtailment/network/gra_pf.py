@@ -2,18 +2,26 @@
 
 import numpy as np
 
-from hil_rig.arrays import Flags, Floats, Indices
+from hil_rig.arrays import Flags, Floats
 from hil_rig.curtailment.bids import Bids
-from hil_rig.curtailment.network.limits import BACK, KVA, KW, LOADING, Network
+from hil_rig.curtailment.network.choice import choose, in_order
+from hil_rig.curtailment.network.limits import BACK, HIGH, KVA, KW, LOADING, Network
 from hil_rig.curtailment.network.rescue import CORE, rescue
 from hil_rig.curtailment.network.screen import MOST_SOLVES, Screen
 from hil_rig.curtailment.network.sweep import Sweep
 from hil_rig.curtailment.options import Options
 from hil_rig.curtailment.result import Result
 
-# A search with the regulators held leaves this share of each limit free, for where they will then go.
-HELD_MARGIN = 4e-3
+# Regulators that take their time can come to rest a step from where a solve puts them. This share of each limit is
+# left free for that, and this much more by a search that holds them still.
+TAP_ROOM, HELD_ROOM = 5e-3, 4e-3
 HELD_SEARCHES = 3
+CLIMBS = 6
+# The kW to shed for each kVA that the climb lacks.
+CLIMB_STEP = 0.9
+
+# A set, its figures from a full solve, and a note.
+Found = tuple[Flags, Floats, str]
 
 
 def gra_pf(bids: Bids, capacity_kva: float, options: Options) -> Result:
@@ -28,34 +36,44 @@ def gra_pf(bids: Bids, capacity_kva: float, options: Options) -> Result:
 def decide_within(bids: Bids, capacity_kva: float, options: Options) -> tuple[Result, Floats]:
     """The decision, and the limits that it was made for: where power must flow back, they let it."""
     network: Network = options.network
-    stated = limits = network.limits(capacity_kva, options.capacity_kw)
-    served, figures, note = _search(network, bids, limits)
-    if not (figures <= limits).all() and network.flow.generates and limits[BACK] < limits[KVA]:
-        limits = np.where(np.arange(len(limits)) == BACK, np.inf, limits)
-        served, figures, note = _search(network, bids, limits)
+    stated = allowed = network.limits(capacity_kva, options.capacity_kw)
+    climb_kva = capacity_kva if network.sags(capacity_kva) else np.inf
+    while True:
+        limits = _with_room(allowed, TAP_ROOM if network.flow.remembers else 0.0)
+        served, figures, note = _search(network, bids, limits, climb_kva)
+        if (
+            not (figures <= allowed).all()
+            and (figures <= _with_room(allowed, -3 * TAP_ROOM)).all()
+            and limits is not allowed
+        ):
+            served, figures, note = _search(network, bids, limits := allowed, climb_kva)
+        if (figures <= allowed).all() or not allowed[BACK] < allowed[KVA]:
+            break
+        allowed = np.where(np.arange(len(allowed)) == BACK, np.inf, allowed)
     if (figures <= stated).all():
         return Result(bids, capacity_kva, served, note=note), limits
     violations = network.violations(figures, capacity_kva, options.capacity_kw)
-    if (figures <= limits).all():
+    if (figures <= allowed).all():
         return Result(bids, capacity_kva, served, note=violations), limits
-    return Result(
-        bids, capacity_kva, served, "infeasible", note=f"no feasible set was found: {violations}"
-    ), limits
+    note = f"no feasible set was found: {violations}"
+    return Result(bids, capacity_kva, served, "infeasible", note=note), limits
 
 
-def _search(network: Network, bids: Bids, limits: Floats) -> tuple[Flags, Floats, str]:
-    """The set, its figures from a full solve, and a note."""
-    if network.swept is not None:
-        served, swept = _choose(Sweep(network, network.swept, bids, limits), bids, limits)
-        figures = network.solve(bids, served).figures
-        # They part where a load that is no customer leaves its range of constant power.
-        if agree(swept, figures) and (figures <= limits).all() == (swept <= limits).all():
-            return *_rescued(network, bids, limits, served, figures), ""
+def _with_room(limits: Floats, share: float) -> Floats:
+    """Regulators work to keep the highest voltage down, and no choice of load does, so that limit stays."""
+    if not share:
+        return limits
+    tighter: Floats = limits * (1 - share * np.sign(limits))
+    tighter[HIGH] = limits[HIGH]
+    return tighter
+
+
+def _search(network: Network, bids: Bids, limits: Floats, climb_kva: float) -> Found:
     if network.flow.slow_controls:
-        aim = np.where(np.isfinite(limits), limits * (1 - HELD_MARGIN * np.sign(limits)), limits)
+        aim = _with_room(limits, HELD_ROOM)
         for attempt in range(HELD_SEARCHES):
             with network.flow.held(where_they_are=attempt > 0):
-                served, held, note = _screened(network, bids, aim)
+                served, held, note = _climbing(network, bids, aim, climb_kva)
             figures = network.solve(bids, served).figures
             network.flow.keep()
             # Regulators can mend a voltage, but not a source that is too small.
@@ -63,12 +81,41 @@ def _search(network: Network, bids: Bids, limits: Floats) -> tuple[Flags, Floats
                 KVA
             ]:
                 return served, figures, note
-    return _screened(network, bids, limits)
+    return _climbing(network, bids, limits, climb_kva)
 
 
-def _screened(network: Network, bids: Bids, limits: Floats) -> tuple[Flags, Floats, str]:
+def _climbing(network: Network, bids: Bids, limits: Floats, climb_kva: float) -> Found:
+    """A set that the current limit of `climb_kva` lets out of a sag, if there is one.
+
+    Loads of constant power draw more current on the way up than at the top, so the limits are lowered in proportion.
+    """
+    found = first = _settled(network, bids, limits)
+    if climb_kva == np.inf:
+        return first
+    limits = limits.copy()
+    for _ in range(CLIMBS):
+        served, figures, _ = found
+        if not (figures <= limits).all():
+            break
+        if (needed_kva := network.flow.climbing_kva(*network.load(bids, served))) <= climb_kva:
+            return found
+        if network.flow.generates:  # What cancels at the top need not lower down, so only less load helps.
+            limits[KW] = figures[KW] - max(CLIMB_STEP * (needed_kva - climb_kva), 0.01 * climb_kva)
+        else:
+            limits[KVA] = figures[KVA] * climb_kva / needed_kva * (1 - TAP_ROOM)
+        found = _settled(network, bids, limits)
+    return *first[:2], "no set was found with which the voltage is sure to climb out of the sag"
+
+
+def _settled(network: Network, bids: Bids, limits: Floats) -> Found:
+    if network.swept is not None:
+        served, swept = choose(Sweep(network, network.swept, bids, limits), bids, limits)
+        figures = network.solve(bids, served).figures
+        # They part where a load that is no customer leaves its range of constant power.
+        if agree(swept, figures) and (figures <= limits).all() == (swept <= limits).all():
+            return *_rescued(network, bids, limits, served, figures), ""
     screen = Screen(network, bids, limits)
-    served, figures = _rescued(network, bids, limits, *_choose(screen, bids, limits))
+    served, figures = _rescued(network, bids, limits, *choose(screen, bids, limits))
     note = f"the search ended after {MOST_SOLVES} power flows, so more customers may fit"
     return served, figures, note if screen.cut_short else ""
 
@@ -97,70 +144,3 @@ def _rescued(
     if found is None:
         return served, figures
     return in_order(screen, bids, limits, found, screen.fill(bids.order(), found))
-
-
-def _choose(search: Sweep | Screen, bids: Bids, limits: Floats) -> tuple[Flags, Floats]:
-    order, (*higher, last) = bids.order(), bids.tier_rows
-    served = np.zeros(len(bids), np.bool_)
-    if higher and (search.figures(first := _flags(bids, higher[0])) <= limits).all():
-        served |= first
-    figures = search.fill(order, served)
-    above = np.zeros(len(bids), np.bool_)
-    for rows in higher:
-        if not served[rows].all():
-            if one := _best_single(search, bids, _flags(bids, rows), above, served, limits):
-                served = one[0]
-                figures = search.fill(order, served)
-            break
-        above[rows] = True
-    served, figures = in_order(search, bids, limits, served, figures)
-    others = _flags(bids, last)
-    # A feasible set is better than an infeasible one, whatever they are worth.
-    rival = served if (figures <= limits).all() else None
-    return _best_single(search, bids, others, served & ~others, rival, limits) or (served, figures)
-
-
-def in_order(
-    search: Sweep | Screen, bids: Bids, limits: Floats, served: Flags, figures: Floats
-) -> tuple[Flags, Floats]:
-    """Give each tier's refused customers another turn, with no lower tier on.
-
-    One may have been refused before others of its tier made room for it, as a leading load does for a lagging.
-    """
-    if bids.level is None:
-        return served, figures
-    order, level = bids.order(), bids.level
-    for rows in bids.tier_rows:
-        tier = level[rows[0]]
-        if not served[level > tier].any():
-            break
-        trial, own = served & (level <= tier), order[level[order] == tier]
-        count, gained = np.count_nonzero(trial), False
-        while not trial[rows].all():
-            search.fill(own, trial)
-            if count == (count := np.count_nonzero(trial)):
-                break
-            gained = True
-        if gained and ((filled := search.fill(order[level[order] > tier], trial)) <= limits).all():
-            served, figures = trial, filled
-    return served, figures
-
-
-def _flags(bids: Bids, rows: Indices) -> Flags:
-    flags = np.zeros(len(bids), np.bool_)
-    flags[rows] = True
-    return flags
-
-
-def _best_single(
-    search: Sweep | Screen, bids: Bids, tier: Flags, base: Flags, rival: Flags | None, limits: Floats
-) -> tuple[Flags, Floats] | None:
-    """`base` and the most valuable of `tier` who fits on it, if that one is worth more than `rival` has of it."""
-    utility = bids.utility
-    to_beat = -1.0 if rival is None else np.einsum("k,k", utility, rival & tier)
-    rows = np.flatnonzero(tier & (utility > to_beat))
-    if not len(rows):
-        return None
-    served = base.copy()
-    figures = search.add_first(rows[np.argsort(-utility[rows], kind="stable")].astype(np.int32), served)
-    return (served, figures) if (served & tier).any() and (figures <= limits).all() else None

@@ -24,6 +24,8 @@ KVA, LOW, HIGH, LOADING, KW, BACK = range(FIGURES)
 MARGIN = 2e-6
 # Solver noise on an empty feeder. Half of what the plant allows at zero capacity.
 LEAST_KVA = 5e-4
+# A sag that lasts longer has tripped under any category. Local generation is counted on for at least as long.
+LONGEST_SAG_S = 21.0
 
 
 class Reading(Protocol):
@@ -48,17 +50,22 @@ class Tree(Protocol):
 class PowerFlow(Protocol):
     """`dss_models.replica.Replica` is one. Loads are given as a value a connection point."""
 
-    # For each of a reading's values: 0 for the source (the first two), 1 for a voltage, 2 for a loading.
+    # For each of a reading's values: 0 for the source (its power, then each phase's current),
+    # 1 for a voltage, 2 for a loading.
     kinds: Indices
     knee_pu: float
     remembers: bool
     # Whether it has generation of its own, and whether moving its regulators costs tens of power flows.
     generates: bool
     slow_controls: bool
+    climbs_freely: bool
 
     def solve(self, p_kw: Floats, q_kvar: Floats) -> Reading: ...
     def sensitivities(self, reading: Any, watched: NDArray[np.intp]) -> tuple[Phasors, Phasors]: ...
     def held(self, where_they_are: bool) -> AbstractContextManager[None]: ...
+    def present_kva(self, p_kw: Floats, q_kvar: Floats) -> float: ...
+    def climbing_kva(self, p_kw: Floats, q_kvar: Floats) -> float: ...
+    def reach(self, time_s: float, ahead_s: float) -> bool: ...
     def keep(self) -> None: ...
     def settle(self, p_kw: Floats, q_kvar: Floats) -> None: ...
     def suppose(self, loads: Sequence[Floats]) -> None: ...
@@ -77,6 +84,9 @@ class Network:
         # Why `flow` has no tree, if it has none.
         self.not_radial = ""
         self._last_bids: tuple[Floats, Floats, Indices] | None = None
+        # The capacity below which the load that is on sags, and until when an earlier sag may last.
+        self._sags_below_kva, self._sagging, self._sag_ends_s = 0.0, False, -math.inf
+        self._time_s: float | None = None
 
     def limits(self, capacity_kva: float, capacity_kw: float = math.inf) -> Floats:
         back_kw = self.absorb_kw if self.flow.generates else math.inf
@@ -100,6 +110,28 @@ class Network:
     def solve(self, bids: Bids, served: Flags) -> Reading:
         p_kw, q_kvar = self.load(bids, served)
         return self.flow.solve(p_kw, q_kvar)
+
+    def sags(self, capacity_kva: float) -> bool:
+        """Whether a decision for this capacity must lift the voltage out of a sag."""
+        return self._sagging or capacity_kva < self._sags_below_kva
+
+    def meet(
+        self, time_s: float, interval_s: float, load: Floats | None, capacity_kva: float = math.inf
+    ) -> None:
+        """After `follow`: it is `time_s` after midnight, and `load` is on. Events are `interval_s` apart, if known."""
+        if time_s != self._time_s:
+            ahead_s = max(
+                interval_s or (0.0 if self._time_s is None else time_s - self._time_s), LONGEST_SAG_S
+            )
+            self._time_s = time_s
+            if self.flow.reach(time_s, ahead_s) and self.swept is not None:
+                self.swept = self.flow.tree()
+        if load is None or (self.swept is not None and self.flow.climbs_freely):
+            return
+        self._sags_below_kva = self.flow.present_kva(*load)
+        if capacity_kva < self._sags_below_kva:
+            self._sag_ends_s = time_s + LONGEST_SAG_S
+        self._sagging = time_s < self._sag_ends_s
 
     def follow(self, p_kw: Floats, q_kvar: Floats, point: Indices, present: Served | None) -> None:
         """Before each decision: move regulators and capacitors as the plant's moved. `present` is who is on."""

@@ -9,7 +9,8 @@ from pyscipopt import Model, quicksum
 from hil_rig.arrays import Flags, Floats
 from hil_rig.curtailment.bids import Bids
 from hil_rig.curtailment.exact import SCALE, TOLERANCE, _judged
-from hil_rig.curtailment.network.gra_pf import agree, decide_within, in_order
+from hil_rig.curtailment.network.choice import in_order
+from hil_rig.curtailment.network.gra_pf import agree, decide_within
 from hil_rig.curtailment.network.limits import BACK, HIGH, KVA, KW, LOADING, LOW, MARGIN, Network, Tree
 from hil_rig.curtailment.network.screen import Screen
 from hil_rig.curtailment.network.sweep import Sweep
@@ -45,6 +46,13 @@ def opf(bids: Bids, capacity_kva: float, options: Options) -> OpfResult:
     if network.not_radial:
         raise InputError(network.not_radial)
     start, limits = decide_within(bids, capacity_kva, options)
+    if network.sags(capacity_kva) and start.status != "infeasible" and start.served.any():
+        # The program knows no sag, so its source is held to what the climb leaves of it for gra-pf's set.
+        needed_kva = network.flow.climbing_kva(*network.load(bids, start.served))
+        limits = limits.copy()
+        limits[KVA] = min(
+            limits[KVA], network.solve(bids, start.served).figures[KVA] * max(capacity_kva / needed_kva, 1.0)
+        )
     search = _Search(network, bids, (capacity_kva, options.capacity_kw), start, limits)
     fixed, proven = np.zeros(len(bids), np.bool_), True
     for rows in bids.tier_rows[:-1]:
@@ -125,7 +133,11 @@ class _Search:
             self.excess = max(float(past.max()), 0.0)
         # SCIP may pass a limit by its tolerance. Most of the margin is still left for the plant.
         if (figures <= self._limits + MARGIN / 4 * np.abs(self._limits)).all():
-            return True
+            network, capacity_kva = self._network, self._capacity[0]
+            return (
+                not network.sags(capacity_kva)
+                or network.flow.climbing_kva(*network.load(self._bids, served)) <= capacity_kva
+            )
         if not self.refusal:
             lead = "the relaxation was not tight" if self.excess > MARGIN else "OpenDSS disagrees"
             self.refusal = (

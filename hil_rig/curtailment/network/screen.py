@@ -9,7 +9,7 @@ import numpy as np
 
 from hil_rig.arrays import Flags, Floats, Indices
 from hil_rig.curtailment.bids import Bids
-from hil_rig.curtailment.network.leg import BRANCH, VOLTAGE, Model, leg
+from hil_rig.curtailment.network.leg import BRANCH, SOURCE, VOLTAGE, Model, leg
 from hil_rig.curtailment.network.limits import (
     BACK,
     FIGURES,
@@ -45,7 +45,7 @@ class Screen:
         self._stakes = (
             bids.utility if bids.critical is None else np.where(bids.critical, np.inf, bids.utility)
         )
-        self._watched = dict.fromkeys((0, 1))
+        self._watched = dict.fromkeys(np.flatnonzero(network.flow.kinds == SOURCE).tolist())
         self._taken = np.empty(len(bids), np.int32)
         self._solves = 0
         self.cut_short = False

@@ -25,8 +25,7 @@ class Literal:
         if not state.solved:
             return (math.inf,) * 4
         loading = self.plant.loading()
-        kva = math.hypot(state.source_kw, state.source_kvar)
-        return kva, -state.v_min_pu, state.v_max_pu, loading[0] if loading else 0.0
+        return self.plant.needed_kva(state), -state.v_min_pu, state.v_max_pu, loading[0] if loading else 0.0
 
     def passes(self, bids, served, capacity_kva):
         """The plant's verdicts, with none of its allowance on the capacity but that for an empty feeder."""
@@ -34,7 +33,9 @@ class Literal:
         return all(map(float.__le__, self.figures(*self.load(bids, served)), map(float, limits)))
 
     def decide(self, bids, capacity_kva):
-        limits = capacity_kva, *self.band, 1.0
+        # Regulators that take their time can come to rest a step away, and gra-pf leaves room for that.
+        room = 0.005 * (self.plant.controls and self.plant.has_controls)
+        limits = capacity_kva * (1 - room), self.band[0] * (1 + room), self.band[1], 1.0 - room
         p, q, point = bids.p_kw.tolist(), bids.q_kvar.tolist(), bids.point.tolist()
         served = np.zeros(len(bids), bool)
         p_kw, q_kvar = self.load(bids, served)

@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 
 from dss_models import Feeder
+from hil_rig.controller.network import _copy
+from hil_rig.controller.settings import ControllerSettings
 from hil_rig.curtailment import Bids, Options, curtail
+from hil_rig.scenario.settings import Scenario
 from tests.curtailment.network.cases import TOWN_BUSES, Case, feeder, scattered, table, town
 from tests.curtailment.reference import passed_over
 
@@ -110,3 +113,32 @@ def outcomes(folder, seed, wanted):
 
 def test_on_drawn_islands_with_pv_and_storage_it_passes_where_brute_force_does(tmp_path):
     assert all(outcomes(tmp_path, 1, 20))
+
+
+@pytest.mark.parametrize(("algorithm", "point"), [("gra-pf", "mid.1"), ("gra-pf", "mid"), ("opf", "mid")])
+def test_after_a_loss_it_serves_no_more_than_can_climb_out_of_the_sag(tmp_path, algorithm, point):
+    model = with_generation(tmp_path, "", "pu=1", km=0.01)
+    customers = table(*[(point, 10, 0, 1 + row) for row in range(30)])
+    rig = Case(model, customers)
+    rig.network = _copy(model, customers.buses, ControllerSettings(overload=1.0))
+    # By hand: one phase of 330 kVA is 110 kVA, and at the knee a load draws 1/0.85 of its current.
+    kva = 330 if point == "mid.1" else 110
+    for time_s, on, served in ((0, False, 10), (1, True, 9), (2, False, 9), (60, False, 10)):
+        rig.network.meet(time_s, 0.0, rig.network.load(rig.bids, np.full(30, on)), kva)
+        assert rig.decide(kva, algorithm).served.sum() == served
+
+
+def test_in_a_run_it_counts_on_the_sun_that_there_is_and_climbs_out_of_a_sag(run, tmp_path):
+    loads = "".join(f"New Load.h{k} bus1=mid.{1 + k % 2} phases=1 kv=7.2 kw=30 pf=1\n" for k in range(20))
+    sun = "New Loadshape.sun npts=4 interval=6 mult=[0 1 0 0]\n"
+    with_generation(
+        tmp_path, f"{loads}{sun}New PVSystem.pv bus1=mid kv=12.47 pmpp=240 kva=240 daily=sun", km=1
+    )
+    done = run(
+        Scenario(), feeder=str(tmp_path / "island.dss"), algorithm="gra-pf", capacity_kva=300, start_on=True,
+        start_time="12:00", interval_s=7200, iterations=4, breaker_ms=0, category="III",
+    )  # fmt: skip
+    assert done.verdict == "pass", done.summary["first_failure"]
+    # The sun sets at 15:00, between the second event and the third.
+    noon, *later = done.iterations["served_kw"]
+    assert noon > 300 > max(later) >= 180

@@ -1,5 +1,6 @@
 """A controller's own copy of the plant: the same loads, judged voltages, ratings and regulator positions."""
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -23,6 +24,8 @@ _MANY_NODES = 2000
 # The way out of a sag is solved at so many voltages, and then nearer and nearer to where the current is highest.
 _CLIMB_STEPS, _CLIMB_HALVINGS, _CLIMB_ROOM = 6, 3, 1.01
 _LOWEST_KNEE_PU = 0.5
+# Without the units' support, their voltage is lower than its share of the source's.
+_CEASING_ROOM = 1.05
 
 
 class _Outcome(NamedTuple):
@@ -104,24 +107,30 @@ class Replica:
             self.solve(nothing, nothing)
             self._idle = self._latest
 
-    def present_kva(self, p_kw: Floats, q_kvar: Floats) -> float:
-        """The least capacity whose current limit admits this load, before any regulator moves."""
-        self._solver.place(self.candidates[0], self._supply)
-        state = self._solver.solve(p_kw.tobytes(), q_kvar.tobytes(), hold=not self._solver.holds_over)
-        return state.worst_amps * self._meters.kva_per_amp if state.solved else math.inf
+    def present_kva(self, p_kw: Floats, q_kvar: Floats, cease_pu: float) -> tuple[float, float]:
+        """The capacities below which this load sags, and sags so far that local units cease. No regulator moves."""
+        solver, powers = self._solver, (p_kw.tobytes(), q_kvar.tobytes())
+        solver.place(self.candidates[0], self._supply)
+        state = solver.solve(*powers, hold=not solver.holds_over)
+        if not state.solved:
+            return math.inf, math.inf
+        ceasing_a = self._amps_at(powers, cease_pu / state.v_min_pu) if self._local and cease_pu else 0.0
+        solver.feed(solver.nominal_pu)
+        return state.worst_amps * self._meters.kva_per_amp, ceasing_a * self._meters.kva_per_amp
 
-    def climbing_kva(self, p_kw: Floats, q_kvar: Floats) -> float:
-        """The least capacity whose current limit lets this load out of a sag. The regulators stay where they are."""
+    def _amps_at(self, powers: tuple[bytes, bytes], share: float) -> float:
+        self._solver.feed(min(share, 1.0) * self._solver.nominal_pu)
+        state = self._solver.solve(*powers, hold=True)
+        return state.worst_amps if state.solved else 0.0
+
+    def climbing_kva(self, p_kw: Floats, q_kvar: Floats, cease_pu: float) -> float:
+        """The least capacity whose current limit lets this load out of a sag, with no local unit below `cease_pu`."""
         solver, powers = self._solver, (p_kw.tobytes(), q_kvar.tobytes())
         nominal = solver.solve(*powers, hold=not solver.holds_over)
         if not nominal.solved:
             return math.inf
 
-        def amps(share: float) -> float:
-            solver.feed(min(share, 1.0) * solver.nominal_pu)
-            state = solver.solve(*powers, hold=True)
-            return state.worst_amps if state.solved else 0.0
-
+        amps = functools.partial(self._amps_at, powers)
         knee_pu = min(solver.lowest_knee_pu, LEAST_VMIN_PU if self._local else 1.0)
         lowest = min(max(knee_pu, _LOWEST_KNEE_PU) / nominal.v_max_pu, 1.0)
         step = (1 - lowest) / _CLIMB_STEPS
@@ -131,6 +140,10 @@ class Replica:
         for _ in range(_CLIMB_HALVINGS):
             step /= 2
             peak = max(peak, *((amps(share), share) for share in (peak[1] - step, peak[1] + step)))
+        if cease_pu:
+            solver.place(solver.positions, (None,) * len(self._supply))
+            peak = max(peak, (amps(_CEASING_ROOM * cease_pu / nominal.v_min_pu), 0.0))
+            solver.place(solver.positions, self._supply)
         solver.feed(solver.nominal_pu)
         return peak[0] * _CLIMB_ROOM * self._meters.kva_per_amp
 

@@ -10,7 +10,8 @@ from hil_rig.cli.output import say
 
 @overriding(
     "algorithm", "feeder", "v_min_pu", "v_max_pu", "controls", "knee_pu", "overload", "time_limit_s",
-    "absorb_kw", "switching_penalty", "busy_poll_ms", "keys",
+    "absorb_kw", "category",
+    "switching_penalty", "busy_poll_ms", "keys",
 )  # fmt: skip
 def controller(
     bind: Annotated[

@@ -209,6 +209,15 @@ class Rules:
         )
 
     @property
+    def ceases_below_pu(self) -> float:
+        """Where a generator stops giving current in a sag, without tripping."""
+        ceasing = ("cease to energize", "momentary cessation")
+        return max(
+            (region.high_pu for region in self.regions if region.name in ceasing and region.high_pu < 1),
+            default=0,
+        )
+
+    @property
     def longest_clearing_ns(self) -> int:
         return max(element.clearing_ns for element in self.elements)
 

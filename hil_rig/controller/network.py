@@ -8,6 +8,7 @@ import numpy as np
 from dss_models import Feeder, ModelError, PointError
 from dss_models.radial import NotRadial
 from dss_models.replica import Replica
+from hil_rig.compliance import rules_for
 from hil_rig.controller.settings import ControllerSettings
 from hil_rig.curtailment import Bids, Options, warm_up
 from hil_rig.curtailment.network.gra_pf import agree
@@ -66,6 +67,7 @@ def _copy(feeder: Feeder, points: Sequence[str], settings: ControllerSettings) -
     replica.reach(seconds_after_midnight(settings.start_time), 0.0)
     replica.rehearse()
     network = Network(replica, len(points), settings.v_min_pu, settings.v_max_pu, settings.absorb_kw or 0.0)
+    network.cease_pu = rules_for(settings.category).ceases_below_pu
     try:
         tree = replica.tree()
     except NotRadial as error:

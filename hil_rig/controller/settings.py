@@ -19,6 +19,7 @@ class ControllerSettings(Struct, frozen=True, kw_only=True):
     controls: bool = True
     knee_pu: float = 0.85
     overload: float = 1.2
+    category: str = "II"
     absorb_kw: float | None = None
     start_time: str = "00:00"
     interval_s: float | None = None

@@ -97,7 +97,7 @@ def _climbing(network: Network, bids: Bids, limits: Floats, climb_kva: float) ->
         served, figures, _ = found
         if not (figures <= limits).all():
             break
-        if (needed_kva := network.flow.climbing_kva(*network.load(bids, served))) <= climb_kva:
+        if (needed_kva := network.climbing_kva(bids, served, climb_kva)) <= climb_kva:
             return found
         if network.flow.generates:  # What cancels at the top need not lower down, so only less load helps.
             limits[KW] = figures[KW] - max(CLIMB_STEP * (needed_kva - climb_kva), 0.01 * climb_kva)

@@ -63,8 +63,8 @@ class PowerFlow(Protocol):
     def solve(self, p_kw: Floats, q_kvar: Floats) -> Reading: ...
     def sensitivities(self, reading: Any, watched: NDArray[np.intp]) -> tuple[Phasors, Phasors]: ...
     def held(self, where_they_are: bool) -> AbstractContextManager[None]: ...
-    def present_kva(self, p_kw: Floats, q_kvar: Floats) -> float: ...
-    def climbing_kva(self, p_kw: Floats, q_kvar: Floats) -> float: ...
+    def present_kva(self, p_kw: Floats, q_kvar: Floats, cease_pu: float) -> tuple[float, float]: ...
+    def climbing_kva(self, p_kw: Floats, q_kvar: Floats, cease_pu: float) -> float: ...
     def reach(self, time_s: float, ahead_s: float) -> bool: ...
     def keep(self) -> None: ...
     def settle(self, p_kw: Floats, q_kvar: Floats) -> None: ...
@@ -84,8 +84,11 @@ class Network:
         # Why `flow` has no tree, if it has none.
         self.not_radial = ""
         self._last_bids: tuple[Floats, Floats, Indices] | None = None
-        # The capacity below which the load that is on sags, and until when an earlier sag may last.
-        self._sags_below_kva, self._sagging, self._sag_ends_s = 0.0, False, -math.inf
+        # Local units give nothing below this voltage.
+        self.cease_pu = 0.0
+        # The capacities below which the load that is on sags, and makes them cease; and when an earlier sag is over.
+        self._sags_below_kva = self._ceases_below_kva = 0.0
+        self._sagging, self._sag_ends_s = False, -math.inf
         self._time_s: float | None = None
 
     def limits(self, capacity_kva: float, capacity_kw: float = math.inf) -> Floats:
@@ -115,6 +118,11 @@ class Network:
         """Whether a decision for this capacity must lift the voltage out of a sag."""
         return self._sagging or capacity_kva < self._sags_below_kva
 
+    def climbing_kva(self, bids: Bids, served: Flags, capacity_kva: float) -> float:
+        """What this set needs, to come out of the sag that this capacity brings."""
+        p_kw, q_kvar = self.load(bids, served)
+        return self.flow.climbing_kva(p_kw, q_kvar, self.cease_pu * (capacity_kva < self._ceases_below_kva))
+
     def meet(
         self, time_s: float, interval_s: float, load: Floats | None, capacity_kva: float = math.inf
     ) -> None:
@@ -128,7 +136,7 @@ class Network:
                 self.swept = self.flow.tree()
         if load is None or (self.swept is not None and self.flow.climbs_freely):
             return
-        self._sags_below_kva = self.flow.present_kva(*load)
+        self._sags_below_kva, self._ceases_below_kva = self.flow.present_kva(load[0], load[1], self.cease_pu)
         if capacity_kva < self._sags_below_kva:
             self._sag_ends_s = time_s + LONGEST_SAG_S
         self._sagging = time_s < self._sag_ends_s

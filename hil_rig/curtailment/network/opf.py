@@ -48,7 +48,7 @@ def opf(bids: Bids, capacity_kva: float, options: Options) -> OpfResult:
     start, limits = decide_within(bids, capacity_kva, options)
     if network.sags(capacity_kva) and start.status != "infeasible" and start.served.any():
         # The program knows no sag, so its source is held to what the climb leaves of it for gra-pf's set.
-        needed_kva = network.flow.climbing_kva(*network.load(bids, start.served))
+        needed_kva = network.climbing_kva(bids, start.served, capacity_kva)
         limits = limits.copy()
         limits[KVA] = min(
             limits[KVA], network.solve(bids, start.served).figures[KVA] * max(capacity_kva / needed_kva, 1.0)
@@ -136,7 +136,7 @@ class _Search:
             network, capacity_kva = self._network, self._capacity[0]
             return (
                 not network.sags(capacity_kva)
-                or network.flow.climbing_kva(*network.load(self._bids, served)) <= capacity_kva
+                or network.climbing_kva(self._bids, served, capacity_kva) <= capacity_kva
             )
         if not self.refusal:
             lead = "the relaxation was not tight" if self.excess > MARGIN else "OpenDSS disagrees"

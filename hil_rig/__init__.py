@@ -15,14 +15,14 @@ if TYPE_CHECKING:
     from hil_rig.curtailment import Options, curtail
     from hil_rig.experiment.conduct import run
     from hil_rig.experiment.recorder import Recorder
-    from hil_rig.record.tables import Run, load_run
+    from hil_rig.report.notebook import Run, load_run
 
 _MODULES = {
     "Options": "curtailment",
     "Recorder": "experiment.recorder",
-    "Run": "record.tables",
+    "Run": "report.notebook",
     "curtail": "curtailment",
-    "load_run": "record.tables",
+    "load_run": "report.notebook",
     "run": "experiment",
 }
 __all__ = ["InputError", "Options", "Recorder", "RigError", "Run", "RunError", "curtail", "load_run", "run"]

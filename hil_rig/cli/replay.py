@@ -28,13 +28,16 @@ def replay(
     from hil_rig.cli.progress import Progress
     from hil_rig.cli.verdict import headline, show_causes
     from hil_rig.experiment.conduct import conduct_run
+    from hil_rig.experiment.inputs import with_copies
     from hil_rig.record.reader import Record
     from hil_rig.scenario.files import load_scenario
 
     with Record(run) as recorded:
         from hil_rig.plants.replay import compare_decisions, replay_plant, without_surroundings
 
-        settings = without_surroundings(recorded.scenario)
+        settings = without_surroundings(
+            with_copies(recorded.scenario, recorded.folder, recorded.header.copies)
+        )
         scenario = load_scenario(settings, name=f"{settings.name}-replay", **overrides)
         with Progress() as progress:
             summary, _, ending = conduct_run(

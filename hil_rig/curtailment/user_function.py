@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hil_rig.arrays import Served
+from hil_rig.curtailment import function_file
 from hil_rig.errors import InputError, RunError
 
 if TYPE_CHECKING:
@@ -25,9 +26,15 @@ ROUNDING = 1e-9
 
 def locate(name: str) -> tuple[str, str]:
     """The two halves of `module:function`, once the module is known to exist. Runs none of its code."""
+    if named := function_file.split(name):
+        if not named[0].is_file():
+            raise InputError(f'algorithm "{name}": no such file')
+        return function_file.module_of(named[0])[1], named[1]
     module, _, function = name.partition(":")
-    if module.endswith(".py") or not all(part.isidentifier() for part in (*module.split("."), function)):
-        raise InputError(f'algorithm "{name}": write module:function, as in policy:decide for policy.py')
+    if not all(part.isidentifier() for part in (*module.split("."), function)):
+        raise InputError(
+            f'algorithm "{name}": write module:function or FILE.py:function, as in policy:decide'
+        )
     # Last, so that a stray file in the working directory cannot replace a library.
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
@@ -41,14 +48,15 @@ def locate(name: str) -> tuple[str, str]:
 def load(name: str) -> "UserFunction":
     module_name, function_name = locate(name)
     try:
-        module = import_module(module_name)
+        named = function_file.split(name)
+        module = function_file.import_file(named[0]) if named else import_module(module_name)
     except (Exception, SystemExit) as error:
         raise InputError(f'algorithm "{name}": importing it raised {_one_line(error)}') from error
     function = getattr(module, function_name, None)
     if not callable(function):
         place = getattr(module, "__file__", None) or module_name
         raise InputError(f'algorithm "{name}": {place} has no function "{function_name}"')
-    return UserFunction(name, function)
+    return UserFunction(function_file.short(name), function)
 
 
 class UserFunction:

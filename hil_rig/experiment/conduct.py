@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from hil_rig.errors import InputError, RunError
+from hil_rig.experiment.inputs import as_files
 from hil_rig.experiment.launcher import BuildPlant, Observer, launch, opendss_plant
 from hil_rig.record.reader import Record
 from hil_rig.record.summary import Summary, summarise
@@ -12,7 +13,7 @@ from hil_rig.scenario.files import load_scenario
 from hil_rig.scenario.settings import Scenario
 
 if TYPE_CHECKING:
-    from hil_rig.record.tables import Run
+    from hil_rig.report.notebook import Run
 
 
 class Outcome(NamedTuple):
@@ -77,12 +78,14 @@ def run(
 ) -> "Run":
     """Do what `hil-rig run` does, and return the run. Keywords override the scenario's settings.
 
+    `customers` and `capacity_profile` may be DataFrames, `algorithm` a function, and `feeder` OpenDSSDirect.py.
     A failed verdict is a result: look at `.verdict`. Bad input raises InputError, and a broken run RunError.
     """
-    outcome = conduct_run(load_scenario(scenario, **settings), None if out is None else Path(out))
+    with as_files(settings) as files:
+        outcome = conduct_run(load_scenario(scenario, **files), None if out is None else Path(out))
     if outcome.ending:
         outcome.ending.add_note(f"The record so far is in {outcome.summary.out}")
         raise outcome.ending
-    from hil_rig.record.tables import Run  # It loads pandas.
+    from hil_rig.report.notebook import Run  # It loads pandas.
 
     return Run(outcome.summary.out)

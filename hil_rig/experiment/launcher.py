@@ -11,12 +11,14 @@ import numpy as np
 from bridge.server import LOOPBACK
 from hil_rig.controller.settings import Connection, ControllerSettings
 from hil_rig.controller.supervisor import Supervisor
+from hil_rig.curtailment.function_file import short
 from hil_rig.errors import RigError, RunError
+from hil_rig.experiment.inputs import gather
+from hil_rig.experiment.inputs.objects import by_own_name, is_temporary
 from hil_rig.heap import freed_memory_kept
 from hil_rig.record.reader import Record
-from hil_rig.record.schema import SCENARIO_FILE, Header, Row, Status
+from hil_rig.record.schema import Header, Row, Status
 from hil_rig.record.writer import Writer, claim_folder, refuse_used
-from hil_rig.scenario.files import as_toml
 from hil_rig.scenario.settings import Scenario
 from hil_rig.tables import remarks
 
@@ -68,7 +70,7 @@ def launch(
         plant.header.notes[:0] = said.notes
         try:
             controller.connect(plant.bidding.first)
-            plant.header.controller = controller.name
+            plant.header.controller = controller.name if scenario.controller else short(scenario.algorithm)
             judge = open_record(scenario, plant, out)
         except BaseException:
             with suppress(RigError):
@@ -104,6 +106,8 @@ def open_record(scenario: Scenario, plant: "Plant", out: Path | None) -> "Judge"
                 f"the demands are up to {spread_deg:.1f} degrees apart: past 90, GRA's guarantee does not apply"
             )
     folder = claim_folder(out, scenario.name)
+    if plant.header.feeder_digest or scenario.link:  # Otherwise scenario.toml would describe another plant.
+        scenario = _keep_inputs(scenario, folder, plant.header)
     plant.header.settings = msgspec.to_builtins(msgspec.structs.asdict(scenario))
     try:
         writer = Writer(folder, plant.header, plant.bidding.customers, plant.buses, plant.lines)
@@ -111,11 +115,22 @@ def open_record(scenario: Scenario, plant: "Plant", out: Path | None) -> "Judge"
         for path in folder.glob("run.sqlite*"):
             path.unlink()
         raise
-    if plant.header.feeder_digest or scenario.link:  # Otherwise the file would describe another plant.
-        # The record holds the settings too, so this copy may be lost; a user's own file of that name is kept.
-        with suppress(OSError), (folder / SCENARIO_FILE).open("x", encoding="utf-8") as file:
-            file.write(as_toml(scenario))
     return Judge(scenario.part(Limits), plant, writer, np.full(len(bids.p_kw), scenario.start_on))
+
+
+def _keep_inputs(scenario: Scenario, folder: Path, header: Header) -> Scenario:
+    """Returns the scenario to record, in which an object is named by its copy."""
+    try:
+        gathered = gather(scenario, folder, feeder_digest=header.feeder_digest)
+    except OSError:  # The record holds the settings too, and its writer says what is wrong with the disk.
+        return scenario
+    header.copies, header.digests = gathered.copies, gathered.digests
+    header.warnings[:] = [*map(by_own_name, header.warnings), *gathered.lacking]
+    header.notes[:] = map(by_own_name, header.notes)
+    objects = [name for name in gathered.copies if is_temporary(getattr(scenario, name))]
+    return msgspec.structs.replace(
+        scenario, **{name: str(folder.absolute() / gathered.copies[name]) for name in objects}
+    )
 
 
 def close_record(plant: "Plant", writer: Writer, ending: BaseException | None) -> BaseException | None:

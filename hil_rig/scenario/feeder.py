@@ -3,15 +3,18 @@
 import numpy as np
 
 from dss_models import Feeder, ModelError, PointError
+from dss_models.copies import remember
 from hil_rig.errors import InputError
 from hil_rig.scenario.customers import Customers
 
 
 def open_feeder(name_or_master: str) -> Feeder:
     try:
-        return Feeder(name_or_master)
+        feeder = Feeder(name_or_master)
     except ModelError as error:
         raise InputError(str(error)) from None
+    remember(name_or_master, feeder.script)
+    return feeder
 
 
 def point_refused(error: PointError, customers: Customers) -> InputError:

@@ -14,6 +14,7 @@ import msgspec
 import tomli_w
 
 from dss_models import BUNDLED as BUNDLED_FEEDERS
+from hil_rig.curtailment import function_file
 from hil_rig.curtailment.registry import lookup
 from hil_rig.errors import InputError
 from hil_rig.scenario import table_settings
@@ -154,6 +155,8 @@ def _normalised(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
             settings[name] = word.upper().replace("SPLIT", "split")
         elif name == "feeder" and word.lower() in BUNDLED_FEEDERS:
             settings[name] = word.lower()
+        elif name == "algorithm" and (named := function_file.split(word)):
+            settings[name] = f"{_existing(folder, str(named[0])).absolute()}:{named[1]}"
         elif name in _PATHS:
             settings[name] = str(_existing(folder, word).absolute())
     return settings

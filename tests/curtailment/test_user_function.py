@@ -71,7 +71,8 @@ def test_a_broken_function_gives_one_line(policy, body, message):
 def test_a_function_that_cannot_be_loaded_is_bad_input(policy):
     for name, message in (
         ("no_such_policy:decide", 'no module "no_such_policy"'),
-        ("policy.py:decide", "write module:function"),
+        ("policy:decide()", "write module:function"),
+        ("no_such_policy.py:decide", "no such file"),
         (policy("pass") + "r", 'has no function "decider"'),
         (policy("return ("), "SyntaxError.*line 2"),
     ):

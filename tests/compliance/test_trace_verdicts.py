@@ -112,6 +112,13 @@ def test_a_trace_that_ends_with_a_timer_running_is_inconclusive(typed, last, cat
         assert typed(rows, category=category).inconclusive == expected
 
 
+def test_a_timer_runs_on_where_a_recorder_slows_down_but_not_across_a_long_gap(judge):
+    slower = np.append(np.arange(500) / 100, 5 + np.arange(100) / 10)
+    assert judge("time_s,v", slower, between(slower, 1, 14, 0.6, 1)).trip_time_s == 11
+    broken = np.append(TIME_S, TIME_S + 12)
+    assert judge("time_s,v", broken, between(broken, 1, 13, 0.6, 1)).verdict == "inconclusive"
+
+
 def test_the_recorded_opender_cases_pass_and_fail_as_they_trip(judge):
     for case in json.loads(shared("trip_cases.json").read_text()):
         counts = [round(seconds / case["dt"]) for seconds, _ in case["segments"]]

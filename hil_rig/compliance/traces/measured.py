@@ -12,6 +12,7 @@ from hil_rig.compliance.traces.frequency import FrequencyTrace, in_pu, looks_lik
 from hil_rig.compliance.traces.recording import NEEDS_BASE, Trace
 from hil_rig.compliance.traces.timing import COARSE_STEP_NS, Band, Clock, Signal
 from hil_rig.compliance.waves.detect import DEAD_PU
+from hil_rig.compliance.waves.kernel import READING_S
 from hil_rig.compliance.waves.meter import Meter, Readings
 from hil_rig.errors import InputError
 
@@ -88,9 +89,7 @@ def measure(
     found_hz = opening.frequency_hz[~np.isnan(opening.frequency_hz)]
     meter = waves.meter(line_hz, float(found_hz[0]) if len(found_hz) else None)
 
-    blocks = zip(*map(_extremes, waves.read(meter, start, len(time_s))), strict=True)
-    read_s, hz, f_low, f_high, low, high, least, most, low_top, high_foot = map(_with_ends, blocks)
-    del blocks
+    read_s, hz, f_low, f_high, low, high, least, most, low_top, high_foot = _read_all(waves, meter, start)
     if len(read_s) < 4:
         raise InputError(
             f"{trace.source}: {trace.names[channels[0]]} is an instantaneous waveform, and too short or too coarse "
@@ -135,12 +134,24 @@ def measure(
     return Measured(span_s[0], voltage, Band(low, high), frequency, window_s, meter.frequency_window_s, notes)
 
 
-def _extremes(readings: Readings) -> tuple[Floats, ...]:
-    rms, low, high = (each.T.copy() for each in (readings.rms_pu, readings.low_pu, readings.high_pu))
-    return (
-        *(each.copy() for each in (readings.time_s, readings.frequency_hz, readings.f_low_hz, readings.f_high_hz)),
-        rms.min(axis=0), rms.max(axis=0), low.min(axis=0), high.max(axis=0), high.min(axis=0), low.max(axis=0),
-    )  # fmt: skip
+def _read_all(waves: _Waves, meter: Meter, start: int) -> Floats:
+    """A row for each of time, frequency and its held extremes; then across the channels, the lowest and highest
+    RMS, the lowest and highest held, and the other end of each of those two holds.
+
+    The first and the last reading are there twice, to stand for the recording's start and end.
+    """
+    time_s = waves.time_s[start:]
+    table, count = np.empty((10, min(len(time_s), int((time_s[-1] - time_s[0]) / READING_S) + 1) + 2)), 1
+    for got in waves.read(meter, start, len(waves.time_s)):
+        part = table[:, count : count + len(got.time_s)]
+        count += len(got.time_s)
+        part[0], part[1], part[2], part[3] = got.time_s, got.frequency_hz, got.f_low_hz, got.f_high_hz
+        for values, lowest, highest in ((got.rms_pu, 4, 5), (got.low_pu, 6, 9), (got.high_pu, 8, 7)):
+            by_channel = values.T.copy()
+            by_channel.min(axis=0, out=part[lowest])
+            by_channel.max(axis=0, out=part[highest])
+    table[:, 0], table[:, count] = table[:, 1], table[:, count - 1]
+    return table[:, : count + 1]
 
 
 def _nearer(rms: Floats, below: Floats, above: Floats, lost: float = 0.0) -> Floats:
@@ -149,12 +160,6 @@ def _nearer(rms: Floats, below: Floats, above: Floats, lost: float = 0.0) -> Flo
     That window has a mean, which the meter takes off. It is up to `lost` of the step's square.
     """
     return np.where(rms**2 < (below**2 + above**2) / 2 - lost * (above - below) ** 2, below, above)
-
-
-def _with_ends(blocks: Sequence[Floats]) -> Floats:
-    """With the first and the last reading twice, to stand for the recording's start and end."""
-    filled = [block for block in blocks if len(block)] or blocks
-    return np.concatenate([filled[0][:1], *filled, filled[-1][-1:]])
 
 
 def _clock(

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from hil_rig.arrays import Flags, Floats
 from hil_rig.compliance.rules import Rules, TripElement
@@ -11,6 +11,7 @@ from hil_rig.compliance.timers import Nanoseconds, TripTimers
 
 # Four samples to the shortest clearing time, 0.16 s. A sample is trusted to hold for so long.
 COARSE_STEP_NS = 40_000_000
+_SHORT_GAP_NS = 4 * COARSE_STEP_NS
 # So many samples at a time stay in the processor's cache.
 BLOCK = 65_536
 NOWHERE = np.empty(0, np.intp)
@@ -80,8 +81,8 @@ class Finding(NamedTuple):
 
 def assess(signal: Signal, rules: Rules) -> Finding:
     clock, shown, widest, blind = signal
-    sure = _run(rules, *_split(clock, shown, clock.gaps, clock.usual_ns, (1.0, 1.0)))
-    wide = _run(rules, *_split(clock, widest, clock.gaps, clock.usual_ns, (1.0, 1.0))) if widest else sure
+    sure = _run(rules, *_without_gaps(clock, shown))
+    wide = _run(rules, *_without_gaps(clock, widest)) if widest else sure
     found = Finding(sure.trip, wide.may_trip or sure.may_trip)
     if sure.trip:
         return found
@@ -111,8 +112,17 @@ def assess(signal: Signal, rules: Rules) -> Finding:
     return found
 
 
+def _without_gaps(clock: Clock, band: Band) -> tuple[Clock, Band]:
+    """A timer runs on through a short gap if it does on both sides. A long one is evidence of nothing."""
+    rows = clock.gaps
+    short = clock.durations_ns[rows] < _SHORT_GAP_NS
+    low = np.where(short, np.maximum(band.low[rows], band.low[rows + 1]), 1.0)
+    high = np.where(short, np.minimum(band.high[rows], band.high[rows + 1]), 1.0)
+    return _split(clock, band, rows, clock.usual_ns, (low, high))
+
+
 def _split(
-    clock: Clock, band: Band, rows: NDArray[np.intp], kept_ns: int, filling: tuple[float, float]
+    clock: Clock, band: Band, rows: NDArray[np.intp], kept_ns: int, filling: tuple[ArrayLike, ArrayLike]
 ) -> tuple[Clock, Band]:
     """Let each of `rows` hold for `kept_ns`, though for an instant at least, and `filling` for the rest."""
     if not len(rows):

@@ -75,6 +75,8 @@ class Stepping:
         self._zero_deg = [source.number("angle") for source in self._sources]
         names = [name.lower() for name in self._engine.dss.Vsources.AllNames()]
         self._numbers = [names.index(source.name) + 1 for source in self._sources]
+        # The model's own Vsource is at 1 with the voltage that the model gives it.
+        self._own_pu = [1.0 if port.bus else solver.nominal_pu for port in ports]
         self._on = [False] * len(ports)
         self._batch = Batch(self._sources)
         self._engine.rebuild()
@@ -104,8 +106,11 @@ class Stepping:
         """From the amperes into every conductor of every source, to the currents of `solve`."""
         count = len(self._ports)
         matrix = np.zeros((4 * count, 6 * count), np.complex128)
-        for k, (port, bus) in enumerate(zip(self._ports, self._buses, strict=True)):
-            scale = -cmath.rect(3 * bus.base_v / (1000 * port.kva), -math.radians(self._zero_deg[k]))
+        for k, (port, source) in enumerate(zip(self._ports, self._sources, strict=True)):
+            scale = -cmath.rect(
+                ROOT_3 * source.number("basekv") * self._own_pu[k] / port.kva,
+                -math.radians(self._zero_deg[k]),
+            )
             matrix[k, 6 * k : 6 * k + 3] = scale * _POSITIVE_SEQUENCE
             matrix[count + 3 * k : count + 3 * k + 3, 6 * k : 6 * k + 3] = scale * np.eye(3)
         return matrix
@@ -119,10 +124,11 @@ class Stepping:
             self._sources[k].switch(closed=on)
             self._on[k], self._changed = on, True
 
-    def carry(self, p_kw: Floats, q_kvar: Floats) -> None:
-        load = p_kw.tobytes(), q_kvar.tobytes()
-        self._changed |= load != self._load
-        self._load = load
+    def carry(self, p_kw: Floats, q_kvar: Floats) -> bool:
+        """Returns whether that is another load."""
+        before, self._load = self._load, (p_kw.tobytes(), q_kvar.tobytes())
+        self._changed |= self._load != before
+        return self._load != before
 
     def solve(self, sources: Phasors) -> Floats:
         """With every control held. Raises Unsolved.
@@ -163,7 +169,7 @@ class Stepping:
         for k, phasor in enumerate(sources.tolist()):
             if self._on[k]:
                 api.Idx(self._numbers[k])
-                api.PU(abs(phasor))
+                api.PU(abs(phasor) * self._own_pu[k])
                 api.AngleDeg(self._zero_deg[k] + math.degrees(cmath.phase(phasor)))
 
     def _checked(self, state: State) -> State:

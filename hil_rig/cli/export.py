@@ -14,6 +14,7 @@ from hil_rig.errors import InputError
 class Table(StrEnum):
     ITERATIONS = "iterations"
     DECISIONS = "decisions"
+    TRACE = "trace"
 
 
 def export(
@@ -57,10 +58,13 @@ def export(
                 say(f"wrote {path}")
             return
 
-        from hil_rig.record.tables import as_csv, decision_pieces, iteration_pieces
+        from hil_rig.record.tables import as_csv, decision_pieces, iteration_pieces, trace_pieces
 
-        for text in as_csv(
-            iteration_pieces(record) if table is Table.ITERATIONS else decision_pieces(record)
-        ):
+        pieces = {
+            Table.ITERATIONS: iteration_pieces,
+            Table.DECISIONS: decision_pieces,
+            Table.TRACE: trace_pieces,
+        }
+        for text in as_csv(pieces[table](record)):
             sys.stdout.buffer.write(text.encode())
         sys.stdout.buffer.flush()

@@ -48,6 +48,9 @@ SETTINGS = {
     "sheet": Sheet,
     "profile_sheet": _option(str, "The sheet that has the capacity profile.", "NAME"),
     "columns": Columns,
+    "source_kind": _option(
+        str, "Typical units as the source, with a frequency.", "diesel|inverter", "--source"
+    ),
     "iterations": _option(int, "How many events.", "N"),
     "duration_s": _option(float, "How much simulated time to run for."),
     "interval_s": _option(float, "Simulated time between constant events."),
@@ -76,6 +79,7 @@ SETTINGS = {
     "absorb_kw": _option(float, "What the source can take in from a surplus of generation."),
     "rate_hz": _option(float, "Pace the events in real time.", "HZ", "--rate"),
     "delay_ms": _option(float, "Added to each round trip."),
+    "assume_latency_ms": _option(float, "A what-if: take this for the round trip, and wait for nothing."),
     "jitter_ms": _option(float, "On that delay: uniform, either way."),
     "loss": _option(float, "The share of round trips that are lost, 0 to 1."),
     "timeout_s": _option(float, "Until a reply counts as lost [default: 1]."),

@@ -124,15 +124,18 @@ class TripTimers:
 
     def soonest_trip_ns(self) -> int:
         """How long it takes at the least, whatever the voltages, until a timer expires."""
-        clearing_ns = {name: time_ns for name, _, _, time_ns in self._elements}
-        running = [
-            clearing_ns[name] - ns for (name, _), ns in self._elapsed_ns.items() if name in clearing_ns
-        ]
-        return max(min([*clearing_ns.values(), *running]), 0)
+        return max(min([*(element[3] for element in self._elements), *self.counting().values()]), 0)
 
     @property
     def running(self) -> bool:
         return bool(self._elapsed_ns)
+
+    def counting(self) -> dict[tuple[str, int], int]:
+        """For each element and site that has picked up, the time that it has left."""
+        clearing_ns = {name: time_ns for name, _, _, time_ns in self._elements}
+        return {
+            key: clearing_ns[key[0]] - ns for key, ns in self._elapsed_ns.items() if key[0] in clearing_ns
+        }
 
     def save(self) -> dict[tuple[str, int], int]:
         return dict(self._elapsed_ns)

@@ -45,4 +45,5 @@ class Connection(Struct, frozen=True):
     delay_ms: float
     jitter_ms: float
     loss: float
+    assume_latency_ms: float | None
     seed: int

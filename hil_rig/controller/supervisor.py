@@ -62,11 +62,14 @@ class Supervisor:
         """Return once the controller is warm and holds the first bids."""
         connection = self._connection
         endpoint = self._await_endpoint(self._process) if self._process else str(connection.controller)
-        timeout_s = connection.timeout_s or max(
-            1.0, connection.deadline_ms / 500, len(bids.p_kw) / 5e5, self._solver_s
-        )
+        assumed = connection.assume_latency_ms is not None
+        injected_s = 0.0 if assumed else (connection.delay_ms + connection.jitter_ms) / 1000
+        # In a what-if the wall clock decides nothing, so a busy machine must not lose a reply.
+        stated_s = connection.start_timeout_s + self._solver_s if assumed else connection.timeout_s
+        usual_s = max(1.0, connection.deadline_ms / 500, len(bids.p_kw) / 5e5, self._solver_s)
+        timeout_s = stated_s or injected_s + usual_s
         impairment = Impairment(connection.delay_ms, connection.jitter_ms, connection.loss, connection.seed)
-        impaired = connection.delay_ms or connection.jitter_ms or connection.loss
+        impaired = not assumed and (injected_s or connection.loss)
         try:
             self.client = Client(
                 endpoint,

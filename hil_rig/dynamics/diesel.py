@@ -83,3 +83,7 @@ def derive(unit: Parameters, x: Floats, v_pu: float, power: complex, i: complex,
 def clip(unit: Parameters, x: Floats) -> None:
     x[ACTUATOR] = min(max(x[ACTUATOR], 0.0), unit.p_max)
     x[FIELD] = min(max(x[FIELD], 0.0), unit.field_max_pu)
+
+
+def near_a_limit(unit: Parameters, x: Floats) -> bool:
+    return not (0.01 < x[ACTUATOR] / unit["p_max"] < 0.99 and 0.01 < x[FIELD] / unit["field_max_pu"] < 0.99)

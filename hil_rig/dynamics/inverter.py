@@ -46,3 +46,7 @@ def derive(unit: Parameters, x: Floats, v_pu: float, power: complex, slope: Floa
 def clip(unit: Parameters, x: Floats) -> None:
     x[LIMITER] = min(x[LIMITER], 0.0)
     x[EMF] = min(max(x[EMF], 0.0), unit.e_max_pu)
+
+
+def near_a_limit(unit: Parameters, x: Floats) -> bool:
+    return bool(x[LIMITER] < 0 or x[P_FILTERED] > 0.99 * unit["p_max"] or x[EMF] > 0.99 * unit["e_max_pu"])

@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hil_rig.arrays import Floats
-from hil_rig.dynamics import diesel, heun, start, terminals
+from hil_rig.dynamics import diesel, heun, inverter, start, terminals
 from hil_rig.dynamics.coupling import NEAR_PU, Coupling, Diverged, Network
 from hil_rig.dynamics.modes import modes
-from hil_rig.dynamics.table import ANGLE, DIESEL, GRID, POWER_SET, STATES, Phasors, tabulate
+from hil_rig.dynamics.table import ANGLE, DIESEL, GRID, INVERTER, POWER_SET, STATES, Phasors, tabulate
 from hil_rig.dynamics.units import Unit
 
 USUAL_STEP_MS = 5.0
@@ -29,6 +29,8 @@ _STEP_SHARE = 0.6
 _SHORTEST_STEP_NS = 10_000
 # At rest, no state drifts faster than this, in per unit or radians a second. The field voltage may, tenfold.
 _REST_DRIFT = 2e-5
+# In a calm they drift a hundred times faster, but with no limit near, that can only die away.
+_CALM_DRIFT, _CALM_MARGINS_PU = 2e-3, np.array([[0.005], [-0.005]])
 _REST_NS = 250_000_000
 _GROWING = 0.02
 _SET_POINTS = slice(POWER_SET, None)
@@ -174,12 +176,12 @@ class Motion:
         return row
 
     def advance(
-        self, duration_ns: int, band: Floats, patience_ns: int
-    ) -> tuple[NDArray[np.int64], Floats, bool]:
-        """Returns the samples' times from now, the samples, and whether one was outside `band`.
+        self, duration_ns: int, band: Floats, patience_ns: int, hurried: bool = False
+    ) -> tuple[NDArray[np.int64], Floats]:
+        """Returns the samples' times from now, and the samples.
 
         The first is the present one, and all are good until the next call. It stops early at rest, out of step, when
-        its buffer is full, and `patience_ns` after it leaves the band.
+        its buffer is full, and `patience_ns` after it leaves `band`. If `hurried`, calm counts as rest.
         """
         times_ns, rows = self._times_ns, self._rows
         rows[0], last, now_ns, left = self.now(), 0, 0, False
@@ -192,10 +194,14 @@ class Motion:
                 or last == _MOST_STEPS
                 or (last and (self.at_rest or self.out_of_step()))
             ):
-                return times_ns[: last + 1], rows[: last + 1], left
+                return times_ns[: last + 1], rows[: last + 1]
             room = slice(last + 1, last + 1 + _STRIDE_STEPS)
             last += self._stride(now_ns, duration_ns, band, times_ns[room], rows[room])
-            self._watch_for_rest(int(times_ns[last]) - now_ns)
+            drift = self._drift(int(times_ns[last]) - now_ns)
+            if drift < _REST_DRIFT:
+                self.rest()
+            elif hurried and drift < _CALM_DRIFT and not left:
+                self.at_rest = not (self._near_a_limit() or heun.outside(rows[last], band + _CALM_MARGINS_PU))
             now_ns = int(times_ns[last])
 
     def _stride(
@@ -229,17 +235,28 @@ class Motion:
             rows = rows[: max(steps // 2, 1)]
         raise Diverged("the units and the network do not agree within a step")
 
-    def _watch_for_rest(self, passed_ns: int) -> None:
+    def _drift(self, passed_ns: int) -> float:
+        """How fast the states have moved since the mark; infinite until that is long enough ago to tell."""
+        drift = math.inf
         if self._since_mark_ns >= 0:
             self._since_mark_ns += passed_ns
             if self._since_mark_ns < _REST_NS:
-                return
+                return drift
             on = self.on
-            drift = (self.states - self._mark)[on]
-            drift[:, ANGLE] -= drift[0, ANGLE]
-            if np.abs(drift * self._weights[on]).max() < _REST_DRIFT * self._since_mark_ns * 1e-9:
-                self.rest()
+            moved = (self.states - self._mark)[on]
+            moved[:, ANGLE] -= moved[0, ANGLE]
+            drift = float(np.abs(moved * self._weights[on]).max()) / (self._since_mark_ns * 1e-9)
         self._mark[:], self._since_mark_ns = self.states, 0
+        return drift
+
+    def _near_a_limit(self) -> bool:
+        for k in self.on:
+            unit, x = self.table[k], self.states[k]
+            if unit["model"] == DIESEL and diesel.near_a_limit(unit, x):
+                return True
+            if unit["model"] == INVERTER and (inverter.near_a_limit(unit, x) or self.coupling.factors[k] > 1):
+                return True
+        return False
 
     def rest(self) -> None:
         """Nothing moves any more. But a state that the least disturbance would upset is not one to skip over."""

@@ -41,6 +41,10 @@ class Observer:
 
 
 def opendss_plant(scenario: Scenario) -> "Plant":
+    if scenario.dynamic:
+        from hil_rig.plants.opendss.dynamic.plant import DynamicPlant
+
+        return DynamicPlant(scenario)
     from hil_rig.plants.opendss.plant import FeederPlant
 
     return FeederPlant(scenario)

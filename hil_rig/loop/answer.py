@@ -27,6 +27,8 @@ class Answer(Struct):
     network_aware: bool = False
     # The most of the round trip that was an injected delay, in which the controller is free for the next event.
     link_ns: int = 0
+    # In a what-if, the wall clock decides nothing.
+    assumed: bool = False
 
 
 class Backlog:
@@ -43,9 +45,8 @@ class Backlog:
             answer.loop_ns += wait_ns
         if answer.decision:
             asked_ns = answer.round_trip_ns - answer.late_ns
-            busy_ns = (
-                max(asked_ns - answer.link_ns, min(answer.decision.decide_ns, asked_ns)) + answer.switch_ns
-            )
+            decide_ns = 0 if answer.assumed else answer.decision.decide_ns
+            busy_ns = max(asked_ns - answer.link_ns, min(decide_ns, asked_ns)) + answer.switch_ns
             self._free_ns = event.time_ns + answer.late_ns + busy_ns
 
 

@@ -24,6 +24,8 @@ _MOST_APART = 16
 # A longer delay can trip less, where it shifts a decision past a loss. So several are tried before closing in,
 # fewer in a long run.
 _TRIALS_IN_ALL, _FEWEST_TRIALS, _MOST_TRIALS = 6000, 2, 24
+# In motion, a shedding can overshoot after one delay and not after a longer.
+_LADDER_NS, _FEW_EVENTS = (500_000_000, 2_000_000_000), 50
 
 
 class Budget(NamedTuple):
@@ -33,6 +35,8 @@ class Budget(NamedTuple):
     last: int
     budget_ms: float
     element: str
+    # For the tightest, where there is a frequency: the units' motion with just that delay.
+    edge: bytes = b""
 
 
 class _Trip(NamedTuple):
@@ -44,19 +48,24 @@ class Steps:
     """A record's iterations, less those in which neither the event nor the decision differs from the one before.
 
     An event that had no valid reply is taken to shed everyone, so that its budget is what a decision would have had.
+    One that a trip set off is left out, and with `until_cascade` so is all that follows.
     """
 
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: Record, until_cascade: bool = False) -> None:
         self._record = record
         self._start = np.full(record.customer_count, record.scenario.start_on)
         self.iterations: list[int] = []
         self.times_ns: list[int] = []
         self.switch_ns: list[int] = []
+        self.left_out: list[int] = []
         before = None
-        for iteration, time_s, switch_ms, *state in record.query(
-            "SELECT iteration, time_s, switch_ms, capacity_kva, capacity_kw, bids_id, answered, served "
+        for iteration, time_s, switch_ms, cascade, *state in record.query(
+            "SELECT iteration, time_s, switch_ms, cascade, story, capacity_kva, capacity_kw, bids_id, answered, served "
             "FROM iterations ORDER BY iteration"
         ):
+            if cascade or (until_cascade and self.left_out):
+                self.left_out.append(iteration)
+                continue
             if state != before:
                 self.iterations.append(iteration)
                 self.times_ns.append(round(time_s * 1e9))
@@ -82,26 +91,40 @@ class Steps:
 
 
 class Budgets:
-    """`timeline` is a new one, at the start of the run."""
+    """`timeline` is a new one, at the start of the run.
 
-    def __init__(self, timeline: Timeline, steps: Steps) -> None:
-        self._timeline, self._steps = timeline, steps
+    Where the island has motion, an event is tried `alone`: the decisions before it have landed, since putting an
+    older one back would itself be a jolt. The whole run is then what shows their delays together.
+    """
+
+    def __init__(self, timeline: Timeline, steps: Steps, alone: bool = False) -> None:
+        self._timeline, self._steps, self._alone = timeline, steps, alone
+        timeline.ride.recording = False
         self._breaker_ns = timeline.switchings.breaker_ns
         self._trials = min(max(_TRIALS_IN_ALL // max(len(steps), 1), _FEWEST_TRIALS), _MOST_TRIALS)
 
     def __iter__(self) -> Iterator[Budget]:
         """Those that are finite. A later one for the same iterations replaces the earlier."""
         times_ns, start = self._steps.times_ns, self._save()
-        saved, tightest_ns, first = start, math.inf, 0
+        saved, tightest_ns, first, tightest = start, math.inf, 0, None
         while first < len(times_ns):
             end = bisect_left(times_ns, times_ns[first] + self._timeline.horizon_ns, first + 1)
             group = range(first, end if end - first > _MOST_APART else first + 1)
             if found := self._search(saved, group):
-                tightest_ns = min(tightest_ns, found[0])
+                if found[0] < tightest_ns:
+                    tightest_ns, tightest = found[0], (saved, group, found[1])
                 yield self._budget(group, *found)
             # Each search starts from a run with an instant controller, so that none depends on the measured delays.
             self._play(saved, group, self._breaker_ns, until_trip=False)
             saved, first = self._save(), group.stop
+
+        if self._alone and tightest and tightest_ns >= 0:
+            saved, group, beyond = tightest
+            yield self._budget(group, tightest_ns, beyond)._replace(
+                edge=self._motion(saved, group, int(tightest_ns))
+            )
+        elif self._alone and not tightest and times_ns:
+            tightest_ns = times_ns[-1] - times_ns[0] + self._outlasting_ns
 
         # With every decision late, regulators and batteries can be elsewhere by the time that an event comes.
         whole = range(len(times_ns))
@@ -110,6 +133,17 @@ class Budgets:
             lag_ns, trip = self._close_in(start, whole, self._breaker_ns, int(tightest_ns), trip)
             step = max(bisect_left(times_ns, trip.time_ns) - 1, 0)
             yield self._budget(range(step, step + 1), lag_ns, trip)
+
+    @property
+    def _outlasting_ns(self) -> int:
+        return self._timeline.ride.frequency_timers.rules.longest_clearing_ns + 3 * self._timeline.horizon_ns
+
+    def _motion(self, saved: Any, group: range, lag_ns: int) -> bytes:
+        ride = self._timeline.ride
+        ride.recording = True
+        self._play(saved, group, lag_ns)
+        ridden, ride.recording = ride.finish(), False
+        return ridden.motion if ridden else b""
 
     def _budget(self, group: range, lag_ns: float, trip: _Trip) -> Budget:
         iterations = self._steps.iterations
@@ -133,6 +167,9 @@ class Budgets:
     def _lags_ns(self, group: range) -> list[int]:
         """Past each clearing time; those that line an earlier decision up with the event; one that outlasts all."""
         times_ns, horizon_ns = self._steps.times_ns, self._timeline.horizon_ns
+        if self._alone:
+            ladder_ns = _LADDER_NS if len(times_ns) <= _FEW_EVENTS else ()
+            return [self._breaker_ns + ns for ns in (*ladder_ns, horizon_ns, self._outlasting_ns)]
         last = group[-1]
         back = (
             {round(last ** (trial / (self._trials - 1))) for trial in range(self._trials)} if last else set()
@@ -174,8 +211,8 @@ class Budgets:
         physics.restore(saved[0])
         ride.restore(saved[1])
         start_ns, trip = times_ns[group[0]], None
-        told = min(bisect_right(times_ns, start_ns - lag_ns), group[0])
-        while told and times_ns[told - 1] + steps.switch_ns[told - 1] + lag_ns > start_ns:
+        told = group[0] if self._alone else min(bisect_right(times_ns, start_ns - lag_ns), group[0])
+        while told and not self._alone and times_ns[told - 1] + steps.switch_ns[told - 1] + lag_ns > start_ns:
             told -= 1
         switchings.restart(steps.served(told - 1))
         for step in range(group[0], len(steps)):
@@ -190,7 +227,7 @@ class Budgets:
                 )
                 told += 1
             try:
-                timeline.play(event, until_trip)
+                timeline.play(event, lambda: until_trip and ride.tripped)
             except Unsolved:
                 trip = _Trip(event.time_ns, "no solution")
             if ride.tripped and (ridden := ride.finish()):

@@ -11,6 +11,7 @@ from bridge import BidSet, BridgeError, Decision
 from hil_rig.controller.supervisor import Supervisor
 from hil_rig.errors import RunError
 from hil_rig.loop.answer import Answer, accept
+from hil_rig.loop.assumed import AssumedLink
 from hil_rig.loop.judge import Judge
 from hil_rig.loop.load import load_of
 from hil_rig.loop.pacing import Pacer
@@ -31,13 +32,22 @@ class LoopSettings(Struct, frozen=True):
     max_misses: int
     delay_ms: float
     jitter_ms: float
+    loss: float
+    timeout_s: float | None
+    seed: int
+    assume_latency_ms: float | None
 
 
 class Loop:
     def __init__(self, settings: LoopSettings, plant: Plant, controller: Supervisor, judge: Judge) -> None:
         self._settings, self._plant, self._controller, self._judge = settings, plant, controller, judge
         self._writer = judge.writer
-        self._pacer = Pacer(settings.rate_hz) if settings.rate_hz else None
+        self._assumed = None
+        if settings.assume_latency_ms is not None:
+            link = settings.delay_ms, settings.jitter_ms, settings.loss, settings.timeout_s, settings.seed
+            self._assumed = AssumedLink(settings.assume_latency_ms, *link)
+        self._pacer = Pacer(settings.rate_hz) if settings.rate_hz and not self._assumed else None
+        plant.network_aware = controller.network_aware
         self._batch_rows = 1 if plant.live else _PACED_BATCH_ROWS if self._pacer else _BATCH_ROWS
         # What the switches were last set to, and what they read back.
         self._asked = self._present = judge.served
@@ -84,6 +94,9 @@ class Loop:
         capacity_kva, reserve_kva = event.capacity_kva, event.reserve_kva
         if reserve_kva < 0:  # The feeder's own generation is on offer, and the wire has no negative reserve.
             capacity_kva, reserve_kva = capacity_kva if controller.network_aware else event.allowed_kva, 0.0
+        capacity_kw, reserve_kw = event.capacity_kw, event.reserve_kw
+        if (event.reserve_kva if reserve_kw is None else reserve_kw) < 0:
+            capacity_kw, reserve_kw = capacity_kw if controller.network_aware else event.allowed_kw, 0.0
         try:
             reply = controller.client.decide(
                 capacity_kva,
@@ -91,14 +104,18 @@ class Loop:
                 reserve_kva=reserve_kva,
                 bids=fresh_bids,
                 present=present,
-                capacity_kw=event.capacity_kw,
-                reserve_kw=event.reserve_kw,
+                capacity_kw=capacity_kw,
+                reserve_kw=reserve_kw,
             )
         except BridgeError as error:
             reply = str(error)
         decided_ns = perf_counter_ns()
+        waited_ns = decided_ns - start_ns
+        if self._assumed:
+            reply, waited_ns = self._assumed.carry(reply)
+            waited_ns += begun_ns - start_ns
         held = self._asked if self._settings.fallback == "hold" else None
-        answer, load = accept(event, reply, decided_ns - start_ns, held, controller.network_aware)
+        answer, load = accept(event, reply, waited_ns, held, controller.network_aware)
 
         # 3. The switches.
         asked = load.served
@@ -115,6 +132,7 @@ class Loop:
         # 5. Off the clock: the sag, the verdicts and the row.
         answer.late_ns, answer.overrun = begun_ns - start_ns, overrun
         answer.solve_ns, answer.loop_ns = settled_ns - switched_ns, settled_ns - start_ns
+        answer.assumed = self._assumed is not None
         answer.link_ns = round((self._settings.delay_ms + self._settings.jitter_ms) * 1e6)
         self._judge.record(event, answer, asked, load)
         self._asked, self._present = asked, served

@@ -28,6 +28,7 @@ class Limits(Struct, frozen=True):
     v_max_pu: float
     service: Service | None
     absorb_kw: float | None
+    assume_latency_ms: float | None
 
 
 class Judge:
@@ -43,6 +44,10 @@ class Judge:
         self._capacity_kva: float | None = None
         self._backlog = Backlog()
         self._iterations = 0
+        if limits.assume_latency_ms is not None:
+            plant.header.untested["deadline"] = (
+                f"the round trip was assumed to take {limits.assume_latency_ms:g} ms"
+            )
 
     def record(self, event: Event, answer: Answer, asked: Served, load: Load) -> Row:
         """Judge an iteration in which the switches were set to `asked`, and `load` is what was then on."""
@@ -110,8 +115,15 @@ class Judge:
             served=pack(served),
             decided=pack(asked) if stuck else b"",
             trace=ride.trace,
-            stressed=int(ride.sag_ns > 0 or self._loses_generation(event)),
+            stressed=int(ride.sag_ns > 0 or seen.lost_generation or self._loses_generation(event)),
             unserved_kw=max(float(event.bids.p_kw.sum()) - load.total_kw, 0.0),
+            nadir_hz=ride.nadir_hz,
+            peak_hz=ride.peak_hz,
+            rocof_hz_s=ride.rocof_hz_s,
+            trip_time_s=(event.time_ns + ride.trip_ns) / 1e9 if ride.element else NAN,
+            story=event.story,
+            cascade=int(event.cascade),
+            motion=ride.motion,
             f_min_hz=seen.frequency_hz[0] if seen.frequency_hz else NAN,
             f_max_hz=seen.frequency_hz[1] if seen.frequency_hz else NAN,
         )
@@ -135,7 +147,7 @@ class Judge:
         taken_ms = (answer.round_trip_ns + answer.switch_ns) / 1e6
         if answer.decision is None or stuck:
             causes["deadline"] = "; ".join(filter(None, [answer.fault, stuck]))
-        elif taken_ms > limits.deadline_ms:
+        elif taken_ms > limits.deadline_ms and limits.assume_latency_ms is None:
             causes["deadline"] = f"the decision took {taken_ms:,.3f} ms of {limits.deadline_ms:g} allowed"
             if answer.late_ns > answer.round_trip_ns / 2:
                 causes["deadline"] += (
@@ -148,6 +160,8 @@ class Judge:
             if source_kva > event.capacity_kva + seen.tolerance_kva:
                 over = f"the source gives {source_kva:,.2f} kVA of {event.capacity_kva:,.2f} available"
                 causes["capacity"] = f"{over}; {stuck}" if stuck else over
+            elif over := _past_a_rating(event, seen):
+                causes["capacity"] = over
 
         if seen.absorbed_kw > (limits.absorb_kw or 0.0) + seen.tolerance_kva:
             surplus = f"generation exceeds the load: {seen.absorbed_kw:,.1f} kW flow back into the source"
@@ -202,6 +216,18 @@ class Judge:
         rows, ids = np.flatnonzero(asked != served), self._plant.bidding.customers.ids
         names = [f"{ids[row]} stuck {'on' if served[row] else 'off'}" for row in rows[:_NAMED_SWITCHES]]
         return f"the switches did not follow the decision: {named(names, len(rows))}"
+
+
+def _past_a_rating(event: Event, seen: Observation) -> str:
+    """Units share by droop, not by rating, so one can be overloaded while their sum fits."""
+    if not seen.outputs and seen.source_kw > event.capacity_kw + seen.tolerance_kva:
+        return f"the source gives {seen.source_kw:,.2f} kW of {event.capacity_kw:,.2f} available"
+    for unit in seen.outputs:
+        kva = math.hypot(unit.kw, unit.kvar)
+        for given, limit, name in ((unit.kw, unit.limit_kw, "kW"), (kva, unit.limit_kva, "kVA")):
+            if given > limit + seen.tolerance_kva:
+                return f"{unit.name} gives {given:,.1f} {name}, and is rated for {limit:,.1f}"
+    return ""
 
 
 def _decide_ms(decision: Decision) -> float:

@@ -16,6 +16,21 @@ from hil_rig.scenario.bidding import Bidding
 from hil_rig.scenario.events import Event
 
 
+class Output(Struct, frozen=True):
+    """What one unit gives in a settled state, and what it can."""
+
+    name: str
+    kind: str
+    kw: float
+    kvar: float
+    limit_kw: float
+    limit_kva: float
+
+    @property
+    def share(self) -> float:
+        return max(self.kw / self.limit_kw, math.hypot(self.kw, self.kvar) / self.limit_kva)
+
+
 class Observation(Struct, kw_only=True):
     """What came of one event. Whatever is left at its default is recorded as not checked."""
 
@@ -28,6 +43,7 @@ class Observation(Struct, kw_only=True):
     tolerance_kva: float = 0.0
     # The most that flowed back into a source of which we do not know whether it can take it.
     absorbed_kw: float = 0.0
+    outputs: Sequence[Output] = ()
     v_min_pu: float = math.nan
     v_max_pu: float = math.nan
     bus_v_min_pu: Floats | None = None
@@ -41,6 +57,8 @@ class Observation(Struct, kw_only=True):
     phase_overload: bool = False
     # The generators' voltages from this event to the next.
     ride: Ride | None = None
+    # Where the plant knows better than the capacities tell: generation was lost with load on.
+    lost_generation: bool = False
 
 
 class Plant(ABC):
@@ -57,6 +75,8 @@ class Plant(ABC):
     buses: Sequence[Bus] = ()
     # Continuous operation, which the settled frequency is held to.
     band_hz: tuple[float, float] = (58.8, 61.2)
+    # Whether the controller works the network out for itself. It is known before the first event.
+    network_aware: bool = False
     # For a map: x1, y1, x2, y2.
     lines: Sequence[Sequence[float]] = ()
     # Whether it can wait long for a peer, so that each row must be written at once.

@@ -1,7 +1,7 @@
 """Simulated time on a plant of ours: events come, decisions land, and the trip timers run."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 from bridge import BidSet
@@ -11,8 +11,8 @@ from hil_rig.loop.load import Load, load_of
 from hil_rig.loop.ride_through import RideThrough
 from hil_rig.scenario.events import Event
 
-# How long after its last decision a run waits for controls that are still moving.
-_LONGEST_ENDING_NS = 900 * 10**9
+# How long after its last decision a run waits for controls that are still moving, or the slowest timer.
+_LONGEST_ENDING_NS = 1100 * 10**9
 
 
 class Unsolved(Exception):
@@ -76,10 +76,16 @@ class Timeline:
     """`end_ns` is how long the run lasts at the least."""
 
     def __init__(
-        self, physics: Physics, rules: Rules, served: Served, breaker_ms: float, end_ns: int = 0
+        self,
+        physics: Physics,
+        rules: Rules,
+        served: Served,
+        breaker_ms: float,
+        end_ns: int = 0,
+        ride: RideThrough | None = None,
     ) -> None:
         self.physics = physics
-        self.ride = RideThrough(rules, physics.sites)
+        self.ride = ride or RideThrough(rules, physics.sites)
         self.switchings = Switchings(served, breaker_ms)
         self.horizon_ns, self._end_ns = rules.longest_clearing_ns, end_ns
         self._loads: deque[Load] = deque(maxlen=4)
@@ -89,25 +95,27 @@ class Timeline:
         self._loads.appendleft(load)
         self.switchings.add(told_ns, load.served)
 
-    def play(self, event: Event, until_trip: bool = False) -> None:
-        """From this event to the next. The last state lasts until it is at rest, and a trip would have shown."""
+    def play(self, event: Event, interrupted: Callable[[], bool] = bool) -> int:
+        """From this event to the next, or until `interrupted`. Returns the time reached.
+
+        The last state lasts until it is at rest, and a trip would have shown.
+        """
         self.physics.meet(event)
         if event.until_ns is not None:
-            self._run(event.bids, event.time_ns, event.until_ns, until_trip)
-            return
+            return self._run(event.bids, event.time_ns, event.until_ns, interrupted)
         now_ns, until_ns, rested = event.time_ns, self.last_until_ns(event.time_ns), True
         latest_ns = until_ns + _LONGEST_ENDING_NS
-        while self._run(event.bids, now_ns, until_ns, until_trip):
-            if (rested and self.physics.at_rest) or until_ns > latest_ns:
-                break
-            now_ns, until_ns, rested = until_ns, until_ns + self.horizon_ns, self.physics.at_rest
+        while True:
+            now_ns = self._run(event.bids, now_ns, until_ns, interrupted)
+            if interrupted() or (rested and self.physics.at_rest) or now_ns > latest_ns:
+                return now_ns
+            until_ns, rested = now_ns + self.horizon_ns, self.physics.at_rest
 
     def last_until_ns(self, now_ns: int) -> int:
         """How long the run's last state lasts at the least."""
         return max(max(now_ns, self.switchings.last_ns) + self.horizon_ns, self._end_ns)
 
-    def _run(self, bids: BidSet, now_ns: int, until_ns: int, until_trip: bool) -> bool:
-        """Whether it got there."""
+    def _run(self, bids: BidSet, now_ns: int, until_ns: int, interrupted: Callable[[], bool]) -> int:
         physics, carried = self.physics, None
         while now_ns < until_ns:
             next_ns = self.switchings.advance(now_ns)
@@ -116,9 +124,9 @@ class Timeline:
             now_ns = physics.advance(
                 now_ns, until_ns if next_ns is None else min(next_ns, until_ns), self.ride
             )
-            if until_trip and self.ride.tripped:
-                return False
-        return True
+            if interrupted():
+                break
+        return now_ns
 
     def _load(self, bids: BidSet, served: Served) -> Load:
         for load in self._loads:

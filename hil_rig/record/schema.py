@@ -69,6 +69,10 @@ class Header(Struct, kw_only=True):
     # The plant's word on checks that it cannot vouch for, and on those that it never asks: each with its reason.
     inconclusive: dict[str, str] = {}
     untested: dict[str, str] = {}
+    # Those whose motion the rows hold; and a row of it, less the time, for the steady state before the first event.
+    units: list[str] = []
+    start_motion: list[float] = []
+    nominal_hz: float = 60.0
 
 
 class Bus(NamedTuple):
@@ -151,6 +155,18 @@ class Row(Struct, kw_only=True):
     reserve_kw: float = NAN
     # What trips with a little more delay than the budget.
     budget_element: str = ""
+    # What happened to the units, and whether it was a trip of their own.
+    story: str = ""
+    cascade: int = 0
+    # The first trip, in the run's time.
+    trip_time_s: float = NAN
+    # The units' extremes until the next event, and the change over the first 100 ms.
+    nadir_hz: float = NAN
+    peak_hz: float = NAN
+    rocof_hz_s: float = NAN
+    # As `record.motion` packs it; and for the tightest budget, the motion with just that delay.
+    motion: bytes = b""
+    edge_motion: bytes = b""
 
 
 _TYPES = {int: "INTEGER", float: "REAL", str: "TEXT", bytes: "BLOB"}

@@ -8,6 +8,7 @@ import numpy as np
 from msgspec import Struct
 
 from hil_rig.arrays import Floats
+from hil_rig.compliance import Rules
 from hil_rig.compliance.verdict import Verdict, weigh
 from hil_rig.record.coverage import gaps
 from hil_rig.record.reader import Record
@@ -59,6 +60,9 @@ class Summary(Struct, kw_only=True):
     branch: str | None
     sag_pu: float | None
     sag_ms: float | None
+    # The units' extremes over the run, and the steepest change in the 100 ms after an event.
+    frequency_hz: dict[str, float | None]
+    rocof_hz_s: float | None
     # The tightest latency budget, and the least that any round trip left of its own.
     budget_ms: float | None
     budget_element: str | None
@@ -104,6 +108,7 @@ def summarise(record: Record) -> Summary:
         "SELECT budget_element FROM iterations WHERE budget_ms = ? AND budget_element != ''",
         [figures["budget_ms"]],
     )
+    rocof_hz_s = max((figures["falling"], figures["rising"]), key=lambda hz_s: abs(hz_s or 0.0))
     older = record.format == 1
     inconclusive, untested = gaps(
         header, made, count, stressed=older or bool(figures["stressed"]), served=older or bool(figures["served"]),
@@ -149,6 +154,8 @@ def summarise(record: Record) -> Summary:
         branch=branch[0] if branch else None,
         sag_pu=figures["sag_pu"],
         sag_ms=figures["sag_ms"],
+        frequency_hz={"min": figures["nadir_hz"], "max": figures["peak_hz"]},
+        rocof_hz_s=rocof_hz_s,
         budget_ms=figures["budget_ms"],
         budget_element=element[0] if element else None,
         margin_ms=figures["margin_ms"],
@@ -160,7 +167,11 @@ def summarise(record: Record) -> Summary:
         other_load_kw=header.other_load_kw,
         other_load_kvar=header.other_load_kvar,
         counters=header.counters,
-        warnings=[*header.warnings, *_warnings(figures, scenario.v_max_pu, count)],
+        warnings=[
+            *header.warnings,
+            *_warnings(figures, scenario.v_max_pu, count),
+            *_steep(rocof_hz_s, scenario.rules),
+        ],
     )
 
 
@@ -186,6 +197,10 @@ _FIGURES = {
     "loading_pct": "max(loading_pct)",
     "sag_pu": "min(sag_pu)",
     "sag_ms": "max(sag_ms)",
+    "nadir_hz": "min(coalesce(nadir_hz, f_min_hz))",
+    "peak_hz": "max(coalesce(peak_hz, f_max_hz))",
+    "falling": "min(rocof_hz_s)",
+    "rising": "max(rocof_hz_s)",
     "budget_ms": "min(budget_ms)",
     "margin_ms": "min(budget_ms - round_trip_ms)",
     "utility": "avg(utility)",
@@ -238,6 +253,15 @@ def _trip_elements(record: Record) -> dict[str, int]:
 def _longest_run(flags: Any) -> int:
     edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
     return int((edges[1::2] - edges[::2]).max(initial=0))
+
+
+def _steep(rocof_hz_s: float | None, rules: Rules) -> list[str]:
+    if abs(rocof_hz_s or 0.0) <= rules.rocof_hz_s:
+        return []
+    return [
+        f"the frequency changed by {rocof_hz_s:+.1f} Hz/s, and a generator need ride through only "
+        f"{rules.rocof_hz_s:g}: one with a ROCOF relay may trip"
+    ]
 
 
 def _warnings(figures: dict[str, Any], v_max_pu: float, count: int) -> list[str]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
-from itertools import islice
+from itertools import chain, islice
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_string_dtype
 
+from hil_rig.record.motion import sampled
 from hil_rig.record.reader import Record
 from hil_rig.record.schema import CHECKS, ROW_TYPES
 from hil_rig.record.summary import summarise
@@ -74,6 +75,13 @@ def decision_pieces(record: Record) -> Iterator[pd.DataFrame]:
         yield table if iteration else table[:0]
 
 
+def trace_pieces(record: Record) -> Iterator[pd.DataFrame]:
+    """The frequency and each unit's voltage over time, as `check-voltage` reads them."""
+    names = ["time_s", "frequency_hz", *(f"v_pu_{name}" for name in record.header.units)]
+    for rows in chain(sampled(record), [np.empty((0, len(names)))]):
+        yield pd.DataFrame(rows.round(6), columns=names)
+
+
 def as_csv(pieces: Iterator[pd.DataFrame]) -> Iterator[str]:
     """With text guarded, so that no spreadsheet runs it as a formula."""
     guard = lru_cache(maxsize=2**16)(as_text)
@@ -112,6 +120,12 @@ class Run:
         """A row for each customer in each iteration, with its bid. For a long run, `hil-rig export` streams it."""
         with Record(self._path) as record:
             return pd.concat(decision_pieces(record), ignore_index=True)
+
+    @cached_property
+    def trace(self) -> pd.DataFrame:
+        """Of a run with a frequency: `time_s`, `frequency_hz`, and a voltage for each unit."""
+        with Record(self._path) as record:
+            return pd.concat(trace_pieces(record), ignore_index=True)
 
     @cached_property
     def customers(self) -> pd.DataFrame:

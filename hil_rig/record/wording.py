@@ -51,7 +51,7 @@ def next_steps(summary: Summary) -> list[str]:
     if summary.unanswered:  # An island that was left overloaded fails every other check too.
         return ["Some events got no valid reply, and the fallback applied. Mend the cause of that first."]
     # Only on a feeder of ours can gra-pf have a copy of the network.
-    blind = summary.controller not in ("gra-pf", "opf") and summary.plant == "OpenDSS"
+    blind = summary.controller not in ("gra-pf", "opf") and summary.plant.startswith("OpenDSS")
     if failed["deadline"]:
         if (summary.deadline_margin_ms or 0.0) < 0:
             steps.append(
@@ -117,13 +117,19 @@ def _detail(check: str, summary: Summary) -> str:
     if check == "service":
         return f"{summary.mean_served:,.0f} of {summary.customers:,} customers served, on average"
     if check == "frequency":
-        return f"settled {'outside' if summary.failed[check] else 'inside'} continuous operation"
+        low, high = summary.frequency_hz["min"], summary.frequency_hz["max"]
+        settled = f"settled {'outside' if summary.failed[check] else 'inside'} continuous operation"
+        return f"{settled}, after {low:.2f} to {high:.2f} Hz on the way"
     return "some power flows had no solution" if summary.failed["solve"] else "every power flow converged"
 
 
 def _ride_through(summary: Summary) -> str:
     parts = [f"{' and '.join(summary.trip_elements)} tripped"] if summary.trip_elements else []
-    parts.append(f"generators down to {summary.sag_pu:.3f} pu")
+    nadir_hz = summary.frequency_hz["min"]
+    if summary.sag_pu is not None:
+        parts.append(
+            f"generators down to {summary.sag_pu:.3f} pu" + (f" and {nadir_hz:.2f} Hz" if nadir_hz else "")
+        )
     budget_ms, margin_ms = summary.budget_ms, summary.margin_ms
     if budget_ms == math.inf:
         parts.append("no delay can cause a trip")

@@ -128,14 +128,14 @@ class Writer:
         self.pending.clear()
         self._flushed_ns = time.perf_counter_ns()
 
-    def set_budgets(self, budgets: Iterable[tuple[int, int, float, str]]) -> None:
-        """Each is a first and a last iteration, their budget and its element. Any other's is infinite."""
+    def set_budgets(self, budgets: Iterable[tuple[int, int, float, str, bytes]]) -> None:
+        """Each is a first and a last iteration, a budget, its element and its motion. Any other is infinite."""
         with self._writing():
             self._database.execute(
                 "UPDATE iterations SET budget_ms = ? WHERE checked & ?", [math.inf, schema.CHECKS["trip"]]
             )
             self._database.executemany(
-                "UPDATE iterations SET budget_ms = ?3, budget_element = ?4 "
+                "UPDATE iterations SET budget_ms = ?3, budget_element = ?4, edge_motion = iif(iteration = ?1, ?5, x'') "
                 "WHERE iteration BETWEEN ?1 AND ?2 AND budget_ms NOT NULL",
                 budgets,
             )

@@ -31,6 +31,9 @@ class Event(Struct, frozen=True, eq=False):
     capacity_kw: float = math.inf
     # Losses and other loads can be all real power, so without this all of `reserve_kva` is taken to be.
     reserve_kw: float | None = None
+    # What happened to the units, in words; and whether that was a trip of their own.
+    story: str = ""
+    cascade: bool = False
 
     @property
     def allowed_kva(self) -> float:

@@ -21,6 +21,14 @@ from hil_rig.scenario import table_settings
 from hil_rig.scenario.bidding import seconds_after_midnight
 from hil_rig.scenario.service import PERCENTAGE
 from hil_rig.scenario.settings import CheckName, Scenario, TripSetting
+from hil_rig.scenario.sources import (
+    KINDS,
+    Switching,
+    WrongSetting,
+    check_sources,
+    counted_from_one,
+    normalised,
+)
 from hil_rig.tables.text import read_text
 
 BUNDLED = {path.stem: path for path in sorted((Path(__file__).parent / "bundled").glob("*.toml"))}
@@ -31,7 +39,7 @@ _NUMBERS = {
 }
 # Text that TOML or a caller may give as a number or a time.
 _TEXTS = ("category", "start_time", "sheet", "profile_sheet", "encoding")
-_LOWER_CASE_WORDS = ("events", "fallback", "reserve_kva")
+_LOWER_CASE_WORDS = ("events", "fallback", "reserve_kva", "source_kind")
 # The keys of this table are customers' ids.
 _USERS_KEYS = "coils"
 
@@ -72,18 +80,21 @@ def load_scenario(source: str | PathLike[str] | Scenario = "demo", **overrides: 
         _check(scenario)
     except msgspec.ValidationError as error:
         field, cause = _explain(error)
-    except _WrongSetting as error:
+    except WrongSetting as error:
         field, cause = error.args
     else:
         return scenario
     if path is None or re.split(r"[.\[]", field)[0] in overrides:
-        raise InputError(f"{field}: {cause}")
-    raise InputError(f"{path}{_line_of(field, text)}, {field}: {cause}")
+        raise InputError(f"{counted_from_one(field)}: {cause}")
+    raise InputError(f"{path}{_line_of(field, text)}, {counted_from_one(field)}: {cause}")
 
 
 def as_toml(scenario: Scenario) -> str:
     """Every setting, defaults too, so that the file means the same to a release with other defaults."""
     settings = msgspec.to_builtins(msgspec.structs.asdict(scenario))
+    settings["source"] = [
+        {name: value for name, value in unit.items() if value is not None} for unit in settings["source"]
+    ]
     return tomli_w.dumps({name: value for name, value in settings.items() if value not in (None, {}, (), [])})
 
 
@@ -138,6 +149,8 @@ def _normalised(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
             settings[name] = value.item()
         if name == "columns" and isinstance(value, (list, tuple)):
             settings[name] = table_settings.column_map(value)
+        if name in ("source", "event"):
+            value = settings[name] = normalised(value)
         if name in ("require", "waive") and isinstance(value, (str, list, tuple, set)):
             words = [value] if isinstance(value, str) else value
             settings[name] = sorted(
@@ -179,10 +192,6 @@ def _existing(folder: Path, written: str) -> Path:
     return found
 
 
-class _WrongSetting(Exception):
-    """The field, and the cause."""
-
-
 def _check(scenario: Scenario) -> None:
     """What the types cannot say."""
     settings = msgspec.structs.asdict(scenario)
@@ -196,23 +205,47 @@ def _check(scenario: Scenario) -> None:
         try:
             check()
         except InputError as error:
-            raise _WrongSetting(field, str(error).removeprefix(f"{field} ")) from None
+            raise WrongSetting(field, str(error).removeprefix(f"{field} ")) from None
     capacity = scenario.capacity_kva
     table = isinstance(scenario.customers, str)
     if isinstance(capacity, str) and not PERCENTAGE.fullmatch(capacity.strip()):
-        raise _WrongSetting("capacity_kva", f'"{capacity}" is neither kVA nor a percentage such as "60%"')
+        raise WrongSetting("capacity_kva", f'"{capacity}" is neither kVA nor a percentage such as "60%"')
     if scenario.v_min_pu >= scenario.v_max_pu:
-        raise _WrongSetting("v_min_pu", f"{scenario.v_min_pu:g} is not below v_max_pu, {scenario.v_max_pu:g}")
+        raise WrongSetting("v_min_pu", f"{scenario.v_min_pu:g} is not below v_max_pu, {scenario.v_max_pu:g}")
     if both := set(scenario.require) & set(scenario.waive):
-        raise _WrongSetting("waive", f"{min(both)} is also required: leave it out of one of them")
+        raise WrongSetting("waive", f"{min(both)} is also required: leave it out of one of them")
     if table and scenario.case:
-        raise _WrongSetting("case", "it is for generated customers, and these come from a table")
+        raise WrongSetting("case", "it is for generated customers, and these come from a table")
     if scenario.capacity_profile and scenario.events != "constant":
-        raise _WrongSetting("events", "the capacity_profile gives the events: leave one of them out")
+        raise WrongSetting("events", "the capacity_profile gives the events: leave one of them out")
+    _check_dynamics(scenario)
     if scenario.modbus and scenario.link:
-        raise _WrongSetting("modbus", "with [link], the switches are the simulator's: leave one of them out")
+        raise WrongSetting("modbus", "with [link], the switches are the simulator's: leave one of them out")
     if scenario.modbus and not scenario.controller and lookup(scenario.algorithm).divisible:
-        raise _WrongSetting("algorithm", f"{scenario.algorithm} serves fractions, and a coil is on or off")
+        raise WrongSetting("algorithm", f"{scenario.algorithm} serves fractions, and a coil is on or off")
+
+
+def _check_dynamics(scenario: Scenario) -> None:
+    check_sources(scenario.source, scenario.event)
+    usual = Scenario()
+    for name in ("source_kind", "capacity_kva", "capacity_profile", "events") * bool(scenario.source):
+        if getattr(scenario, name) != getattr(usual, name):
+            raise WrongSetting(
+                name, "the [[source]] tables give the units, and [[event]] their losses: leave it out"
+            )
+    for name in ("iterations", "interval_s") * bool(scenario.event):
+        if getattr(scenario, name) is not None:
+            raise WrongSetting(name, "each [[event]] is an iteration: leave it out")
+    for place, event in enumerate(scenario.event):
+        if scenario.duration_s is not None and event.time_s >= scenario.duration_s:
+            raise WrongSetting(
+                f"event[{place}].time_s", f"it is not within duration_s, {scenario.duration_s:g}"
+            )
+    if scenario.source and scenario.modbus and scenario.modbus.capacity:
+        raise WrongSetting("modbus", "the [[source]] tables give the capacity: leave out its meter")
+    for name in ("source", "source_kind", "assume_latency_ms") * bool(scenario.link):
+        if getattr(scenario, name) != getattr(usual, name):
+            raise WrongSetting(name, "it is for our own plants, and [link] names another simulator")
 
 
 def _explain(error: msgspec.ValidationError) -> tuple[str, str]:
@@ -222,12 +255,26 @@ def _explain(error: msgspec.ValidationError) -> tuple[str, str]:
         name = unknown[1]
         if field and name in Scenario.__struct_fields__:
             return f"{field}.{name}", "it belongs above the first [table]"
+        if field.startswith(("source[", "event[")):
+            kinds = KINDS.values() if field.startswith("source") else [Switching]
+            theirs = sorted({own for kind in kinds for own in kind.__struct_fields__})
+            if name in theirs:
+                return f"{field}.{name}", "it is a setting of the other kind of unit"
+            close = [own for own in theirs if own.startswith(name)] or difflib.get_close_matches(name, theirs)
+            return (
+                f"{field}.{name}",
+                f"no such setting; did you mean {close[0]}?" if close else "no such setting",
+            )
         if field:
             hint = f" (it has {', '.join(TripSetting.__struct_fields__)})" * field.startswith("trip")
             return f"{field}.{name}", f"no such setting{hint}"
         known = Scenario.__struct_fields__
         close = [other for other in known if other.startswith(name)] or difflib.get_close_matches(name, known)
         return name, f"no such setting; did you mean {close[0]}?" if close else "no such setting"
+    if missing := re.fullmatch(r"Object missing required field `(.*)`", cause):
+        return f"{field}.{missing[1]}", "it is missing"
+    if field.startswith("source[") and field.endswith(".kind"):
+        return field, f"it must be {' or '.join(KINDS)}"
     if cause.startswith("Invalid enum value") and field.startswith(("require[", "waive[")):
         known = get_args(CheckName)
         return field.partition("[")[0], f"{cause.split()[-1]} is not a check (they are {', '.join(known)})"

@@ -12,6 +12,7 @@ from hil_rig.scenario.customers import MAX_CUSTOMERS
 from hil_rig.scenario.modbus import Modbus
 from hil_rig.scenario.service import Service
 from hil_rig.scenario.signals import Link
+from hil_rig.scenario.sources import Source, Switching
 from hil_rig.tables.layout import Layout
 
 # The upper bounds keep out NaN and infinity, which TOML can spell, and times that overflow as nanoseconds.
@@ -48,7 +49,15 @@ class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
     absorb_kw: Amount | None = None
     breaker_ms: Delay = 50.0
 
+    # The generating units of a dynamic plant: the scenario's own, or typical ones in the Vsource's place.
+    source: tuple[Source, ...] = ()
+    source_kind: Literal["diesel", "inverter"] | None = None
+    headroom: Annotated[float, Meta(ge=0, le=0.9)] = 0.06
+    pickup_s: Annotated[float, Meta(ge=0, le=600)] = 2.0
+    step_ms: Annotated[float, Meta(ge=0.05, le=10)] = 5.0
+
     # The events.
+    event: tuple[Switching, ...] = ()
     capacity_kva: Amount | str | None = None
     events: Literal["constant", "failures"] = "constant"
     capacity_profile: str | None = None
@@ -93,9 +102,14 @@ class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
     delay_ms: Delay = 0.0
     jitter_ms: Delay = 0.0
     loss: Annotated[float, Meta(ge=0, le=1)] = 0.0
+    assume_latency_ms: Delay | None = None
 
     modbus: Modbus | None = None
     link: Link | None = None
+
+    @property
+    def dynamic(self) -> bool:
+        return bool(self.source or self.source_kind)
 
     @property
     def rules(self) -> Rules:

@@ -44,6 +44,10 @@ class LocalGeneration:
             now_s, units.kwh, units.ceased | units.tripped, until_s and max(until_s, now_s)
         )
 
+    def sites(self, units: Units) -> dict[int, int]:
+        """The site of each unit that is still connected."""
+        return {unit: site for unit, site in self._sites.items() if unit not in units.tripped}
+
     def ceasing(self, v_min_pu: Sequence[float]) -> frozenset[int]:
         return frozenset(unit for unit, site in self._sites.items() if v_min_pu[site] < self._ceases_below_pu)
 

@@ -75,7 +75,10 @@ class FeederPlant(Plant):
         for time_ns, capacity_kva, until_ns in self._schedule:
             self._prepare(time_ns)
             event = Event(time_ns, capacity_kva, 0.0, self.bidding.next(time_ns / 1e9), until_ns)
-            yield replace(event, reserve_kva=self._reserve(event))
+            yield self._with_reserve(event)
+
+    def _with_reserve(self, event: Event) -> Event:
+        return replace(event, reserve_kva=self._reserve(event))
 
     def _choose_reserve(self) -> Callable[[Event], float]:
         """Only now is it known what an outside controller calls itself."""
@@ -112,7 +115,7 @@ class FeederPlant(Plant):
         (before_kva, before_ns), begun_ns = self._reading, perf_counter_ns()
         event = replace(event, capacity_kva=self._switchgear.read_capacity_kva())
         self._reading = event.capacity_kva, begun_ns
-        return replace(event, reserve_kva=self._reserve(event)), before_ns * (event.capacity_kva < before_kva)
+        return self._with_reserve(event), before_ns * (event.capacity_kva < before_kva)
 
     def switch(self, served: Served) -> Served:
         return self._switchgear.switch(served) if self._switchgear else served

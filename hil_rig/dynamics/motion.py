@@ -105,7 +105,7 @@ class Motion:
         self._switched(k)
 
     def connect(self, k: int) -> None:
-        """The unit closes in step and at no load, or on to a dead island. It keeps its set points."""
+        """The unit closes in step and at no load, and keeps its set points. On a dead island it starts afresh."""
         v, speed = complex(self._units[k].start_pu), 1.0
         if len(on := self.on):
             speed = float(np.average(self.now()[on], weights=self.table["kva"][on]))
@@ -113,7 +113,8 @@ class Motion:
             v = self._network.terminal_pu(k)
         set_points = self.states[k, _SET_POINTS].copy()
         start.hold(self.table, self.states, k, v, 0j, speed)
-        self.states[k, _SET_POINTS] = set_points
+        if len(on):
+            self.states[k, _SET_POINTS] = set_points
         self.table["on"][k] = 1
         self.coupling.sources[k] = self.coupling.reference[k] = v
         self._switched(k)

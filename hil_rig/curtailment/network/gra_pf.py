@@ -17,7 +17,7 @@ from hil_rig.curtailment.result import Result
 TAP_ROOM, HELD_ROOM = 5e-3, 4e-3
 HELD_SEARCHES = 3
 CLIMBS = 6
-# The kW to shed for each kVA that the climb lacks.
+# Beside local generation: what to shed for each kVA that the climb lacks.
 CLIMB_STEP = 0.9
 
 # A set, its figures from a full solve, and a note.
@@ -99,8 +99,10 @@ def _climbing(network: Network, bids: Bids, limits: Floats, climb_kva: float) ->
             break
         if (needed_kva := network.climbing_kva(bids, served, climb_kva)) <= climb_kva:
             return found
-        if network.flow.generates:  # What cancels at the top need not lower down, so only less load helps.
-            limits[KW] = figures[KW] - max(CLIMB_STEP * (needed_kva - climb_kva), 0.01 * climb_kva)
+        if network.flow.generates:  # What cancels at the top need not lower down, so there is no proportion.
+            step_kva = max(CLIMB_STEP * (needed_kva - climb_kva), 0.01 * climb_kva)
+            figure = KVA if figures[KW] > step_kva else KW
+            limits[figure] = figures[figure] - step_kva
         else:
             limits[KVA] = figures[KVA] * climb_kva / needed_kva * (1 - TAP_ROOM)
         found = _settled(network, bids, limits)

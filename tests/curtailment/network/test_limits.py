@@ -136,9 +136,9 @@ def test_in_a_run_it_counts_on_the_sun_that_there_is_and_climbs_out_of_a_sag(run
     )
     done = run(
         Scenario(), feeder=str(tmp_path / "island.dss"), algorithm="gra-pf", capacity_kva=300, start_on=True,
-        start_time="12:00", interval_s=7200, iterations=4, breaker_ms=0, category="III",
+        start_time="12:00", interval_s=7200, iterations=4, category="III", absorb_kw=200,
     )  # fmt: skip
-    assert done.verdict == "pass", done.summary["first_failure"]
+    assert done.verdict == "pass", (done.summary["first_failure"], done.summary["inconclusive"])
     # The sun sets at 15:00, between the second event and the third.
     noon, *later = done.iterations["served_kw"]
     assert noon > 300 > max(later) >= 180

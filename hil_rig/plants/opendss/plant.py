@@ -60,7 +60,7 @@ class FeederPlant(Plant):
         if scenario.modbus:
             from hil_rig.devices.modbus import Switchgear  # It loads pymodbus.
 
-            self._switchgear = Switchgear(scenario.modbus, self.bidding.customers.ids)
+            self._switchgear = Switchgear(scenario.modbus, self.bidding.customers.ids, scenario.deadline_ms)
             self.live = True
 
     def _new_timeline(self) -> Timeline:

@@ -45,11 +45,9 @@ class WholePlant(Arrangement):
 
     def __init__(self, signals: SignalMap, columns: Columns) -> None:
         self._signals, self._columns = signals, columns
-        names = [slot.signal.bus or "the source" for slot in signals.voltages]
+        names = [slot.bus for slot in columns.slots]
         self.buses = buses = list(dict.fromkeys(names))
-        generators = {
-            name for name, slot in zip(names, signals.voltages, strict=True) if slot.signal.generator
-        }
+        generators = {slot.bus for slot in columns.slots if slot.signal.generator}
         self.sites = [name for name in buses if name in generators]
         self._sites = [buses.index(name) for name in self.sites]
         self._by_bus = np.argsort([buses.index(name) for name in names], kind="stable")

@@ -1,5 +1,6 @@
 """From the voltages and frequencies that a simulator sends to the ones that are judged."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,8 @@ class Columns(NamedTuple):
     Timers take `low` and `high`. For a wave those keep each extreme for as long as the window blurs it.
     """
 
+    # The signal that each voltage comes from.
+    slots: list[Slot]
     rms: slice
     low: slice
     high: slice
@@ -39,33 +42,47 @@ class Measuring:
         self._scales = np.array([slot.scale for slot in self._slots])
         self._hz_positions = [slot.position for slot in signals.frequencies]
         self._hz_scales = np.array([slot.scale for slot in signals.frequencies])
-        self._waves = np.flatnonzero([slot.signal.wave for slot in self._slots])
+        waves = [at for at, slot in enumerate(self._slots) if slot.signal.wave]
+        # A fault between two phases leaves each at 0.5 pu to neutral, so the voltages between phases count too.
+        buses = [
+            [at for at in waves if self._slots[at].bus == bus]
+            for bus in dict.fromkeys(s.bus for s in self._slots)
+        ]
+        self._pairs = (
+            np.array([(bus[n], bus[n - 1]) for bus in buses if len(bus) == 3 for n in range(3)], int)
+            .reshape(-1, 2)
+            .T
+        )
+        slots = self._slots + [self._slots[at] for at in self._pairs[0]]
+        self._waves = [*waves, *range(len(self._slots), len(slots))]
         self._steady = np.flatnonzero([not slot.signal.wave for slot in self._slots])
         self._watch, self._watch_until_ns = WaveWatch(), -1
 
-        count, first, waves = len(self._slots), len(signals.inputs), len(self._waves)
+        count, first = len(slots), len(signals.inputs)
         rms, low, high = (
             slice(first + n * count, first + (n + 1) * count) for n in ((0, 1, 2) if waves else (0, 0, 0))
         )
         frequency = slice(high.stop, high.stop + 2) if waves or self._hz_positions else None
-        self.columns = Columns(rms, low, high, frequency)
+        self.columns = Columns(slots, rms, low, high, frequency)
 
         self._meter, self.warm_up_ns = None, 0
         if waves:
             from hil_rig.compliance.waves.meter import Meter  # It loads numba.
 
-            self._meter = meter = Meter(waves, nominal_hz)
+            self._meter = meter = Meter(len(self._waves), nominal_hz, derived=self._pairs.shape[1])
             if signals.step_ns > meter.longest_step_s * 1e9:
                 raise InputError(
                     f"[link]: to measure a wave, step_s must be at most {meter.longest_step_s:.4f}"
                 )
             self.warm_up_ns = round(_WARM_UP_CYCLES / nominal_hz * 1e9)
             # The last reading: each wave's RMS, low and high, then the frequency's.
-            self._reading = np.ones((1, 3 * waves + 2))
+            self._reading = np.ones((1, 3 * len(self._waves) + 2))
 
     def measure(self, times_ns: Times, values: Floats) -> Floats:
         """The same rows, with more columns."""
         v_pu = values[:, self._positions] * self._scales
+        if self._pairs.size:
+            v_pu = np.hstack([v_pu, (v_pu[:, self._pairs[0]] - v_pu[:, self._pairs[1]]) / math.sqrt(3)])
         # Rounded, since 0.88 as a float32 is below 0.88.
         parts = [values, v_pu.round(6)]
         if self._meter:

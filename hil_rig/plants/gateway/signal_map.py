@@ -50,6 +50,10 @@ class Slot(NamedTuple):
     # The customers whose switch states it carries.
     rows: range
 
+    @property
+    def bus(self) -> str:
+        return self.signal.bus or "the source"
+
     def __str__(self) -> str:
         at_bus = f" at {self.signal.bus}" if self.signal.bus else ""
         return f"{self.signal.quantity}{at_bus} (channel {self.channel}, element {self.element})"

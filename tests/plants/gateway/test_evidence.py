@@ -158,6 +158,16 @@ def test_the_window_of_the_measuring_shortens_no_excursion(trace, element):
     assert play(trace, signals=WAVES)[0].ride.element == element
 
 
+def test_a_fault_between_two_phases_trips_though_each_keeps_half_its_voltage_to_neutral():
+    sound = waves()
+
+    def trace(ms):
+        capacity_kva, a, b, c = sound(ms)
+        return (capacity_kva, a, -a / 2, -a / 2) if 500 <= ms < 700 else (capacity_kva, a, b, c)
+
+    assert play(trace, signals=WAVES)[0].ride.element == "UV2"
+
+
 def test_a_wave_needs_every_few_samples():
     assert "could not be measured" in play(waves(), signals=WAVES, lost=range(600, 605))[1]["trip"]
     with pytest.raises(InputError, match=r"step_s must be at most 0\.0023"):

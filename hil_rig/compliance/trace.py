@@ -96,7 +96,7 @@ def judge_trace(
     findings = [assess(signal, rules) for signal, _ in signals.voltages]
     judged = []
     for name in signals.unusable:
-        doubts["frequency"] = f"{name} never reads like a frequency of {nominal_hz:g} Hz"
+        doubts["frequency"] = f"{name} is missing, or never near {nominal_hz:g} Hz"
     for each in signals.frequencies:
         if not stated_hz and frequencies.looks_like_fifty(each.hz):
             doubts["frequency"] = (
@@ -196,7 +196,10 @@ def _signals(
     signals = _Signals(clock, [(Signal(clock, band), band)] if rms else [], [], [], (None, None), [])
     if measured:
         signals.voltages.insert(0, (measured.voltage, measured.rms))
-        signals.frequencies.extend([measured.frequency] if measured.frequency else [])
+        if measured.frequency:
+            signals.frequencies.append(measured.frequency)
+        elif not trace.frequencies and trace.time_s[-1] - start_s > 2 * measured.frequency_window_s:
+            signals.unusable.append("the waves' frequency")
         signals = signals._replace(
             windows_s=(measured.window_s, measured.frequency_window_s), notes=measured.notes
         )

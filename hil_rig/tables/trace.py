@@ -158,7 +158,9 @@ def _own_frequencies(
     source: Source, kinds: dict[Channel, Kind], all_voltages: bool, warnings: list[str]
 ) -> list[Channel]:
     """Where the user chose the voltages, one of several frequencies may be another generator's."""
-    found = [channel for channel, kind in kinds.items() if kind is Kind.FREQUENCY]
+    found = [
+        channel for channel, kind in kinds.items() if kind is Kind.FREQUENCY and channel not in source.absent
+    ]
     if all_voltages or len(found) < 2:
         return found
     warnings.append(f"no frequency channel is judged; choose with --frequency from {candidates(found, '')}")
@@ -190,7 +192,7 @@ def _in_pu(path: Path, channel: Channel, values: Floats, base_kv: float | None) 
     if base_kv:
         return values * (TO_KV.get(unit, 1.0) / base_kv)
     # 0.48 kV would pass for 0.48 pu. Volts give themselves away, and a V may only name a phase.
-    if unit == "kv":
+    if TO_KV.get(unit) == 1:
         raise InputError(
             f'{path}: channel "{channel.name}" is labelled kV; give --base-kv (1 if the label is wrong)'
         )

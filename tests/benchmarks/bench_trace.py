@@ -101,7 +101,7 @@ def wave_rows():
             last = slice(-WAVE_SAMPLES // 4, None)
             quarter = replace(trace, time_s=trace.time_s[last], v_pu=[v[last] for v in trace.v_pu])
             yield Row(
-                "memory to judge those at 960 Hz",
+                "memory to judge those",
                 "a quarter of them",
                 [peak_mb(trace)],
                 [peak_mb(quarter)],

@@ -188,6 +188,16 @@ def test_a_frequency_passes_trips_or_leaves_a_check_open(judge, hz, options, out
     assert (result.element or "".join(result.inconclusive) or result.verdict) == outcome
 
 
+def test_a_wandering_frequency_shows_that_rows_are_samples(judge):
+    assert judge("t,V,f", [0, 1, 1.3, 4], np.ones(4), [60, 57, 59.5, 60]).verdict == "pass"
+    assert judge("t,V,f", [0, 1, 1.3, 4], np.ones(4), [60, 59.99, 60.01, 60]).verdict == "inconclusive"
+
+
+def test_a_wave_too_broken_to_time_leaves_the_frequency_open(waves):
+    kept = np.arange(2000) % 60 > 5
+    assert list(waves(wave(WAVE_S, 1, 55)[kept], WAVE_S[kept]).inconclusive) == ["frequency"]
+
+
 def test_a_meter_that_reads_zero_on_a_dead_line_is_no_under_frequency(judge):
     live = between(TIME_S, 0.5, 1, 0, 1)
     assert judge("time_s,V,f (Hz)", TIME_S, live, 60 * live, category="III").verdict == "pass"

@@ -98,9 +98,10 @@ def measure(
     if high.max() > 5 or np.count_nonzero(high > 2) * 2 > len(high):
         raise InputError(f"{trace.source}: its waves reach {high.max():.4g} pu RMS: {NEEDS_BASE}")
     if not crest_pu and set(channels) - set(trace.based):
-        if CONTINUOUS_MIN_PU < high[0] / math.sqrt(2) < CONTINUOUS_MAX_PU:
+        crest = np.median(high) if start and high[0] < CONTINUOUS_MIN_PU else high[0]
+        if CONTINUOUS_MIN_PU < crest / math.sqrt(2) < CONTINUOUS_MAX_PU:
             raise InputError(
-                f"{trace.source}: its waves start with a crest of {high[0]:.3g}; give --crest-pu 1.414 if that "
+                f"{trace.source}: its waves start with a crest of {crest:.3g}; give --crest-pu 1.414 if that "
                 "is the normal voltage, or --crest-pu 1 if it is an overvoltage"
             )
         notes.append("a crest of 1 is taken as 1 pu RMS; --crest-pu or --base-kv says otherwise")

@@ -33,7 +33,12 @@ def clock_of(trace: Trace, first: int, start_s: float, band: Band, hold_gaps: bo
     ends_ns = max(0, int(durations_ns[0]) - round((start_s - time_s[0]) * 1e9)), step_ns or 0
     clock = Clock(time_s, start_s, durations_ns, ends_ns, step_ns)
     trusted_ns = min(COARSE_STEP_NS, step_ns * 7 // 4 if step_ns else COARSE_STEP_NS)
-    if hold_gaps or steps_ns.max() <= trusted_ns or not _are_samples(steps_ns, step_ns, band):
+    if hold_gaps or steps_ns.max() <= trusted_ns:
+        return clock, band
+    if not (
+        _are_samples(steps_ns, step_ns, band)
+        or any(_wanders(each.values[first:]) for each in trace.frequencies)
+    ):
         return clock, band
     unknown = np.flatnonzero(steps_ns > trusted_ns)
     usual_ns = step_ns or int(np.median(steps_ns[steps_ns > 0]))
@@ -66,6 +71,12 @@ def _are_samples(steps_ns: Nanoseconds, step_ns: int | None, band: Band) -> bool
         return True
     # Typed rows may be round seconds too, but then a short sag stands out among them.
     return bool(step_ns and steps_ns.min() > step_ns // 2)
+
+
+def _wanders(frequency: Floats) -> bool:
+    """In any unit. Nobody types changes of under 0.06 Hz."""
+    change = abs(np.diff(frequency))
+    return bool(np.count_nonzero((change > 0) & (change < frequency[1:] / 1000)) >= 2)
 
 
 def _durations_ns(time_s: Floats) -> Nanoseconds:

@@ -26,7 +26,10 @@ def open_pscad(path: Path) -> Source:
         if not inf.exists():
             raise InputError(f"{path}: {inf.name}, which names its channels, is not beside it")
     offered = read_inf(inf)
-    return Source(inf, offered, partial(_read, inf, offered), simulation=True)
+    parts = {(channel.number - 1) // CHANNELS_A_FILE for channel in offered}
+    missing = {part for part in parts if not in_any_case(out_path(inf.with_suffix(""), part + 1)).exists()}
+    absent = {channel for channel in offered if (channel.number - 1) // CHANNELS_A_FILE in missing}
+    return Source(inf, offered, partial(_read, inf, offered), simulation=True, absent=absent)
 
 
 def _read(inf: Path, offered: Sequence[Channel], chosen: Sequence[Channel]) -> Columns:

@@ -1,6 +1,6 @@
 """What every format offers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,6 +25,8 @@ class Source(NamedTuple):
     # A simulation saves many buses and machines, so its voltages cannot all be taken for one generator's.
     simulation: bool = False
     nominal_hz: float | None = None
+    # The channels that are listed, and whose values are not at hand.
+    absent: Collection[Channel] = ()
 
 
 def in_any_case(path: Path) -> Path:

@@ -80,6 +80,14 @@ def test_a_voltage_with_a_misleading_name_is_chosen_by_number(read):
     assert read("P1,P2", "#2", "#3").names == ["P1", "P2"]
 
 
+def test_a_frequency_in_a_part_that_was_not_kept_does_not_stop_the_voltage(tmp_path):
+    names = [*(f"V{n}" for n in range(10)), "Freq"]
+    inf, _, second = write_out(tmp_path / "run", names, [""] * 11, [0, 1], np.ones((2, 11)))
+    assert read_trace(inf, ["V2"]).frequencies
+    second.unlink()
+    assert not read_trace(inf, ["V2"]).frequencies
+
+
 def test_the_phases_of_a_pscad_meter_go_by_one_name(tmp_path):
     names = [f"{meter}:{phase}" for meter in ("Vs", "Is", "Vload") for phase in (1, 2, 3)]
     inf, _ = write_out(tmp_path / "two", names, [""] * 9, [0, 1], np.ones((2, 9)))

@@ -254,7 +254,7 @@ def _left_continuous_s(
         if shown is not rms:
             sharp = (shown.low < CONTINUOUS_MIN_PU) | (shown.high > CONTINUOUS_MAX_PU)
             outside = sharp if sharp.any() else outside
-        times_s.append(max(signal.clock.start_s, float(signal.clock.time_s[outside.argmax()])))
+        times_s.append(max(signal.clock.start_s, round(float(signal.clock.time_s[outside.argmax()]), 9)))
         if outside[-1] and not tripped:
             warnings.append("the trace ends outside continuous operation; a longer one might trip")
         if outside.all():

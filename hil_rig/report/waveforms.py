@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from hil_rig.arrays import Floats
-from hil_rig.compliance.rules import NOMINAL_HZ
 from hil_rig.errors import InputError
 from hil_rig.loop.load import load_of
 from hil_rig.loop.timeline import Switchings
+from hil_rig.record.motion import motions
 from hil_rig.record.reader import Record
 from hil_rig.tables.comtrade_files import write_comtrade
 from hil_rig.tables.pscad_files import with_steps, write_file_read, write_out
@@ -59,32 +59,54 @@ def write_waves(
         raise InputError(f"--base-kv must be above zero, not {base_kv:g}")
     if not record.iteration_count:
         raise InputError(f"{record.folder}: the run has no iteration to export")
-    rows = _voltages(record)
+    nominal_hz = record.header.nominal_hz
+    rows = _corners(record)
     first_s, last_s = rows[0, 0], rows[-1, 0]
     start_s = first_s if from_s is None else max(from_s, first_s)
     end_s = last_s if to_s is None else min(to_s, last_s)
-    if not 1 / NOMINAL_HZ <= end_s - start_s <= _LONGEST_WAVE_S:
+    if not 1 / nominal_hz <= end_s - start_s <= _LONGEST_WAVE_S:
         raise InputError(
             f"{record.folder}: the run goes from {first_s:g} s to {last_s:g} s; choose from one cycle to "
             f"{_LONGEST_WAVE_S} s of it with --from and --to"
         )
-    rows = rows[np.searchsorted(rows[:, 0], start_s, side="right") - 1 : np.searchsorted(rows[:, 0], end_s)]
+    rows = rows[
+        np.searchsorted(rows[:, 0], start_s, side="right") - 1 : np.searchsorted(rows[:, 0], end_s) + 1
+    ]
     if (unknown := np.isnan(rows).any(axis=1)).any():
         raise InputError(
             f"{record.folder}: the run has no generator voltage at {rows[unknown.argmax(), 0]:g} s"
         )
-    rate_hz, crest_v = _SAMPLES_A_CYCLE * NOMINAL_HZ, math.sqrt(2) * 1000 * (base_kv or _TEST_SET_KV)
+    rate_hz, crest_v = _SAMPLES_A_CYCLE * nominal_hz, math.sqrt(2) * 1000 * (base_kv or _TEST_SET_KV)
     count = round((end_s - start_s) * rate_hz)
 
     def blocks() -> Iterator[Floats]:
+        turned = 0.0
         for begin in range(0, count, _BLOCK):
             time_s = start_s + np.arange(begin, min(begin + _BLOCK, count)) / rate_hz
-            turns = NOMINAL_HZ * (time_s - start_s)
-            v_pu = _held(rows, time_s)[:, [0, 1, 1]]
+            low, high, hz = (np.interp(time_s, rows[:, 0], column) for column in rows.T[1:])
+            turns = turned + (np.cumsum(hz) - hz) / rate_hz
+            turned = (turns[-1] + hz[-1] / rate_hz) % 1
+            v_pu = np.column_stack([low, high, high])
             yield crest_v * v_pu * np.sin(2 * np.pi * (turns[:, None] - np.arange(3) / 3))
 
-    top_v = crest_v * max(1.0, rows[:, 1:].max())
-    return write_comtrade(stem, record.scenario.name, NOMINAL_HZ, rate_hz, top_v, blocks())
+    top_v = crest_v * max(1.0, rows[:, 1:3].max())
+    return write_comtrade(stem, record.scenario.name, nominal_hz, rate_hz, top_v, blocks())
+
+
+def _corners(record: Record) -> Floats:
+    """Rows of time, lowest and highest voltage, and frequency. Straight lines join them."""
+    if not record.header.units:
+        held = _voltages(record)
+        times_s, bands = np.repeat(held[:, 0], 2)[1:-1], np.repeat(held[:-1, 1:], 2, axis=0)
+        return np.column_stack([times_s, bands, np.full(len(times_s), record.header.nominal_hz)])
+    pieces = []
+    for motion in motions(record):
+        on_line = motion.f_hz > 0
+        counted = on_line | ~on_line.any(axis=1, keepdims=True)
+        low = motion.v_min_pu.min(axis=1, where=counted, initial=np.inf)
+        high = motion.v_max_pu.max(axis=1, where=counted, initial=0)
+        pieces.append(np.column_stack([motion.time_s, low, high, motion.frequency_hz]))
+    return np.vstack(pieces)
 
 
 def _held(rows: Floats, time_s: Floats) -> Floats:

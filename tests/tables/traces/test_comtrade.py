@@ -183,3 +183,17 @@ def test_an_exported_run_reads_back_in_the_library_and_trips_as_the_run_did(tmp_
             write_waves(stored, tmp_path / "none", None, 1e6, None)
     late = comtrade.load(str(cfg))
     assert late.total_samples == 960 and max(late.analog[0]) == pytest.approx(120 * np.sqrt(2 / 3), rel=0.1)
+
+
+def test_a_dynamic_runs_exports_have_its_nadir(tmp_path):
+    run = hil_rig.run("diesel-island", out=tmp_path / "run", deadline_ms=5000, assume_latency_ms=20)
+    with Record(tmp_path / "run") as stored:
+        cfg, _ = write_waves(stored, tmp_path / "waves", 1, None, None)
+    (table := tmp_path / "trace.csv").write_text(
+        command("export", tmp_path / "run", "--table", "trace").stdout
+    )
+    for trace in (read_trace(cfg, base_kv=1), read_trace(table)):
+        result = judge_trace(trace, rules_for("II"))
+        assert result.verdict == "pass"
+        assert result.frequency_hz["min"] == pytest.approx(run.iterations.nadir_hz.min(), abs=0.1)
+        assert result.frequency_hz["min"] < 59.5

@@ -1,5 +1,7 @@
 """Generators, PV and storage that OpenDSS would let give any current, so that they would prop up a sag."""
 
+from collections.abc import Collection
+
 from dss_models.engine import Element, Engine
 from dss_models.wiring import GENERATORS
 
@@ -38,6 +40,7 @@ class VoltageHolders:
         multiplier = engine.dss.Solution.GenMult() or 1.0
         self._multipliers = [1.0 if unit.integer("status") == _FIXED else multiplier for unit in self._units]
         self.acting = bool(self._units)
+        self._off: set[str] = set()
 
     def __bool__(self) -> bool:
         return bool(self._units)
@@ -47,14 +50,14 @@ class VoltageHolders:
             -unit.drawn_kva().imag / by for unit, by in zip(self._units, self._multipliers, strict=True)
         ]
 
-    def act(self, acting: bool) -> bool:
-        """Returns whether that changed anything, so that the matrix must be built again."""
-        if acting == self.acting or not self._units:
+    def act(self, acting: bool, off: Collection[str] = ()) -> bool:
+        """Returns whether that changed anything, so that the matrix must be built again. Those `off` hold nothing."""
+        if not self._units or (acting == self.acting and set(off) == self._off):
             return False
         for unit, own, kvar in zip(self._units, self._own, self._kvar, strict=True):
-            if acting:
+            if acting and unit.name not in off:
                 unit.edit(model=_HOLDS_VOLTAGE, **own)
             else:
                 unit.edit(model=_ORDINARY, kvar=kvar)
-        self.acting = acting
+        self.acting, self._off = acting, set(off)
         return True

@@ -15,6 +15,7 @@ _SHAPES = ("daily", "yearly", "duty")
 _FOLLOWS_SHAPE, _FIXED = 4, 1
 _CURVE_STEP_S = 60.0
 _LEAST_KWH = 1e-6
+_OUT_OF_REACH = 1e6
 
 
 class _Shape:
@@ -185,18 +186,40 @@ class Outputs:
         self._elements = engine.elements(*GENERATORS)
         self.supply: Supply = ((),) * len(self._elements)
         self._batteries = [number for number, unit in enumerate(self._elements) if unit.kind == "storage"]
+        # Those that are off, each with its rated kV.
+        self.idle_generators: dict[str, float] = {}
 
     def set(self, supply: Supply) -> None:
         for element, wanted, present in zip(self._elements, supply, self.supply, strict=True):
             if (wanted is None) != (present is None):
-                element.switch(closed=present is None)
+                self._connect(element, present is None)
             if wanted and wanted != present:
                 element.edit(**dict(wanted))
         self.supply = supply
+
+    def _connect(self, element: Element, connected: bool) -> None:
+        if element.kind != "generator":
+            element.switch(closed=connected)
+        elif connected:
+            element.edit(kv=self.idle_generators.pop(element.name))
+        else:
+            # A generator goes on giving power through an open terminal, and disabling it can renumber the nodes.
+            # Far under its rated voltage it is an impedance, here of no consequence.
+            self.idle_generators[element.name] = kv = element.number("kv")
+            element.edit(kv=_OUT_OF_REACH * kv)
 
     def storage_kw(self) -> list[float]:
         """As dispatched, which in a sag is more than a battery gives."""
         return [
             0.0 if self.supply[number] is None else self._elements[number].number("kw")
             for number in self._batteries
+        ]
+
+    def delivered_kw(self) -> list[float]:
+        """What each battery gives in the present solution; 0 for one that is idle."""
+        batteries = zip(
+            (self._elements[number] for number in self._batteries), self.storage_kw(), strict=True
+        )
+        return [
+            -battery.drawn_kva().real if kw and battery.integer("state") else 0.0 for battery, kw in batteries
         ]

@@ -23,7 +23,7 @@ class Curve:
     """The worst phase's current against the source's voltage, which `solve` takes as a share of nominal.
 
     Below the share `knee` the current rises with the voltage. Above it, it changes by at most `steepest_a` for
-    each unit of the share. If `plain`, it has no dip between the knee and nominal.
+    each unit of the share, but for a jump. If `plain`, it has no jump and no dip between the knee and nominal.
     """
 
     def __init__(
@@ -57,14 +57,14 @@ class Curve:
             peak_a = self._amps(past[1]) * (1 + _PEAK_PRECISION)
         return peak_a
 
-    def _at(self, share: float) -> State:
+    def at(self, share: float) -> State:
         if (state := self._states.get(share)) is None:
             state = self._states[share] = self._solve(share)
             state.share = share
         return state
 
     def _amps(self, share: float) -> float:
-        return self._at(share).worst_amps if share else 0.0
+        return self.at(share).worst_amps if share else 0.0
 
     def _first_past(self, limit_a: float, low: float, high: float) -> tuple[float, float] | None:
         """The first short range of shares, going up, at whose end the current is past the limit."""
@@ -72,11 +72,16 @@ class Curve:
             return (low, high) if self._amps(high) > limit_a else None
         if low < self._knee:
             middle = self._knee
-        elif (self._amps(low) + self._amps(high) + self._steepest_a * (high - low)) / 2 <= limit_a:
+        elif self._most_a(low, high) <= limit_a:
             return None
         else:
             middle = (low + high) / 2
         return self._first_past(limit_a, low, middle) or self._first_past(limit_a, middle, high)
+
+    def _most_a(self, low: float, high: float) -> float:
+        ends_a, rise_a = (self._amps(low), self._amps(high)), self._steepest_a * (high - low)
+        # Some of OpenDSS's load models jump at their knee, and then one end says nothing of the other side.
+        return (sum(ends_a) + rise_a) / 2 if self._plain else max(ends_a) + rise_a
 
     def _fall(self, limit_a: float, high: float) -> State:
         """Down through the range of the knees, in steps too short to pass over a voltage that fits."""
@@ -103,7 +108,7 @@ class Curve:
             if (amps := self._amps(share)) <= limit_a:
                 low = share
                 if amps >= limit_a * (1 - PRECISION):
-                    return self._at(share)
+                    return self.at(share)
             else:
                 high = share
             if high - low < PRECISION:
@@ -112,4 +117,4 @@ class Curve:
             last, last_a = share, amps
             share = share + (target_a - amps) / slope if slope > 0 else high
         # The current jumps past the limit here, or there is no solution just above.
-        return self._at(low if low and self._at(high).solved else high)
+        return self.at(low if low and self.at(high).solved else high)

@@ -156,7 +156,7 @@ class Solver:
         # A generator would keep NaN in its own state, where no rebuild reaches.
         if not self.only_customers and not all(np.isfinite(np.frombuffer(x)).all() for x in (p_kw, q_kvar)):
             return State.unsolved(self.gauge, "a load is not a finite number")
-        changed = self._holders.act(not hold)
+        changed = self._holders.act(not hold, self.outputs.idle_generators)
         if changed or (self._matrix_kva and _size_kva(p_kw, q_kvar) < self._matrix_kva / 2):
             self._rebuild(self._nothing, self._nothing)
         self._loads.set_power(p_kw, q_kvar)
@@ -186,7 +186,7 @@ class Solver:
                     self.controls.note()
                 state = State(self.gauge, engine.voltages(self.gauge.node_count)[:], kw, kvar, amps)
                 if self._stores:
-                    state.storage_kw = self.outputs.storage_kw()
+                    state.storage_kw = self.outputs.delivered_kw()
                 return state
         if controls:  # Whatever they did, they did it on voltages that were no solution.
             engine.dss.CtrlQueue.ClearQueue()

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from dss_models import State
 from dss_models.local import LocalUnits, Supply
 from hil_rig.compliance import Rules, TripTimers
 
@@ -50,6 +51,17 @@ class LocalGeneration:
 
     def ceasing(self, v_min_pu: Sequence[float]) -> frozenset[int]:
         return frozenset(unit for unit, site in self._sites.items() if v_min_pu[site] < self._ceases_below_pu)
+
+    def first_to_cross(self, units: frozenset[int], share: float, reached: State) -> tuple[int, float]:
+        """Which of these ceases or returns first as the source moves from `share`, and at about what share."""
+        low, high = sorted((share, reached.share))
+
+        def crossing(unit: int) -> float:
+            v_pu = reached.sites_pu[0][self._sites[unit]]
+            return min(max(reached.share * self._ceases_below_pu / v_pu, low), high) if v_pu else share
+
+        first = min(units, key=lambda unit: abs(crossing(unit) - share))
+        return first, crossing(first)
 
     def steady_ns(self, units: Units, now_ns: int, storage_kw: Sequence[float]) -> float:
         """How long until a shape moves on, or a battery is empty or full."""

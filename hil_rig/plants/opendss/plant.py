@@ -135,9 +135,9 @@ class FeederPlant(Plant):
         settled = Settled(model, event, load, self._state)
         physics.watcher = settled.watch
         try:
-            physics.meet(event)
-            settled.hold_voltages(physics.foresee(load, model.positions, event.time_ns))
             timeline.play(event)
+            if not settled.reached:  # The next event came first: judge where the voltage was heading.
+                settled.hold_voltages(physics.foresee(load, model.positions, event.time_ns))
         except Unsolved as error:
             settled.seen.solved, settled.seen.cause = False, str(error)
         physics.watcher = None

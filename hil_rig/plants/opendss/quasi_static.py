@@ -92,9 +92,11 @@ class QuasiStatic:
     def _reach(
         self, powers: tuple[bytes, bytes], positions: Positions, now_ns: int
     ) -> tuple[Case, State, Units]:
-        """A unit that ceases deepens the sag. One that comes back, and would only cease again, stays off."""
+        """A unit that ceases deepens the sag. One that comes back, and would only cease again, stays off,
+        and holds the voltage where it comes back."""
         share, _, units = self._memory
         returned: frozenset[int] = frozenset()
+        highest = 1.0
         while True:
             case = Case(*powers, positions, self._local.supply(units, now_ns) if self._local else ())
             state = self._model.reach(case, self._capacity_kva, share)
@@ -102,6 +104,10 @@ class QuasiStatic:
                 raise Unsolved(f"on the current-limited source, at {now_ns / 1e9:g} s: {state.cause}")
             ceased = self._local.ceasing(state.sites_pu[0]) | (units.ceased & returned)
             if ceased == units.ceased:
-                return case, state, units
-            returned |= units.ceased - ceased
-            share, units = state.share, units._replace(ceased=ceased)
+                return case, self._model.curve(case).at(highest) if highest < state.share else state, units
+            # A unit changes on the way, not at the end of it: a charging battery that returns can stop the climb.
+            unit, share = self._local.first_to_cross(ceased ^ units.ceased, share, state)
+            if unit in returned:
+                highest = min(highest, share)
+            returned |= units.ceased & {unit}
+            units = units._replace(ceased=units.ceased ^ {unit})

@@ -25,6 +25,11 @@ class Settled:
         self.seen = Observation(solved=True, tolerance_kva=model.tolerance_kva(event.capacity_kva))
         self._hold_power(state, model.loading())
 
+    @property
+    def reached(self) -> bool:
+        """Whether the island has come to rest with this decision."""
+        return self._latest is not None
+
     def watch(self, load: Load, case: Case, state: State, at_rest: bool) -> None:
         if load.served is not self._served:
             return

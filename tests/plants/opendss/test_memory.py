@@ -199,3 +199,48 @@ def test_a_battery_that_forms_the_island_cannot_give_more_than_it_holds(town, du
         "%idlingkw=0 controlmode=gfm\nopen line.main 1\n"
     )
     assert town({0: 1200}, LOAD + battery, duration_s=duration_s).verdict == verdict
+
+
+@pytest.mark.parametrize("model", [1, 3, 7])
+def test_a_generator_that_has_ceased_gives_nothing_and_comes_back_whole(town, model):
+    mill = f"new generator.mill bus1=town kv=11 kw=200 pf=1 model={model} maxkvar=50 minkvar=-50\n"
+    rows = town({0: 1100, 1: 300}, LOAD + mill, category="III").iterations
+    assert rows.sag_pu[1] == approx(sag_pu(300, 1000), abs=0.002)
+    assert rows.source_kw.tolist() == approx([800, 50], abs=1)
+
+
+def charger(kw):
+    size = f"kva={kw} kwrated={kw} kwhrated=9000 %stored=30"
+    return f"new storage.cells bus1=town kv=11 {size} state=charging vminpu=0.85\n"
+
+
+def test_a_charging_battery_that_comes_back_can_stop_the_climb(town):
+    # 250 kW alone would climb out. From 0.5 pu there are 500 kW, which need 588 kVA of current; the limit is 546.
+    result = town({0: 1500, 1: 520}, LOAD + charger(250), category="III", overload=1.05, reserve_kva=200)
+    assert result.iterations.v_min_pu[1] == approx(sag_pu(520, 500, 1.05), abs=0.002)
+
+
+def test_a_charging_battery_that_goes_on_and_off_holds_the_voltage_where_it_ceases(town):
+    # With it the sag is to 0.38 pu, and without it to 0.75, where Category I has no timer.
+    summary = town({0: 2100, 1: 870}, LOAD + charger(1000), category="I", breaker_ms=2500).summary
+    assert (summary["sag_pu"], summary["trip_elements"]) == (approx(0.5, abs=0.002), {"UV1": 1})
+
+
+def test_a_battery_in_a_sag_loses_only_what_it_gives(town):
+    # It holds 8 s at its 200 kW. At 0.6 pu it gives half of that, so it outlasts a sag of 9 s.
+    small = "kva=200 kwrated=200 kwhrated=0.4444 %reserve=0 %idlingkw=0 %effdischarge=100 vminpu=0.85"
+    model = f"{LOAD}new storage.cells bus1=town kv=11 {small} state=discharging\n"
+    assert town({0: 555}, model, breaker_ms=9000).summary["sag_pu"] == approx(sag_pu(555, 800), abs=0.002)
+
+
+def test_a_climb_stops_under_a_knee_at_which_the_current_jumps(town):
+    # Just under 0.75 pu this load draws 750/0.75 = 1,000 kVA of current, and just over it less than 800.
+    model = f"{LOAD.strip()} model=4 vminpu=0.75\n"
+    for capacity_kva in range(790, 831, 10):
+        rows = town({0: 1300, 1: capacity_kva}, model).iterations
+        assert rows.v_min_pu[1] == approx(sag_pu(capacity_kva, 750, knee_pu=0.75), abs=0.002)
+
+
+def test_a_decision_that_the_next_event_overtakes_must_still_climb_out_of_its_sag(town):
+    rows = town({0: 1100, 1: 780, 1.02: 1200}, overload=1.05).iterations
+    assert rows.v_min_pu[1] == approx(sag_pu(780, 750, 1.05), abs=0.002)

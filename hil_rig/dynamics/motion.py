@@ -177,12 +177,12 @@ class Motion:
         return row
 
     def advance(
-        self, duration_ns: int, band: Floats, patience_ns: int, hurried: bool = False
+        self, duration_ns: int, band: Floats, patience_ns: int, calm: Floats | None = None
     ) -> tuple[NDArray[np.int64], Floats]:
         """Returns the samples' times from now, and the samples.
 
         The first is the present one, and all are good until the next call. It stops early at rest, out of step, when
-        its buffer is full, and `patience_ns` after it leaves `band`. If `hurried`, calm counts as rest.
+        its buffer is full, and `patience_ns` after it leaves `band`. Within `calm`, a calm counts as rest.
         """
         times_ns, rows = self._times_ns, self._rows
         rows[0], last, now_ns, left = self.now(), 0, 0, False
@@ -200,9 +200,9 @@ class Motion:
             last += self._stride(now_ns, duration_ns, band, times_ns[room], rows[room])
             drift = self._drift(int(times_ns[last]) - now_ns)
             if drift < _REST_DRIFT:
-                self.rest()
-            elif hurried and drift < _CALM_DRIFT and not left:
-                self.at_rest = not (self._near_a_limit() or heun.outside(rows[last], band + _CALM_MARGINS_PU))
+                self.rest(passing=True)
+            elif calm is not None and drift < _CALM_DRIFT:
+                self.at_rest = not (self._near_a_limit() or heun.outside(rows[last], calm + _CALM_MARGINS_PU))
             now_ns = int(times_ns[last])
 
     def _stride(
@@ -259,11 +259,16 @@ class Motion:
                 return True
         return False
 
-    def rest(self) -> None:
-        """Nothing moves any more. But a state that the least disturbance would upset is not one to skip over."""
+    def rest(self, passing: bool = False) -> None:
+        """Nothing moves any more. But a state that the least disturbance would upset is not one to skip over.
+
+        An island that is only `passing` over the brink of a collapse goes on, to fall one way or the other.
+        """
         self.coupling.tie(self.table, self.states)
         found = modes(self.table, self.states, self.coupling, limits=True)
         if len(found) and (worst := found[found.real.argmax()]).real > _GROWING:
+            if passing and not worst.imag:
+                return
             swing = (
                 f"a swing of {abs(worst.imag) / (2 * math.pi):.2g} Hz" if worst.imag else "any disturbance"
             )

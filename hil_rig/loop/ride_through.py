@@ -17,7 +17,9 @@ from hil_rig.loop.swing import Swing
 # A trace is drawn against log time, so it keeps this many rows for each doubling of the time since the event.
 _ROWS_PER_OCTAVE = 24
 # The timers see each step of a ramp in this many parts, so that they start and stop near the crossing.
-_PARTS = 16
+_PARTS = 8
+# An element that clears sooner than this is a quick one.
+_QUICK_S = 1.0
 
 
 class Ride(Struct):
@@ -53,6 +55,8 @@ class RideThrough:
         self.timers = TripTimers(rules, len(sites))
         self.frequency_timers = TripTimers(rules.frequency, len(sites))
         self.quiet_v_pu, self.quiet_f_pu = rules.quiet_pu, rules.frequency.quiet_pu
+        # Within these no quick element picks up.
+        self.slow_v_pu, self.slow_f_pu = _slow_band(rules), _slow_band(rules.frequency)
         # A what-if that only asks whether anything trips can go without the motion.
         self.recording = True
         self._traced = len(sites) if units is None else units, nominal_hz
@@ -165,6 +169,14 @@ class RideThrough:
     def soonest_trip_ns(self) -> int:
         return min(self.timers.soonest_trip_ns(), self.frequency_timers.soonest_trip_ns())
 
+    def slow_trip_ns(self) -> int:
+        """The soonest that anything can trip within the slow bands."""
+        counting = self.timers.counting() | self.frequency_timers.counting()
+        elements = self._rules.elements + self._rules.frequency_elements
+        return min(
+            [*counting.values(), *(each.clearing_ns for each in elements if each.clearing_s >= _QUICK_S)]
+        )
+
     def left_ns(self, v_min_pu: Floats, v_max_pu: Floats, f_pu: Floats, watched: Flags) -> float:
         """How long the sites can stay as they are until one trips."""
         left_ns = math.inf
@@ -230,6 +242,12 @@ class RideThrough:
         self._elapsed_ns += duration_ns
         if len(self._trace) > 10_000:
             self._trace = _thinned(*np.array(self._trace).T)
+
+
+def _slow_band(rules: Rules) -> tuple[float, float]:
+    quick_pu = [element.threshold_pu for element in rules.elements if element.clearing_s < _QUICK_S]
+    ceiling_pu = min((pu for pu in quick_pu if pu > 1), default=math.inf)
+    return max((pu for pu in quick_pu if pu < 1), default=-math.inf), math.nextafter(ceiling_pu, 0.0)
 
 
 def _within(low: float, high: float, band: tuple[float, float]) -> bool:

@@ -8,8 +8,6 @@ from dss_models import State
 from dss_models.local import LocalUnits, Supply
 from hil_rig.compliance import Rules, TripTimers
 
-_CEASING = ("cease to energize", "momentary cessation")
-
 
 class Units(NamedTuple):
     """What each battery holds, and the units that give nothing: for now, and for good."""
@@ -28,10 +26,7 @@ class LocalGeneration:
     def __init__(self, local: LocalUnits, sites: Sequence[str], rules: Rules, start_s: float) -> None:
         self._local, self._start_s = local, start_s
         self._sites = {unit: sites.index(bus) for unit, bus in enumerate(local.buses) if bus in sites}
-        self._ceases_below_pu = max(
-            (region.high_pu for region in rules.regions if region.name in _CEASING and region.high_pu < 1),
-            default=0,
-        )
+        self._ceases_below_pu = rules.ceases_below_pu
         self.start = Units(local.start_kwh)
 
     def __bool__(self) -> bool:

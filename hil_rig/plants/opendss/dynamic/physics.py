@@ -21,6 +21,7 @@ from hil_rig.plants.opendss.local_units import LocalGeneration, Units
 from hil_rig.scenario.events import Event
 
 OUT_OF_STEP = "out of step"
+_ANY_PU = -math.inf, math.inf
 # While the units move, the regulators are looked at this often, and in a sag the model's own generators.
 _CONTROLS_EVERY_NS, _CEASING_EVERY_NS = 500_000_000, 10_000_000
 # Looking ahead for a settled state ends after this much motion or this much time, or in a collapse.
@@ -232,20 +233,23 @@ class Dynamic:
                 self.watcher(self._memory.load, self._snapshot)
             return np.array([0, duration_ns]), samples
 
-        count, sites = self._count, len(self.sites)
-        band = np.array([[-math.inf], [math.inf]]).repeat(2 * count + 2 * sites, axis=1)
-        patience_ns = duration_ns
-        if ride:
-            band[:, motion.on] = np.array(ride.quiet_f_pu)[:, None]
-            band[0, 2 * count : 2 * count + sites][watched] = ride.quiet_v_pu[0]
-            band[1, 2 * count + sites :][watched] = ride.quiet_v_pu[1]
-            patience_ns = max(ride.soonest_trip_ns(), 1)
-            if (
-                self._local
-                and self.sample()[2 * count + count : 2 * count + sites].min(initial=1) < ride.quiet_v_pu[0]
-            ):
-                patience_ns = min(patience_ns, _CEASING_EVERY_NS)
-        return motion.advance(duration_ns, band, patience_ns, self.hurried)
+        if ride is None:
+            return motion.advance(duration_ns, self._band(_ANY_PU, _ANY_PU, watched), duration_ns)
+        patience_ns, v_pu = max(ride.soonest_trip_ns(), 1), ride.slow_v_pu
+        if self._local:  # Its units cease as soon as a sag is deep enough, and come back as soon.
+            v_pu = max(v_pu[0], ride.timers.rules.ceases_below_pu), v_pu[1]
+            patience_ns = min(patience_ns, _CEASING_EVERY_NS)
+        calm = self._band(ride.quiet_f_pu, ride.quiet_v_pu, watched) if self.hurried else None
+        duration_ns = min(duration_ns, max(ride.slow_trip_ns(), 1))
+        return motion.advance(duration_ns, self._band(ride.slow_f_pu, v_pu, watched), patience_ns, calm)
+
+    def _band(self, f_pu: tuple[float, float], v_pu: tuple[float, float], watched: Flags) -> Floats:
+        """The least and the most of each column of a sample."""
+        first, sites = 2 * self._count, len(self.sites)
+        band = np.array(_ANY_PU)[:, None].repeat(first + 2 * sites, axis=1)
+        band[:, self._motion.on] = np.array(f_pu)[:, None]
+        band[0, first : first + sites][watched], band[1, first + sites :][watched] = v_pu
+        return band
 
     def _judge(self, times_ns: NDArray[np.int64], samples: Floats, ride: RideThrough) -> None:
         f_pu, low, high, kw = self.parts(samples)

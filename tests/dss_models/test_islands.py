@@ -187,3 +187,12 @@ def test_an_inverter_that_forms_an_island_has_only_so_many_kw(tmp_path, unit, mo
     assert not former.shortfall(most_kw, 1) and f"can give {most_kw:,}.0 kW" in former.shortfall(
         most_kw + 1, 1
     )
+
+
+@pytest.mark.parametrize(("kwh", "verdict"), [(400, "pass"), (300, "inconclusive")])
+def test_a_battery_that_forms_an_island_runs_out(tmp_path, run, table, kwh, verdict):
+    # By hand: ten minutes of the shop take 151 kWh, and 45% of the battery can be drawn.
+    master = write(tmp_path, f"{BARE}{SITE}{BATTERY}~ kwhrated={kwh} %stored=70\n{OPEN}{FORM}")
+    summary = run(feeder=master, capacity_profile=table("time_s,capacity_kva\n0,1500\n600,1400\n")).summary
+    assert summary["verdict"] == verdict
+    assert ("holds 135.0 kWh" in summary["inconclusive"].get("capacity", "")) == (verdict != "pass")

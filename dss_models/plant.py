@@ -30,7 +30,7 @@ _LEAST_TOLERANCE_KVA = 1e-3
 _STIFF_PU = 1e-8
 _LEAST_SHARE, _LOWEST_KNEE_PU = 1e-6, 0.3
 # Solutions are kept, since a run and its what-ifs come back to them.
-_MOST_CURVES, _REMEMBERED_NODES = 1024, 200_000
+_FEWEST_CURVES, _MOST_CURVES, _REMEMBERED_NODES = 8, 1024, 1_500_000
 
 
 class JudgedBus(NamedTuple):
@@ -243,8 +243,12 @@ class Plant:
 
     def curve(self, case: Case) -> Curve:
         if (curve := self._curves.get(case)) is None:
-            most = min(_MOST_CURVES, 8 + _REMEMBERED_NODES // self._frozen.gauge.node_count)
-            _remember(self._curves, case, curve := self._new_curve(case), most)
+            curves, most_states = self._curves, _REMEMBERED_NODES // self._frozen.gauge.node_count
+            _remember(curves, case, curve := self._new_curve(case), _MOST_CURVES)
+            # A search for the budget passes through every step of every regulator again and again.
+            if most_states < 16 * _MOST_CURVES:
+                while len(curves) > _FEWEST_CURVES and sum(map(Curve.held, curves.values())) > most_states:
+                    del curves[next(iter(curves))]
         return curve
 
     def _new_curve(self, case: Case) -> Curve:

@@ -34,6 +34,10 @@ class Curve:
         self._states = {1.0: nominal}
         self._reached: dict[tuple[float, float], State] = {}
 
+    def held(self) -> int:
+        """How many states it keeps."""
+        return len(self._states)
+
     def reach(self, limit_a: float, share: float = 1.0) -> State:
         """From `share`, the voltage falls until the current fits, or climbs until the current meets its limit."""
         if share == 1 and self.nominal.worst_amps <= limit_a:

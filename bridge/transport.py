@@ -3,6 +3,7 @@
 import heapq
 import os
 import random
+import sys
 import time
 from contextlib import suppress
 from dataclasses import dataclass
@@ -19,6 +20,9 @@ from bridge.messages import MAX_MESSAGE_BYTES
 WAIT_SLICE_MS = 100
 # Waking a thread that has gone to sleep can cost more than all the rest of a round trip.
 BUSY_POLL_MS = 2.0
+# On Windows a timeout ends on a tick of the clock, up to 15.6 ms late, so the last tick of a wait is polled.
+WINDOWS_TICK_MS = 16
+_TICK_MS = WINDOWS_TICK_MS if sys.platform == "win32" else 0
 _DONTWAIT, _EVENTS, _POLLIN = int(zmq.DONTWAIT), zmq.EVENTS, int(zmq.POLLIN)
 _give_way = getattr(os, "sched_yield", lambda: time.sleep(0))
 
@@ -63,7 +67,7 @@ class Transport:
         """The next frame, or None once `until_ns` has passed. One that is already here is always returned."""
         busy_poll(self._socket, until_ns if until_ns < self._awake_until_ns else self._awake_until_ns)
         while True:
-            wait_ms = -((perf_counter_ns() - until_ns) // 1_000_000)
+            wait_ms = -((perf_counter_ns() - until_ns) // 1_000_000) - _TICK_MS
             wait_ms = WAIT_SLICE_MS if wait_ms > WAIT_SLICE_MS else max(wait_ms, 0)
             if wait_ms != self._wait_ms:
                 self._socket.rcvtimeo = self._wait_ms = wait_ms
@@ -72,6 +76,7 @@ class Transport:
             except zmq.Again:
                 if perf_counter_ns() >= until_ns:
                     return None
+                _give_way()
 
     def close(self) -> None:
         with suppress(zmq.ZMQError):

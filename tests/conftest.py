@@ -1,5 +1,8 @@
+import faulthandler
 import itertools
+import os
 import signal
+import sys
 
 import pytest
 from hypothesis import settings
@@ -17,6 +20,14 @@ settings.load_profile("seeded")
 # A shell's background job ignores Ctrl-C, and so would every process that a test interrupts.
 if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
     signal.signal(signal.SIGINT, signal.default_int_handler)
+# On Windows, a command's output to a pipe would be in the system's code page, and the tests read UTF-8.
+os.environ["PYTHONIOENCODING"] = "utf-8"
+
+
+def pytest_sessionstart():
+    if sys.platform == "win32":
+        # OpenDSS raises and catches an exception of its own as it loads, which would be reported as fatal.
+        faulthandler.disable()
 
 
 @pytest.fixture

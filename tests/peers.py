@@ -11,6 +11,7 @@ import zmq
 
 from bridge import codec
 from bridge.messages import Curtailment, Event, Ready
+from tests.processes import INTERRUPTIBLE
 from tests.support import COMMAND
 
 
@@ -32,7 +33,13 @@ def wait_until(condition, timeout_s=120):
 def started(*arguments, **options):
     """`hil-rig ARGUMENTS` in the background, ended when the block is."""
     command = [*COMMAND, *map(str, arguments)]
-    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "encoding": "utf-8", **options}
+    options = {
+        "stdout": subprocess.PIPE,
+        "stderr": subprocess.PIPE,
+        "encoding": "utf-8",
+        **INTERRUPTIBLE,
+        **options,
+    }
     with subprocess.Popen(command, **options) as process:
         try:
             yield process

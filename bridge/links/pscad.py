@@ -176,6 +176,7 @@ class PscadLink:
                 "parent": listener.getsockname(),
                 "token": token,
                 "cfg": cfg.text(),
+                "library": str(cfg.library),
                 "channels": channels,
                 "step_ns": self._step_ns,
                 "batch_s": BATCH_S,

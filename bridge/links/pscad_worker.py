@@ -1,5 +1,6 @@
 """The process that calls the vendor's library. Run as a script, it needs nothing else of ours."""
 
+import ctypes
 import json
 import os
 import socket
@@ -22,10 +23,24 @@ DONE, REFUSED = 0, 1
 _LATE, _EARLY = 1 + 1e-9, 1 - 1e-9
 
 
+def loadable_name(library: str) -> str:
+    """A name by which the vendor's code will load PSCAD's transport. That code says nothing when it cannot."""
+    try:
+        ctypes.CDLL(library, winmode=0)
+    except OSError as error:
+        raise LookupError(
+            f'PSCAD\'s library "{library}" cannot be loaded ({error}); it must be built for this Python, '
+            f"which has {8 * struct.calcsize('P')} bits"
+        ) from None
+    # It reads the name in the system's code page. Windows finds a library that is loaded by its file name alone.
+    return Path(library).name if sys.platform == "win32" and not library.isascii() else library
+
+
 def open_channels(cosim: Any, order: dict[str, Any]) -> list[Any]:
     """Raises LookupError where PSCAD's components differ from the signal map."""
     # The library takes a path in UTF-8 and opens it in the system's encoding: only ASCII is safe.
-    Path("client.cfg").write_text(order["cfg"], encoding="locale", errors="replace")
+    cfg = order["cfg"].replace(order["library"], loadable_name(order["library"]))
+    Path("client.cfg").write_text(cfg, encoding="locale", errors="replace")
     cosim.initialize_cfg("client.cfg")
     channels = []
     for number, receives, sends in order["channels"]:

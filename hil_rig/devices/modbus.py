@@ -128,12 +128,13 @@ class Switchgear:
 
     def _read_back(self, wanted: Flags, shed: Flags | None = None) -> Flags:
         """Read until the contactors have followed. One that has failed to is not waited for again."""
-        until_s = time.monotonic() + self._settings.read_back_ms / 1000
+        # Not time.monotonic, which on Windows before Python 3.13 moves in steps of 15.6 ms.
+        until_s = time.perf_counter() + self._settings.read_back_ms / 1000
         state = self._read()
         if shed is not None:
             np.copyto(self._prompt, ~state, where=shed)
         self._stuck &= state == self._state
-        while ((state != wanted) & ~self._stuck).any() and time.monotonic() < until_s:
+        while ((state != wanted) & ~self._stuck).any() and time.perf_counter() < until_s:
             time.sleep(_READ_AGAIN_S)
             state = self._read()
         self._stuck |= state != wanted

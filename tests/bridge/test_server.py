@@ -182,4 +182,4 @@ def test_an_endpoint_beyond_loopback_needs_keys_or_the_word_insecure(endpoint, t
 def test_a_port_in_use_is_one_line(endpoint):
     result = hil_rig("controller", "--bind", endpoint.replace("127.0.0.1", "localhost"))
     assert result.returncode == 3
-    assert result.stderr == f'cannot bind "{endpoint}": Address already in use\n'
+    assert result.stderr == f'cannot bind "{endpoint}": {zmq.strerror(zmq.EADDRINUSE)}\n'

@@ -16,6 +16,7 @@ from hil_rig.devices.modbus import Switchgear
 from hil_rig.errors import InputError, RunError
 from hil_rig.scenario.modbus import Modbus
 from tests.devices.boards import coils, mbpoll, switchboard
+from tests.processes import interrupt
 from tests.support import hil_rig
 
 
@@ -256,9 +257,9 @@ def test_switchboard_refuses_a_port_in_use_and_frees_its_own_on_ctrl_c():
         port = first.address.split(":")[1]
         second = hil_rig("switchboard", "--port", port)
         assert (second.returncode, second.stderr.count("\n")) == (3, 1)
-        assert "in use" in second.stderr
+        assert "in use" in second.stderr or "Only one usage" in second.stderr  # The second is Windows's.
         switches = gear("a", {"address": first.address})
-        first.send_signal(signal.SIGINT)
+        interrupt(first)
         assert first.wait(30) == 130
         assert "Traceback" not in first.stderr.read()
         switches.close(broken=False)
@@ -270,9 +271,9 @@ def test_switchboard_refuses_a_port_in_use_and_frees_its_own_on_ctrl_c():
 def test_a_write_that_is_still_on_its_way_does_not_undo_shed_all():
     with switchboard("--delay-ms", 1500) as slow:
         switches = gear("abc", {"address": slow.address}, on_break="shed-all")
-        interrupt = threading.Timer(0.3, signal.pthread_kill, [threading.get_ident(), signal.SIGINT])
+        ctrl_c = threading.Timer(0.3, signal.pthread_kill, [threading.get_ident(), signal.SIGINT])
         with pytest.raises(KeyboardInterrupt):
-            interrupt.start()
+            ctrl_c.start()
             switches.switch(flags("111"))
             time.sleep(60)
         switches.close(broken=True)

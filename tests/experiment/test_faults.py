@@ -2,18 +2,17 @@
 
 import json
 import os
-import signal
 import sqlite3
 import subprocess
 import sys
 import time
 from contextlib import closing, contextmanager
 
-import psutil
 import pytest
 
 import hil_rig
 from tests.peers import answer, controller, free_endpoint, scripted, started, wait_until
+from tests.processes import descendants, gone, interrupt
 from tests.support import hil_rig as command
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
@@ -49,17 +48,10 @@ def running(folder, *options, iterations=100_000):
         yield process
 
 
-def gone(process):
-    try:
-        return process.status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
-
-
 @pytest.mark.parametrize("fault", ["kill", "suspend"])
 def test_a_killed_or_frozen_controller_is_missed_and_restarted(tmp_path, fault):
     with running(tmp_path, iterations=150) as process:
-        (child,) = psutil.Process(process.pid).children()
+        (child,) = descendants(process)
         getattr(child, fault)()
         summary = json.loads(process.communicate(timeout=200)[0])
     assert (process.returncode, summary["status"], summary["iterations"]) == (1, "complete", 150)
@@ -123,12 +115,11 @@ def test_a_late_reply_is_counted_and_never_applied(run):
     assert result.summary["counters"] == {"late_replies": 1, "repeated_replies": 2, "controller_restarts": 0}
 
 
-@posix
-@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+@pytest.mark.parametrize("name", ["SIGINT", pytest.param("SIGTERM", marks=posix)])
 def test_ctrl_c_leaves_an_incomplete_report_and_no_child(tmp_path, name):
     with running(tmp_path) as process:
-        (child,) = psutil.Process(process.pid).children()
-        process.send_signal(getattr(signal, name))
+        (child,) = descendants(process)
+        interrupt(process) if name == "SIGINT" else process.terminate()
         output, errors = process.communicate(timeout=30)
     assert (process.returncode, errors.strip()) == (130, "")
     assert (json.loads(output)["verdict"], json.loads(output)["status"]) == ("incomplete", "interrupted")
@@ -138,7 +129,7 @@ def test_ctrl_c_leaves_an_incomplete_report_and_no_child(tmp_path, name):
 
 def test_a_killed_launcher_leaves_no_child_and_a_record_that_is_never_a_pass(tmp_path):
     with running(tmp_path) as process:
-        (child,) = psutil.Process(process.pid).children()
+        (child,) = descendants(process)
         recorded = wait_until(lambda: rows_in(tmp_path) > 30 and rows_in(tmp_path))
         process.kill()
     wait_until(lambda: gone(child), 20)

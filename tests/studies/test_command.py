@@ -17,6 +17,7 @@ from hil_rig.studies.catalogue import settings_for
 from hil_rig.studies.runner import conduct_study
 from hil_rig.studies.schema import FORMAT, Settings
 from tests.peers import started, wait_until
+from tests.processes import descendants
 from tests.studies.folders import SMALL_RATIOS, journal, refusal, results
 from tests.support import hil_rig
 
@@ -135,10 +136,9 @@ def test_ctrl_c_and_a_kill_each_end_the_solver_and_keep_what_is_done(tmp_path):
 
 def test_a_task_whose_process_dies_is_tried_once_more(tmp_path):
     with started("study", *ENDLESS, "--out", tmp_path) as process:
-        parent = psutil.Process(process.pid)
-        (first,) = wait_until(parent.children)
+        (first,) = wait_until(lambda: descendants(process))
         first.kill()
-        (second,) = wait_until(lambda: [child for child in parent.children() if child != first])
+        (second,) = wait_until(lambda: [child for child in descendants(process) if child != first])
         second.kill()
         assert process.wait(60) == 3
         assert "case CR, 5 customers, repeat 1: its process died twice" in process.stderr.read()
@@ -146,10 +146,10 @@ def test_a_task_whose_process_dies_is_tried_once_more(tmp_path):
 
 def test_a_task_that_never_answers_times_out(tmp_path, monkeypatch):
     monkeypatch.setattr(Settings, "patience_s", 0.01)
-    before = psutil.Process().children()
+    before = descendants()
     with pytest.raises(RunError, match=r"no result within 0\.01 s"):
         conduct(tmp_path, sizes="100000")
-    assert psutil.Process().children() == before
+    wait_until(lambda: descendants() == before, 10)
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))

@@ -40,11 +40,12 @@ class Pscad:
         self.listener = socket.create_server(("127.0.0.1", 0))
         self.listener.settimeout(120)
         time_s = round(steps * step_s, 9) if time_s is None else time_s
-        library = vendor.built() / "transport.so"
+        library = vendor.transport()
         self.cfg = folder / "cosim_40001.cfg"
         self.cfg.write_text(
             f"Version: 1\nClient: 40001\nAddress: 127.0.0.1\nPort: {self.listener.getsockname()[1]}\n"
-            f"ComFabx86: {library}\nComFabx64: {library}\nTime: {time_s}\n"
+            f"ComFabx86: {library}\nComFabx64: {library}\nTime: {time_s}\n",
+            "utf-8",
         )
         self.thread = threading.Thread(target=self.run, daemon=True)
 
@@ -54,7 +55,8 @@ class Pscad:
 
     def __exit__(self, *_):
         with suppress(OSError):
-            self.listener.shutdown(socket.SHUT_RDWR)
+            # Each ends a wait for a client that never came, on its own system.
+            self.listener.close() if sys.platform == "win32" else self.listener.shutdown(socket.SHUT_RDWR)
         self.thread.join(30)
         self.listener.close()
 

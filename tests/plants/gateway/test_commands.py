@@ -2,7 +2,6 @@
 
 import json
 import math
-import signal
 import socket
 import subprocess
 import sys
@@ -14,6 +13,7 @@ import pytest
 from hil_rig.record.reader import Record
 from tests.plants.gateway.pscad_peer import Pscad
 from tests.plants.gateway.source_model import Source
+from tests.processes import INTERRUPTIBLE, descendants, gone, interrupt
 from tests.support import COMMAND, ROOT, hil_rig
 
 DIMENSIONS = {"plant": (9, 8), "source": (3, 2)}
@@ -90,24 +90,17 @@ def test_a_pscad_that_ends_early_never_passes_and_the_record_is_kept(cosim, tmp_
 def waiting_for_a_frozen_pscad(folder):
     _, pscad = case(folder, "plant", steps=700, time_s=1.0, ending="freeze")
     command = [*COMMAND, "pscad", pscad.cfg, "--out", folder / "run", "--json"]
-    with pscad, subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as launcher:
+    with pscad, subprocess.Popen(command, stdout=subprocess.PIPE, text=True, **INTERRUPTIBLE) as launcher:
         try:
             assert pscad.stopped.wait(200)
-            children = psutil.Process(launcher.pid).children(recursive=True)
+            children = descendants(launcher)
             assert len(children) == 3
             yield launcher
             psutil.wait_procs(children, timeout=5)
-            assert not [child for child in children if is_running(child)]
+            assert not [child for child in children if not gone(child)]
         finally:
             launcher.kill()
     assert not pscad.completed
-
-
-def is_running(process):
-    try:
-        return process.status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
 
 
 def test_a_killed_launcher_leaves_no_child_though_the_vendor_holds_the_gil(cosim, tmp_path):
@@ -118,7 +111,7 @@ def test_a_killed_launcher_leaves_no_child_though_the_vendor_holds_the_gil(cosim
 
 def test_ctrl_c_ends_the_vendors_wait_and_keeps_the_iteration_under_way(cosim, tmp_path):
     with waiting_for_a_frozen_pscad(tmp_path) as launcher:
-        launcher.send_signal(signal.SIGINT)
+        interrupt(launcher)
         summary = json.loads(launcher.communicate(timeout=60)[0])
     assert (launcher.returncode, summary["status"], summary["iterations"]) == (130, "interrupted", 2)
 

@@ -1,14 +1,15 @@
 import math
 
 import numpy as np
-import psutil
 import pytest
 
 from bridge.errors import SetupError
 from bridge.links.link import Band, Clock, LinkError
 from bridge.links.pscad import Dimensions, PscadLink
 from bridge.links.pscad_cfg import read_cfg
+from tests.plants.gateway import vendor
 from tests.plants.gateway.pscad_peer import Pscad
+from tests.processes import descendants
 
 MS = 1_000_000
 
@@ -34,7 +35,7 @@ def echo(time_s, ours):
 
 
 def vendor_processes():
-    return [child for child in psutil.Process().children(recursive=True) if "pscad_" in str(child.cmdline())]
+    return [child for child in descendants() if "pscad_" in str(child.cmdline())]
 
 
 def test_a_thousand_steps_cross_three_channels_exactly(cosim, tmp_path):
@@ -185,3 +186,13 @@ def test_a_faulty_cfg_names_its_fault(tmp_path, old, new, cause):
     (tmp_path / "a.cfg").write_text(CFG.replace(old, new), encoding="utf-8")
     with pytest.raises(SetupError, match=cause):
         read_cfg(tmp_path / "a.cfg")
+
+
+def test_a_transport_that_cannot_be_loaded_is_named(cosim, tmp_path):
+    (library := tmp_path / "ComFab.dll").write_bytes(b"for another processor")
+    with Pscad(tmp_path, echo, {1: (2, 1)}, 10) as pscad:
+        pscad.cfg.write_text(
+            pscad.cfg.read_text("utf-8").replace(str(vendor.transport()), str(library)), "utf-8"
+        )
+        with pytest.raises(SetupError, match=r'ComFab\.dll" cannot be loaded'):
+            connect(pscad, (1, 2, 1))

@@ -1,4 +1,7 @@
-"""The vendor's mhi-cosim, built unedited from its package, and our stand-in for its transport."""
+"""The vendor's mhi-cosim, and our stand-in for its transport.
+
+On Windows it is the vendor's wheel. Elsewhere it is built unedited from its source package.
+"""
 
 import hashlib
 import os
@@ -9,6 +12,7 @@ import sys
 import sysconfig
 import tempfile
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 
 from tests.support import ROOT, lacking, program
@@ -18,10 +22,25 @@ SOURCES = Path(__file__).parent / "standin"
 
 
 @cache
+def transport():
+    """The stand-in for ComFab.dll. Under Wine there is no compiler, so STANDIN_TRANSPORT names one that is built."""
+    if os.name == "posix":
+        return built() / "transport.so"
+    if ready := os.environ.get("STANDIN_TRANSPORT"):
+        return Path(ready)
+    library = Path(tempfile.mkdtemp(prefix="hil-rig-standin-")) / "transport.dll"
+    # A copy, since our Windows.h lies beside the source.
+    source = shutil.copy(SOURCES / "transport.c", library.parent)
+    subprocess.run([program("gcc"), "-shared", "-o", library, source, "-lws2_32"], check=True, timeout=120)
+    return library
+
+
+@cache
 def built():
-    """A folder to put on the import path, which also holds `transport.so`. Kept under build/."""
+    """A folder to put on the import path. One that is built here is kept under build/."""
     if os.name != "posix":
-        lacking("a POSIX system for the stand-in transport")
+        spec = find_spec("mhi") and find_spec("mhi.cosim")
+        return Path(spec.origin).parents[2] if spec else lacking("the extra pscad")
     recipe = b"".join(path.read_bytes() for path in [*sorted(SOURCES.iterdir()), Path(__file__)])
     name = f"{sysconfig.get_config_var('SOABI')}-{hashlib.sha256(recipe).hexdigest()[:12]}"
     folder = ROOT / "build" / "mhi-cosim" / name

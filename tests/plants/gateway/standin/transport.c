@@ -1,11 +1,16 @@
 /* Stands in for PSCAD's closed ComFab.dll: one TCP connection on loopback, each message behind a
  * big-endian 16-bit length. That framing is ours, not PSCAD's. The master's messages and the simulation's
  * never cross, so they share the connection. A failure returns 0, on which the vendor's client spins. */
-#include <arpa/inet.h>
-#include <netinet/tcp.h>
 #include <stdlib.h>
 #include <string.h>
+#ifdef _WIN32
+#include <winsock2.h>
+#define close closesocket
+#else
+#include <arpa/inet.h>
+#include <netinet/tcp.h>
 #include <unistd.h>
+#endif
 
 typedef unsigned short u16;
 
@@ -14,7 +19,7 @@ static unsigned char held[65535];
 static int held_size;
 
 static int read_all(unsigned char *out, int size) {
-    return recv(peer, out, size, MSG_WAITALL) == size;
+    return recv(peer, (char *)out, size, MSG_WAITALL) == size;
 }
 
 static int peek(void) {
@@ -36,17 +41,21 @@ static int give(const void *message, u16 size) {
     framed[0] = size >> 8;
     framed[1] = size & 255;
     memcpy(framed + 2, message, size);
-    return send(peer, framed, 2 + size, 0) == 2 + size ? size : 0;
+    return send(peer, (char *)framed, 2 + size, 0) == 2 + size ? size : 0;
 }
 
 int Communication_Initialize(int count, char **words) {
     struct sockaddr_in address = {.sin_family = AF_INET, .sin_addr.s_addr = htonl(INADDR_LOOPBACK)};
     int on = 1;
+#ifdef _WIN32
+    WSADATA started;
+    WSAStartup(MAKEWORD(2, 2), &started);
+#endif
     for (int i = 0; i + 1 < count; i++)
         if (!strcmp(words[i], "/PORT"))
             address.sin_port = htons(atoi(words[i + 1]));
     peer = socket(AF_INET, SOCK_STREAM, 0);
-    setsockopt(peer, IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
+    setsockopt(peer, IPPROTO_TCP, TCP_NODELAY, (char *)&on, sizeof on);
     return connect(peer, (struct sockaddr *)&address, sizeof address) == 0;
 }
 

@@ -1,0 +1,5 @@
+/* ProcessPrng, for a Wine that has only the older RtlGenRandom. */
+#include <windows.h>
+#include <ntsecapi.h>
+
+__declspec(dllexport) BOOL WINAPI ProcessPrng(PBYTE bytes, SIZE_T count) { return RtlGenRandom(bytes, (ULONG)count); }

@@ -1,0 +1,51 @@
+"""Counting and interrupting processes in the same way on every system."""
+
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+
+import psutil
+
+WINDOWS = sys.platform == "win32"
+# For Popen. Ctrl-C on Windows goes to every process on a console, so one that is to get it needs its own.
+INTERRUPTIBLE = {"creationflags": subprocess.CREATE_NO_WINDOW} if WINDOWS else {}
+_PRESS_CTRL_C = """
+import ctypes, sys
+kernel = ctypes.windll.kernel32
+kernel.FreeConsole()
+assert kernel.AttachConsole(int(sys.argv[1]))
+kernel.SetConsoleCtrlHandler(None, True)
+assert kernel.GenerateConsoleCtrlEvent(0, 0)
+"""
+
+
+def interrupt(process):
+    """Ctrl-C, for a process that was started as INTERRUPTIBLE."""
+    if WINDOWS:
+        subprocess.run([sys.executable, "-c", _PRESS_CTRL_C, str(process.pid)], check=True, timeout=120)
+    else:
+        process.send_signal(signal.SIGINT)
+
+
+def descendants(process=None):
+    """The Python processes that `process`, or this one, has started, and theirs."""
+    root = psutil.Process(process.pid if process else None)
+    if not WINDOWS:
+        return root.children(recursive=True)
+    commands, found = {root.pid: root.cmdline()}, []
+    for child in root.children(recursive=True):
+        with suppress(psutil.Error, OSError):
+            command = commands[child.pid] = child.cmdline()
+            # A virtual environment's python.exe only starts the real one, with the same arguments.
+            real = sys.prefix == sys.base_prefix or command[1:] == commands.get(child.ppid(), [])[1:]
+            if real and command[1:] != commands[root.pid][1:] and "python" in "".join(command[:1]).lower():
+                found.append(child)
+    return found
+
+
+def gone(process):
+    try:
+        return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True

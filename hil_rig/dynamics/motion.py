@@ -95,6 +95,16 @@ class Motion:
         self.step_ns = 0
         return v, i
 
+    def settle(self, within_ns: int) -> None:
+        """Prove that the start is stable and steady, by its modes and by stepping it."""
+        self.now()
+        self.rest()
+        self.disturb()
+        while not self.at_rest:
+            if within_ns <= 0:
+                raise Diverged("they do not come to rest")
+            within_ns -= int(self.advance(within_ns, self._anything, within_ns)[0][-1])
+
     def disturb(self) -> None:
         """The network has changed. Voltages jump, and states do not."""
         self._tied = self.at_rest = False

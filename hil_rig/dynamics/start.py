@@ -91,7 +91,7 @@ def overload(unit: Unit, x: Floats, v: complex, i: complex, worst_phase_pu: floa
         checks.append(("field_max_pu", x[diesel.FIELD], unit.field_max_pu, "pu of field voltage"))
         if x[diesel.TORQUE] < -1e-4 or x[diesel.FIELD] < 0:
             taken = f"{-power_kva.real:,.0f} kW" if x[diesel.FIELD] >= 0 else f"{-power_kva.imag:,.0f} kvar"
-            return "kva", f"would have to absorb {taken}, which a diesel set of this size cannot"
+            return "kva", f"would have to absorb {taken}, which it cannot; start_on has the customers take it"
     elif isinstance(unit, Inverter):
         checks.append(("e_max_pu", x[inverter.EMF], unit.e_max_pu, "pu behind its impedance"))
         checks.append(

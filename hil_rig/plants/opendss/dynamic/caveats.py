@@ -44,7 +44,7 @@ def caveats(
     if machines.current_sources:
         header.inconclusive.setdefault("trip", "the model's Isources have no dynamics, and never trip")
 
-    _, low, high, _ = (part[0][dynamic.watched()] for part in dynamic.parts(dynamic.sample()[None]))
+    low, high = (part[0][dynamic.watched()] for part in dynamic.parts(dynamic.sample()[None])[1:3])
     if first_ns and len(low) and (low.min() < rules.quiet_pu[0] or high.max() > rules.quiet_pu[1]):
         header.inconclusive.setdefault(
             "trip", "a generator is outside continuous operation before the first event"

@@ -23,7 +23,7 @@ from hil_rig.loop.load import Load
 from hil_rig.loop.plant import Output
 from hil_rig.plants.opendss.dynamic.fleet import Fleet
 
-_START_ROUNDS = 64
+_START_ROUNDS, _START_NS = 64, 60 * 10**9
 _CONTINUOUS_ROUNDS = 5
 
 
@@ -94,8 +94,7 @@ class Machines:
                 raise fleet.refusal(
                     k, fault[0], f"to carry the load at the start, {fleet.names[k]} {fault[1]}"
                 )
-        motion.now()
-        motion.rest()
+        motion.settle(_START_NS)
 
     @property
     def on(self) -> list[bool]:

@@ -156,7 +156,7 @@ class Dynamic:
         return self._motion.now()
 
     def parts(self, samples: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """Frequency in pu, the lowest and the highest voltage, and kW, each as [samples, sites]."""
+        """Frequency in pu, the lowest and the highest voltage, as [samples, sites]; and kW as [samples, units]."""
         count, sites, table = self._count, len(self.sites), self._motion.table
         f_pu = samples[:, :count] * table["on"]
         if sites > count:  # The model's own units see the island's frequency.

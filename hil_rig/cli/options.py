@@ -48,6 +48,7 @@ SETTINGS = {
     "sheet": Sheet,
     "profile_sheet": _option(str, "The sheet that has the capacity profile.", "NAME"),
     "columns": Columns,
+    "plant": _option(str, "Who solves the island; dpsim is electromagnetic.", "opendss|dpsim"),
     "source_kind": _option(
         str, "Typical units as the source, with a frequency.", "diesel|inverter", "--source"
     ),

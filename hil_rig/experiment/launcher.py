@@ -41,6 +41,10 @@ class Observer:
 
 
 def opendss_plant(scenario: Scenario) -> "Plant":
+    if scenario.plant == "dpsim":
+        from hil_rig.plants.dpsim.plant import DpsimPlant
+
+        return DpsimPlant(scenario)
     if scenario.dynamic:
         from hil_rig.plants.opendss.dynamic.plant import DynamicPlant
 

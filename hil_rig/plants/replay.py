@@ -66,7 +66,9 @@ class _BlindReplay(Plant):
 
 def without_surroundings(scenario: Scenario) -> Scenario:
     """A replay touches no hardware and no simulator, and is neither paced nor impaired."""
-    return replace(scenario, modbus=None, link=None, rate_hz=None, delay_ms=0.0, jitter_ms=0.0, loss=0.0)
+    return replace(
+        scenario, modbus=None, link=None, plant="opendss", rate_hz=None, delay_ms=0.0, jitter_ms=0.0, loss=0.0
+    )
 
 
 class Difference(Struct):

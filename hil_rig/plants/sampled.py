@@ -55,7 +55,7 @@ class SampledPlant(Plant):
         self.header = Header(plant="outside simulator")
         self.buses = [Bus(str(name)) for name in buses]
         self._sites = [list(buses).index(name) for name in generators]
-        self._witness = Witness(scenario.rules, generators, self.header.inconclusive)
+        self._witness = Witness(scenario.rules, generators, self.header, nominal_hz)
         if not buses:
             self._witness.doubt(
                 "the simulator sends no voltage: name its buses, or waive this", "voltage", "trip"

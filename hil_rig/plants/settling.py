@@ -10,6 +10,9 @@ from hil_rig.arrays import Flags, Floats
 from hil_rig.loop.plant import Observation
 from hil_rig.scenario.events import Event
 
+# A frequency that has come this much nearer to its band within this time is still on its way.
+_RECOVERY_HZ, _RECOVERY_NS = 0.02, 1_000_000_000
+
 
 class Readings(NamedTuple):
     """A row a sample. Voltages are in pu, a column a bus; the source's power is NaN if unknown."""
@@ -71,27 +74,34 @@ class FrequencySettling:
     def __init__(self, band_hz: tuple[float, float], nominal_hz: float, settle_s: float) -> None:
         self._band_hz, self._nominal_hz, self._settle_ns = band_hz, nominal_hz, round(settle_s * 1e9)
         self._excursion = _Excursion()
+        # The latest samples' times, and how far each was outside the band.
+        self._past_ns, self._past_hz = np.empty(0, np.int64), np.empty(0)
 
     def take(
         self, seen: Observation, event: Event, f_pu: Floats, edges_ns: NDArray[np.int64], switched_ns: int
     ) -> None:
-        hz = self._as_hz(f_pu)
+        hz, times_ns = self._as_hz(f_pu), edges_ns[:-1]
+        excess_hz = self._excess_hz(hz)
         counts = self._excursion.counting(
-            self._outside(hz), edges_ns, event.time_ns, switched_ns + self._settle_ns
+            excess_hz > 0, edges_ns, event.time_ns, switched_ns + self._settle_ns
         )
-        self._keep(seen, hz[counts])
+        recent = slice(max(int(np.searchsorted(self._past_ns, times_ns[0] - _RECOVERY_NS)) - 1, 0), None)
+        self._past_ns = np.append(self._past_ns[recent], times_ns)
+        self._past_hz = np.append(self._past_hz[recent], excess_hz)
+        gain_hz = np.interp(times_ns - _RECOVERY_NS, self._past_ns, self._past_hz) - excess_hz
+        self._keep(seen, hz[counts & ((excess_hz <= 0) | (gain_hz < _RECOVERY_HZ))])
 
     def conclude(self, seen: Observation, f_pu: Floats, final: bool) -> None:
         """An iteration's last sample counts if it is back in the band, or the run ends with it."""
         hz = self._as_hz(f_pu[-1:])
-        if final or not self._outside(hz).any():
+        if final or self._excess_hz(hz)[0] <= 0:
             self._keep(seen, hz)
 
     def _as_hz(self, f_pu: Floats) -> Floats:
         return (f_pu * self._nominal_hz).round(4)
 
-    def _outside(self, hz: Floats) -> Flags:
-        return (hz[:, 0] < self._band_hz[0]) | (hz[:, 1] > self._band_hz[1])
+    def _excess_hz(self, hz: Floats) -> Floats:
+        return np.maximum(self._band_hz[0] - hz[:, 0], hz[:, 1] - self._band_hz[1])
 
     @staticmethod
     def _keep(seen: Observation, hz: Floats) -> None:

@@ -4,6 +4,7 @@ A sample holds until the next, and the timers that fail a run take it so. But an
 after the last good sample. If it would then have tripped, the run is inconclusive.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,6 +15,9 @@ from hil_rig.arrays import Floats
 from hil_rig.compliance import Rules, TripTimers
 from hil_rig.loop.load import Load
 from hil_rig.loop.ride_through import Ride, RideThrough
+from hil_rig.loop.swing import ROCOF_WINDOW_S
+from hil_rig.record.motion import unpacked
+from hil_rig.record.schema import Header
 
 Times = NDArray[np.int64]
 
@@ -78,33 +82,51 @@ class _WorstCase:
 
 
 class Witness:
-    """What it cannot vouch for goes in `doubts`."""
+    """What it cannot vouch for goes in the `header`. A frequency that we measure comes `frequency_delay_s` late."""
 
-    def __init__(self, rules: Rules, sites: Sequence[str], doubts: dict[str, str]) -> None:
-        self._sites, self._doubts = sites, doubts
-        self._ride = RideThrough(rules, sites)
-        self._hz_timers, self._hz_trip = TripTimers(rules.frequency, 1), ""
+    def __init__(
+        self,
+        rules: Rules,
+        sites: Sequence[str],
+        header: Header,
+        nominal_hz: float,
+        frequency_delay_s: float = 0.0,
+    ) -> None:
+        self._sites, self._header, self._delay_s = sites, header, frequency_delay_s
+        # Frequency trips a generator even where its voltage is not known.
+        self._timed = list(sites) or ["the island"]
+        self._ride, header.nominal_hz = RideThrough(rules, self._timed, nominal_hz), nominal_hz
         self._voltage, self._frequency = _WorstCase(rules, len(sites)), _WorstCase(rules.frequency, 1)
         # Steps any longer could hide a whole excursion that trips.
         self.longest_step_ns = min(element.clearing_ns for element in rules.elements) // 2
 
     def hold(self, durations_ns: Times, sites: Sites) -> None:
+        low, high = (sites.low, sites.high) if self._sites else np.ones((2, len(durations_ns), 1))
         if sites.frequency is not None:
-            trip = self._hz_timers.hold_samples(durations_ns, sites.frequency[:, :1], sites.frequency[:, 1:])
-            self._hz_trip = self._hz_trip or (trip.element if trip else "")
-        if not self._sites:
-            return
-        if len(durations_ns) == 1:
-            self._ride.hold(durations_ns.item(), sites.low[0].tolist(), sites.high[0].tolist())
-        else:
-            self._ride.hold_samples(durations_ns, sites.low, sites.high)
+            self._header.units = self._timed
+            least_pu, most_pu = sites.frequency[:, :1], sites.frequency[:, 1:]
+            # A record takes 0 for a unit that is off line.
+            f_pu = np.where(1 - least_pu >= most_pu - 1, np.maximum(least_pu, 1e-6), most_pu)
+            self._ride.hold_samples(durations_ns, low, high, np.repeat(f_pu, len(self._timed), axis=1))
+        elif self._sites and len(durations_ns) == 1:
+            self._ride.hold(durations_ns.item(), low[0].tolist(), high[0].tolist())
+        elif self._sites:
+            self._ride.hold_samples(durations_ns, low, high)
+
+    @property
+    def tripped(self) -> bool:
+        """So far in this iteration."""
+        return self._ride.tripped
 
     def finish(self) -> Ride | None:
         """End an iteration."""
-        ride, element, self._hz_trip = self._ride.finish(), self._hz_trip, ""
-        if element and not (ride and ride.element):
-            ride = ride or Ride()
-            ride.element, ride.cause = element, f"{element} on the island's frequency"
+        ride = self._ride.finish()
+        if ride and not self._sites:
+            ride.sag_pu, ride.region, ride.motion, self._header.units = math.nan, "", b"", []
+        elif ride and ride.motion and self._delay_s:
+            motion, window_s = unpacked(ride.motion, len(self._timed)), (0.0, ROCOF_WINDOW_S + self._delay_s)
+            before_hz, after_hz = np.interp(window_s, motion.time_s, motion.frequency_hz, right=math.nan)
+            ride.rocof_hz_s = float(after_hz - before_hz) / ROCOF_WINDOW_S
         return ride
 
     def see(self, times_ns: Times, sites: Sites) -> None:
@@ -146,4 +168,4 @@ class Witness:
 
     def doubt(self, reason: str, *checks: str) -> None:
         for check in checks:
-            self._doubts.setdefault(check, reason)
+            self._header.inconclusive.setdefault(check, reason)

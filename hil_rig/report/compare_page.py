@@ -5,10 +5,15 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
+from hil_rig.arrays import Floats
 from hil_rig.errors import InputError
+from hil_rig.record.motion import motions
+from hil_rig.record.reader import Record
 from hil_rig.record.schema import RECORD_FILE, REPORT_FILE
 from hil_rig.report.blocks import ABSENT, Banner, Block, Section, Table, Text, counted
-from hil_rig.report.charts import Chart, axis, style
+from hil_rig.report.charts import Chart, axis, line, style, thinned
 from hil_rig.report.comparison import Compared, figure_rows, figures_note, verdict_rows
 from hil_rig.report.page import write_page
 from hil_rig.report.sections.latency import tail, tail_chart, taken_ms, taken_title
@@ -16,6 +21,7 @@ from hil_rig.report.sections.overview import DISCLAIMER, listed
 from hil_rig.report.sections.repeat import settings
 from hil_rig.report.series import History, time_axis
 
+_MOST_ROWS = 8000
 _OVER_TIME = {
     "utility": ("Utility served", "Utility"),
     "spare_kva": ("Capacity to spare", "kVA"),
@@ -62,7 +68,7 @@ def write_comparison(runs: Sequence[Compared], warnings: Sequence[str], path: Pa
                 "Figures",
                 [Table("Side by side", header, figure_rows(runs), columns, figures_note(runs), even=True)],
             ),
-            Section("Charts", _charts(runs)),
+            Section("Charts", [*_overlays(runs), *_charts(runs)]),
             Section("Settings", [_settings(runs, header)]),
         ],
     )
@@ -93,12 +99,40 @@ def _charts(runs: Sequence[Compared]) -> list[Block]:
             history.over_time(run.label, name, look) for run, look, history in drawn if history.has(name)
         ]
         if traces:
-            thinned = any(history.thinning for _, _, history in drawn)
-            note = "Thinned: each stretch keeps its lowest and its highest." if thinned else ""
+            thinning = any(history.thinning for _, _, history in drawn)
+            note = "Thinned: each stretch keeps its lowest and its highest." if thinning else ""
             blocks.append(
                 Chart(title, traces, time_axis(), axis(unit), note, True, layout={"showlegend": True})
             )
     return blocks
+
+
+def _overlays(runs: Sequence[Compared]) -> list[Block]:
+    """The runs that have a frequency over time, laid over each other."""
+    moving = [
+        (run.label, style(place), _course(run.record))
+        for place, run in enumerate(runs)
+        if run.record.header.units
+    ]
+    blocks: list[Block] = []
+    for column, title, unit in ((1, "Frequency", "Hz"), (2, "Lowest voltage at a generator", "Voltage (pu)")):
+        if traces := [line(label, rows[:, 0], rows[:, column], look) for label, look, rows in moving]:
+            blocks.append(
+                Chart(title, traces, time_axis(), axis(unit), half=True, layout={"showlegend": True})
+            )
+    return blocks
+
+
+def _course(record: Record) -> Floats:
+    """Rows of time, frequency and voltage, thinned as they come."""
+    rows = np.empty((0, 3))
+    for motion in motions(record):
+        # A blackout has no frequency.
+        f_hz = np.where(motion.frequency_hz > 0, motion.frequency_hz, np.nan)
+        rows = np.vstack([rows, np.column_stack([motion.time_s, f_hz, motion.v_min_pu.min(axis=1)])])
+        if len(rows) > _MOST_ROWS:
+            rows = rows[np.union1d(thinned(rows[:, 1]), thinned(rows[:, 2]))]
+    return rows
 
 
 def _settings(runs: Sequence[Compared], header: Sequence[str]) -> Block:

@@ -39,12 +39,12 @@ _NUMBERS = {
 }
 # Text that TOML or a caller may give as a number or a time.
 _TEXTS = ("category", "start_time", "sheet", "profile_sheet", "encoding")
-_LOWER_CASE_WORDS = ("events", "fallback", "reserve_kva", "source_kind")
+_LOWER_CASE_WORDS = ("plant", "events", "fallback", "reserve_kva", "source_kind")
 # The keys of this table are customers' ids.
 _USERS_KEYS = "coils"
 
 
-def load_scenario(source: str | PathLike[str] | Scenario = "demo", **overrides: Any) -> Scenario:
+def load_scenario(source: str | PathLike[str] | Scenario = "demo", /, **overrides: Any) -> Scenario:
     """A bundled scenario or a TOML file, with settings overridden. An override of None is no override."""
     overrides = _normalised({name: value for name, value in overrides.items() if value is not None}, Path())
     if isinstance(source, Scenario):
@@ -243,7 +243,7 @@ def _check_dynamics(scenario: Scenario) -> None:
             )
     if scenario.source and scenario.modbus and scenario.modbus.capacity:
         raise WrongSetting("modbus", "the [[source]] tables give the capacity: leave out its meter")
-    for name in ("source", "source_kind", "assume_latency_ms") * bool(scenario.link):
+    for name in ("source", "source_kind", "assume_latency_ms", "plant") * bool(scenario.link):
         if getattr(scenario, name) != getattr(usual, name):
             raise WrongSetting(name, "it is for our own plants, and [link] names another simulator")
 

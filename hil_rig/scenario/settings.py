@@ -51,6 +51,7 @@ class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
 
     # The generating units of a dynamic plant: the scenario's own, or typical ones in the Vsource's place.
     source: tuple[Source, ...] = ()
+    plant: Literal["opendss", "dpsim"] = "opendss"
     source_kind: Literal["diesel", "inverter"] | None = None
     headroom: Annotated[float, Meta(ge=0, le=0.9)] = 0.06
     pickup_s: Annotated[float, Meta(ge=0, le=600)] = 2.0

@@ -65,7 +65,7 @@ class Measuring:
         frequency = slice(high.stop, high.stop + 2) if waves or self._hz_positions else None
         self.columns = Columns(slots, rms, low, high, frequency)
 
-        self._meter, self.warm_up_ns = None, 0
+        self._meter, self.warm_up_ns, self.frequency_delay_s = None, 0, 0.0
         if waves:
             from hil_rig.compliance.waves.meter import Meter  # It loads numba.
 
@@ -75,6 +75,7 @@ class Measuring:
                     f"[link]: to measure a wave, step_s must be at most {meter.longest_step_s:.4f}"
                 )
             self.warm_up_ns = round(_WARM_UP_CYCLES / nominal_hz * 1e9)
+            self.frequency_delay_s = 0.0 if self._hz_positions else meter.frequency_delay_s
             # The last reading: each wave's RMS, low and high, then the frequency's.
             self._reading = np.ones((1, 3 * len(self._waves) + 2))
 

@@ -7,9 +7,11 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from msgspec.structs import replace
 
 from bridge.links.link import Band
 from hil_rig.arrays import Floats
+from hil_rig.compliance import Rules
 from hil_rig.curtailment.registry import lookup
 from hil_rig.errors import InputError, RunError
 from hil_rig.loop.load import Load, load_of
@@ -49,10 +51,17 @@ class GatewayPlant(Plant):
     live = True
     _arrangement: Arrangement
 
-    def __init__(self, scenario: Scenario, simulator: Simulator) -> None:
-        self._iterations, self._longest_clearing_ns = scenario.iterations, scenario.rules.longest_clearing_ns
+    def __init__(
+        self,
+        scenario: Scenario,
+        simulator: Simulator,
+        bidding: Bidding | None = None,
+        rules: Rules | None = None,
+    ) -> None:
+        rules = rules or scenario.rules
+        self._iterations, self._longest_clearing_ns = scenario.iterations, rules.longest_clearing_ns
         self._settings = settings = simulator.settings
-        self.bidding = bidding_of(scenario)
+        self.bidding = bidding or bidding_of(scenario)
         self._signals = signals = SignalMap(settings, self.bidding.customers)
         warnings = check_fit(settings, signals)
         if signals.switches and not scenario.controller and lookup(scenario.algorithm).divisible:
@@ -74,7 +83,13 @@ class GatewayPlant(Plant):
         self._arrange(scenario, simulator.name)
         self.header.warnings += warnings
         self._switchings = Switchings(self._load.served, scenario.breaker_ms)
-        self._witness = Witness(scenario.rules, self._arrangement.sites, self.header.inconclusive)
+        self._witness = Witness(
+            rules,
+            self._arrangement.sites,
+            self.header,
+            settings.nominal_hz,
+            self._measuring.frequency_delay_s,
+        )
         if signals.voltages and not self._arrangement.sites:
             self._witness.doubt("no voltage is that of a generator", "trip")
         elif not signals.voltages:
@@ -84,7 +99,7 @@ class GatewayPlant(Plant):
         # The first sample after the breakers' instant was taken before they moved.
         self._settle_ns = signals.step_ns + round(settings.settle_s * 1e9)
         self._settling = Settling(scenario.v_min_pu, scenario.v_max_pu)
-        self.band_hz = scenario.rules.band_hz(settings.nominal_hz)
+        self.band_hz = rules.band_hz(settings.nominal_hz)
         self._frequency = FrequencySettling(self.band_hz, settings.nominal_hz, settings.frequency_settle_s)
         # When the plant was last judged as settled, and with what load.
         self._judged_ns = self._unsettled = 0
@@ -127,7 +142,7 @@ class GatewayPlant(Plant):
             capacity_kva, count = max(capacity_kva, 0.0), count + 1
             self._is_last = count == self._iterations
             bids = self.bidding.next(stream.now_ns / 1e9)
-            yield Event(stream.now_ns, capacity_kva, self._reserve(capacity_kva), bids)
+            yield self._offer(Event(stream.now_ns, capacity_kva, 0.0, bids))
             if stream.ending:
                 raise stream.ending
 
@@ -173,9 +188,12 @@ class GatewayPlant(Plant):
                 "a wider deadband_kva gives fewer events"
             )
 
+    def _offer(self, event: Event) -> Event:
+        return replace(event, reserve_kva=self._reserve(event.capacity_kva))
+
     def _start_up(self) -> None:
         stream = self._stream
-        self._advance(0, None, settled=False)
+        self._advance(-(2**62), None, settled=False)
         measured_ns = stream.now_ns + self._measuring.warm_up_ns
         if measured_ns > max(stream.now_ns, self._skip_ns):
             self.header.warnings.append(
@@ -235,7 +253,7 @@ class GatewayPlant(Plant):
             self._witness.end(not settled, self._judged_load, load, event.capacity_kva)
         if settled:
             if final:  # As in every run, the last state lasts the longest clearing time.
-                self._witness.hold(np.array([self._longest_clearing_ns]), sites)
+                self._witness.hold(np.array([self._longest_clearing_ns]), sites._replace(frequency=None))
         elif final:
             keep_worst(seen, event, last)
             self.header.warnings.append(

@@ -121,6 +121,15 @@ def test_frequency_runs_its_own_timers_and_has_its_own_time_to_settle(hz, elemen
     assert element or not doubts
 
 
+@pytest.mark.parametrize(("hz_s", "lowest_hz"), [(0.5, 58.8), (0.0, 57.5)])
+def test_a_frequency_that_is_still_recovering_is_not_yet_settled(hz_s, lowest_hz):
+    def trace(ms):
+        return 5000, 1.0, 57.5 + hz_s * ms / 1000 if ms < 2900 else 60
+
+    seen, _ = play(trace, until_ms=3000, step_ms=10, signals=[VOLTAGE, HZ], link={"frequency_settle_s": 1.0})
+    assert seen.frequency_hz[0] == lowest_hz
+
+
 def test_a_stream_of_events_does_not_hide_a_low_frequency():
     settings = scenario(signals=[VOLTAGE, HZ], link={"frequency_settle_s": 0.3})
     samples = ((ms / 1000, 5000 + ms // 50 % 2 * 9, 1.0, 58 if ms < 800 else 60) for ms in range(1001))
@@ -156,6 +165,12 @@ def test_sound_waves_are_measured(nominal_hz):
 )
 def test_the_window_of_the_measuring_shortens_no_excursion(trace, element):
     assert play(trace, signals=WAVES)[0].ride.element == element
+
+
+def test_the_rate_of_change_allows_for_the_delay_of_the_measuring():
+    falling = waves(hz=lambda ms: 60 - min(max(ms - 500, 0), 300) * 0.005)
+    seen, _ = play(lambda ms: (5000 if ms < 500 else 4000, *falling(ms)[1:]), signals=WAVES)
+    assert seen.ride.rocof_hz_s == pytest.approx(-5, abs=0.6)
 
 
 def test_a_fault_between_two_phases_trips_though_each_keeps_half_its_voltage_to_neutral():

@@ -42,7 +42,7 @@ class DynamicPlant(FeederPlant):
         super().__init__(replace(scenario, overload=min([_DIESEL_OVERLOAD, *limits])))
         island, header = self._island, self.header
         self.fleet = fleet = self._fleet()
-        self._rules = rules = rules_of(scenario, fleet, self._model)
+        self.rules = rules = rules_of(scenario, fleet, self._model)
         self._times = self._events_in_time()
         self._first_ns = next(iter(self._events_in_time()))[0]
 
@@ -53,7 +53,7 @@ class DynamicPlant(FeederPlant):
             self._model.local, sites, rules, seconds_after_midnight(scenario.start_time)
         )
         supply = self._local.supply(self._local.start, self._first_ns)
-        self._machines = machines = Machines(self._model, fleet, island.start, supply, scenario.step_ms)
+        self.machines = machines = Machines(self._model, fleet, island.start, supply, scenario.step_ms)
         # Real switches close when they are told, so nothing may be counted on to stage them.
         pickup_s = 0.0 if scenario.modbus else scenario.pickup_s
         self._dynamic = Dynamic(machines, self._local, pickup_s, resizes=not scenario.source)
@@ -110,28 +110,33 @@ class DynamicPlant(FeederPlant):
 
     def _dynamic_timeline(self) -> Timeline:
         scenario = self._scenario
-        ride = RideThrough(self._rules, self._dynamic.sites, self._machines.nominal_hz, len(self.fleet.units))
+        ride = RideThrough(self.rules, self._dynamic.sites, self.machines.nominal_hz, len(self.fleet.units))
         end_ns = round((scenario.duration_s or 0.0) * 1e9)
         return Timeline(
-            self._dynamic, self._rules, self._island.start.served, scenario.breaker_ms, end_ns, ride
+            self._dynamic, self.rules, self._island.start.served, scenario.breaker_ms, end_ns, ride
         )
 
-    def events(self) -> Iterator[Event]:
+    def begin_offers(self) -> None:
+        """Once the controller is known."""
         scenario, fleet = self._scenario, self.fleet
         if scenario.source:
             span_kva = 0.0, fleet.capacity([True] * len(fleet.units))[0]
         else:
             span_kva = 0.0, math.inf if self._metered else self._schedule.highest_kva
         self._limits = Offer(scenario, self._model, self.bidding, self.header, span_kva, self.network_aware)
+
+    def events(self) -> Iterator[Event]:
+        fleet = self.fleet
+        self.begin_offers()
         if self._switchgear:  # The hardware starts where the model does.
             self._switchgear.switch(self._before.served)
         for time_ns, capacity_kva, until_ns in self._times:
             event = Event(time_ns, capacity_kva, 0.0, self.bidding.next(time_ns / 1e9), until_ns)
-            on = fleet.after(self._machines.on, time_ns)
+            on = fleet.after(self.machines.on, time_ns)
             yield self.offer(replace(event, story=fleet.describe(time_ns)), on)
             # A unit that trips is a new event for the controller.
             while (left := self._dynamic.left) and (until_ns is None or self._reached_ns < until_ns):
-                on = self._machines.on
+                on = self.machines.on
                 event = replace(event, time_ns=self._reached_ns, capacity_kva=capacity_kva * any(on))
                 yield self.offer(replace(event, story=", ".join(left), cascade=True), on)
 
@@ -149,7 +154,7 @@ class DynamicPlant(FeederPlant):
         return self._limits(replace(event, capacity_kva=capacity_kva, capacity_kw=capacity_kw), supply)
 
     def _with_reserve(self, event: Event) -> Event:
-        return self.offer(event, self._machines.on)
+        return self.offer(event, self.machines.on)
 
     def settle(self, event: Event, load: Load) -> None:
         """The settled state is reached in simulated time, off the clock."""
@@ -184,8 +189,8 @@ class DynamicPlant(FeederPlant):
         """The next event came before the island had settled."""
         key = (
             event.capacity_kva,
-            self._machines.on,
-            self._machines.supply,
+            self.machines.on,
+            self.machines.supply,
             load.p_kw.tobytes(),
             load.q_kvar.tobytes(),
         )

@@ -1,0 +1,1 @@
+"""The scenario's island in DPsim, an electromagnetic-transient simulator, behind the gateway."""

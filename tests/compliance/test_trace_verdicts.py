@@ -1,6 +1,7 @@
 """What a trace can and cannot show. Trip times are the excursion's start plus the standard's clearing time."""
 
 import json
+from itertools import product
 
 import numpy as np
 import pytest
@@ -193,6 +194,13 @@ def test_a_wandering_frequency_shows_that_rows_are_samples(judge):
     assert judge("t,V,f", [0, 1, 1.3, 4], np.ones(4), [60, 59.99, 60.01, 60]).verdict == "inconclusive"
 
 
+def test_a_fall_of_frequency_that_begins_in_a_short_gap_does_not_pass(waves):
+    v_pu = wave(WAVE_S, 1, between(WAVE_S, 0.4, 0.562, 56.4, 60), phases=1)
+    for gap_s, length_s in product(np.arange(0.36, 0.5, 0.005), (0.03, 0.07)):
+        kept = (gap_s > WAVE_S) | (gap_s + length_s < WAVE_S)
+        assert waves(v_pu[kept], WAVE_S[kept]).verdict != "pass"
+
+
 def test_a_wave_too_broken_to_time_leaves_the_frequency_open(waves):
     kept = np.arange(2000) % 60 > 5
     assert list(waves(wave(WAVE_S, 1, 55)[kept], WAVE_S[kept]).inconclusive) == ["frequency"]
@@ -326,3 +334,12 @@ def test_the_command_gives_status_4_and_names_what_it_did_not_show(tmp_path):
     assert done.stdout.startswith("INCONCLUSIVE (not shown: trip; untested: frequency)")
     done = hil_rig("check-voltage", path, "--waive", "trip", "--require", "frequency", "--json")
     assert (done.returncode, list(json.loads(done.stdout)["inconclusive"])) == (4, ["frequency"])
+
+
+@pytest.mark.parametrize("hz", [50, 60])
+@pytest.mark.parametrize("phases", [1, 3])
+def test_finding_the_frequency_again_after_a_dead_line_or_a_lost_sample_costs_no_pass(waves, hz, phases):
+    for at_s in (0.4, 0.403, 0.406):
+        v_pu = wave(WAVE_S, between(WAVE_S, 0.3, at_s, 0, 1), hz, phases, **DIRT)
+        kept = ~between(WAVE_S, at_s + 0.3, at_s + 0.304, True, False)
+        assert waves(v_pu[kept], WAVE_S[kept], nominal_hz=hz).verdict == "pass"

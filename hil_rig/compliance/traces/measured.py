@@ -12,7 +12,7 @@ from hil_rig.compliance.traces.frequency import FrequencyTrace, in_pu, looks_lik
 from hil_rig.compliance.traces.recording import NEEDS_BASE, Trace
 from hil_rig.compliance.traces.timing import COARSE_STEP_NS, Band, Clock, Signal
 from hil_rig.compliance.waves.detect import DEAD_PU
-from hil_rig.compliance.waves.kernel import READING_S
+from hil_rig.compliance.waves.kernel import FREQUENCY_HOLD_CYCLES, READING_S
 from hil_rig.compliance.waves.meter import Meter, Readings
 from hil_rig.errors import InputError
 
@@ -123,6 +123,10 @@ def measure(
         for each in (hz, f_low, f_high):
             each[opens] = each[opens.stop]
         blind[opens] = False
+        if blind.any():
+            # What could not be seen is held for as long as what could.
+            last_blind_s = np.maximum.accumulate(np.where(blind, read_s, -np.inf))
+            blind = read_s - last_blind_s <= FREQUENCY_HOLD_CYCLES * window_s
         unit_hz = nominal_hz or NOMINAL_HZ
         f_pu = in_pu(hz, unit_hz)
         signal = Signal(

@@ -146,6 +146,8 @@ def measure(
             counts[_BACK:] = 0
             channels[:, _FILTERED] = channels[:, _RISE_S] = channels[:, _FALL_S] = math.nan
             channels[:, _ALIVE_S] = now_s
+            # Periods from before would go on reading as normal after a change in the gap.
+            channels[:, _COUNT] = 0
         clock[LAST_S] = now_s
         for channel in range(count):
             before, v = channels[channel, _V], min(max(v_pu[sample, channel], -_LARGEST_PU), _LARGEST_PU)

@@ -23,8 +23,9 @@ from hil_rig.compliance.waves.kernel import F_HIGH, F_LOW, FREQUENCY, ROCOF, TIM
 class Reading(NamedTuple):
     """`time_s` is the end of the windows. Voltages are one a channel.
 
-    The frequency is the mean of the channels over 0.1 pu. It is NaN for their first five cycles, and while there
-    is none. `f_low_hz` and `f_high_hz` then keep their last values, and so are NaN only at the start.
+    The frequency is the mean of the channels over 0.1 pu. It is NaN while there is none, and for five cycles
+    after that, after the start and after a gap. `f_low_hz` and `f_high_hz` then keep their last values, and so
+    are NaN only at the start.
     """
 
     time_s: float

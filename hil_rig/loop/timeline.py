@@ -107,7 +107,9 @@ class Timeline:
         latest_ns = until_ns + _LONGEST_ENDING_NS
         while True:
             now_ns = self._run(event.bids, now_ns, until_ns, interrupted)
-            if interrupted() or (rested and self.physics.at_rest) or now_ns > latest_ns:
+            # A battery or the sun can give out near the end, and start a timer.
+            counting = not self.ride.tripped and any(ns > 0 for ns in self.ride.timers.counting().values())
+            if interrupted() or (rested and self.physics.at_rest and not counting) or now_ns > latest_ns:
                 return now_ns
             until_ns, rested = now_ns + self.horizon_ns, self.physics.at_rest
 

@@ -66,11 +66,13 @@ class Run:
             self.step(until_ms)
 
     def finish(self):
-        """Play until nothing has moved for the longest clearing time. Returns whether anything tripped."""
+        """Play until nothing has moved for the longest clearing time, and no timer runs. True on a trip."""
         hunting_ms = self.landed_ms + 600_000
         while not self.tripped and self.now_ms < hunting_ms:
             end_ms = max(self.landed_ms, self.moved_ms) + longest_clearing_ms(self.case)
-            end_ms = max([end_ms, *(at_ms + STEP_MS for _, at_ms in self.moves.values())])
+            end_ms = max(
+                [end_ms, *self.trip_at_ms.values(), *(ms + STEP_MS for _, ms in self.moves.values())]
+            )
             if self.now_ms >= end_ms:
                 break
             self.step(end_ms)

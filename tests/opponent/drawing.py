@@ -54,7 +54,7 @@ def draw_with_generation(seed):
     random = Random(seed)
     case = Case(seed)
     buses = _network(random, case)
-    _loads(random, case, buses)
+    _loads(random, case, buses, most=4, most_shares=2)  # Few enough to try every set.
     for kind in ("PVSystem", "Storage"):
         _unit(random, case, buses, kind)
     case.events = [
@@ -160,8 +160,8 @@ def _place(random, case, buses, single):
     return bus, phases, f"phases={len(phases)} bus1={bus}.{'.'.join(map(str, phases))} kv={kv:.6f}"
 
 
-def _loads(random, case, buses):
-    count, single = random.randint(3, 5), random.choice([0.1, 0.4, 0.7])
+def _loads(random, case, buses, most=5, most_shares=3):
+    count, single = random.randint(3, most), random.choice([0.1, 0.4, 0.7])
     for n in range(count):
         bus, phases, wiring = _place(random, case, buses, single)
         ours = n < 2 or random.random() < 0.75
@@ -173,7 +173,7 @@ def _loads(random, case, buses):
             nodes = "1.2.3" if len(phases) == 3 else f"{phases[0]}.{phases[0] % 3 + 1}"
             wiring = f"phases={len(phases)} bus1={bus}.{nodes} conn=delta kv={case.kv[bus]}"
         size_kw = 1100 / count * (1 if len(phases) == 3 else 0.5) * (1 if ours else 0.5)
-        shares = random.randint(2, 3) if ours else 1
+        shares = random.randint(2, most_shares) if ours else 1
         demands = []
         for _ in range(shares):
             kw = round(size_kw / shares * random.uniform(0.4, 1.6), 1)

@@ -9,13 +9,13 @@ from bridge import BidSet
 from dss_models import Plant
 from dss_models.local import Supply
 from hil_rig.curtailment.registry import ALGORITHMS
-from hil_rig.plants.opendss.rehearsal import Rehearsal
+from hil_rig.plants.opendss.rehearsal import Rehearsal, Survives
 from hil_rig.plants.opendss.reserve import AutoReserve
 from hil_rig.record.schema import Header
 from hil_rig.scenario.bidding import Bidding
 
-# Of a capacity, the bids, and the least that the model's own units give until the next event.
-Offer = Callable[[float, BidSet, Supply], float]
+# Of a capacity, the bids, the least that the model's own units give until the next event, and a test of a decision.
+Offer = Callable[[float, BidSet, Supply, Survives | None], float]
 
 _REMEMBERED_TABLES = 64
 
@@ -38,7 +38,7 @@ def automatic_reserve(
         )
     tables: dict[Supply, AutoReserve] = {}
 
-    def reserve_kva(capacity_kva: float, bids: BidSet, supply: Supply) -> float:
+    def reserve_kva(capacity_kva: float, bids: BidSet, supply: Supply, _: Survives | None) -> float:
         if supply not in tables:
             if len(tables) > _REMEMBERED_TABLES:
                 tables.clear()

@@ -1,5 +1,6 @@
 """The OpenDSS feeder as the plant, with or without real switches."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from time import perf_counter_ns
@@ -99,11 +100,15 @@ class FeederPlant(Plant):
         def reserve_kva(event: Event) -> float:
             units = self._physics.units._replace(ceased=frozenset())
             until_ns = event.until_ns or self._timeline.last_until_ns(event.time_ns)
-            return offer(
-                event.capacity_kva, event.bids, self._island.local.supply(units, event.time_ns, until_ns)
-            )
+            least = self._island.local.supply(units, event.time_ns, until_ns)
+            return offer(event.capacity_kva, event.bids, least, functools.partial(self._survives, event))
 
         return reserve_kva
+
+    def _survives(self, event: Event, load: Load) -> bool:
+        """Whether the voltage climbs back from this event's sag, with no more power into the source than it takes."""
+        state = self._physics.recovery(event, self._before, load)
+        return bool(state and state.share == 1 and -state.source_kw <= (self._scenario.absorb_kw or 0.0))
 
     def _prepare(self, time_ns: int) -> None:
         if self._model.has_controls or self._model.local:

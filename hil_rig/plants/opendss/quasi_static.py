@@ -82,6 +82,21 @@ class QuasiStatic:
         """Where the voltage would go from here, with this load and these positions."""
         return self._reach((load.p_kw.tobytes(), load.q_kvar.tobytes()), positions, now_ns)[1]
 
+    def recovery(self, event: Event, before: Load, after: Load) -> State | None:
+        """Where the voltage would end up if the event met one load, and then the other. None with no solution."""
+        kept = self._memory, self._capacity_kva
+        self.meet(event)
+        try:
+            for load in before, after:
+                powers = load.p_kw.tobytes(), load.q_kvar.tobytes()
+                _, state, units = self._reach(powers, self._memory.controls.positions, event.time_ns)
+                self._memory = self._memory._replace(share=state.share, units=units)
+        except Unsolved:
+            return None
+        finally:
+            self._memory, self._capacity_kva = kept
+        return state
+
     def standing(self, now_ns: int) -> Case:
         """What the next settled state starts from: the controls' own positions once they rest, and nobody ceased."""
         positions = self._memory.controls.positions if self.at_rest else self._model.positions

@@ -5,6 +5,7 @@ is safe for any choice would leave most of the capacity unused.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +18,13 @@ from hil_rig.loop.load import Load, load_of
 
 _MOST_TRIES, _MOST_CLIMBS = 10, 3
 _NEAR_ENOUGH = 0.01
+_RUNGS = 100
 # Regulators that take their time can come to rest a step from where a trial puts them.
 _CONTROLS_MARGIN = 0.005
+
+
+# Whether the island, as it stands now, would come through the event with this load.
+Survives = Callable[[Load], bool]
 
 
 class _Try(NamedTuple):
@@ -36,14 +42,17 @@ class Rehearsal:
         self._plant, self._sags, self._absorb_kw = plant, sags, absorb_kw
         self._curtailer = Curtailer(algorithm)
         self._bids: BidSet | None = None
-        self._known: dict[object, float] = {}
+        self._known: dict[object, _Try] = {}
+        self._hopeless: set[object] = set()
         # The most current on the way out of a sag, against that at nominal voltage.
         self._climb = 1 / plant.knee_pu if sags else 1.0
 
-    def reserve_kva(self, capacity_kva: float, bids: BidSet, supply: Supply) -> float:
+    def reserve_kva(
+        self, capacity_kva: float, bids: BidSet, supply: Supply, survives: Survives | None = None
+    ) -> float:
         """Negative where the feeder's own generation lets the customers draw more than the capacity."""
         if bids is not self._bids:
-            self._bids, self._known = bids, {}
+            self._bids, self._known, self._hopeless = bids, {}, set()
             checked = Bids(
                 bids.p_kw, bids.q_kvar, bids.utility, critical=bids.critical, priority=bids.priority
             )
@@ -51,13 +60,43 @@ class Rehearsal:
         key = capacity_kva, supply, self._plant.positions
         if key not in self._known:
             if len(self._known) > 1000:
-                self._known.clear()
-            self._known[key] = capacity_kva - self._amount_kva(capacity_kva, bids, supply)
-        return self._known[key]
+                self._known, self._hopeless = {}, set()
+            self._known[key] = self._choose(capacity_kva, bids, supply)
+        best = self._known[key]
+        if survives is None or key in self._hopeless:
+            return capacity_kva - best.amount_kva
+        if best.fault_kva or not best.load.served.any() or not survives(best.load):
+            if other := self._any_that_works(capacity_kva, bids, supply, survives):
+                best = self._known[key] = other
+            else:
+                self._hopeless.add(key)
+        return capacity_kva - best.amount_kva
 
-    def _amount_kva(self, capacity_kva: float, bids: BidSet, supply: Supply) -> float:
-        plant = self._plant
-        fitting_kva = capacity_kva * (1 - _CONTROLS_MARGIN * (plant.controls and plant.has_controls))
+    def _any_that_works(
+        self, capacity_kva: float, bids: BidSet, supply: Supply, survives: Survives
+    ) -> _Try | None:
+        """With few customers, a slightly different amount picks quite other ones, so no search can close in."""
+        plant, tried = self._plant, set()
+        most_kva = min(
+            float(np.hypot(bids.p_kw, bids.q_kvar).sum()), 2 * (capacity_kva + plant.local.most_kw)
+        )
+        for amount_kva in np.linspace(most_kva, 0, _RUNGS, endpoint=False).tolist():
+            served = self._curtailer.decide(amount_kva).served
+            if not served.any() or served.tobytes() in tried:
+                continue
+            tried.add(served.tobytes())
+            load = load_of(bids, served)
+            state = plant.trial(load.p_kw, load.q_kvar, supply=supply)
+            fits = plant.needed_kva(state) <= self._fitting_kva(capacity_kva)
+            if fits and -state.source_kw <= self._absorb_kw and survives(load):
+                return _Try(0.0, amount_kva, load, state)
+        return None
+
+    def _fitting_kva(self, capacity_kva: float) -> float:
+        return capacity_kva * (1 - _CONTROLS_MARGIN * (self._plant.controls and self._plant.has_controls))
+
+    def _choose(self, capacity_kva: float, bids: BidSet, supply: Supply) -> _Try:
+        plant, fitting_kva = self._plant, self._fitting_kva(capacity_kva)
         for _ in range(_MOST_CLIMBS):
             best = self._search(fitting_kva, capacity_kva, bids, supply)
             if not (self._sags and 0 < best.state.worst_amps < math.inf):
@@ -68,7 +107,7 @@ class Rehearsal:
                 1 + 3 * _NEAR_ENOUGH
             ):
                 break
-        return best.amount_kva
+        return best
 
     def _search(self, fitting_kva: float, capacity_kva: float, bids: BidSet, supply: Supply) -> _Try:
         """The largest amount whose decision fits, or else the one that comes nearest."""

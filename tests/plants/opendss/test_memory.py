@@ -244,3 +244,16 @@ def test_a_climb_stops_under_a_knee_at_which_the_current_jumps(town):
 def test_a_decision_that_the_next_event_overtakes_must_still_climb_out_of_its_sag(town):
     rows = town({0: 1100, 1: 780, 1.02: 1200}, overload=1.05).iterations
     assert rows.v_min_pu[1] == approx(sag_pu(780, 750, 1.05), abs=0.002)
+
+
+def test_a_run_does_not_end_with_a_timer_running(town):
+    # The battery is empty after 432 s, which leaves 1,000 kW on 801 kVA: 0.694 pu, and UV1 needs 10 s.
+    summary = town({0: 801}, LOAD + STORE + BATTERY, duration_s=435, reserve_kva=0, total_kva=800).summary
+    assert summary["trip_elements"] == {"UV1": 1}
+
+
+def test_the_automatic_reserve_counts_on_no_pv_that_the_sag_has_stopped(town):
+    # Under 0.88 pu the PV is off, and to pass the knee each customer needs 294 kVA of current, of 575.
+    small = FIELD.replace("400", "240")
+    result = town({0: 1100, 1: 500}, LOAD + small, category="2003", reserve_kva="auto", overload=1.15)
+    assert (result.verdict, result.iterations.served_kw.tolist()) == ("pass", [1000, 250])

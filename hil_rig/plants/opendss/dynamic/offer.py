@@ -60,7 +60,7 @@ class Offer:
             (1 - self._headroom) * event.capacity_kva,
             (1 - self._headroom) * event.capacity_kw,
         )
-        allowed_kva = usable_kva - self._automatic(usable_kva, event.bids, supply)
+        allowed_kva = usable_kva - self._automatic(usable_kva, event.bids, supply, None)
         everyone = load_of(event.bids, np.ones(len(event.bids.p_kw), np.bool_))
 
         def network_kw(share: float) -> float:

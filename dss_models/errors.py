@@ -11,3 +11,7 @@ class PointError(ModelError):
     def __init__(self, message: str, index: int = 0) -> None:
         super().__init__(message)
         self.index = index
+
+
+class UnitError(PointError):
+    """A name for a generating unit cannot be used. `index` is its position among the names given."""

@@ -18,7 +18,16 @@ from dss_models.engine import Element, Engine, EngineError
 from dss_models.errors import ModelError, PointError
 from dss_models.findings import Findings
 from dss_models.generators import without_current_limit
-from dss_models.islands import Island, Unit, find_islands, full_name, grid_forming, stand_in, stand_in_name
+from dss_models.islands import (
+    Island,
+    Unit,
+    find_islands,
+    full_name,
+    grid_forming,
+    stand_in,
+    stand_in_name,
+    units_named,
+)
 from dss_models.network import ROOT_3, Network
 from dss_models.points import listed, point_of, resolve
 from dss_models.ratings import Ratings, former_limit, limits_of, seasons_of
@@ -149,8 +158,7 @@ class Feeder:
             raise ModelError(f"{master}: the model has no loads")
         if engine.option("cktmodel") != "multiphase":
             raise ModelError(f"{master}: positive-sequence models are not supported; give the multiphase one")
-        known = [full_name(unit) for unit in engine.elements("vsource", *GENERATORS)]
-        self.taken = [self._unit_named(text, known) for text in taken]
+        self.taken = units_named(engine, taken, self.name)
         forming = [full_name(unit) for unit in grid_forming(engine)]
         for unit in grid_forming(engine):
             unit.edit(controlmode="gfl")
@@ -173,16 +181,6 @@ class Feeder:
             self._survey(engine := self.solved_engine(), Wiring(engine))
         else:
             self._survey(self._checked(engine, cause), wiring)
-
-    def _unit_named(self, text: str, known: list[str]) -> str:
-        wanted = files.fold(text.strip())
-        found = [name for name in known if wanted in (name, name.partition(".")[2])]
-        if len(found) != 1:
-            fault = (
-                "could be several units" if found else "is no enabled Vsource, Generator, PVSystem or Storage"
-            )
-            raise ModelError(f'"{text}" {fault} of {self.name} ({listed(found or known)})')
-        return found[0]
 
     @property
     def former(self) -> Unit | None:

@@ -72,7 +72,11 @@ class Findings:
                 )
             self.name(
                 "PV that forms an island is taken at its stated irradiance, and its shape is not followed",
-                [name for name in island.could_form if name == island.former and units[name].shaped],
+                [
+                    name
+                    for name in island.could_form
+                    if name in (island.former, *taken) and units[name].shaped
+                ],
                 "capacity",
             )
             self.name(

@@ -1,12 +1,14 @@
 """The parts of a model that no closed conductor joins, and what holds the voltage of each."""
 
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 from dss_models.engine import Element, Engine
+from dss_models.errors import UnitError
+from dss_models.files import fold
 from dss_models.points import listed
-from dss_models.wiring import MACHINES, SOURCES, Wiring, bus_of
+from dss_models.wiring import GENERATORS, MACHINES, SOURCES, Wiring, bus_of
 
 _GRID_FORMING, _HOLDS_VOLTAGE = 1, 3
 # What OpenDSS puts behind a grid-forming inverter in a power flow, in per unit of its rating.
@@ -19,6 +21,7 @@ class Unit:
 
     name: str
     bus: str
+    phases: int
     kind: str | None = None
     kva: float | None = None
     kw: float | None = None
@@ -75,35 +78,43 @@ def grid_forming(engine: Engine) -> list[Element]:
     ]
 
 
+def units_named(engine: Engine, texts: Sequence[str], model: str) -> list[str]:
+    """The full name of the three-phase unit that each text means, in any letter case and with or without its class."""
+    known = {full_name(unit): unit.phases for unit in engine.elements("vsource", *GENERATORS)}
+    names: list[str] = []
+    for index, text in enumerate(texts):
+        shown = " ".join(text.split())
+        found = [name for name in known if fold(shown) in (name, name.partition(".")[2])]
+        if len(found) != 1:
+            fault = (
+                "could be several units" if found else "is no enabled Vsource, Generator, PVSystem or Storage"
+            )
+            raise UnitError(f'"{shown}" {fault} of {model} ({listed(found or list(known))})', index)
+        if found[0] in names or known[found[0]] != 3:
+            raise UnitError(
+                f"{found[0]} {'is named twice' if found[0] in names else 'is not on three phases'}", index
+            )
+        names += found
+    return names
+
+
 def unit_of(element: Element, bus: str, forming: bool) -> Unit:
-    name, number = full_name(element), element.number
+    number, place = element.number, (full_name(element), bus, element.phases)
     match element.kind:
         case "generator":
-            return Unit(
-                name,
-                bus,
-                "diesel",
-                number("kva"),
-                number("kw"),
-                None,
-                element.integer("model") == _HOLDS_VOLTAGE,
-            )
+            holds = element.integer("model") == _HOLDS_VOLTAGE
+            return Unit(*place, "diesel", number("kva"), number("kw"), None, holds)
         case "pvsystem":
-            now = dict(
-                zip(element.active().AllVariableNames(), element.active().AllVariableValues(), strict=True)
-            )
-            kw = min(
-                now["PanelkW"] * now["Efficiency"], number("pmpp") * number("%pmpp") / 100, number("kva")
-            )
+            active = element.active()
+            now = dict(zip(active.AllVariableNames(), active.AllVariableValues(), strict=True))
+            kw = min(now["PanelkW"] * now["Efficiency"], number("pmpp") * number("%pmpp") / 100)
             shaped = any(element.linked(shape) for shape in ("daily", "yearly", "duty"))
-            return Unit(name, bus, "inverter", number("kva"), float(kw), None, forming, shaped)
+            return Unit(*place, "inverter", number("kva"), min(kw, number("kva")), None, forming, shaped)
         case "storage":
             kw = min(number("kwrated") * number("%kwrated") / 100, number("kva"))
             kwh = max(number("kwhstored") - number("kwhrated") * number("%reserve") / 100, 0.0)
-            return Unit(
-                name, bus, "inverter", number("kva"), kw, kwh * number("%effdischarge") / 100, forming
-            )
-    return Unit(name, bus)
+            return Unit(*place, "inverter", number("kva"), kw, kwh * number("%effdischarge") / 100, forming)
+    return Unit(*place)
 
 
 def find_islands(

@@ -14,22 +14,35 @@ def init(
         str, typer.Option(metavar="NAME|MASTER.dss", help="Bundled, or your model.")
     ] = "canadian-4bus",
 ) -> None:
-    """Write a commented scenario, and a customer table filled from the model's loads.
+    """Write a commented scenario with the model's generating units, and a customer table filled from the model's loads.
 
     Example: hil-rig init study --feeder models/Master.dss
     """
     from dss_models import Feeder
+    from dss_models.islands import Unit
     from hil_rig.scenario.starter import write_starter
 
     model = Feeder(feeder)
     fed = [island for island in model.islands if island.loads and island.holds_voltage]
+    forming: list[Unit] = []
+    others: list[Unit] = []
     if fed:
         # A run is of one island. That of the circuit's own source is most likely the utility's.
         island = max(fed, key=lambda each: ("vsource.source" not in each.sources, len(each.loads)))
         model = model.around([load.point for load in model.loads if load.name in island.loads][:1])
+        able = sorted(
+            (model.units[name] for name in island.could_form), key=lambda unit: unit.name != island.former
+        )
+        for unit in (unit for unit in able if unit.phases == 3):
+            forms = (
+                model.former and model.former.phases == 3 and (unit.holds_voltage or unit.kind == "diesel")
+            )
+            (forming if forms else others).append(unit)
     for warning in model.base_case.warnings:
         warn(warning)
-    paths = write_starter(folder, model.name if model.bundled else model.script.master, model.loads)
+    paths = write_starter(
+        folder, model.name if model.bundled else model.script.master, model.loads, forming, others
+    )
     for path in paths:
         say(f"wrote {path}")
     say(f'Edit them, then: hil-rig run "{paths[0]}"')

@@ -26,7 +26,7 @@ def warm_networks(settings: ControllerSettings, options: Options) -> Callable[[t
     """Load every kernel that a decision can reach. Returns what builds a client's copy for its points."""
     if settings.feeder is None:
         raise InputError(f'algorithm "{settings.algorithm}" needs a network: give --feeder')
-    feeder = open_feeder(settings.feeder)
+    feeder = open_feeder(settings.feeder, settings.taken)
 
     def network_at(points: Sequence[str]) -> Network:
         try:

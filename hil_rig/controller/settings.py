@@ -14,6 +14,7 @@ class ControllerSettings(Struct, frozen=True, kw_only=True):
     busy_poll_ms: float = BUSY_POLL_MS
     # For the algorithms that keep a copy of the network.
     feeder: str | None = None
+    taken: tuple[str, ...] = ()
     v_min_pu: float = 0.88
     v_max_pu: float = 1.10
     controls: bool = True

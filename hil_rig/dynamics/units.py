@@ -19,6 +19,8 @@ _PICK_UP_DIP_PU = 0.025
 
 class Unit(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, tag_field="kind"):
     name: str = ""
+    # The generator, PV, storage or Vsource of the model whose place it takes.
+    element: str | None = None
     bus: str
     kva: Rating
     kw: Rating | None = None

@@ -1,5 +1,7 @@
 """A scenario's feeder, with the model's complaints as errors of input."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from dss_models import Feeder, ModelError, PointError
@@ -8,9 +10,9 @@ from hil_rig.errors import InputError
 from hil_rig.scenario.customers import Customers
 
 
-def open_feeder(name_or_master: str) -> Feeder:
+def open_feeder(name_or_master: str, taken: Sequence[str] = ()) -> Feeder:
     try:
-        feeder = Feeder(name_or_master)
+        feeder = Feeder(name_or_master, taken)
     except ModelError as error:
         raise InputError(str(error)) from None
     remember(name_or_master, feeder.script)

@@ -19,6 +19,7 @@ from hil_rig.curtailment.registry import lookup
 from hil_rig.errors import InputError
 from hil_rig.scenario import table_settings
 from hil_rig.scenario.bidding import seconds_after_midnight
+from hil_rig.scenario.elements import completed
 from hil_rig.scenario.service import PERCENTAGE
 from hil_rig.scenario.settings import CheckName, Scenario, TripSetting
 from hil_rig.scenario.sources import (
@@ -76,7 +77,10 @@ def load_scenario(source: str | PathLike[str] | Scenario = "demo", /, **override
         overrides["columns"] = settings["columns"] | overrides["columns"]
 
     try:
-        scenario = msgspec.convert(settings | overrides, Scenario)
+        settings |= overrides
+        if "source" in settings:
+            settings["source"] = completed(settings["source"], settings.get("feeder", Scenario().feeder))
+        scenario = msgspec.convert(settings, Scenario)
         _check(scenario)
     except msgspec.ValidationError as error:
         field, cause = _explain(error)

@@ -113,6 +113,11 @@ class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
         return bool(self.source or self.source_kind)
 
     @property
+    def taken(self) -> tuple[str, ...]:
+        """The elements of the model whose place a `[[source]]` takes."""
+        return tuple(unit.element for unit in self.source if unit.element is not None)
+
+    @property
     def rules(self) -> Rules:
         custom = {}
         for name, setting in self.trip.items():

@@ -41,7 +41,7 @@ def normalised(tables: Any) -> Any:
         return tables
 
     def value_of(key: str, value: Any) -> Any:
-        if key in ("name", "bus", "trip", "close") and type(value) is int:
+        if key in ("name", "element", "bus", "trip", "close") and type(value) is int:
             return str(value)
         return value.strip().lower() if key == "kind" and isinstance(value, str) else value
 

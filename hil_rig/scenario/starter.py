@@ -8,11 +8,17 @@ import os
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from hil_rig.errors import InputError
 from hil_rig.scenario.population import ModelLoad
+from hil_rig.scenario.sources import GRID
 from hil_rig.tables.cells import as_text
 
+if TYPE_CHECKING:
+    from dss_models.islands import Unit
+
+_MOST_OFFERED = 10
 _SCENARIO = """\
 # Run this with: hil-rig run scenario.toml
 # Paths count from this file's folder. A line that starts with # shows a setting's default, or an example.
@@ -23,14 +29,7 @@ feeder = {feeder}
 # (671), or a bus and phase (671.1). `utility` is what serving the row is worth: at first, its kVA.
 customers = "customers.csv"
 
-# What the island's source can give: kVA, or a share of its kVA with everyone on.
-capacity_kva = "70%"
-# Everyone is on when the generation is lost, so the voltage sags until the first decision has taken effect.
-start_on = true
-# iterations = 20
-# events = "failures"                # random failures and resumptions, from capacity_kva
-# capacity_profile = "capacity.csv"  # or your own: time_s, capacity_kva
-
+{generation}
 # algorithm = "gra"                  # gra-pf also keeps to the voltage band and the ratings
 # reserve_kva = "auto"               # withheld for losses and for loads that are not customers
 
@@ -42,11 +41,68 @@ start_on = true
 # overload = 1.2                     # the source's current limit, as a multiple of its capacity
 # breaker_ms = 50
 # controls = true                    # regulators and capacitors act between events
+{sources}"""
+_CAPACITY = """\
+# What the island's source can give: kVA, or a share of its kVA with everyone on.
+capacity_kva = "70%"
+# Everyone is on when the generation is lost, so the voltage sags until the first decision has taken effect.
+start_on = true
+iterations = 20
+# events = "failures"                # random failures and resumptions, from capacity_kva
+# capacity_profile = "capacity.csv"  # or your own: time_s, capacity_kva
+"""
+_UNITS = """\
+# The units at the end of this file give the capacity. They start with nobody on, and pick the load up.
+start_on = false
+"""
+_SOURCES = """
+# Each unit is stepped in time, in the place of its element, whose bus and ratings these are. Add what its data
+# sheet gives, such as inertia_s and droop. To lose one, add an [[event]] with its time_s and trip = "its name".
+"""
+_OTHERS = """
+# These could hold the island's voltage too. With any [[source]], the model's own Vsource is removed, and
+# capacity_kva must go.
 """
 
 
-def write_starter(folder: Path, feeder: str | Path, loads: Sequence[ModelLoad]) -> list[Path]:
-    """`feeder` is a bundled name, or the Path of a model. Nothing is overwritten."""
+def _source_table(unit: "Unit", prefix: str, name: str) -> str:
+    settings = {
+        "name": name,
+        "element": unit.name,
+        "kind": unit.kind,
+        "bus": unit.bus,
+        "kva": unit.kva,
+        "kw": unit.kw,
+    }
+    if unit.kva and unit.kw:
+        settings |= {"kva": round(unit.kva, 3), "kw": round(min(unit.kw, unit.kva), 3)}
+    lines = [
+        "[[source]]",
+        *(f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in settings.items()),
+    ]
+    return "\n" + "".join(f"{prefix}{line}\n" for line in lines)
+
+
+def _source_tables(forming: Sequence["Unit"], others: Sequence["Unit"]) -> str:
+    text, short = "", [unit.name.partition(".")[2] for unit in (*forming, *others)]
+    for units, heading, prefix in ((forming, _SOURCES, ""), (others[:_MOST_OFFERED], _OTHERS, "# ")):
+        text += heading * bool(units)
+        for unit in units:
+            name = unit.name.partition(".")[2]
+            text += _source_table(
+                unit, prefix, name if short.count(name) == 1 and name != GRID else unit.name
+            )
+    return text
+
+
+def write_starter(
+    folder: Path, feeder: str | Path, loads: Sequence[ModelLoad], forming: Sequence["Unit"] = (),
+    others: Sequence["Unit"] = (),
+) -> list[Path]:  # fmt: skip
+    """`feeder` is a bundled name, or the Path of a model. Nothing is overwritten.
+
+    The units in `forming` get a `[[source]]` each, and `others` one that is commented out.
+    """
     if isinstance(feeder, Path):
         feeder = feeder.resolve()
         with suppress(ValueError):  # Another drive has no relative path.
@@ -64,7 +120,11 @@ def write_starter(folder: Path, feeder: str | Path, loads: Sequence[ModelLoad]) 
             )
             rows.writerow((as_text(load.point.removeprefix("load.")), as_text(load.point), *figures, "no"))
     # A JSON string is a TOML string.
-    scenario = _SCENARIO.format(feeder=json.dumps(feeder, ensure_ascii=False))
+    scenario = _SCENARIO.format(
+        feeder=json.dumps(feeder, ensure_ascii=False),
+        generation=_UNITS if forming else _CAPACITY,
+        sources=_source_tables(forming, others),
+    )
     texts = {folder / "scenario.toml": scenario, folder / "customers.csv": table.getvalue()}
     if taken := [path for path in texts if path.exists()]:
         raise InputError(f"{taken[0]} is there already, and is never overwritten: name another folder")

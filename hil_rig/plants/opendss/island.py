@@ -25,7 +25,7 @@ class Island:
 
     def __init__(self, scenario: Scenario, bidding: Bidding | None = None) -> None:
         self._scenario = scenario
-        feeder = open_feeder(scenario.feeder)
+        feeder = open_feeder(scenario.feeder, scenario.taken)
         self.bidding = bidding or populate(scenario.part(Population), feeder.loads, feeder.bundled)
         customers, bids = self.bidding.customers, self.bidding.first
         self._everyone = load_of(bids, np.ones(len(customers), np.bool_))

@@ -60,6 +60,7 @@ class DynamicPlant(FeederPlant):
         self._dynamic_start = self._dynamic.save()
         self._timeline = self._dynamic_timeline()
         self._reached_ns = 0
+        self._unit_kwh = [0.0] * len(fleet.units)
         self._foreseen: tuple[object, Snapshot] | None = None
 
         self.buses = [
@@ -183,7 +184,23 @@ class DynamicPlant(FeederPlant):
             seen.ride = ride
         if event.until_ns is None and seen.solved and not (dynamic.left or dynamic.at_rest):
             self.header.inconclusive.setdefault("trip", "the island was still moving when the run ended")
+        if seen.solved:
+            self._drain_batteries(event, seen.source_kw)
         return seen
+
+    def _drain_batteries(self, event: Event, source_kw: float) -> None:
+        """A unit has no end to its energy. One that stands for a battery is taken to give all that it can."""
+        feeder, hours = self._model.feeder, max(self._reached_ns - event.time_ns, 0) / 3.6e12
+        for k, unit in enumerate(self.fleet.units):
+            battery = (
+                feeder.units[feeder.taken[self._scenario.taken.index(unit.element)]] if unit.element else None
+            )
+            if battery := battery or (feeder.former if self._scenario.source_kind else None):
+                self._unit_kwh[k] += hours * (min(source_kw, unit.limit_kw) if source_kw > 0 else 0.0)
+                if reason := battery.shortfall(
+                    source_kw * bool(self._scenario.source_kind), self._unit_kwh[k]
+                ):
+                    self.header.inconclusive.setdefault("capacity", reason)
 
     def _foresee(self, event: Event, load: Load) -> Snapshot:
         """The next event came before the island had settled."""

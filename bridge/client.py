@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 from time import perf_counter_ns
-from typing import NoReturn, Self
+from typing import NoReturn, Protocol, Self
 
 import numpy as np
 from msgspec import Struct
@@ -76,6 +76,14 @@ class ClockOffset(Struct, frozen=True):
         return there_ns, decision.round_trip_ns - decision.decide_ns - there_ns
 
 
+class Channel(Protocol):
+    """What carries a client's frames, where no socket does."""
+
+    def send(self, frame: bytes, on_clock: bool) -> None: ...
+    def receive(self, until_ns: int) -> bytes | None: ...
+    def close(self) -> None: ...
+
+
 class Client:
     """Sends bids and events to a controller, one request at a time. Use it from one thread.
 
@@ -93,6 +101,7 @@ class Client:
         json: bool = False,
         impairment: Impairment | None = None,
         busy_poll_ms: float = BUSY_POLL_MS,
+        channel: Channel | None = None,
     ) -> None:
         if not 0 < timeout_s < math.inf:
             raise SetupError(f"timeout_s must be over 0 and finite, not {timeout_s}")
@@ -105,7 +114,7 @@ class Client:
         self._encode = json_codec.encode if json else codec.encode
         self._decode = json_codec.decode if json else codec.decode
         folder = None if keys is None else Path(keys)
-        self._transport = (
+        self._transport: Channel = channel or (
             Transport(endpoint, folder, key_name, busy_poll_ms)
             if impairment is None
             else ImpairedTransport(endpoint, folder, key_name, busy_poll_ms, impairment)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from hil_rig.experiment.conduct import run
     from hil_rig.experiment.recorder import Recorder
     from hil_rig.report.notebook import Run, load_run
+    from hil_rig.sweeps.api import sweep
 
 _MODULES = {
     "Options": "curtailment",
@@ -24,8 +25,20 @@ _MODULES = {
     "curtail": "curtailment",
     "load_run": "report.notebook",
     "run": "experiment",
+    "sweep": "sweeps.api",
 }
-__all__ = ["InputError", "Options", "Recorder", "RigError", "Run", "RunError", "curtail", "load_run", "run"]
+__all__ = [
+    "InputError",
+    "Options",
+    "Recorder",
+    "RigError",
+    "Run",
+    "RunError",
+    "curtail",
+    "load_run",
+    "run",
+    "sweep",
+]
 __getattr__ = on_first_use(__name__, _MODULES)
 sys.meta_path.append(MovedModules())
 

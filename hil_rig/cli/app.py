@@ -18,6 +18,7 @@ from hil_rig.version import __version__
 # Each is the function of that name in the module of that name.
 COMMANDS = {
     "run": "Run a controller against a feeder, and judge it.",
+    "sweep": "Run many combinations, and find where a scheme breaks.",
     "init": "Write a scenario and a customer table to edit.",
     "feeder": "Show an OpenDSS model's base case.",
     "solve": "Decide once who stays on.",

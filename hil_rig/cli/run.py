@@ -48,13 +48,17 @@ def conduct(
     from hil_rig.compliance.verdict import EXIT_STATUS
     from hil_rig.experiment.conduct import conduct_run
 
-    # A plain kill or a closed terminal must set the coils and close the record, as Ctrl-C does.
-    for name in ("SIGTERM", "SIGHUP", "SIGBREAK"):
-        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) is signal.SIG_DFL:
-            signal.signal(getattr(signal, name), signal.default_int_handler)
+    stop_in_good_order()
     with Progress() as progress:
         outcome = conduct_run(scenario, out, build_plant, progress, junit)
     show_run(outcome.summary, json, outcome.report, progress.warned)
     if outcome.ending:
         raise outcome.ending
     raise typer.Exit(EXIT_STATUS[outcome.summary.verdict])
+
+
+def stop_in_good_order() -> None:
+    """A plain kill or a closed terminal must set the coils and close the record, as Ctrl-C does."""
+    for name in ("SIGTERM", "SIGHUP", "SIGBREAK"):
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) is signal.SIG_DFL:
+            signal.signal(getattr(signal, name), signal.default_int_handler)

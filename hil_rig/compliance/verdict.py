@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 
 Verdict = Literal["pass", "fail", "inconclusive", "incomplete"]
 EXIT_STATUS: dict[Verdict, int] = {"pass": 0, "fail": 1, "incomplete": 3, "inconclusive": 4}
+WORST_FIRST: tuple[Verdict, ...] = ("incomplete", "fail", "inconclusive", "pass")
 
 
 class Weighed(NamedTuple):
@@ -36,6 +37,11 @@ def weigh(
         else:
             unasked[check] = reason
     return Weighed("fail" if failed else "inconclusive" if doubted else "pass", doubted, unasked)
+
+
+def worst_of(verdicts: Collection[Verdict]) -> Verdict:
+    """That of many runs, weighed as one run's checks are."""
+    return min(verdicts, key=WORST_FIRST.index, default="incomplete")
 
 
 def verdict_line(verdict: Verdict, inconclusive: Collection[str], untested: Collection[str]) -> str:

@@ -36,7 +36,8 @@ class Supervisor:
         self._standing: BidSet | None = None
         self._restarts = 0
         self._connected = False
-        self._process = None if connection.controller else self._launch(LOOPBACK)
+        self._process = self._start()
+        self._endpoint = connection.controller or None
         algorithm = None if connection.controller else lookup(ours.algorithm)
         self.may_serve_fractions = algorithm is None or algorithm.divisible or algorithm.users_own
         self._solver_s = ours.time_limit_s + 5.0 if algorithm and algorithm.extra == "exact" else 0.0
@@ -58,27 +59,25 @@ class Supervisor:
             "controller_restarts": self._restarts,
         }
 
+    def endpoint(self) -> str:
+        """Once the controller is warm."""
+        if self._endpoint is None:
+            assert self._process is not None
+            self._endpoint = self._await_endpoint(self._process)
+        return self._endpoint
+
     def connect(self, bids: BidSet) -> None:
         """Return once the controller is warm and holds the first bids."""
         connection = self._connection
-        endpoint = self._await_endpoint(self._process) if self._process else str(connection.controller)
         assumed = connection.assume_latency_ms is not None
         injected_s = 0.0 if assumed else (connection.delay_ms + connection.jitter_ms) / 1000
         # In a what-if the wall clock decides nothing, so a busy machine must not lose a reply.
         stated_s = connection.start_timeout_s + self._solver_s if assumed else connection.timeout_s
         usual_s = max(1.0, connection.deadline_ms / 500, len(bids.p_kw) / 5e5, self._solver_s)
         timeout_s = stated_s or injected_s + usual_s
-        impairment = Impairment(connection.delay_ms, connection.jitter_ms, connection.loss, connection.seed)
         impaired = not assumed and (injected_s or connection.loss)
         try:
-            self.client = Client(
-                endpoint,
-                timeout_s,
-                keys=connection.keys if connection.controller else None,
-                key_name=connection.key_name,
-                impairment=impairment if impaired else None,
-                busy_poll_ms=self._ours.busy_poll_ms,
-            )
+            self.client = self._open(timeout_s, bool(impaired))
             self._connected = True
             ready = self.client.hello(connection.start_timeout_s)
             self.name = ready.name[:200]
@@ -121,6 +120,21 @@ class Supervisor:
             self.client.send_bids(bids, self._connection.start_timeout_s)
         except (InputError, BridgeError) as error:
             raise RunError(f"the controller could not be restarted: {error}") from None
+
+    def _start(self) -> subprocess.Popen[bytes] | None:
+        return None if self._connection.controller else self._launch(LOOPBACK)
+
+    def _open(self, timeout_s: float, impaired: bool) -> Client:
+        connection = self._connection
+        impairment = Impairment(connection.delay_ms, connection.jitter_ms, connection.loss, connection.seed)
+        return Client(
+            self.endpoint(),
+            timeout_s,
+            keys=connection.keys if connection.controller else None,
+            key_name=connection.key_name,
+            impairment=impairment if impaired else None,
+            busy_poll_ms=self._ours.busy_poll_ms,
+        )
 
     def _answers(self) -> bool:
         with suppress(ReplyTimeout):

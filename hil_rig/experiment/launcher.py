@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import msgspec
 import numpy as np
@@ -28,6 +28,21 @@ if TYPE_CHECKING:
 
 BuildPlant = Callable[[Scenario], "Plant"]
 _MANY_CUSTOMERS = 100_000
+
+
+class Manner(NamedTuple):
+    """What one of many runs may go without."""
+
+    # Whether the controller shares our process, as it may under `assume_latency_ms`.
+    in_process: bool = False
+    # Whether `assume_latency_ms` was measured beforehand, so that the deadline is judged by it.
+    measured: bool = False
+    budgets: bool = True
+    # Whether the folder is to stay. Otherwise it gets no copy of the inputs.
+    kept: bool = True
+
+
+IN_FULL = Manner()
 
 
 class Observer:
@@ -59,6 +74,7 @@ def launch(
     out: Path | None,
     build_plant: BuildPlant = opendss_plant,
     observer: Observer | None = None,
+    manner: Manner = IN_FULL,
 ) -> tuple[Path, BaseException | None]:
     """Returns the run's folder, and the Ctrl-C or RunError that cut it short, if one did.
 
@@ -66,7 +82,13 @@ def launch(
     """
     refuse_used(out)
     observer = observer or Observer()
-    with Supervisor(
+    supervise = Supervisor
+    if manner.in_process:
+        from hil_rig.controller.in_process import InProcess
+
+        assert scenario.assume_latency_ms is not None and not scenario.controller
+        supervise = InProcess
+    with supervise(
         scenario.part(Connection), scenario.part(ControllerSettings, endpoint=LOOPBACK)
     ) as controller:
         # Only now numba and OpenDSS: the controller loads its own on the other core meanwhile.
@@ -79,7 +101,7 @@ def launch(
         try:
             controller.connect(plant.bidding.first)
             plant.header.controller = controller.name if scenario.controller else short(scenario.algorithm)
-            judge = open_record(scenario, plant, out)
+            judge = open_record(scenario, plant, out, manner)
         except BaseException:
             with suppress(RigError):
                 plant.close(broken=True)
@@ -95,13 +117,13 @@ def launch(
         except BaseException as error:
             ending = error
         plant.header.counters.update(controller.counters)
-        ending = close_record(plant, judge.writer, ending)
+        ending = close_record(plant, judge.writer, ending, manner.budgets)
     if ending is not None and not isinstance(ending, (KeyboardInterrupt, RigError)):
         raise ending
     return judge.writer.path.parent, ending
 
 
-def open_record(scenario: Scenario, plant: "Plant", out: Path | None) -> "Judge":
+def open_record(scenario: Scenario, plant: "Plant", out: Path | None, manner: Manner = IN_FULL) -> "Judge":
     """Returns the judge, who writes it."""
     from hil_rig.loop.judge import Judge, Limits
 
@@ -114,7 +136,8 @@ def open_record(scenario: Scenario, plant: "Plant", out: Path | None) -> "Judge"
                 f"the demands are up to {spread_deg:.1f} degrees apart: past 90, GRA's guarantee does not apply"
             )
     folder = claim_folder(out, scenario.name)
-    if plant.header.feeder_digest or scenario.link:  # Otherwise scenario.toml would describe another plant.
+    # Without a model or a link, scenario.toml would describe another plant.
+    if manner.kept and (plant.header.feeder_digest or scenario.link):
         scenario = _keep_inputs(scenario, folder, plant.header)
     plant.header.settings = msgspec.to_builtins(msgspec.structs.asdict(scenario))
     try:
@@ -123,7 +146,8 @@ def open_record(scenario: Scenario, plant: "Plant", out: Path | None) -> "Judge"
         for path in folder.glob("run.sqlite*"):
             path.unlink()
         raise
-    return Judge(scenario.part(Limits), plant, writer, np.full(len(bids.p_kw), scenario.start_on))
+    limits = scenario.part(Limits, assume_latency_ms=None if manner.measured else scenario.assume_latency_ms)
+    return Judge(limits, plant, writer, np.full(len(bids.p_kw), scenario.start_on))
 
 
 def _keep_inputs(scenario: Scenario, folder: Path, header: Header) -> Scenario:
@@ -141,7 +165,9 @@ def _keep_inputs(scenario: Scenario, folder: Path, header: Header) -> Scenario:
     )
 
 
-def close_record(plant: "Plant", writer: Writer, ending: BaseException | None) -> BaseException | None:
+def close_record(
+    plant: "Plant", writer: Writer, ending: BaseException | None, budgets: bool = True
+) -> BaseException | None:
     """Release the plant, then say in the record how the run ended. Returns the first thing that went wrong."""
     try:
         plant.close(broken=ending is not None)
@@ -149,7 +175,7 @@ def close_record(plant: "Plant", writer: Writer, ending: BaseException | None) -
         if ending is not None:
             plant.header.warnings.append(_cause(error))
         ending = ending or error
-    if not isinstance(ending, KeyboardInterrupt):
+    if budgets and not isinstance(ending, KeyboardInterrupt):
         try:
             _find_budgets(plant, writer)
         except (RigError, KeyboardInterrupt) as error:

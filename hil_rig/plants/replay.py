@@ -25,7 +25,7 @@ def replay_plant(record: Record, scenario: Scenario) -> Plant:
     if not record.iteration_count:
         raise InputError(f"{record.folder}: the run has no iteration to replay")
     modelled = record.header.plant == "OpenDSS"
-    plant = _FeederReplay(record, scenario) if modelled else _BlindReplay(record)
+    plant = _FeederReplay(record, scenario) if modelled else BlindReplay(record)
     plant.header.replay_of = str(record.folder.absolute())
     plant.header.planned_iterations = record.iteration_count
     if modelled and plant.header.feeder_digest != record.header.feeder_digest:
@@ -51,7 +51,7 @@ class _FeederReplay(FeederPlant):
             yield event
 
 
-class _BlindReplay(Plant):
+class BlindReplay(Plant):
     def __init__(self, record: Record) -> None:
         self.bidding = Bidding(record.customers, record.scenario.rebid)
         self.header = Header(plant="none", untested=dict.fromkeys(_NEED_A_PLANT, "a replay has no simulator"))

@@ -17,7 +17,7 @@ _KIND = FolderKind(
 class Folder:
     def __init__(self, path: Path, plan: Plan) -> None:
         self.path, self.plan = path, plan
-        self._journal = Journal(path, Done)
+        self._journal: Journal[Done] = Journal(path, Done)
         self._done = {done.task: done for done in self._journal.read()}
 
     @property

@@ -8,7 +8,6 @@ from time import perf_counter_ns
 
 import numpy as np
 
-import hil_rig
 from hil_rig.arrays import Floats, Indices
 from hil_rig.curtailment import ALGORITHMS, Bids, Options, Result, curtail, warm_up
 from hil_rig.record.schema import CHECKS
@@ -35,8 +34,10 @@ def dynamic(settings: Settings, task: Task) -> list[Row]:
 
 def feeder(settings: Settings, task: Task) -> list[Row]:
     """The bundled scenario, in the closed loop."""
+    from hil_rig import experiment
+
     with TemporaryDirectory(prefix="hil-rig-study-", ignore_cleanup_errors=True) as folder:
-        run = hil_rig.run(
+        run = experiment.run(
             f"feeder-{task.case.lower()}",
             out=Path(folder),
             seed=settings.seed,

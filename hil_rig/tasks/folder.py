@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import msgspec
 
@@ -24,8 +24,9 @@ class _Versioned(msgspec.Struct):
 
 
 class Journal(Generic[Done]):
-    def __init__(self, folder: Path, kind: type[Done]) -> None:
-        self._path, self._decoder = folder / JOURNAL_FILE, msgspec.json.Decoder(kind)
+    def __init__(self, folder: Path, kind: Any) -> None:
+        self._path = folder / JOURNAL_FILE
+        self._decoder: msgspec.json.Decoder[Done] = msgspec.json.Decoder(kind)
 
     def read(self) -> Iterator[Done]:
         """Call it before the first `add`."""

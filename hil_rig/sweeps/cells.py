@@ -1,0 +1,209 @@
+"""One cell: its run, or its search. On a worker, the runs have measured round trips in simulated time."""
+
+import gc
+import itertools
+import re
+import threading
+from collections.abc import Callable
+from decimal import Decimal
+from pathlib import Path
+
+import msgspec
+import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
+
+from bridge import BridgeError
+from dss_models import ModelError
+from hil_rig.compliance.verdict import WORST_FIRST, Verdict
+from hil_rig.errors import RigError
+from hil_rig.experiment.launcher import Manner, launch
+from hil_rig.record.reader import Record
+from hil_rig.record.summary import Summary, summarise
+from hil_rig.scenario.settings import Scenario
+from hil_rig.scenario.sources import GRID, named, starts_on
+from hil_rig.sweeps.baggage import Unpacked, scratch, unpacked
+from hil_rig.sweeps.grid import losing
+from hil_rig.sweeps.schema import Cell, Limit, Outcome
+from hil_rig.sweeps.search import Edge, Search
+from hil_rig.sweeps.setting import Setting, Value, changed
+from hil_rig.sweeps.values import search_span
+
+# Makes a scenario's run in a folder, and finds its latency budget if asked to.
+Launch = Callable[[Scenario, Path, bool], BaseException | None]
+
+# Dask's workers have threads, and a run sets the whole process's collector and import path.
+_one_at_a_time = threading.Lock()
+_runs = itertools.count()
+_PAST_THE_BUDGET = 1.005
+
+
+class Task(Struct, frozen=True):
+    place: int
+    # Its files are named by their places in the baggage.
+    scenario: Scenario
+    find: tuple[str, str] | None
+    latency_ms: float | None
+    lost: Value = None
+
+
+def work(task: bytes, baggage: bytes) -> Cell:
+    """On a worker."""
+    asked = msgspec.json.decode(task, type=Task)
+
+    def simulate(scenario: Scenario, folder: Path, budgets: bool) -> BaseException | None:
+        _free_engines()
+        measured = asked.latency_ms is not None
+        if measured:
+            scenario = replace(scenario, assume_latency_ms=asked.latency_ms)
+        return launch(scenario, folder, manner=Manner(True, measured, budgets, kept=False))[1]
+
+    with _one_at_a_time, unpacked(baggage) as inputs:
+        return settle(asked, inputs, simulate)
+
+
+def _free_engines() -> None:
+    """OpenDSS's contexts are used again only once the last run is collected, and a new one is never freed.
+
+    All that the first run loaded stays. Frozen, it is left out of the collections, which then cost next to nothing.
+    """
+    gc.collect()
+    if next(_runs) == 1:
+        gc.freeze()
+
+
+def settle(task: Task, inputs: Unpacked, make: Launch) -> Cell:
+    scenario = inputs.located(task.scenario)
+    if task.find:
+        return _search(task, task.find, scenario, inputs, make)
+    run = attempt(lambda: losing(scenario, task.lost), inputs, make)
+    return Cell(place=task.place, verdict=run.verdict, cause=run.cause, run=run, latency_ms=task.latency_ms)
+
+
+def broken(place: int, cause: str) -> Cell:
+    return Cell(
+        place=place, verdict="incomplete", cause=cause, run=Outcome(verdict="incomplete", cause=cause)
+    )
+
+
+def attempt(
+    scenario: Callable[[], Scenario], inputs: Unpacked, make: Launch, budgets: bool = True
+) -> Outcome:
+    """Whatever breaks the run, even a bug of ours, is its outcome."""
+    with scratch() as folder:
+        try:
+            if isinstance(ending := make(scenario(), folder, budgets), KeyboardInterrupt):
+                raise ending
+            return outcome_of(folder, inputs)
+        except Exception as error:
+            ours = isinstance(error, (RigError, BridgeError, ModelError, OSError))
+            return Outcome(
+                verdict="incomplete", cause=inputs.by_own_names(str(error) if ours else repr(error))
+            )
+        finally:
+            inputs.forget_modules()
+
+
+def outcome_of(folder: Path, inputs: Unpacked) -> Outcome:
+    with Record(folder) as record:
+        summary, loss_kva = summarise(record), _largest_loss_kva(record)
+    figures = summary.as_json()
+    return Outcome(
+        verdict=summary.verdict,
+        cause=inputs.by_own_names(_cause(summary)),
+        failed=tuple(summary.first_failure),
+        untested=tuple(summary.untested),
+        budget_ms=figures["budget_ms"],
+        margin_ms=figures["margin_ms"],
+        deadline_margin_ms=summary.deadline_margin_ms,
+        round_trip_ms=summary.round_trip_ms["max"],
+        loss_kva=loss_kva,
+        sag_pu=summary.sag_pu,
+        nadir_hz=(summary.frequency_hz or {}).get("min"),
+        mean_served=summary.mean_served,
+        mean_utility=summary.mean_utility,
+        warnings=tuple(map(inputs.by_own_names, summary.warnings)),
+    )
+
+
+def _cause(summary: Summary) -> str:
+    if summary.verdict == "incomplete":
+        return summary.cause
+    causes = summary.first_failure or summary.inconclusive
+    # The first to fail is the likely cause of the rest.
+    return "; ".join(f"{check}, {why}" for check, why in sorted(causes.items(), key=_iteration))
+
+
+def _iteration(cause: tuple[str, str]) -> int:
+    return int(found[1]) if (found := re.match(r"iteration (\d+)", cause[1])) else 0
+
+
+def _largest_loss_kva(record: Record) -> float | None:
+    """Before the first event, the island is taken to have had its units, or else what its load needs."""
+    if not record.iteration_count:
+        return None
+    capacity_kva, cascade = record.columns("capacity_kva", "cascade")
+    scenario, bids = record.scenario, record.customers
+    before_kva = abs(complex(bids.p_kw.sum(), bids.q_kvar.sum())) * scenario.start_on
+    if scenario.source and not any(event.name == GRID for event in scenario.event):
+        before_kva = sum(unit.kva for unit in named(scenario.source) if starts_on(unit.name, scenario.event))
+    return float(-np.diff(capacity_kva, prepend=before_kva)[cascade == 0].min(initial=0.0)) + 0.0
+
+
+def _search(task: Task, find: tuple[str, str], scenario: Scenario, inputs: Unpacked, make: Launch) -> Cell:
+    setting = Setting(find[0], scenario)
+    span = search_span(setting, find[1])
+    runs: dict[Decimal, Outcome] = {}
+
+    def run_at(number: Decimal, budgets: bool) -> Outcome:
+        values = {setting: span.value(number)}
+        return attempt(lambda: losing(changed(scenario, values), task.lost), inputs, make, budgets)
+
+    def passes(number: Decimal) -> bool:
+        runs[number] = run_at(number, False)  # A budget costs many runs, and only one is shown.
+        return runs[number].verdict == "pass"
+
+    search = Search(passes, span.first, span.last, setting.is_whole)
+    while True:
+        edge = search.edge()
+        number = span.first if edge.found is None else edge.found
+        if edge.shape == "passes throughout":
+            number = min(span.last, span.first, key=lambda end: round(runs[end].slack_ms))
+        run = run_at(number, True)
+        if edge.found is None:
+            break
+        if run.verdict != "pass":  # A real run need not go the same way twice.
+            runs[number] = run
+            search.withdraw(number)
+            continue
+        # The budget is found by other means, and can show a failure that lies between two probes.
+        if setting.name != "delay_ms" or float(run.margin_ms or 0.0) >= 0:
+            break
+        tripping = Decimal(f"{(float(number) + float(run.margin_ms or 0.0)) * _PAST_THE_BUDGET:.4g}")
+        if not min(span.first, span.last) < tripping < number or search.probe(tripping):
+            break
+
+    verdict, cause = _weighed(edge, {span.value(at): each for at, each in sorted(runs.items())}, setting.name)
+    limit = Limit(
+        edge.shape,
+        None if edge.found is None else span.value(number),
+        None if edge.beyond is None else span.value(edge.beyond),
+        "" if edge.beyond is None else runs[edge.beyond].cause,
+        [(span.value(at), each.verdict) for at, each in sorted(runs.items())],
+    )
+    return Cell(
+        place=task.place, verdict=verdict, cause=cause, run=run, latency_ms=task.latency_ms, limit=limit
+    )
+
+
+def _weighed(edge: Edge, runs: dict[Value, Outcome], name: str) -> tuple[Verdict, str]:
+    """A failure past the edge is what was looked for. A run that could not be judged is not."""
+    faults: list[tuple[Verdict, str]] = []
+    if edge.shape == "not monotone":
+        stretches = itertools.groupby(runs, lambda value: runs[value].verdict)
+        words = ", ".join(f"{verdict} at {next(values)}" for verdict, values in stretches)
+        faults.append(("inconclusive", f"the verdict is not monotone: {words}"))
+    for value, run in runs.items():
+        if run.verdict != "pass" and (run.verdict != "fail" or edge.shape == "passes nowhere"):
+            faults.append((run.verdict, f"at {name} = {value}: {run.cause}"))
+    return min(faults, key=lambda fault: WORST_FIRST.index(fault[0]), default=("pass", ""))

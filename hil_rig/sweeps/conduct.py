@@ -1,0 +1,292 @@
+"""One sweep from start to end: time the controller alone, run the cells side by side, then confirm the closest."""
+
+import hashlib
+import itertools
+import platform
+import re
+import shutil
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import msgspec
+
+from hil_rig.errors import InputError, RigError
+from hil_rig.experiment.conduct import conduct_run
+from hil_rig.scenario.settings import Scenario
+from hil_rig.sweeps import cells, schema
+from hil_rig.sweeps.baggage import Packer, Unpacked, unpacked
+from hil_rig.sweeps.bench import Bench
+from hil_rig.sweeps.folder import opened, samples_in
+from hil_rig.sweeps.grid import Grid
+from hil_rig.sweeps.outputs import write_outputs
+from hil_rig.sweeps.results import Results, closest
+from hil_rig.sweeps.schema import Cell, Confirmation, Outcome, Plan, Sample
+from hil_rig.sweeps.setting import Value
+from hil_rig.sweeps.timing import ASSUMED, INVALID, REAL, timing_of
+from hil_rig.tasks.runner import Runner, Watcher
+from hil_rig.tasks.worker import Failure, Job, Reply, job_for
+from hil_rig.version import __version__
+
+PATIENCE_S = 3600.0
+# How often a search is made, while the closed loop keeps proving slower than the sample.
+_ROUNDS = 3
+# How many cells are tried for one sample, since a cell may be broken by its own values.
+_TRIES = 3
+
+
+@dataclass(frozen=True)
+class Options:
+    runner: Runner = field(default_factory=Runner)
+    hardware: bool = False
+    confirm: bool = True
+    # An earlier sweep, whose samples are used again.
+    round_trips: Path | None = None
+    patience_s: float = PATIENCE_S
+
+
+class Sweep:
+    """Constructing it checks every cell's settings and reads the inputs. Nothing is run or written."""
+
+    def __init__(self, grid: Grid, options: Options) -> None:
+        self._grid, self._options, self._packer = grid, options, Packer()
+        if grid.scenario.link:
+            raise InputError(
+                f"{grid.scenario.name} has a [link], and a sweep cannot restart another simulator"
+            )
+        if grid.scenario.modbus and not options.hardware:
+            raise InputError(
+                f"{grid.scenario.name} has [modbus], so every run would move real switches: "
+                "give --hardware to allow that, or sweep a copy without the table"
+            )
+        if not 0 < options.patience_s < 1e9:
+            raise InputError(f"--cell-timeout-s: {options.patience_s:g} is not a time above 0")
+        self._invalid: dict[int, str] = {}
+        self._outside = False
+        shared: dict[str, str] = {}
+        self._timings = [
+            shared.setdefault(timing := self._timing(place), timing) for place in range(len(grid))
+        ]
+        self._refuse_useless_values()
+        self._earlier = samples_in(options.round_trips) if options.round_trips else {}
+        if options.round_trips and set(shared) - {ASSUMED, REAL, INVALID} - set(self._earlier):
+            raise InputError(
+                f"--round-trips: {options.round_trips} was timed with another controller, customers or feeder"
+            )
+        self._plan = Plan(
+            format=schema.FORMAT,
+            release=__version__,
+            scenario=msgspec.to_builtins(self._packer.packed(grid.scenario)),
+            vary=grid.axes,
+            find=grid.find_text,
+            inputs=self._packer.digests,
+        )
+
+    def default_folder(self) -> Path:
+        """The same for the same sweep, so that it resumes, until that one is finished."""
+        name = re.sub(r"[^A-Za-z0-9_-]+", "-", self._grid.scenario.name)[:40]
+        stem = f"sweep-{name}-{hashlib.sha256(msgspec.json.encode(self._plan)).hexdigest()[:6]}"
+        folders = (Path("runs", stem if number == 1 else f"{stem}-{number}") for number in itertools.count(1))
+        return next(folder for folder in folders if not (folder / schema.REPORT_FILE).exists())
+
+    def conduct(
+        self,
+        out: Path,
+        progress: Watcher = lambda done, total: None,
+        stage: Callable[[str], None] = lambda words: None,
+    ) -> Results:
+        baggage = self._packer.baggage()
+        with opened(out, self._plan) as folder, unpacked(baggage) as inputs, Bench() as bench:
+            self._folder, self._inputs, self._bench = folder, inputs, bench
+            self._progress, self._stage = progress, stage
+            if self._outside and (out / schema.REPORT_FILE).exists():
+                raise InputError(
+                    f"{out} holds a finished sweep of equipment that may since have changed: name another folder"
+                )
+            for timing in self._earlier.keys() & folder.samples.keys():
+                if not set(self._earlier[timing].round_trips_ms) <= set(
+                    folder.samples[timing].round_trips_ms
+                ):
+                    raise InputError(f"--round-trips: {out} has round trips of its own: name another folder")
+            # What broke may have been the machine, so a sweep that is resumed tries it again.
+            pending = [place for place in range(len(self._grid)) if self._is_pending(place)]
+            resumed = len(self._grid) - len(pending)
+            for rounds_left in reversed(range(_ROUNDS)):
+                self._finish(pending, baggage)
+                if not (self._options.confirm and (pending := self._confirm(rounds_left > 0))):
+                    break
+            results = Results(self._grid, folder, self._timings, resumed)
+            stage("writing the report")
+            write_outputs(results, self._worst_scenario(results))
+            return results
+
+    def _timing(self, place: int) -> str:
+        """The digest of the sample that the cell needs, or why it needs none."""
+        ends: list[Value] = [None]
+        if self._grid.find:
+            span = self._grid.find[1]
+            ends.append(span.value(span.last))
+        try:
+            scenarios = [self._grid.cell(place, end) for end in ends]
+        except InputError as error:
+            self._invalid[place] = str(error)
+            return INVALID
+        timings = {timing_of(self._packer.packed(scenario)) for scenario in scenarios}
+        if scenarios[0].controller or scenarios[0].modbus:
+            self._outside = True
+            return REAL
+        if scenarios[0].assume_latency_ms is not None:
+            return ASSUMED
+        return REAL if len(timings) > 1 else timings.pop()
+
+    def _refuse_useless_values(self) -> None:
+        """A value that fits no cell is a mistake. One that clashes only with some others marks those cells."""
+        grid, invalid = self._grid, self._invalid
+        counts = Counter(pair for place in invalid for pair in grid.settings(place).items())
+        for place, cause in invalid.items():
+            pairs = grid.settings(place).items()
+            if not pairs or any(counts[pair] * len(grid.axes[pair[0]]) == len(grid) for pair in pairs):
+                raise InputError(cause)
+
+    def _scenario(self, place: int, searched: Value = None) -> Scenario:
+        return self._packer.packed(self._grid.cell(place, searched))
+
+    def _is_pending(self, place: int) -> bool:
+        cell = self._folder.cells.get(place)
+        stale = cell and cell.latency_ms != self._folder.latency_ms(self._timings[place])
+        return cell is None or bool(stale) or cell.verdict == "incomplete"
+
+    def _finish(self, pending: Sequence[int], baggage: bytes) -> None:
+        folder, total = self._folder, len(self._grid)
+        causes = self._measure(pending) | self._invalid
+        done = total - len(pending)
+        self._progress(done, total)
+
+        def add(cell: Cell) -> None:
+            nonlocal done
+            folder.add(cell)
+            done += 1
+            self._progress(done, total)
+
+        def task(place: int) -> cells.Task:
+            scenario = self._packer.packed(self._grid.before_loss(place))
+            lost = self._grid.settings(place).get(schema.LOST)
+            return cells.Task(place, scenario, self._plan.find, folder.latency_ms(self._timings[place]), lost)
+
+        def jobs() -> Iterator[Job]:
+            for place in simulated:
+                yield job_for(
+                    f"{cells.__name__}:work", task(place), f"cell {place + 1}", self._options.patience_s
+                )
+
+        def keep(job: Job, reply: Reply) -> None:
+            if not isinstance(reply, Failure):
+                add(msgspec.json.decode(reply.result, type=Cell))
+            elif reply.bad_input:  # A worker of another release.
+                raise InputError(reply.message)
+            else:
+                add(cells.broken(msgspec.json.decode(job.task, type=cells.Task).place, reply.message))
+
+        simulated = []
+        for place in pending:
+            if place in causes:
+                add(cells.broken(place, causes[place]))
+            elif self._timings[place] == REAL:
+                add(cells.settle(task(place), self._inputs, self._bench.run))
+            else:
+                simulated.append(place)
+        if simulated:
+            self._options.runner.run(jobs(), keep, baggage=baggage)
+
+    def _measure(self, pending: Sequence[int]) -> dict[int, str]:
+        """Returns why, for each cell that could not be given a sample."""
+        groups: dict[str, list[int]] = {}
+        for place in pending:
+            timing = self._timings[place]
+            if timing not in (ASSUMED, REAL, INVALID) and timing not in self._folder.samples:
+                groups.setdefault(timing, []).append(place)
+        errors: dict[str, RigError] = {}
+        for number, (timing, places) in enumerate(groups.items(), 1):
+            self._stage(f"timing the controller alone, {number:,} of {len(groups):,}")
+            try:
+                self._folder.add(self._earlier.get(timing) or self._sample(timing, places))
+            except _Untimed as untimed:
+                errors[timing] = untimed.args[0]
+        self._bench.rest()
+        causes = {timing: self._inputs.by_own_names(str(error)) for timing, error in errors.items()}
+        if set(errors) >= set(self._timings) and all(
+            isinstance(each, InputError) for each in errors.values()
+        ):
+            raise InputError(next(iter(causes.values())))
+        return {place: cause for timing, cause in causes.items() for place in groups[timing]}
+
+    def _sample(self, timing: str, places: Sequence[int]) -> Sample:
+        errors = []
+        for place in dict.fromkeys(
+            places[(len(places) - 1) * part // (_TRIES - 1)] for part in range(_TRIES)
+        ):
+            try:
+                round_trips_ms = self._bench.measure(self._inputs.located(self._scenario(place)))
+            except RigError as error:
+                errors.append(error)
+                if not isinstance(error, InputError):
+                    break
+            else:
+                return Sample(timing, round_trips_ms, platform.node())
+            finally:
+                self._inputs.forget_modules()
+        raise _Untimed(errors[0])
+
+    def _confirm(self, may_repeat: bool) -> list[int]:
+        """Returns the cells to search again, if a found value failed for a round trip slower than the sample."""
+        folder = self._folder
+        for words, cell, value, expected in closest(folder, self._timings, self._plan.find):
+            assert cell.latency_ms is not None
+            asked = cell.place, value, cell.latency_ms
+            earlier = [
+                each for each in folder.confirmations if (each.place, each.value, each.latency_ms) == asked
+            ]
+            if earlier and earlier[-1].run.verdict != "incomplete":
+                continue
+            self._stage(f"confirming the {words} in the closed loop")
+            name = f"{schema.CONFIRMED_FOLDER}/{len(folder.confirmations) + 1}-{words.replace(' ', '-')}"
+            scenario = self._inputs.located(self._scenario(cell.place, value))
+            run = _run_in_full(scenario, folder.path / name, self._inputs)
+            folder.add(Confirmation(cell.place, value, expected, cell.latency_ms, run, name))
+            own_ms = round((run.round_trip_ms or 0.0) - scenario.delay_ms - scenario.jitter_ms + 5e-4, 3)
+            if (
+                may_repeat
+                and cell.limit
+                and (expected, run.verdict) == ("pass", "fail")
+                and own_ms > cell.latency_ms
+            ):
+                timing = self._timings[cell.place]
+                folder.add(Sample(timing, [own_ms], platform.node()))
+                return [place for place, each in enumerate(self._timings) if each == timing]
+        return []
+
+    def _worst_scenario(self, results: Results) -> Scenario | None:
+        row = results.ranked[0]
+        return (
+            None
+            if row.place in self._invalid
+            else self._inputs.located(self._scenario(row.place, row.shown_at))
+        )
+
+
+class _Untimed(Exception):
+    """The error that kept a sample from being measured."""
+
+
+def _run_in_full(scenario: Scenario, folder: Path, inputs: Unpacked) -> Outcome:
+    """As `hil-rig run` makes it, with its record and its report."""
+    shutil.rmtree(folder, ignore_errors=True)  # What a kill left of this same run.
+    try:
+        if isinstance(ending := conduct_run(scenario, folder).ending, KeyboardInterrupt):
+            raise ending
+        return cells.outcome_of(folder, inputs)
+    except RigError as error:
+        return Outcome(verdict="incomplete", cause=inputs.by_own_names(str(error)))
+    finally:
+        inputs.forget_modules()

@@ -1,0 +1,162 @@
+"""The sweep's page: the answer, the worst case and how to repeat it, then the charts and every case."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import msgspec
+
+from hil_rig.compliance.verdict import Verdict
+from hil_rig.report.blocks import (
+    ABSENT,
+    Banner,
+    Block,
+    Command,
+    Facts,
+    Mark,
+    Notice,
+    Section,
+    Table,
+    Text,
+    Tile,
+    Tiles,
+    Tone,
+    counted,
+    number,
+)
+from hil_rig.report.page import write_page
+from hil_rig.sweeps import charts, schema, wording
+from hil_rig.sweeps.results import Results, Row
+
+_TONES: dict[Verdict, Tone] = {"pass": "pass", "fail": "fail", "inconclusive": "warn", "incomplete": "warn"}
+_MOST_ROWS = 100
+
+
+def write_sweep_page(results: Results) -> Path:
+    grid, cells = results.grid, len(results.rows)
+    subtitle = [
+        f"{counted(len(values), 'value')} of {name}"
+        for name, values in grid.axes.items()
+        if name != schema.LOST
+    ]
+    if schema.LOST in grid.axes:
+        subtitle.insert(0, f"each of {counted(len(grid.axes[schema.LOST]), 'unit')} lost in turn")
+    if grid.find_text:
+        subtitle.append(f"{grid.find_text[0]} searched from {grid.find_text[1].replace(':', ' to ')}")
+    untested = [
+        check if count == cells else f"{check} (in {count:,})" for check, count in results.untested.items()
+    ]
+    lines = [f"Untested: {', '.join(untested)}."] if untested else []
+    lines += [wording.rate(rate) for rate in results.rates[:1]]
+    warnings = wording.warnings(results)
+    return write_page(
+        results.out / schema.REPORT_FILE,
+        kind="Sweep",
+        title=grid.scenario.name,
+        subtitle=[*subtitle, counted(results.run_count, "run")],
+        banner=Banner(
+            results.verdict.capitalize(), _TONES[results.verdict], wording.headline(results), lines
+        ),
+        lead=[*_worst(results), *([Notice("Warnings", warnings)] if warnings else [])],
+        sections=[
+            Section("Budget", charts.budget_against_loss(results)),
+            Section("Verdicts", charts.verdict_map(results)),
+            Section("Over seeds", _rates(results)),
+            Section("Measured and simulated", _method(results)),
+            Section("Cases", [_cases(results, results.ranked[:_MOST_ROWS])]),
+            Section("Settings", [Facts("The scenario, before any setting is varied", _settings(results))]),
+        ],
+    )
+
+
+def _worst(results: Results) -> list[Block]:
+    row = results.ranked[0]
+    run, tone = row.run, _TONES[row.verdict]
+    tiles = [
+        Tile("Budget", _in_ms(run.budget_ms), "the largest delay at which nothing trips"),
+        Tile("Round trip", number(run.round_trip_ms, 3, "ms"), f"with any injected delay; {row.basis}"),
+        Tile("Loss", number(run.loss_kva, 0, "kVA"), "the largest fall in capacity"),
+    ]
+    if results.grid.find:
+        found = ABSENT if row.found is None else str(row.found)
+        tiles.insert(0, Tile("Last value that passes", found, f"of {results.grid.find[0].name}"))
+    else:
+        margin = ABSENT if run.round_trip_ms is None else _in_ms(run.slack_ms)
+        short = run.slack_ms < 0 and row.verdict != "pass"
+        tiles.insert(2, Tile("Margin", margin, "to the budget or the deadline", "fail" if short else "plain"))
+    settings = wording.label(wording.settings_of(results, row.place, row.shown_at))
+    cause = wording.why(row)
+    lines = [cause[0].upper() + cause[1:] if cause else "It passed, with the least to spare."]
+    blocks: list[Block] = [Notice(f"The worst case: {settings}", lines, tone), Tiles(tiles)]
+    if command := wording.repeating_command(results, Path()):
+        blocks += [Text("To repeat it, in this page's folder:"), Command(command)]
+    return blocks
+
+
+def _in_ms(time_ms: schema.Allowance) -> str:
+    text = wording.milliseconds(time_ms)
+    return f"{text} ms" if text[-1].isdigit() else text
+
+
+def _rates(results: Results) -> list[Block]:
+    if not (rates := results.rates[:_MOST_ROWS]):
+        return []
+    names = list(rates[0].settings)
+    rows = [
+        [
+            *map(wording.shown, rate.settings.values()),
+            f"{rate.runs:,}",
+            f"{rate.failures:,}",
+            number(100 * rate.failures / rate.runs, 1, "%"),
+            "unknown: the seed changes nothing"
+            if rate.upper_bound is None
+            else wording.bound(rate.upper_bound),
+        ]
+        for rate in rates
+    ]
+    header = [*names, "seeds", "did not pass", "rate", "at most, with 95% confidence"]
+    note = "The bound is Clopper and Pearson's, one-sided. It covers only what the seed draws."
+    return [Table("Failure rate", header, rows, range(len(names), len(header)), note, stacked=True)]
+
+
+def _method(results: Results) -> list[Block]:
+    blocks: list[Block] = [Text(line) for line in wording.method(results)]
+    rows: list[list[str | Mark]] = [
+        [
+            results.role(real),
+            wording.label(wording.settings_of(results, real.place, real.value)),
+            _mark(real.expected),
+            _mark(real.run.verdict),
+            number(real.run.round_trip_ms, 3),
+            real.folder,
+        ]
+        for real in results.confirmations
+    ]
+    if rows:
+        header = ["run", "settings", "simulated", "closed loop", "round trip (ms)", "its record and report"]
+        note = "A real run overrules a simulated pass, and never a simulated failure."
+        blocks.append(Table("Made again in the closed loop", header, rows, [4], note, stacked=True))
+    return blocks
+
+
+def _mark(verdict: Verdict) -> Mark:
+    return Mark(verdict, _TONES[verdict])
+
+
+def _cases(results: Results, rows: Sequence[Row]) -> Table:
+    header, texts = wording.table(results, rows)
+    cells: list[list[str | Mark]] = [
+        [_mark(row.verdict), *text[1:], wording.why(row)] for row, text in zip(rows, texts, strict=True)
+    ]
+    figures = [place for place, name in enumerate(header) if name.endswith("(ms)")]
+    note = f"{schema.RESULTS_FILE} has all {len(results.rows):,}." if len(rows) < len(results.rows) else ""
+    return Table("The worst first", [*header, "why"], cells, figures, note, stacked=True)
+
+
+def _settings(results: Results) -> dict[str, str]:
+    """Those that differ from the defaults."""
+    return {
+        name: value
+        if isinstance(value, str)
+        else msgspec.json.format(msgspec.json.encode(value), indent=0).decode()
+        for name, value in msgspec.to_builtins(results.grid.scenario).items()
+    }

@@ -23,6 +23,8 @@ class _Memory(NamedTuple):
     share: float
     controls: ControlTimers
     units: Units
+    # Whether any customer has been on yet.
+    started: bool = False
 
 
 class QuasiStatic:
@@ -58,10 +60,12 @@ class QuasiStatic:
 
     def carry(self, load: Load) -> None:
         self._load, self._powers = load, (load.p_kw.tobytes(), load.q_kvar.tobytes())
+        if not self._memory.started and load.served.any():
+            self._memory = self._memory._replace(started=True)
 
     def advance(self, now_ns: int, until_ns: int, ride: RideThrough) -> int:
         local, controls = self._local, self._memory.controls
-        case, state, units = self._reach(self._powers, controls.positions, now_ns)
+        case, state, units = self._reach(self._load, controls.positions, now_ns)
         controls = controls.wanting(self._model.moves(case, state.share), now_ns)
         lasts_ns = min(until_ns, controls.due_ns) - now_ns
         if local:
@@ -75,12 +79,12 @@ class QuasiStatic:
         if self.watcher:
             self.watcher(self._load, case, state, not controls.waiting)
         now_ns += int(lasts_ns)
-        self._memory = _Memory(state.share, controls.at(now_ns), units)
+        self._memory = _Memory(state.share, controls.at(now_ns), units, self._memory.started)
         return now_ns
 
     def foresee(self, load: Load, positions: Positions, now_ns: int) -> State:
         """Where the voltage would go from here, with this load and these positions."""
-        return self._reach((load.p_kw.tobytes(), load.q_kvar.tobytes()), positions, now_ns)[1]
+        return self._reach(load, positions, now_ns)[1]
 
     def recovery(self, event: Event, before: Load, after: Load) -> State | None:
         """Where the voltage would end up if the event met one load, and then the other. None with no solution."""
@@ -88,8 +92,7 @@ class QuasiStatic:
         self.meet(event)
         try:
             for load in before, after:
-                powers = load.p_kw.tobytes(), load.q_kvar.tobytes()
-                _, state, units = self._reach(powers, self._memory.controls.positions, event.time_ns)
+                _, state, units = self._reach(load, self._memory.controls.positions, event.time_ns)
                 self._memory = self._memory._replace(share=state.share, units=units)
         except Unsolved:
             return None
@@ -104,16 +107,22 @@ class QuasiStatic:
             *self._powers, positions, self._local.supply(self.units._replace(ceased=frozenset()), now_ns)
         )
 
-    def _reach(
-        self, powers: tuple[bytes, bytes], positions: Positions, now_ns: int
-    ) -> tuple[Case, State, Units]:
+    def _reach(self, load: Load, positions: Positions, now_ns: int) -> tuple[Case, State, Units]:
         """A unit that ceases deepens the sag. One that comes back, and would only cease again, stays off,
         and holds the voltage where it comes back."""
-        share, _, units = self._memory
+        share, _, units, started = self._memory
+        powers = self._powers if load is self._load else (load.p_kw.tobytes(), load.q_kvar.tobytes())
         returned: frozenset[int] = frozenset()
         highest = 1.0
         while True:
             case = Case(*powers, positions, self._local.supply(units, now_ns) if self._local else ())
+            # A run that starts with everyone off has no island yet, into whose source the units could pour their power.
+            if (
+                not started
+                and powers is self._powers
+                and (idle := self._model.curve(case).nominal).source_kw < 0
+            ):
+                return case, idle, units
             state = self._model.reach(case, self._capacity_kva, share)
             if not state.solved:
                 raise Unsolved(f"on the current-limited source, at {now_ns / 1e9:g} s: {state.cause}")

@@ -257,3 +257,10 @@ def test_the_automatic_reserve_counts_on_no_pv_that_the_sag_has_stopped(town):
     small = FIELD.replace("400", "240")
     result = town({0: 1100, 1: 500}, LOAD + small, category="2003", reserve_kva="auto", overload=1.15)
     assert (result.verdict, result.iterations.served_kw.tolist()) == ("pass", [1000, 250])
+
+
+def test_generation_that_waits_for_the_first_decision_does_not_sag_the_island(town):
+    # With nobody on, 900 kW would go into 150 kVA. With everyone on, the source gives 100 kW.
+    result = town({0: 150}, LOAD + FIELD.replace("400", "900"), reserve_kva="auto", start_on=False)
+    assert (result.verdict, result.summary["sag_pu"]) == ("pass", approx(1, abs=0.001))
+    assert result.iterations.served_kw[0] == 1000

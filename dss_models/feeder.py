@@ -306,11 +306,11 @@ class Feeder:
         gauge = Gauge([network.buses[name] for name in judged], names, len(sites))
         state = State(gauge, volts.tobytes(), source_kva.real, source_kva.imag, [])
         found.of_network(network, faults)
+        unused = [name for each in idle + self._others if not each.loads for name in each.sources]
+        found.name("sources that reach no load are left out", unused)
         found.name(
-            "sources that reach no load are left out", [name for each in idle for name in each.sources]
-        )
-        found.name(
-            "only the customers' island is judged, and these are left out", list(map(str, self._others))
+            "only the customers' island is judged, and these are left out",
+            [str(each) for each in self._others if each.loads],
         )
         found.of_islands(self.islands, self.units, self.taken)
         found.of_units(unlimited, protected)

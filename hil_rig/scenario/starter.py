@@ -65,7 +65,7 @@ _OTHERS = """
 """
 
 
-def _source_table(unit: "Unit", prefix: str, name: str) -> str:
+def _source_table(unit: "Unit", prefix: str, name: str, first: bool) -> str:
     settings = {
         "name": name,
         "element": unit.name,
@@ -76,6 +76,8 @@ def _source_table(unit: "Unit", prefix: str, name: str) -> str:
     }
     if unit.kva and unit.kw:
         settings |= {"kva": round(unit.kva, 3), "kw": round(min(unit.kw, unit.kva), 3)}
+    if first and unit.kind == "diesel":  # On droop alone, a set that picks up its load leaves the band.
+        settings["isochronous"] = True
     lines = [
         "[[source]]",
         *(f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in settings.items()),
@@ -88,10 +90,9 @@ def _source_tables(forming: Sequence["Unit"], others: Sequence["Unit"]) -> str:
     for units, heading, prefix in ((forming, _SOURCES, ""), (others[:_MOST_OFFERED], _OTHERS, "# ")):
         text += heading * bool(units)
         for unit in units:
-            name = unit.name.partition(".")[2]
-            text += _source_table(
-                unit, prefix, name if short.count(name) == 1 and name != GRID else unit.name
-            )
+            own = unit.name.partition(".")[2]
+            name = own if short.count(own) == 1 and own != GRID else unit.name
+            text += _source_table(unit, prefix, name, first=unit is (*forming, *others)[0])
     return text
 
 

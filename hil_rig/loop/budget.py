@@ -26,6 +26,7 @@ _MOST_APART = 16
 _TRIALS_IN_ALL, _FEWEST_TRIALS, _MOST_TRIALS = 6000, 2, 24
 # In motion, a shedding can overshoot after one delay and not after a longer.
 _LADDER_NS, _FEW_EVENTS = (500_000_000, 2_000_000_000), 50
+_DRIFT_NS = 600 * 10**9
 
 
 class Budget(NamedTuple):
@@ -97,8 +98,9 @@ class Budgets:
     older one back would itself be a jolt. The whole run is then what shows their delays together.
     """
 
-    def __init__(self, timeline: Timeline, steps: Steps, alone: bool = False) -> None:
-        self._timeline, self._steps, self._alone = timeline, steps, alone
+    def __init__(self, timeline: Timeline, steps: Steps, alone: bool = False, drifts: bool = False) -> None:
+        """An island `drifts` if it can change with no event, as a battery runs out or a regulator moves."""
+        self._timeline, self._steps, self._alone, self._drifts = timeline, steps, alone, drifts
         timeline.ride.recording = False
         self._breaker_ns = timeline.switchings.breaker_ns
         self._trials = min(max(_TRIALS_IN_ALL // max(len(steps), 1), _FEWEST_TRIALS), _MOST_TRIALS)
@@ -176,6 +178,8 @@ class Budgets:
         )
         lags_ns = {times_ns[last] - times_ns[last - steps] for steps in back}
         lags_ns |= {horizon_ns + 1, times_ns[last] - times_ns[0] + 3 * horizon_ns}
+        if self._drifts and last == len(times_ns) - 1:  # The others end at the next event.
+            lags_ns.add(_DRIFT_NS)
         if self._trials > _FEWEST_TRIALS:
             lags_ns |= {element.clearing_ns + 1 for element in self._timeline.ride.timers.rules.elements}
         return sorted(lag_ns for lag_ns in lags_ns if lag_ns > self._breaker_ns)

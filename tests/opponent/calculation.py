@@ -202,7 +202,9 @@ def budget_ms(island, decisions, also_try_ms=()):
 
     # A longer delay can escape a trip, so scan upwards, and bisect only the first step that finds one.
     case = island.case
-    horizon_ms = case.events[-1][0] + longest_clearing_ms(case) + (120_000 if case.controls else 0)
+    horizon_ms = (
+        case.events[-1][0] + longest_clearing_ms(case) + (600_000 if case.controls or case.units else 0)
+    )
     delays_ms = [0]
     while delays_ms[-1] <= horizon_ms:
         delays_ms.append(delays_ms[-1] + max(10, delays_ms[-1] // 16))

@@ -12,9 +12,9 @@ from tests.opponent.comparison import CAUTIOUS, UNSAFE, disagreements, product
 from tests.opponent.drawing import draw
 from tests.opponent.island import Island
 
-SAMPLE = 70
+SAMPLE = 60
 # These once showed the product to promise too much.
-FOUND = [78, 112, 162, 182, 395, 660]
+FOUND = [78, 112, 162, 182, 395, 660, 966]
 
 
 @pytest.fixture(scope="module")

@@ -164,7 +164,8 @@ class FeederPlant(Plant):
         if not self._model.can_limit:
             return None
         self._physics.restore(self._at_start)
-        return Budgets(self._new_timeline(), Steps(record))
+        drifts = bool(self._model.local) or self._model.has_controls
+        return Budgets(self._new_timeline(), Steps(record), drifts=drifts)
 
     def close(self, broken: bool) -> None:
         if self._switchgear:

@@ -264,3 +264,9 @@ def test_generation_that_waits_for_the_first_decision_does_not_sag_the_island(to
     result = town({0: 150}, LOAD + FIELD.replace("400", "900"), reserve_kva="auto", start_on=False)
     assert (result.verdict, result.summary["sag_pu"]) == ("pass", approx(1, abs=0.001))
     assert result.iterations.served_kw[0] == 1000
+
+
+def test_the_budget_looks_as_far_as_a_battery_that_runs_out(town):
+    # With everyone still on after 432 s, 1,200 kW on 900 kVA sag to 0.65 pu, and UV1 trips 10 s later.
+    summary = town({0: 900}, LOAD + STORE + BATTERY, reserve_kva=300).summary
+    assert (summary["verdict"], summary["budget_ms"]) == ("pass", approx(442_000 - 50, abs=20))

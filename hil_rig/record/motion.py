@@ -11,7 +11,7 @@ from hil_rig.errors import InputError
 from hil_rig.record.reader import Record
 
 # The rows of `sampled` are this far apart while anything moves, and at rest.
-_MOVING_S, _RESTING_S = 0.01, 0.1
+_MOVING_S, _RESTING_S = 0.01, 0.04
 _PIECE_S = 1000.0
 _JUMP_S = 1e-6
 
@@ -27,6 +27,10 @@ class Motion(NamedTuple):
     v_min_pu: Floats
     v_max_pu: Floats
     kw: Floats
+
+    @classmethod
+    def steady(cls, row: list[float], from_s: float, to_s: float) -> "Motion":
+        return cls(np.array([from_s, to_s]), *np.array([row, row]).reshape(2, 4, -1).transpose(1, 0, 2))
 
     @property
     def frequency_hz(self) -> Floats:
@@ -61,8 +65,7 @@ def motions(record: Record) -> Iterator[Motion]:
         "SELECT time_s, motion FROM iterations WHERE motion != x'' ORDER BY iteration"
     ):
         if steady and time_s:
-            columns = np.array([steady, steady]).reshape(2, 4, -1).transpose(1, 0, 2)
-            yield Motion(np.array([0.0, time_s]), *columns)
+            yield Motion.steady(steady, 0.0, time_s)
         steady = []
         motion = unpacked(blob, len(record.header.units))
         yield motion._replace(time_s=motion.time_s + time_s)

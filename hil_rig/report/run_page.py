@@ -11,6 +11,7 @@ from hil_rig.report.sections import overview
 from hil_rig.report.sections.curtailed import curtailed
 from hil_rig.report.sections.failures import failures
 from hil_rig.report.sections.latency import latency, percentiles
+from hil_rig.report.sections.motion import motion
 from hil_rig.report.sections.power import power
 from hil_rig.report.sections.repeat import repeat
 from hil_rig.report.sections.ride_through import ride_through
@@ -66,6 +67,7 @@ def _sections(record: Record, summary: Summary, hurried: bool) -> tuple[list[Sec
     many = hurried and (customers > _HURRIED_CUSTOMERS or iterations * customers > _HURRIED_DECISIONS)
     history = History(record)
     sections = [
+        Section("Frequency", motion(record)),
         Section("Latency", latency(record, summary, history)),
         Section("Ride-through", ride_through(record, summary, history)),
         Section("Power", power(record, summary, history)),

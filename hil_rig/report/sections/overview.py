@@ -18,10 +18,11 @@ from hil_rig.report.blocks import (
     number,
 )
 
-DISCLAIMER = (
-    "A verdict is no certification. It holds for these inputs, on this host; hil-rig's own plant model is "
-    "quasi-static, with no frequency or machine dynamics."
-)
+DISCLAIMER = "A verdict is no certification. It holds for these inputs, on this host"
+_MODELS = {
+    "OpenDSS": "; the plant is quasi-static, with no frequency or machine dynamics",
+    "OpenDSS, dynamic": "; the plant has phasor models of its units, with no motors or protection",
+}
 _TONES: dict[str, Tone] = {"pass": "pass", "fail": "fail", "not checked": "plain", "untested": "plain"}
 
 
@@ -66,7 +67,15 @@ def lead(summary: Summary) -> list[Block]:
         for found in findings(summary)
     ]
     blocks: list[Block] = [Tiles(_margins(summary))] if summary.iterations else []
-    blocks.append(Table("", ("Check", "Verdict", "Worst", "Rule"), rows, note=DISCLAIMER, stacked=True))
+    blocks.append(
+        Table(
+            "",
+            ("Check", "Verdict", "Worst", "Rule"),
+            rows,
+            note=f"{DISCLAIMER}{_MODELS.get(summary.plant, '')}.",
+            stacked=True,
+        )
+    )
     if summary.warnings:
         blocks.append(Notice("Warnings", summary.warnings))
     if steps := next_steps(summary):
@@ -93,7 +102,8 @@ def _not_shown(summary: Summary) -> list[str]:
 def _rules(summary: Summary) -> dict[str, str]:
     return {
         "deadline": f"decided and switched within {summary.deadline_ms:g} ms",
-        "capacity": "source kVA, with losses, within the capacity",
+        "capacity": "source kVA, with losses, within the capacity"
+        + ", and each unit within its kVA and kW" * summary.plant.endswith("dynamic"),
         "voltage": f"settled voltages from {summary.band_pu[0]:g} to {summary.band_pu[1]:g} pu",
         "rating": "no branch past its stated rating",
         "trip": f"no trip under {summary.rules}",

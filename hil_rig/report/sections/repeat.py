@@ -11,7 +11,9 @@ from hil_rig.report.blocks import Block, Command, Facts, Table, Text, number
 
 def settings(record: Record) -> dict[str, str]:
     """Those that are set, under the names that a scenario file has."""
-    return {name: _shown(value) for name, value in record.header.settings.items() if value not in (None, {})}
+    return {
+        name: _shown(value) for name, value in record.header.settings.items() if value not in (None, {}, [])
+    }
 
 
 def repeat(record: Record) -> list[Block]:
@@ -27,10 +29,17 @@ def repeat(record: Record) -> list[Block]:
         "replay of": header.replay_of or "",
     }
     software = {f"host {name}": value for name, value in header.host.items()} | header.versions
-    columns = ("Element", "Voltage (pu)", "Clearing time (s)")
+    columns = ("Element", "Threshold", "Clearing time (s)")
     elements = [
-        (element.name, f"{element.side.value} {element.threshold_pu:g}", f"{element.clearing_s:g}")
-        for element in rules.elements
+        (
+            element.name,
+            f"{element.side.value} {element.threshold_pu * base:g} {unit}",
+            f"{element.clearing_s:g}",
+        )
+        for own, base, unit in [(rules, 1, "pu"), (rules.frequency, header.nominal_hz, "Hz")][
+            : 1 + bool(header.units)
+        ]
+        for element in own.elements
     ]
     return [
         *_commands(record),
@@ -44,7 +53,7 @@ def repeat(record: Record) -> list[Block]:
 
 def _commands(record: Record) -> list[Block]:
     replay = "hil-rig replay ."
-    if record.header.plant == "OpenDSS" and not record.scenario.link and not record.header.replay_of:
+    if record.header.plant.startswith("OpenDSS") and not record.scenario.link and not record.header.replay_of:
         words = (
             "In the run's folder, the first command runs the same settings again, and the second feeds the "
             "recorded events and bids to a controller. Latencies are measured, and so will differ."

@@ -22,12 +22,13 @@ _WORST = {
     "lowest": ("1", "sag_pu"),
     "longest": ("1", "sag_ms DESC"),
 }
-_FILLS = {
+FILLS = {
     "continuous operation": "#e7f4eb",
     "mandatory operation": "#e4eef8",
     "permissive operation": "#fcf2d9",
     "momentary cessation": "#efe9f6",
     "cease to energize": "#eef0f2",
+    "no ride-through": "#eef0f2",
 }
 _TOP_PU = 1.3
 
@@ -55,7 +56,7 @@ def ride_through(record: Record, summary: Summary, history: History) -> list[Blo
         blocks.append(
             Text(
                 f"Wherever it was checked, every generator's voltage stayed in continuous operation "
-                f"({CONTINUOUS_MIN_PU:g} to {CONTINUOUS_MAX_PU:g} pu), so no trip timer started."
+                f"({CONTINUOUS_MIN_PU:g} to {CONTINUOUS_MAX_PU:g} pu), so no voltage timer started."
             )
         )
     if summary.iterations > 1 and summary.budget_ms not in (None, math.inf):
@@ -145,7 +146,7 @@ def _region(region: Region, first_s: float, last_s: float, top_pu: float) -> Tra
     edge_pu = np.linspace(low_pu, high_pu, 8).tolist()
     edge_s = [min(region.ride_through_at(v_pu) or last_s, last_s) for v_pu in edge_pu]
     return _area(region.name, [first_s, *edge_s, first_s], [low_pu, *edge_pu, high_pu]) | {
-        "fillcolor": _FILLS[region.name],
+        "fillcolor": FILLS[region.name],
         "line": {"color": "#c9d0d8", "width": 0.7},
     }
 

@@ -7,13 +7,25 @@ from numpy.typing import NDArray
 
 from hil_rig.arrays import Floats, compiled
 from hil_rig.dynamics import diesel, inverter, terminals
-from hil_rig.dynamics.table import ANGLE, DIESEL, GRID, INVERTER, POWER_SET, STATES, Phasors, Table
+from hil_rig.dynamics.table import (
+    ANGLE,
+    DIESEL,
+    GRID,
+    INVERTER,
+    POWER_SET,
+    POWER_TARGET,
+    STATES,
+    Phasors,
+    Table,
+)
 from hil_rig.dynamics.terminals import CURRENT, ROTOR, VOLTAGE
 
 # The step that crosses a voltage collapse, which is a jump.
 _COLLAPSE_STEP_NS = 250_000
 # A stride ends where the sources turn back, so that the network checks the farthest point that it used.
 _TURNING_PU = 1e-3
+# A set point's ramp rounds off over this time.
+_RAMP_END_S = 0.2
 
 
 @compiled
@@ -45,6 +57,9 @@ def derive(units: Table, states: Floats, work: Phasors, slopes: Floats) -> None:
         unit = units[k]
         if islanded and unit.on and unit.isochronous:
             slopes[k, POWER_SET] = (asked_kw / able_kw * unit.p_max - states[k, POWER_SET]) / unit.reset_s
+        elif unit.on and unit.model != GRID:
+            rate, gap = unit.p_max / unit.loading_s, states[k, POWER_TARGET] - states[k, POWER_SET]
+            slopes[k, POWER_SET] = min(max(gap / _RAMP_END_S, -rate), rate)
 
 
 @compiled

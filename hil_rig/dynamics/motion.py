@@ -15,7 +15,17 @@ from hil_rig.arrays import Floats
 from hil_rig.dynamics import diesel, heun, inverter, start, terminals
 from hil_rig.dynamics.coupling import NEAR_PU, Coupling, Diverged, Network
 from hil_rig.dynamics.modes import modes
-from hil_rig.dynamics.table import ANGLE, DIESEL, GRID, INVERTER, POWER_SET, STATES, Phasors, tabulate
+from hil_rig.dynamics.table import (
+    ANGLE,
+    DIESEL,
+    GRID,
+    INVERTER,
+    POWER_SET,
+    POWER_TARGET,
+    STATES,
+    Phasors,
+    tabulate,
+)
 from hil_rig.dynamics.units import Unit
 
 USUAL_STEP_MS = 5.0
@@ -33,7 +43,7 @@ _REST_DRIFT = 2e-5
 _CALM_DRIFT, _CALM_MARGINS_PU = 2e-3, np.array([[0.005], [-0.005]])
 _REST_NS = 250_000_000
 _GROWING = 0.02
-_SET_POINTS = slice(POWER_SET, None)
+_SET_POINTS = slice(POWER_TARGET, None)
 
 
 class Motion:
@@ -115,7 +125,7 @@ class Motion:
         self._switched(k)
 
     def connect(self, k: int) -> None:
-        """The unit closes in step and at no load, and keeps its set points. On a dead island it starts afresh."""
+        """The unit closes in step and at no load, and ramps to its old set point. On a dead island it starts afresh."""
         v, speed = complex(self._units[k].start_pu), 1.0
         if len(on := self.on):
             speed = float(np.average(self.now()[on], weights=self.table["kva"][on]))

@@ -7,7 +7,16 @@ import numpy as np
 from hil_rig.arrays import Floats
 from hil_rig.dynamics import diesel, inverter, terminals
 from hil_rig.dynamics.coupling import Coupling, Diverged
-from hil_rig.dynamics.table import ANGLE, DIESEL, INVERTER, VOLTAGE_SET, Phasors, Table
+from hil_rig.dynamics.table import (
+    ANGLE,
+    DIESEL,
+    INVERTER,
+    POWER_SET,
+    POWER_TARGET,
+    VOLTAGE_SET,
+    Phasors,
+    Table,
+)
 from hil_rig.dynamics.units import Diesel, Grid, Inverter, Unit
 
 _ROUNDS = 40
@@ -23,6 +32,7 @@ def hold(table: Table, states: Floats, k: int, v: complex, i: complex, speed: fl
         inverter.start(table[k], states[k], v, i, speed)
     else:
         states[k, ANGLE], states[k, VOLTAGE_SET] = np.angle(v), abs(v)
+    states[k, POWER_TARGET] = states[k, POWER_SET]
 
 
 def shares_kva(units: Sequence[Unit], table: Table, given_kva: Phasors) -> Phasors:

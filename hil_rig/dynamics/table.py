@@ -17,15 +17,15 @@ Parameters = Any
 DIESEL, INVERTER, GRID = range(3)
 _KINDS = {Diesel: DIESEL, Inverter: INVERTER, Grid: GRID}
 
-# Every kind keeps these three states in the same places.
-STATES = 11
-ANGLE, POWER_SET, VOLTAGE_SET = 0, 9, 10
+# Every kind keeps these four states in the same places.
+STATES = 12
+ANGLE, POWER_SET, POWER_TARGET, VOLTAGE_SET = 0, 9, 10, 11
 
 _NUMBERS = [
     name
     for name in dict.fromkeys(Diesel.__struct_fields__ + Inverter.__struct_fields__)
     if name not in Unit.__struct_fields__
-    or name in ("kva", "droop", "voltage_droop", "isochronous", "reset_s")
+    or name in ("kva", "droop", "voltage_droop", "isochronous", "reset_s", "loading_s")
 ]
 _FIELDS = np.dtype(
     [("model", np.int64), ("on", np.int64), ("z", np.complex128), ("p_max", float), ("nominal_rad_s", float)]

@@ -33,6 +33,8 @@ class Unit(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, tag_fi
     start_kw: Annotated[float, Meta(ge=-1e9, le=1e9)] | None = None
     # The voltage at which the first unit on line starts an island.
     start_pu: Annotated[float, Meta(ge=0.5, le=1.2)] = 1.0
+    # After it returns, its set point rises from no load at a rate that would reach its kW in this time.
+    loading_s: Seconds = 10.0
     # The largest block of load that it is given at once.
     step_kw: Rating | None = None
 

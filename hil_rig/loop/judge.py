@@ -177,7 +177,9 @@ class Judge:
 
         if not math.isnan(seen.v_min_pu + seen.v_max_pu):
             checked |= VOLTAGE
-            if seen.v_min_pu < limits.v_min_pu:
+            if seen.black:
+                causes["voltage"] = "the island is black: no unit is on line"
+            elif seen.v_min_pu < limits.v_min_pu:
                 bus = self._bus_at(seen.bus_v_min_pu, seen.v_min_pu)
                 causes["voltage"] = f"{seen.v_min_pu:.4f} pu{bus} is below {limits.v_min_pu:g}"
             elif seen.v_max_pu > limits.v_max_pu:

@@ -43,7 +43,9 @@ class Observation(Struct, kw_only=True):
     tolerance_kva: float = 0.0
     # The most that flowed back into a source of which we do not know whether it can take it.
     absorbed_kw: float = 0.0
+    # Of a plant with units: what each on line gives, and whether none is.
     outputs: Sequence[Output] = ()
+    black: bool = False
     v_min_pu: float = math.nan
     v_max_pu: float = math.nan
     bus_v_min_pu: Floats | None = None

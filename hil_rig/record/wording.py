@@ -67,7 +67,7 @@ def next_steps(summary: Summary) -> list[str]:
             else "shed more"
         )
         steps.append(f"The source was past its capacity: {advice}.")
-    if failed["voltage"] or failed["rating"]:
+    if (failed["voltage"] and summary.voltage_pu["min"]) or failed["rating"]:  # No choice mends a blackout.
         steps.append(
             "Try --algorithm gra-pf, which keeps to the voltage band and the ratings."
             if blind

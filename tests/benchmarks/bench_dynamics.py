@@ -131,7 +131,7 @@ def in_andes(loss):
 
 def step_rows(title, feeder, **settings):
     loss = Loss(load_scenario(Scenario(), feeder=str(public_path(feeder)), start_on=True, **settings))
-    motion, engine = loss.plant._machines.motion, loss.plant._machines.network.solver.engine
+    motion, engine = loss.plant.machines.motion, loss.plant.machines.network.solver.engine
     solve, advance, solves_s, stepping = engine.solve, motion.advance, [], []
 
     def timed_solve(controls):
@@ -165,8 +165,8 @@ def memory_row():
         loss = Loss(load_scenario("diesel-island", customers=100))
         loss.event, plant = replace(loss.event, until_ns=duration_s * 10**9), loss.plant
         # Kept from resting, it takes every step.
-        plant._machines.motion.rest = lambda passing: None
-        plant._foresee = lambda event, load: plant._machines.snapshot(plant._dynamic.sample())
+        plant.machines.motion.rest = lambda passing: None
+        plant._foresee = lambda event, load: plant.machines.snapshot(plant._dynamic.sample())
         tracemalloc.start()
         loss.play()
         peak = tracemalloc.get_traced_memory()[1]

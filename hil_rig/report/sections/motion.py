@@ -81,9 +81,8 @@ def _event_charts(record: Record, event: _Event) -> list[Block]:
     run = _with_its_cascade(record, event)
     edge = unpacked(event.edge_motion, len(names)) if event.edge_motion else None
     marks = _marks(event, record.scenario.breaker_ms)
-    end_s = max(
-        _LEAST_SHOWN_S, 1.3 * max(marks.values()), _recovered_s(run), _recovered_s(edge) if edge else 0.0
-    )
+    edge_s = ((event.budget_ms or 0.0) + record.scenario.breaker_ms) / 1e3 if edge else 0.0
+    end_s = max(_LEAST_SHOWN_S, 1.5 * max(marks.values()), 2 * edge_s, _recovered_s(run))
     time = axis("Time since the event (s)", span=(-0.04 * end_s, end_s))
     on = run.f_hz > 0
 
@@ -199,9 +198,14 @@ def _over_regions(
     """`base` is the nominal frequency, or 1 for a voltage."""
     wide = base != 1
     values = np.concatenate([np.asarray(trace["y"], dtype=float) for trace in traces])
-    ends_pu = [element.threshold_pu for element in rules.elements] if wide else list(rules.continuous_pu)
-    low, high = min(np.nanmin(values), base * min(ends_pu)), max(np.nanmax(values), base * max(ends_pu))
-    low, high = low - 0.06 * (high - low), high + 0.1 * (high - low)
+    least_pu, most_pu = rules.continuous_pu
+    if wide:
+        least_pu = min(element.threshold_pu for element in rules.elements)
+    low, high = min(np.nanmin(values), base * least_pu), max(np.nanmax(values), base * most_pu)
+    low, high = (
+        low - 0.08 * (high - low),
+        high + (0.06 * (high - low) if high > base * most_pu or not wide else 0),
+    )
     shapes: list[dict[str, Any]] = []
     for name, group in groupby(rules.regions, lambda region: region.name):
         regions = list(group)
@@ -214,10 +218,10 @@ def _over_regions(
                 band | {"fillcolor": FILLS[name], "line": {"width": 0}} | ({"label": label} if roomy else {})
             )
     for element in rules.elements:
-        if low < (at := base * element.threshold_pu) < high:
+        if low < (at := base * element.threshold_pu) < high - 1e-9:
             shape = level(f"{element.name}, {element.clearing_s:g} s", at, FAILURE._replace(dash="dot"))
             shape["label"] |= {
-                "textposition": "middle",
+                "textposition": "start",
                 "yanchor": "top" if element.side is Side.BELOW else "bottom",
             }
             shape["label"]["font"]["color"] = FAILURE.colour

@@ -68,6 +68,10 @@ def stated_fleet(
     units: list[Unit] = [*named(sources)]
     fields = [f"source {number}" for number in range(1, len(units) + 1)]
     if any(event.name == GRID for event in events):
+        if feeder.former:
+            raise InputError(
+                f"event: {feeder.name} has no grid here, since {feeder.former.name} forms its island"
+            )
         if feeder.former or next(each for each in feeder.islands if each.sources).sources[0] in feeder.taken:
             raise InputError(
                 f"event: the customers' island in {feeder.name} has no Vsource left to be the {GRID}"

@@ -54,6 +54,8 @@ class Dynamic:
         self.left: list[str] = []
         # Whether the latest event took generation from an island with load on.
         self.lost = self.hurried = False
+        # Whether any load has had to wait for its stage.
+        self.staged = False
         # Shown each state of rest, with who is on.
         self.watcher: Callable[[Load, Snapshot], None] | None = None
         start = machines.load
@@ -184,6 +186,7 @@ class Dynamic:
             pick_up = pick_up.staged(
                 load.bids, now_ns, math.inf if black else machines.block_kw, self._interval_ns
             )
+        self.staged |= pick_up.waiting
         machines.carry(load_of(load.bids, pick_up.closed) if pick_up.waiting else load)
         controls, look_ns = memory.controls.at(now_ns), memory.look_ns
         machines.place(controls.positions, machines.supply)

@@ -179,6 +179,8 @@ class DynamicPlant(FeederPlant):
         except Unsolved as error:
             seen, dynamic.left = Observation(solved=False, cause=str(error)), []
         dynamic.watcher, seen.lost_generation = None, dynamic.lost
+        if seen.black:
+            self.header.untested.setdefault("frequency", "the island went black, and then had none")
         ride = timeline.ride.finish()
         if ride and (ride.element or seen.solved):
             seen.ride = ride
@@ -219,6 +221,14 @@ class DynamicPlant(FeederPlant):
                     self.header.inconclusive.setdefault(check, why)
             self._foreseen = key, snapshot
         return self._foreseen[1]
+
+    def close(self, broken: bool) -> None:
+        if self._dynamic.staged:
+            self.header.notes.append(
+                f"load was restored in stages {self._scenario.pickup_s:g} s apart, as a sequencer would; "
+                "pickup_s = 0 closes all at once"
+            )
+        super().close(broken)
 
     def budgets(self, record: Record) -> Iterator[Budget]:
         self._dynamic.restore(self._dynamic_start)

@@ -22,6 +22,7 @@ def judged(snapshot: Snapshot, before: Observation | None = None) -> Observation
         # An engine cannot take power, and the frequency shows it. Whether a battery can is the user's to say.
         absorbed_kw=math.fsum(max(-output.kw, 0.0) for output in outputs if output.kind == "inverter"),
         outputs=outputs,
+        black=not outputs,
         v_min_pu=state.v_min_pu,
         v_max_pu=state.v_max_pu,
         bus_v_min_pu=state.bus_v_min_pu,

@@ -119,7 +119,7 @@ def _detail(check: str, summary: Summary) -> str:
     if check == "frequency":
         low, high = summary.frequency_hz["min"], summary.frequency_hz["max"]
         settled = f"settled {'outside' if summary.failed[check] else 'inside'} continuous operation"
-        return f"{settled}, after {low:.2f} to {high:.2f} Hz on the way"
+        return settled if low is None else f"{settled}, after {low:.2f} to {high:.2f} Hz on the way"
     return "some power flows had no solution" if summary.failed["solve"] else "every power flow converged"
 
 

@@ -149,7 +149,8 @@ _INPUTS: dict[str, tuple[str, Callable[[Record], object]]] = {
             record.query("SELECT time_s, capacity_kva FROM iterations ORDER BY iteration")
         ),
     ),
-    "feeder": ("feeders", lambda record: (record.header.plant, record.header.feeder_digest)),
+    "simulator": ("simulators", lambda record: record.header.plant),
+    "feeder": ("feeders", lambda record: record.header.feeder_digest),
     "plant": ("plant's settings", _settings("plant")),
     "rules": ("rules", _settings("rules")),
     "timing": ("pacing or impairments", _settings("timing")),

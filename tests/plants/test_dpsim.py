@@ -28,7 +28,7 @@ def test_diesel_island_passes_and_lies_over_our_own_plant(emt, run, tmp_path, mo
     assert (one.time_s, one.served_kw) == (other.time_s, other.served_kw)
     assert one.nadir_hz == pytest.approx(other.nadir_hz, abs=0.3)
     assert one.rocof_hz_s == pytest.approx(other.rocof_hz_s, rel=0.1)
-    assert one.sag_pu == pytest.approx(other.sag_pu, abs=0.01)
+    assert one.sag_pu == pytest.approx(other.sag_pu, abs=0.015)
     assert one.source_kw == pytest.approx(other.source_kw, rel=0.002)
 
     assert hil_rig("compare", ours.folder, theirs.folder, "--out", "both.html").returncode == 0

@@ -102,12 +102,18 @@ class System:
         inner_v = solved_v + stator_ohm * current
         inner, power = self._node(inner_v), inner_v * current.conjugate()
         generator = self._add(ph3.SynchronGenerator5OrderVBR, [inner])
+        # The share of a change in the field's flux that the damper does not hold back, as in our own machine.
+        lead_s = (
+            unit.td_subtransient_s
+            * (unit.x_subtransient - unit.x_leakage)
+            / (unit.xd_transient - unit.x_leakage)
+        )
         # The fifth order has one q-axis winding, and takes no notice of the transient one's values.
         generator.set_operational_parameters_per_unit(
             nom_power=1000 * unit.kva, nom_voltage=base_v, nom_frequency=self._nominal_hz, H=unit.inertia_s,
             Ld=unit.xd, Lq=unit.xq, L0=unit.x_subtransient, Ld_t=unit.xd_transient, Lq_t=unit.xq,
             Td0_t=unit.td_transient_s, Tq0_t=unit.tq_subtransient_s, Ld_s=unit.x_subtransient,
-            Lq_s=unit.x_subtransient, Td0_s=unit.td_subtransient_s, Tq0_s=unit.tq_subtransient_s, Taa=0,
+            Lq_s=unit.x_subtransient, Td0_s=unit.td_subtransient_s, Tq0_s=unit.tq_subtransient_s, Taa=lead_s,
         )  # fmt: skip
         generator.set_initial_values(power, power.real, inner_v)
         return generator, self._add(ph3.Switch, [inner, bus], _PHASES * _OPEN_OHM, _PHASES * stator_ohm, True)

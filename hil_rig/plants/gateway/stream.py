@@ -67,6 +67,8 @@ class Stream:
         try:
             if not broken and (doubt := self._link.doubt() or self._measuring.doubt()):
                 header.inconclusive.update(voltage=doubt, trip=doubt)
+                if self._measuring.columns.frequency:
+                    header.inconclusive["frequency"] = doubt
         finally:
             self._link.close(finished=not broken)
 

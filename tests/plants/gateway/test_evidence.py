@@ -184,7 +184,12 @@ def test_a_fault_between_two_phases_trips_though_each_keeps_half_its_voltage_to_
 
 
 def test_a_wave_needs_every_few_samples():
-    assert "could not be measured" in play(waves(), signals=WAVES, lost=range(600, 605))[1]["trip"]
+    _, doubts = play(waves(), signals=WAVES, lost=range(600, 605))
+    assert [check for check, why in doubts.items() if "could not be measured" in why] == [
+        "voltage",
+        "trip",
+        "frequency",
+    ]
     with pytest.raises(InputError, match=r"step_s must be at most 0\.0023"):
         play(waves(), signals=WAVES, step_ms=4)
 

@@ -227,16 +227,19 @@ class Plant:
         if not (self.controls and self.has_controls) or (share == 1 and self._was_settled(case)):
             return {}
         if (case, share) not in self._moves:
-            solver = self._rehearsal
-            if solver.holds_over:
-                self._solve(solver, case)
-            solver.place(case.positions, case.supply)
-            solver.feed(max(share, _LEAST_SHARE) * solver.nominal_pu)
-            state, self._latest = solver.solve(case.p_kw, case.q_kvar, hold=True), None
-            _remember(
-                self._moves, (case, share), solver.controls.wanted() if state.solved else {}, _MOST_CURVES
-            )
+            self._sense(case, share)
         return self._moves[case, share]
+
+    def _sense(self, case: Case, share: float) -> State:
+        """Solve on the copy whose controls are on, and note what they want without letting them."""
+        solver = self._rehearsal
+        if solver.holds_over:
+            self._solve(solver, case)
+        solver.place(case.positions, case.supply)
+        solver.feed(max(share, _LEAST_SHARE) * solver.nominal_pu)
+        state, self._latest = solver.solve(case.p_kw, case.q_kvar, hold=True), None
+        _remember(self._moves, (case, share), solver.controls.wanted() if state.solved else {}, _MOST_CURVES)
+        return state
 
     def _was_settled(self, case: Case) -> State | None:
         return next((state for known, state in self._known if known == case and state.solved), None)
@@ -253,7 +256,11 @@ class Plant:
 
     def _new_curve(self, case: Case) -> Curve:
         solver = self._frozen
-        nominal = self._was_settled(case) or self._solve(solver, case)
+        nominal = self._was_settled(case)
+        if not nominal and self.controls and self.has_controls and not solver.holds_over:
+            nominal = self._sense(case, 1.0)  # One solve serves both questions.
+        if not (nominal and nominal.solved):
+            nominal = self._solve(solver, case)
         linear: list[tuple[float, State]] = []
 
         def solve(share: float) -> State:

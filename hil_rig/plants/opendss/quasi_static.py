@@ -117,11 +117,7 @@ class QuasiStatic:
         while True:
             case = Case(*powers, positions, self._local.supply(units, now_ns) if self._local else ())
             # A run that starts with everyone off has no island yet, into whose source the units could pour their power.
-            if (
-                not started
-                and powers is self._powers
-                and (idle := self._model.curve(case).nominal).source_kw < 0
-            ):
+            if not (started or load.served.any()) and (idle := self._model.curve(case).nominal).source_kw < 0:
                 return case, idle, units
             state = self._model.reach(case, self._capacity_kva, share)
             if not state.solved:

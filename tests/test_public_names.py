@@ -36,6 +36,8 @@ OPTIONS = {
     "pscad": f"--scenario {GATEWAY}",
     "udp": f"--frame --peer --listen {GATEWAY}",
     "switchboard": "--port --coils --delay-ms --stuck-on --stuck-off --capacity",
+    "sweep": "--vary --find --n-1 --out --workers --scheduler --confirm --no-confirm --round-trips --hardware "
+    "--max-runs --cell-timeout-s --json",
     "study": "--out --full --seed --repeats --sizes --time-limit-s --workers --scheduler --json",
 }
 
@@ -44,6 +46,7 @@ PARAMETERS = {
     "hil_rig:curtail": "p_kw q_kvar utility capacity_kva algorithm * critical present point options",
     "hil_rig:Options": "time_limit_s switching_penalty network *",
     "hil_rig:run": "scenario * out settings",
+    "hil_rig:sweep": "scenario * vary find n_minus_1 out workers scheduler hardware confirm round_trips settings",
     "hil_rig:load_run": "run *",
     "hil_rig:Recorder": "client p_kw q_kvar utility * out ids critical bus buses generators settle_s settings",
     "hil_rig:Recorder.bid": "self p_kw q_kvar utility *",

@@ -102,6 +102,8 @@ def _show(results: "Results", json: bool) -> None:
         say(f"{results.resumed:,} of {cells:,} cases were in the folder already.")
     say()
     say(f"{verdict_line(results.verdict, (), results.untested)}: {wording.headline(results)}")
+    if results.grid.find and results.verdict == "pass":
+        say(f"  {wording.MEANING_OF_A_SEARCH}")
     say(f"  Worst: {wording.label(wording.settings_of(results, worst.place, worst.shown_at))}")
     if cause := wording.why(worst):
         say(f"  Why: {cause}")

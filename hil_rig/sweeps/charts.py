@@ -18,6 +18,7 @@ LOOKS: dict[Verdict, Style] = {
     "incomplete": Style("#55606e", symbol="square-open"),
 }
 _MOST_POINTS, _MOST_SEARCHES, _MOST_ROWS, _MOST_COLUMNS = 2000, 30, 30, 60
+_MOST_LABELS = 8
 _HOVER = "%{text}<extra></extra>"
 
 
@@ -41,6 +42,8 @@ def budget_against_loss(results: Results) -> list[Block]:
     losses_kva, budgets_ms = [row.run.loss_kva or 0.0 for row in rows], [_budget_ms(row) for row in rows]
     labels = [wording.label(row.settings) for row in rows]
     traces = _by_verdict([row.verdict for row in rows], losses_kva, budgets_ms, labels, 9)
+    if len(results.grid.axes) == 1 and len(set(losses_kva)) == len(rows) <= _MOST_LABELS:
+        traces = [trace | {"mode": "markers+text", "textposition": "bottom center"} for trace in traces]
     lines = {}
     if results.samples:
         lines["slowest measured round trip"] = max(sample.round_trips_ms[-1] for sample in results.samples)

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-import msgspec
+from msgspec import Struct
+from msgspec.structs import fields
 
 from hil_rig.compliance.verdict import Verdict
 from hil_rig.report.blocks import (
@@ -11,7 +13,6 @@ from hil_rig.report.blocks import (
     Banner,
     Block,
     Command,
-    Facts,
     Mark,
     Notice,
     Section,
@@ -24,6 +25,7 @@ from hil_rig.report.blocks import (
     number,
 )
 from hil_rig.report.page import write_page
+from hil_rig.scenario.settings import Scenario
 from hil_rig.sweeps import charts, schema, wording
 from hil_rig.sweeps.results import Results, Row
 
@@ -46,6 +48,7 @@ def write_sweep_page(results: Results) -> Path:
         check if count == cells else f"{check} (in {count:,})" for check, count in results.untested.items()
     ]
     lines = [f"Untested: {', '.join(untested)}."] if untested else []
+    lines += [wording.MEANING_OF_A_SEARCH] if grid.find and results.verdict == "pass" else []
     lines += [wording.rate(rate) for rate in results.rates[:1]]
     warnings = wording.warnings(results)
     return write_page(
@@ -63,7 +66,7 @@ def write_sweep_page(results: Results) -> Path:
             Section("Over seeds", _rates(results)),
             Section("Measured and simulated", _method(results)),
             Section("Cases", [_cases(results, results.ranked[:_MOST_ROWS])]),
-            Section("Settings", [Facts("The scenario, before any setting is varied", _settings(results))]),
+            Section("Settings", [_settings(grid.scenario)]),
         ],
     )
 
@@ -71,22 +74,25 @@ def write_sweep_page(results: Results) -> Path:
 def _worst(results: Results) -> list[Block]:
     row = results.ranked[0]
     run, tone = row.run, _TONES[row.verdict]
-    tiles = [
-        Tile("Budget", _in_ms(run.budget_ms), "the largest delay at which nothing trips"),
-        Tile("Round trip", number(run.round_trip_ms, 3, "ms"), f"with any injected delay; {row.basis}"),
-        Tile("Loss", number(run.loss_kva, 0, "kVA"), "the largest fall in capacity"),
-    ]
+    tiles = [Tile("Budget", _in_ms(run.budget_ms), "the most delay without a trip")]
     if results.grid.find:
         found = ABSENT if row.found is None else str(row.found)
-        tiles.insert(0, Tile("Last value that passes", found, f"of {results.grid.find[0].name}"))
+        tiles.insert(0, Tile("Last value that passes", found, f"of {results.grid.find[0].name}; {row.basis}"))
+        if row.latency_ms is not None:
+            tiles.append(Tile("Round trip", number(row.latency_ms, 3, "ms"), "the slowest that was measured"))
     else:
-        margin = ABSENT if run.round_trip_ms is None else _in_ms(run.slack_ms)
-        short = run.slack_ms < 0 and row.verdict != "pass"
-        tiles.insert(2, Tile("Margin", margin, "to the budget or the deadline", "fail" if short else "plain"))
+        tone_of_margin: Tone = "fail" if run.slack_ms < 0 and row.verdict != "pass" else "plain"
+        tiles += [
+            Tile("Round trip", number(run.round_trip_ms, 3, "ms"), f"with injected delay; {row.basis}"),
+            Tile("Margin", _in_ms(run.slack_ms), "to the budget or the deadline", tone_of_margin),
+        ]
+    tiles.append(Tile("Loss", number(run.loss_kva, 0, "kVA"), "the largest fall in capacity"))
     settings = wording.label(wording.settings_of(results, row.place, row.shown_at))
     cause = wording.why(row)
-    lines = [cause[0].upper() + cause[1:] if cause else "It passed, with the least to spare."]
-    blocks: list[Block] = [Notice(f"The worst case: {settings}", lines, tone), Tiles(tiles)]
+    lines = [cause or "It passed, with the least to spare."]
+    blocks: list[Block] = [Notice(f"The worst case: {settings}", lines, tone)]
+    if run.round_trip_ms is not None:
+        blocks.append(Tiles(tiles))
     if command := wording.repeating_command(results, Path()):
         blocks += [Text("To repeat it, in this page's folder:"), Command(command)]
     return blocks
@@ -152,11 +158,32 @@ def _cases(results: Results, rows: Sequence[Row]) -> Table:
     return Table("The worst first", [*header, "why"], cells, figures, note, stacked=True)
 
 
-def _settings(results: Results) -> dict[str, str]:
-    """Those that differ from the defaults."""
-    return {
-        name: value
-        if isinstance(value, str)
-        else msgspec.json.format(msgspec.json.encode(value), indent=0).decode()
-        for name, value in msgspec.to_builtins(results.grid.scenario).items()
-    }
+def _settings(scenario: Scenario) -> Table:
+    rows = []
+    for name, value in _stated(scenario).items():
+        if isinstance(value, tuple) and isinstance(value[0], Struct):
+            rows += [[f"{name} {place}", _shown(each)] for place, each in enumerate(value, 1)]
+        else:
+            rows.append([name, _shown(value)])
+    return Table(
+        "The scenario, before any setting is varied",
+        ["setting", "value"],
+        rows,
+        note="The rest are the defaults.",
+    )
+
+
+def _stated(table: Struct) -> dict[str, Any]:
+    config = table.__struct_config__
+    kind = {config.tag_field: config.tag} if config.tag_field else {}
+    values = {field.name: (getattr(table, field.name), field.default) for field in fields(table)}
+    return kind | {name: value for name, (value, usual) in values.items() if value not in (usual, {})}
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, (Struct, dict)):
+        parts = _stated(value) if isinstance(value, Struct) else value
+        return ", ".join(f"{name} = {_shown(each)}" for name, each in parts.items())
+    if isinstance(value, tuple):
+        return "; ".join(map(_shown, value))
+    return f"{value:.15g}" if isinstance(value, float) else wording.shown(value)

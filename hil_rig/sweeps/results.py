@@ -83,8 +83,8 @@ class Results:
         )
         self.counts = Counter(row.verdict for row in self.rows)
         self.verdict = worst_of(self.counts)
-        self.untested = Counter(check for row in self.rows for check in row.run.untested)
-        self.warnings = Counter(warning for row in self.rows for warning in row.run.warnings)
+        unfailed = (row for row in self.rows if row.verdict in ("pass", "inconclusive"))
+        self.untested = Counter(check for row in unfailed for check in row.run.untested)
         self.run_count = sum(len(row.limit.tried) + 1 if row.limit else 1 for row in self.rows)
         self.rates = self._rates()
 

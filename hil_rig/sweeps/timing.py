@@ -15,7 +15,7 @@ _NEVER_SEEN_BY_A_CONTROLLER = (
     "jitter_ms", "loss", "timeout_s", "start_timeout_s", "fallback", "max_misses", "step_ms", "source", "report",
 )  # fmt: skip
 # These sort the bids and go through them once, so that their time depends on how many there are.
-_SORTING = ("gra", "gua", "gda", "elastic")
+_SORTING = ("gra", "gua", "gda", "elastic", "none")
 _FIGURES_OF_THE_LOAD = (
     "seed", "total_kva", "start_on", "controls", "overload", "knee_pu", "absorb_kw", "capacity_kva", "events",
     "capacity_profile", "iterations", "duration_s", "interval_s", "start_time", "reserve_kva", "v_min_pu",

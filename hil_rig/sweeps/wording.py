@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import shlex
 import subprocess
 from collections.abc import Mapping, Sequence
@@ -15,7 +16,10 @@ from hil_rig.sweeps.schema import WORST_FOLDER, Allowance, Confirmation
 from hil_rig.sweeps.setting import Value
 
 _VERBS = {"pass": "passed", "fail": "failed", "inconclusive": "inconclusive", "incomplete": "broken"}
-_MOST_WARNINGS = 5
+_MOST_WARNINGS = 8
+MEANING_OF_A_SEARCH = (
+    "A search passes when it finds values that pass, with at most one edge. Those beyond it fail."
+)
 
 
 def shown(value: Value) -> str:
@@ -74,7 +78,7 @@ def finding(row: Row) -> str:
 
 
 def why(row: Row) -> str:
-    return row.cause or (f"at {row.limit.beyond}, {row.limit.cause}" if row.limit and row.limit.cause else "")
+    return row.cause or (f"at {row.limit.beyond}: {row.limit.cause}" if row.limit and row.limit.cause else "")
 
 
 def table(results: Results, rows: Sequence[Row]) -> tuple[list[str], list[list[str]]]:
@@ -148,8 +152,17 @@ def bound(share: float) -> str:
 
 
 def warnings(results: Results) -> list[str]:
-    cells, common = len(results.rows), results.warnings.most_common()
-    lines = [line if count == cells else f"{line} ({count:,} of {cells:,} cases)" for line, count in common]
+    """Those that differ only in their figures are one, in the words of the worst case that has it."""
+    kinds: dict[str, list[str]] = {}
+    for row in results.ranked:
+        for kind, line in {re.sub(r"[-\d.,]+", "", line): line for line in row.run.warnings}.items():
+            kinds.setdefault(kind, []).append(line)
+    cells, lines = len(results.rows), []
+    for alike in kinds.values():
+        differ = ", with other figures in some" * (len(set(alike)) > 1)
+        lines.append(
+            alike[0] + f" ({len(alike):,} of {cells:,} cases{differ})" * bool(differ or len(alike) < cells)
+        )
     more = len(lines) - _MOST_WARNINGS
     return lines[:_MOST_WARNINGS] + [f"and {more:,} more, which tasks.jsonl has"] * (more > 0)
 

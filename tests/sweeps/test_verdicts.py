@@ -10,6 +10,7 @@ from hil_rig.scenario.files import load_scenario
 from hil_rig.sweeps import conduct
 from hil_rig.sweeps.schema import Outcome
 from tests import peers
+from tests.devices.boards import switchboard
 
 pytestmark = pytest.mark.usefixtures("sample_ms")
 
@@ -154,6 +155,19 @@ def test_an_outside_controller_gets_real_runs_and_no_stale_pass(sweep, tmp_path)
         ]
         with pytest.raises(InputError, match="may since have changed"):
             sweep(**given)
+
+
+def test_switches_move_only_when_the_sweep_is_told_to_move_them(sweep):
+    with switchboard("--coils", 4, "--stuck-on", 3) as board:
+        given = {
+            "vary": {"category": ["III"]},
+            "modbus": {"devices": [{"address": board.address}], "read_back_ms": 20},
+        }
+        with pytest.raises(InputError, match="--hardware"):
+            sweep(**given)
+        table = sweep(**given, hardware=True)
+    assert table[["verdict", "basis"]].values.tolist() == [["fail", "closed loop"]]
+    assert "c3 stuck on" in table["cause"][0]
 
 
 def test_a_search_over_the_controllers_own_work_is_made_in_the_closed_loop(sweep):

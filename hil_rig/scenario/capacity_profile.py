@@ -13,6 +13,7 @@ from hil_rig.tables.headings import KVA, KW, bare_key, key
 from hil_rig.tables.layout import GUESSED, Layout
 from hil_rig.tables.table import Table
 from hil_rig.tables.times import DAY_S, EXCEL_DAYS
+from hil_rig.tables.totals import drop_labelled_foot
 
 
 def read_capacity_profile(
@@ -32,6 +33,8 @@ def read_capacity_profile(
     if not len(table):
         raise header.error("there are no rows beneath the header")
 
+    for column in filter(None, (date, time)):
+        drop_labelled_foot(table, column.place)
     time_s, read, by_clock = _times(table, time, date, bool(stamped))
     place = next(iter(read))
     capacity_kva = table.numbers(capacity, KVA if apparent else KW)
@@ -96,10 +99,9 @@ def _times(
     else:
         time_s, meaning = table.numbers(time, WHEN.units), WHEN.name
         if time.factor == 1 and not key(heading).endswith(("s", "sec", "second")):
-            excel = bool(((time_s > EXCEL_DAYS[0]) & (time_s < EXCEL_DAYS[1])).all())
-            if excel and bare_key(heading).startswith("date"):
+            if _are_excel_dates(table, time, time_s):
                 time_s, meaning = np.round((time_s - np.floor(time_s[0])) * DAY_S), "Excel dates"
-            elif len(table) > 1 and (time_s.max() <= 1 or (excel and (time_s % 1).any())):
+            elif len(table) > 1 and time_s.max() <= 1:
                 remarks.warn(
                     f'{table.source}: "{heading}" is read as seconds; if it holds Excel\'s times, '
                     "format its cells as times and save it again"
@@ -114,4 +116,20 @@ def _times(
         time_s + DAY_S * times.days_since_first(table, date.place),
         {time.place: meaning, date.place: "date"},
         True,
+    )
+
+
+def _are_excel_dates(table: Table, time: Column, values: Floats) -> bool:
+    """Whether numbers with no unit are dates that have lost their format, as 45730.4167 is 14 March 2025, 10:00."""
+    if not ((values > EXCEL_DAYS[0]) & (values < EXCEL_DAYS[1])).all():
+        return False
+    if bare_key(table.header.headings[time.place]).startswith("date"):
+        return True
+    if np.ptp(values) > 366 or not (values % 1).any():
+        return False
+    seconds = values % 1 * DAY_S
+    if np.allclose(seconds, seconds.round(), rtol=0, atol=0.05) and (values != values.round(4)).any():
+        return True
+    raise table.error(
+        0, time.place, 'may be seconds or one of Excel\'s dates; head the column "Time (s)" or "Date"'
     )

@@ -157,7 +157,7 @@ def _best_row(sheet: Sheet, fields: Sequence[Field]) -> tuple[tuple[int, bool, b
             headings = [f"{name} ({unit.strip('()[]')})" if unit.strip("-") else name for name, unit in pairs]
         # A title may name a field too, but has no numbers beneath it.
         over_numbers = bool(below) and any(parse(below[0][1][p]) for p in named if p < len(below[0][1]))
-        known = sum(any(field.resembles(cell) for cell in row) for field in fields)
+        known = min(len(named), sum(any(field.resembles(cell) for cell in row) for field in fields))
         score = (known, over_numbers, sum(map(bool, row)) > 1)
         if best is None or score > best[0]:
             best = score, Header(sheet, headings, number, last)

@@ -36,6 +36,8 @@ def parse(cell: str) -> Number | None:
     cell = cell.strip().removeprefix("'").casefold()
     if cell.startswith("(") and cell.endswith(")"):  # An accountant's minus.
         cell = f"-{cell[1:-1]}"
+    elif cell.endswith("-"):  # A business system's.
+        cell = f"-{cell[:-1]}"
     match = _CELL.fullmatch(cell)
     if not match:
         return None

@@ -52,6 +52,13 @@ def drop_totals(
     table.drop(search.total)
 
 
+def drop_labelled_foot(table: Table, place: int) -> None:
+    """For a column of times or dates, in which no real row has such a name."""
+    if len(table) > 1 and _LABEL.search(table.row(-1)[place]):
+        remarks.note(f"{table.where(-1)} is left out: it is a total of other rows")
+        table.drop(np.arange(len(table)) == len(table) - 1)
+
+
 class _Search:
     def __init__(self, table: Table, columns: list[Floats], usual: Sequence[int], place: int | None) -> None:
         self._table, self._columns, self._place = table, columns, place

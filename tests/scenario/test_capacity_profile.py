@@ -11,6 +11,7 @@ from hil_rig.scenario.capacity_profile import read_capacity_profile
     "text",
     [
         "time_s,capacity_kva\n0,4000\n90,2500.5\n1200,0\n",
+        "time_s,capacity_kva\ns,kVA\n0,4000\n90,2500.5\n1200,0\nTotal,6500.5\n",
         "Outage plan\n\nCapacity (MVA);Time (min)\n4;0\n2,5005;1,5\n\n0;20\n",
         "Time\tCapacity\ns\tkVA\n0\t4,000\n90\t2,500.5\n1,200\t0\n",
         "time [s]   capacity [kVA]\n0  4000\n90   2500.5\n1200 0\n",
@@ -43,6 +44,7 @@ def test_each_spelling_gives_the_same_profile(tmp_path, text):
         ("Time,kVA\n2025-02-28 10:00,1\n11:00,1\n", "row 3: .* having a date"),
         ("Time,kVA\n2025-02-28T10:00Z,1\n2025-02-28T12:00,1\n", "row 3: .* time zone"),
         ("Time,kVA\n2025-10-26 02:30,1\n2025-10-26 02:00,1\n", "row 3: .* is not later"),
+        ("Time,kVA\n45720.25,1\n45720.5,1\n", "seconds or one of Excel's dates"),
         ("Time (weeks),kVA\n0,1\n", "head it time_s"),
     ],
 )
@@ -67,6 +69,7 @@ TIMES = [
     ("Time", ["4-Mar-25 22:00", "Tue, March 4th, 2025 23:30", "5 Mar 2025 01:00"], EVENING),
     ("Date;Time", ["2025-03-04;22:00", ";23:30", "2025-03-05;01:00"], EVENING),
     ("Day;Hour", ["1;22", "1;23,5", "2;1"], EVENING),
+    ("timestamp", ["45720,9166666667", "45720,9791666667", "45721,0416666667"], EVENING),
     ("Date time", ["45720,916667", "45720,979167", "45721,041667"], EVENING),
     ("Date", ["45720,916667", "45720,979167", "45721,041667"], EVENING),
     # The clocks go back at 03:00.

@@ -25,8 +25,8 @@ def run(
 ) -> None:
     """Run a controller against a feeder, and judge every iteration.
 
-    Options override the scenario. Bundled: demo, islanding, weak-feeder, feeder-cr, feeder-cm, dynamic,
-    switchboard.
+    Options override the scenario. Bundled: demo, diesel-island, inverter-island, hybrid-island, islanding,
+    weak-feeder, feeder-cr, feeder-cm, dynamic, switchboard.
 
     Example: hil-rig run islanding --delay-ms 200 --deadline-ms 1000
     """

@@ -32,6 +32,14 @@ def caveats(
         header.notes.append(
             f"the source is a typical {scenario.source_kind}; [[source]] tables take your own data"
         )
+    if scenario.overload != Scenario().overload:
+        header.warnings.append(
+            "overload does not apply to units: give an inverter's [[source]] a current_limit_pu"
+        )
+    if machines.removed_sources:
+        header.warnings.append(
+            f"the model's other Vsources are removed too: {', '.join(machines.removed_sources)}"
+        )
     if nominal_hz != 60:
         header.notes.append(
             f"IEEE 1547's frequencies are for 60 Hz, and are scaled here to {nominal_hz:g} Hz"

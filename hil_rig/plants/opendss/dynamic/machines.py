@@ -50,6 +50,7 @@ class Machines:
         others = [bus for bus in judged_buses(feeder, model.points) if bus.name in used]
         self.buses = list({bus.name: bus for bus in (*ours, *others)}.values())
         self._solver = Solver(feeder, model.points, self.buses, model.knee_pu, switching=model.controls)
+        self.removed_sources = [source.name for source in self._solver.engine.elements("vsource")[1:]]
         ports = [
             Port(None if isinstance(unit, Grid) else bus, unit.kva, unit.impedance_pu)
             for unit, bus in zip(fleet.units, fleet.buses, strict=True)

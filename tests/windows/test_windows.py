@@ -36,7 +36,7 @@ def iterations(folder):
 
 
 def test_the_demo_passes_and_leaves_its_report(tmp_path):
-    # With no breaker time to spare, a machine that is busy for a tenth of a second would trip the source.
+    # A what-if, since a machine that is busy for a moment would otherwise trip the source.
     result = hil_rig("run", *PATIENT, "--assume-latency-ms", 5, cwd=tmp_path)
     assert (result.returncode, "PASS" in result.stdout) == (0, True), result.stdout + result.stderr
     (report,) = tmp_path.glob("runs/*/report.html")
@@ -94,7 +94,7 @@ def test_a_folder_and_names_outside_the_code_page(tmp_path):
         "--customers",
         "odbiorcy.csv",
         "--capacity",
-        2000,
+        "150%",
         "--iterations",
         2,
     )

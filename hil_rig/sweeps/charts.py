@@ -50,6 +50,9 @@ def budget_against_loss(results: Results) -> list[Block]:
     taken_ms = max(row.run.round_trip_ms or 0.0 for row in rows)
     if not results.grid.find and taken_ms > 1.5 * max(lines.values(), default=0.0):
         lines["slowest round trip, with any injected delay"] = taken_ms
+    shapes = [level(f"{name}: {ms:,.3f} ms", ms) for name, ms in lines.items()]
+    for shape in shapes:  # The axis starts at no loss, where no point is in the way.
+        shape["label"]["textposition"] = "start"
     times_ms = [*budgets_ms, *lines.values()]
     title = "Latency budget (ms)"
     wide = min(times_ms) > 0 and max(times_ms) > 20 * min(times_ms)
@@ -64,7 +67,7 @@ def budget_against_loss(results: Results) -> list[Block]:
             height_px=340,
             layout={
                 "showlegend": True,
-                "shapes": [level(f"{name}: {ms:,.3f} ms", ms) for name, ms in lines.items()],
+                "shapes": shapes,
             },
         )
     ]

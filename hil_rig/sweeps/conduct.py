@@ -121,14 +121,15 @@ class Sweep:
             write_outputs(results, self._worst_scenario(results))
             return results
 
+    def _ends(self) -> list[Value]:
+        """Of the range that is searched."""
+        span = self._grid.find[1] if self._grid.find else None
+        return [span.value(span.first), span.value(span.last)] if span else [None]
+
     def _timing(self, place: int) -> str:
         """The digest of the sample that the cell needs, or why it needs none."""
-        ends: list[Value] = [None]
-        if self._grid.find:
-            span = self._grid.find[1]
-            ends.append(span.value(span.last))
         try:
-            scenarios = [self._grid.cell(place, end) for end in ends]
+            scenarios = [self._grid.cell(place, end) for end in self._ends()]
         except InputError as error:
             self._invalid[place] = str(error)
             return INVALID
@@ -223,11 +224,10 @@ class Sweep:
 
     def _sample(self, timing: str, places: Sequence[int]) -> Sample:
         errors = []
-        for place in dict.fromkeys(
-            places[(len(places) - 1) * part // (_TRIES - 1)] for part in range(_TRIES)
-        ):
+        spread = dict.fromkeys(places[(len(places) - 1) * part // (_TRIES - 1)] for part in range(_TRIES))
+        for place, end in itertools.product(spread, self._ends()):
             try:
-                round_trips_ms = self._bench.measure(self._inputs.located(self._scenario(place)))
+                round_trips_ms = self._bench.measure(self._inputs.located(self._scenario(place, end)))
             except RigError as error:
                 errors.append(error)
                 if not isinstance(error, InputError):

@@ -34,7 +34,7 @@ _MOST_ROWS = 100
 
 
 def write_sweep_page(results: Results) -> Path:
-    grid, cells = results.grid, len(results.rows)
+    grid, unfailed = results.grid, results.counts["pass"] + results.counts["inconclusive"]
     subtitle = [
         f"{counted(len(values), 'value')} of {name}"
         for name, values in grid.axes.items()
@@ -45,7 +45,7 @@ def write_sweep_page(results: Results) -> Path:
     if grid.find_text:
         subtitle.append(f"{grid.find_text[0]} searched from {grid.find_text[1].replace(':', ' to ')}")
     untested = [
-        check if count == cells else f"{check} (in {count:,})" for check, count in results.untested.items()
+        check if count == unfailed else f"{check} (in {count:,})" for check, count in results.untested.items()
     ]
     lines = [f"Untested: {', '.join(untested)}."] if untested else []
     lines += [wording.MEANING_OF_A_SEARCH] if grid.find and results.verdict == "pass" else []
@@ -139,7 +139,9 @@ def _method(results: Results) -> list[Block]:
     ]
     if rows:
         header = ["run", "settings", "simulated", "closed loop", "round trip (ms)", "its record and report"]
-        note = "A real run overrules a simulated pass, and never a simulated failure."
+        note = (
+            "A real run is mostly quicker than a simulated one. So it overrules a pass, and never a failure."
+        )
         blocks.append(Table("Made again in the closed loop", header, rows, [4], note, stacked=True))
     return blocks
 
@@ -155,6 +157,8 @@ def _cases(results: Results, rows: Sequence[Row]) -> Table:
     ]
     figures = [place for place, name in enumerate(header) if name.endswith("(ms)")]
     note = f"{schema.RESULTS_FILE} has all {len(results.rows):,}." if len(rows) < len(results.rows) else ""
+    if not results.grid.find:
+        note = f"The margin is to the budget or to the deadline, whichever is less. {note}"
     return Table("The worst first", [*header, "why"], cells, figures, note, stacked=True)
 
 

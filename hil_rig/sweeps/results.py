@@ -137,7 +137,7 @@ def _room(run: Outcome, limit: Limit | None) -> tuple[float, ...]:
     """The less, the worse. A search ends at an edge, where every margin is about nothing, so its budget comes first."""
     budget_ms = math.inf if run.budget_ms is None else float(run.budget_ms)
     if limit is None:
-        return run.slack_ms, budget_ms
+        return run.slack_ms, budget_ms, -(run.loss_kva or 0.0)
     if limit.found is None or limit.beyond is None:
         return (-1 if limit.found is None else 1), run.slack_ms, budget_ms
     found = number_of(limit.found)

@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from tempfile import TemporaryDirectory
 
 import msgspec
 
@@ -21,8 +22,8 @@ _Replies = queue.SimpleQueue[tuple["_Process", bytes | None]]
 class _Process:
     """Puts each reply on `replies`, and None when it has ended."""
 
-    def __init__(self, replies: _Replies, baggage: bytes) -> None:
-        self._child = start_child("hil_rig.tasks.worker")
+    def __init__(self, replies: _Replies, baggage: bytes, scratch: str) -> None:
+        self._child = start_child("hil_rig.tasks.worker", scratch)
         self._lines: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
         threading.Thread(target=self._converse, args=(replies, baggage), daemon=True).start()
 
@@ -61,9 +62,11 @@ def run_locally(
     """Hand each reply to `keep`. A job whose process dies gets one more try."""
     waiting, replies = iter(jobs), _Replies()
     busy: list[_Process] = []
+    # Ours, since a process that is killed cannot clear away its own files.
+    scratch = TemporaryDirectory(prefix="hil-rig-tasks-", ignore_cleanup_errors=True)
 
     def start(job: Job, again: bool = False) -> None:
-        busy.append(_Process(replies, baggage))
+        busy.append(_Process(replies, baggage, scratch.name))
         busy[-1].give(job, again)
 
     def end(process: _Process) -> None:
@@ -101,3 +104,4 @@ def run_locally(
     finally:
         for process in busy:
             process.end()
+        scratch.cleanup()

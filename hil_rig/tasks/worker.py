@@ -3,6 +3,8 @@
 import os
 import platform
 import queue
+import sys
+import tempfile
 import threading
 from contextlib import suppress
 from pkgutil import resolve_name
@@ -63,6 +65,7 @@ def main() -> None:
 
     It is the lifeline as well: when it closes, the process ends in the middle of any task.
     """
+    tempfile.tempdir = sys.argv[1]
     # Copies, so that a solver's prints cannot pass for a reply, and Windows can load DLLs during the read.
     source, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import tempfile
 from contextlib import ExitStack
 
 import pytest
@@ -80,7 +81,10 @@ def test_the_table_is_the_same_wherever_it_is_made_and_after_a_kill(
     assert len(tables) == 1
 
 
-def test_a_run_that_kills_its_worker_marks_only_its_own_cell(tmp_path, sagging, table):
+def test_a_run_that_kills_its_worker_marks_only_its_own_cell(tmp_path, sagging, table, monkeypatch):
+    (scratch := tmp_path / "scratch").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(scratch))
+    monkeypatch.setenv("TMPDIR", str(scratch))
     lines = (
         "import os\ndef decide(p, q, u, kva):\n    if kva == 444: os._exit(1)\n    return p.cumsum() <= kva\n"
     )
@@ -88,6 +92,7 @@ def test_a_run_that_kills_its_worker_marks_only_its_own_cell(tmp_path, sagging, 
     swept = hil_rig.sweep(Scenario(), vary={"reserve_kva": [5, 56]}, workers=1, out=tmp_path / "out", **given)
     assert swept["verdict"].tolist() == ["pass", "incomplete"]
     assert "its process died twice" in swept["cause"][1]
+    assert not list(scratch.iterdir())
 
 
 def test_a_table_that_no_cell_can_read_is_bad_input_and_leaves_nothing(tmp_path, table):

@@ -70,12 +70,7 @@ class Bench:
         """Round trips with no injected delay, rising: the run's own, then its events again until there are enough."""
         solving_s = scenario.time_limit_s + 5.0
         timeout_s = max(_LEAST_TIMEOUT_S, solving_s, scenario.deadline_ms / 500, scenario.timeout_s or 0.0)
-        interval_s = (
-            scenario.interval_s or (scenario.rate_hz and not scenario.event and 1 / scenario.rate_hz) or None
-        )
-        alone = replace(
-            without_surroundings(scenario), interval_s=interval_s, timeout_s=timeout_s, max_misses=1
-        )
+        alone = replace(without_surroundings(scenario), timeout_s=timeout_s, max_misses=1)
         try:
             alone = replace(alone, controller=self._controller(alone), keys=None)
             with scratch() as folder:

@@ -139,7 +139,8 @@ class Sweep:
             return REAL
         if scenarios[0].assume_latency_ms is not None:
             return ASSUMED
-        return REAL if len(timings) > 1 else timings.pop()
+        # Whether the plant keeps pace is for the wall clock to show.
+        return REAL if len(timings) > 1 or scenarios[0].rate_hz else timings.pop()
 
     def _refuse_useless_values(self) -> None:
         """A value that fits no cell is a mistake. One that clashes only with some others marks those cells."""

@@ -11,7 +11,7 @@ ASSUMED, REAL, INVALID = "assumed", "real", "invalid"
 
 # A setting that is not listed gets a sample for each of its values, which is slow and never wrong.
 _NEVER_SEEN_BY_A_CONTROLLER = (
-    "name", "deadline_ms", "category", "trip", "service", "require", "waive", "breaker_ms", "rate_hz", "delay_ms",
+    "name", "deadline_ms", "category", "trip", "service", "require", "waive", "breaker_ms", "delay_ms",
     "jitter_ms", "loss", "timeout_s", "start_timeout_s", "fallback", "max_misses", "step_ms", "source", "report",
 )  # fmt: skip
 # These sort the bids and go through them once, so that their time depends on how many there are.

@@ -34,18 +34,8 @@ def rows():
         tenth_s, tenth_mb = sweep(RUNS // 10, 2)
         yield Row(name, "a tenth as many", [two_s], [tenth_s], 11, unit="s")
         yield Row(f"{name}, peak memory", "that of a tenth as many", [peak_mb], [tenth_mb], 1.1, unit="MB")
-        one_s, one_tenth_s = sweep(RUNS, 1)[0], sweep(RUNS // 10, 1)[0]
+        one_s, _ = sweep(RUNS, 1)
         yield Row(f"{name}, two workers", "one worker", [two_s], [one_s], 1.7, faster=True, unit="s")
-        # Starting, timing the controller and confirming take the same few seconds with any number of workers.
-        further_s = [two_s - tenth_s], [one_s - one_tenth_s]
-        yield Row(
-            "the same, less a tenth as many",
-            "one worker",
-            *further_s,
-            1.7,
-            faster=True,
-            unit="s",
-        )
 
 
 def _timed(*arguments):

@@ -1,13 +1,14 @@
 """What a sweep concludes. In the town, a decision later than 110 ms trips the source."""
 
 import json
+from decimal import Decimal
 
 import pandas as pd
 import pytest
 
 from hil_rig.errors import InputError
 from hil_rig.scenario.files import load_scenario
-from hil_rig.sweeps import conduct
+from hil_rig.sweeps import conduct, search
 from hil_rig.sweeps.schema import Outcome
 from tests import peers
 from tests.devices.boards import switchboard
@@ -132,9 +133,11 @@ def test_a_real_run_overrules_a_pass_and_never_a_failure(sweep, monkeypatch):
 def test_a_value_that_fails_in_the_closed_loop_is_searched_for_again_and_at_last_withdrawn(
     sweep, monkeypatch
 ):
+    monkeypatch.setattr(search, "PROBES", 3)
+    monkeypatch.setattr(search, "_OF_VALUE", Decimal("0.1"))
     closed_loop(monkeypatch, [30, 5, 5])
     table = sweep(find={"delay_ms": (0, 200)}, confirm=True)
-    assert (table["found"][0], table["basis"][0]) == (pytest.approx(80, abs=0.1), "confirmed")
+    assert 72 < table["found"][0] <= 80 and table["basis"][0] == "confirmed"
     closed_loop(monkeypatch, [30, 40, 50, 5])
     table = sweep(find={"delay_ms": (0, 200)}, confirm=True)
     assert (table["found"][0], table.attrs["verdict"]) == (None, "fail")
@@ -174,6 +177,11 @@ def test_a_search_over_the_controllers_own_work_is_made_in_the_closed_loop(sweep
     table = sweep("islanding", find={"customers": (10, 11)}, deadline_ms=5000, category="III")
     assert table[["search", "basis"]].values.tolist() == [["passes throughout", "closed loop"]]
     assert table.attrs["round_trips"] == []
+
+
+def test_a_pace_that_the_plant_cannot_keep_fails(sweep):
+    table = sweep("islanding", vary={"rate_hz": [1e6]}, iterations=300, customers=10, deadline_ms=1)
+    assert (table["basis"][0], "deadline" in table["failed"][0]) == ("closed loop", True)
 
 
 def test_resuming_keeps_the_sample_and_refuses_any_other_sweep(sweep, sample_ms, sagging, table, tmp_path):

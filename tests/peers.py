@@ -67,7 +67,7 @@ def answer(event, served, utility=0.0):
 
 
 @contextmanager
-def scripted(script):
+def scripted(script, **traits):
     """The endpoint of a controller that accepts all bids, and sends the frames of `script(event)` for an event."""
     stop = threading.Event()
     socket = zmq.Context.instance().socket(zmq.ROUTER)
@@ -81,7 +81,7 @@ def scripted(script):
                 if socket.poll(20):
                     client, frame = socket.recv_multipart()
                     request = codec.decode(frame)
-                    ready = [codec.encode(Ready(request.sequence, 0, 0, "scripted"))]
+                    ready = [codec.encode(Ready(request.sequence, 0, 0, "scripted", **traits))]
                     for reply in script(request) if isinstance(request, Event) else ready:
                         socket.send_multipart([client, reply])
 

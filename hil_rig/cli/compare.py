@@ -26,12 +26,16 @@ def compare(
     from hil_rig.record.reader import Record
     from hil_rig.report import comparison
     from hil_rig.report.compare_page import comparison_path, write_comparison
+    from hil_rig.report.who_was_shed import shed_only, utility_not_served
 
     path = comparison_path(out)
     with ExitStack() as stack:
         compared = comparison.labelled([stack.enter_context(Record(run)) for run in runs])
         differences = comparison.differences(compared)
-        write_comparison(compared, list(differences.values()), path)
+        shed = shed_only([(run.label, run.record) for run in compared])
+        write_comparison(compared, list(differences.values()), path, shed)
+        rows = [*comparison.verdict_rows(compared), *comparison.figure_rows(compared)]
+        not_served = [utility_not_served(run.record) for run in compared]
 
     for warning in differences.values():
         warn(warning)
@@ -41,16 +45,20 @@ def compare(
                 "runs": [run.summary.as_json() for run in compared],
                 "differing_inputs": list(differences),
                 "warnings": list(differences.values()),
+                "utility_not_served": not_served,
+                "shed_only": [pair._asdict() for pair in shed],
                 "report": str(path),
             }
         )
         return
-    rows = [*comparison.verdict_rows(compared), *comparison.figure_rows(compared)]
     print_table(
         ("", *(run.label for run in compared)),
         [[cell if isinstance(cell, str) else cell.text for cell in row] for row in rows],
     )
     if note := comparison.figures_note(compared):
         say(note)
+    if who := comparison.shed_rows(shed):
+        say()
+        print_table(comparison.SHED_HEADER, who)
     say()
     say(f"Report: {path}")

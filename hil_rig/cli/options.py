@@ -58,10 +58,11 @@ SETTINGS = {
     "seed": _option(int, "The same seed gives the same decisions.", "N"),
     "rebid": _option(bool, "Fresh bids with every event, or standing bids."),
     "algorithm": _option(
-        str, "gra, gua, gda, gra-pf, gra-plus, elastic, exact, opf or module:function.", "NAME"
+        str, "gra, gua, gda, gra-pf, gra-plus, elastic, exact, opf, none or module:function.", "NAME"
     ),
     "time_limit_s": _option(float, "For one decision of exact or opf [default: 10]."),
     "switching_penalty": _option(float, "The utility that one switching costs."),
+    "pre_arm": _option(bool, "Have the controller send shed tables ahead of each event."),
     "controller": _option(str, "Use an outside controller.", "ENDPOINT"),
     "keys": Keys,
     "key_name": _option(str, "Our key among them [default: plant].", "NAME"),

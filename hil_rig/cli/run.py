@@ -26,7 +26,7 @@ def run(
     """Run a controller against a feeder, and judge every iteration.
 
     Options override the scenario. Bundled: demo, diesel-island, inverter-island, hybrid-island, islanding,
-    weak-feeder, feeder-cr, feeder-cm, dynamic, switchboard.
+    shedding, weak-feeder, feeder-cr, feeder-cm, dynamic, switchboard.
 
     Example: hil-rig run islanding --delay-ms 200 --deadline-ms 1000
     """

@@ -55,6 +55,8 @@ def solve(
     if not 0 < time_limit_s < float("inf"):
         raise InputError(f"--time-limit-s: {time_limit_s:g} is not a finite time above 0")
     needs_network = lookup(algorithm).needs_network
+    if not lookup(algorithm).sheds:
+        raise InputError(f'algorithm "{algorithm}" decides nothing: it is for a run with relays')
     if needs_network and feeder is None:
         raise InputError(f'algorithm "{algorithm}" needs a network: give --feeder')
     for option, value in (("--feeder", feeder), ("--v-min", v_min), ("--v-max", v_max)):

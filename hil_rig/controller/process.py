@@ -104,7 +104,8 @@ def warm_server(
     limits: Limits | None = None,
 ) -> Server:
     """A bound server whose first decision will be as quick as any."""
-    needs_network = lookup(settings.algorithm).needs_network
+    entry = lookup(settings.algorithm)
+    needs_network = entry.needs_network
     options = Options(settings.time_limit_s, settings.switching_penalty)
     network_at = None
     if needs_network:
@@ -118,7 +119,7 @@ def warm_server(
         lambda: _Decider(settings, options, network_at),
         settings.endpoint,
         name=settings.algorithm,
-        network_aware=needs_network,
+        network_aware=needs_network or not entry.sheds,  # Either way, the plant is not to hold it to the sum.
         wants_present=needs_network or wants_context or settings.switching_penalty > 0,
         knows_priority=True,
         wants_ids=wants_context,

@@ -46,5 +46,6 @@ class Connection(Struct, frozen=True):
     delay_ms: float
     jitter_ms: float
     loss: float
+    pre_arm: bool
     assume_latency_ms: float | None
     seed: int

@@ -82,6 +82,8 @@ class Supervisor:
             ready = self.client.hello(connection.start_timeout_s)
             self.name = ready.name[:200]
             self.network_aware, self.wants_present = ready.network_aware, ready.wants_present
+            if connection.pre_arm and not ready.arms:
+                raise InputError(f"pre_arm: the controller at {self.client.endpoint} sends no shed tables")
             self._wants_points = ready.network_aware or ready.wants_ids
             begun_s = time.monotonic()
             self.client.send_bids(bids, connection.start_timeout_s)

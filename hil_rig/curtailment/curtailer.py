@@ -142,7 +142,7 @@ class Curtailer:
         penalty = options.switching_penalty
         worth = bids.utility + np.where(as_flags("present", present, len(bids)), penalty, -penalty)
         # A greedy algorithm serves whoever fits, so those not worth a switching are kept from it.
-        offered = (worth >= 0) | self._entry.users_own
+        offered = (worth >= 0) | (self._entry.users_own or not self._entry.sheds)
         if bids.critical is not None:
             offered |= bids.critical
         if bids.level is not None:

@@ -45,6 +45,7 @@ class Algorithm:
     extra: str | None = None
     users_own: bool = False
     knows_kw: bool = False
+    sheds: bool = True
 
     def load(self) -> Decide:
         if self.users_own:
@@ -65,16 +66,19 @@ ALGORITHMS = {
     "opf": _ours("hil_rig.curtailment.network.opf:opf", needs_network=True, extra="exact"),
 }
 
+# It keeps to no capacity, so it is not in the table.
+NONE = _ours("hil_rig.curtailment.none:none", None, sheds=False)
+
 _MODULE_OF_EXTRA = {"exact": "pyscipopt"}
 
 
 def lookup(name: str) -> Algorithm:
     """The table's entry, or one for a user's `module:function`. Imports neither."""
-    algorithm = ALGORITHMS.get(name)
+    algorithm = NONE if name == "none" else ALGORITHMS.get(name)
     if algorithm is None:
         if ":" not in name:
             raise InputError(
-                f'algorithm "{name}" is unknown (known: {", ".join(ALGORITHMS)}, or your own module:function)'
+                f'algorithm "{name}" is unknown (known: {", ".join(ALGORITHMS)}, none, or your own module:function)'
             )
         user_function.locate(name)
         return Algorithm(name, None, users_own=True)

@@ -1,8 +1,9 @@
 """`assume_latency_ms`: a what-if in which the round trip is taken as given, and nothing waits for it."""
 
 import random
+from typing import TypeVar
 
-from bridge import Decision
+Reply = TypeVar("Reply")
 
 
 class AssumedLink:
@@ -21,7 +22,7 @@ class AssumedLink:
         self._loss, self._timeout_s = loss, timeout_s
         self._random = random.Random(seed)
 
-    def carry(self, reply: Decision | str) -> tuple[Decision | str, int]:
+    def carry(self, reply: Reply | str) -> tuple[Reply | str, int]:
         """What arrives, or why nothing does; and after how many nanoseconds."""
         delay_ms = max(self._delay_ms + self._jitter_ms * self._random.uniform(-1.0, 1.0), 0.0)
         taken_s, lost = (self._latency_ms + delay_ms) / 1e3, self._random.random() < self._loss

@@ -15,6 +15,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from hil_rig.arrays import Served
+from hil_rig.loop.recorded_tables import RecordedTables
 from hil_rig.loop.timeline import Timeline, Unsolved
 from hil_rig.record.reader import Record
 from hil_rig.scenario.events import Event
@@ -49,7 +50,7 @@ class Steps:
     """A record's iterations, less those in which neither the event nor the decision differs from the one before.
 
     An event that had no valid reply is taken to shed everyone, so that its budget is what a decision would have had.
-    One that a trip set off is left out, and with `until_cascade` so is all that follows.
+    One that a trip or a relay set off is left out, and with `until_cascade` so is all that follows a trip.
     """
 
     def __init__(self, record: Record, until_cascade: bool = False) -> None:
@@ -59,12 +60,15 @@ class Steps:
         self.times_ns: list[int] = []
         self.switch_ns: list[int] = []
         self.left_out: list[int] = []
-        before = None
-        for iteration, time_s, switch_ms, cascade, *state in record.query(
-            "SELECT iteration, time_s, switch_ms, cascade, story, capacity_kva, capacity_kw, bids_id, answered, served "
+        self.tables = RecordedTables(record) if record.scenario.pre_arm else None
+        before, ended = None, False
+        for iteration, time_s, switch_ms, cascade, relayed, *state in record.query(
+            "SELECT iteration, time_s, switch_ms, cascade, relayed, "
+            "story, capacity_kva, capacity_kw, bids_id, answered, served "
             "FROM iterations ORDER BY iteration"
         ):
-            if cascade or (until_cascade and self.left_out):
+            ended |= bool(cascade and until_cascade)
+            if cascade or relayed or ended:
                 self.left_out.append(iteration)
                 continue
             if state != before:
@@ -215,6 +219,7 @@ class Budgets:
         physics.restore(saved[0])
         ride.restore(saved[1])
         start_ns, trip = times_ns[group[0]], None
+        tables, delay_ns = steps.tables, lag_ns - self._breaker_ns
         told = group[0] if self._alone else min(bisect_right(times_ns, start_ns - lag_ns), group[0])
         while told and not self._alone and times_ns[told - 1] + steps.switch_ns[told - 1] + lag_ns > start_ns:
             told -= 1
@@ -225,10 +230,12 @@ class Budgets:
                 if not until_trip or quiet or times_ns[step] > times_ns[group[-1] + 1] + timeline.horizon_ns:
                     break
             event = steps.event(step)
-            while told <= step and (event.until_ns is None or times_ns[told] + lag_ns < event.until_ns):
-                switchings.add(
-                    times_ns[told] + steps.switch_ns[told] + lag_ns - self._breaker_ns, steps.served(told)
-                )
+            while told <= step and (
+                tables or event.until_ns is None or times_ns[told] + lag_ns < event.until_ns
+            ):
+                if tables and (shed := tables.at(steps.iterations[told], delay_ns)):
+                    switchings.shed(times_ns[told] + shed.delay_ns + min(delay_ns, 0), shed.stays)
+                switchings.add(times_ns[told] + steps.switch_ns[told] + delay_ns, steps.served(told))
                 told += 1
             try:
                 timeline.play(event, lambda: until_trip and ride.tripped)

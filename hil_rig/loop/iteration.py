@@ -6,11 +6,14 @@ from time import perf_counter_ns
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 
 from bridge import BidSet, BridgeError, Decision
+from hil_rig.arrays import Flags
 from hil_rig.controller.supervisor import Supervisor
 from hil_rig.errors import RunError
-from hil_rig.loop.answer import Answer, accept
+from hil_rig.loop.answer import Answer, Shed, accept, as_asked
+from hil_rig.loop.arming import Arming
 from hil_rig.loop.assumed import AssumedLink
 from hil_rig.loop.judge import Judge
 from hil_rig.loop.load import load_of
@@ -36,6 +39,7 @@ class LoopSettings(Struct, frozen=True):
     timeout_s: float | None
     seed: int
     assume_latency_ms: float | None
+    pre_arm: bool
 
 
 class Loop:
@@ -47,11 +51,15 @@ class Loop:
             link = settings.delay_ms, settings.jitter_ms, settings.loss, settings.timeout_s, settings.seed
             self._assumed = AssumedLink(settings.assume_latency_ms, *link)
         self._pacer = Pacer(settings.rate_hz) if settings.rate_hz and not self._assumed else None
+        self._arming = (
+            Arming(plant, controller.client, judge.writer, self._assumed) if settings.pre_arm else None
+        )
         plant.network_aware = controller.network_aware
         self._batch_rows = 1 if plant.live else _PACED_BATCH_ROWS if self._pacer else _BATCH_ROWS
         # What the switches were last set to, and what they read back.
         self._asked = self._present = judge.served
         self._unanswered = 0
+        self._withdrawn: tuple[BidSet, Flags, BidSet] | None = None
         # Compile now whichever sum a reply may call for.
         load_of(plant.bidding.first, self._present)
         if controller.may_serve_fractions:
@@ -75,28 +83,34 @@ class Loop:
                 gc.enable()
 
     def _iterate(self, event: Event) -> Answer:
-        plant, controller = self._plant, self._controller
-        fresh_bids = controller.prepare(event.bids, plant.bidding.rebid)
+        plant, controller, arming = self._plant, self._controller, self._arming
+        bids = event.bids if event.locked_out is None else self._lock_out(event.bids, event.locked_out)
+        fresh_bids = controller.prepare(bids, plant.bidding.rebid)
         present = None
         if controller.wants_present:
             present = self._present if event.present is None else event.present
+        if arming:
+            arming.ready(event, self._present)
 
-        # 1. The event.
+        # 1. The event, and the table that is armed for it.
         scheduled_ns, overrun = self._pacer.wait() if self._pacer else (0, False)
         begun_ns = perf_counter_ns()
         start_ns = scheduled_ns or begun_ns
         event, lost_ns = plant.poll(event)
         if lost_ns:
             start_ns = min(start_ns, lost_ns)
+        shed, table_due = None, arming is not None and arming.called_for(event)
+        if table_due and arming and (stays := arming.pick(event)) is not None:
+            self._asked = self._asked * stays
+            left = plant.switch(self._asked)
+            switched_ns = begun_ns if self._assumed and left is self._asked else perf_counter_ns()
+            shed = Shed(
+                stays if left is self._asked else stays | (left > self._asked), switched_ns - start_ns
+            )
 
         # 2. The round trip.
         reply: Decision | str
-        capacity_kva, reserve_kva = event.capacity_kva, event.reserve_kva
-        if reserve_kva < 0:  # The feeder's own generation is on offer, and the wire has no negative reserve.
-            capacity_kva, reserve_kva = capacity_kva if controller.network_aware else event.allowed_kva, 0.0
-        capacity_kw, reserve_kw = event.capacity_kw, event.reserve_kw
-        if (event.reserve_kva if reserve_kw is None else reserve_kw) < 0:
-            capacity_kw, reserve_kw = capacity_kw if controller.network_aware else event.allowed_kw, 0.0
+        capacity_kva, reserve_kva, capacity_kw, reserve_kw = as_asked(event, controller.network_aware)
         try:
             reply = controller.client.decide(
                 capacity_kva,
@@ -134,9 +148,22 @@ class Loop:
         answer.solve_ns, answer.loop_ns = settled_ns - switched_ns, settled_ns - start_ns
         answer.assumed = self._assumed is not None
         answer.link_ns = round((self._settings.delay_ms + self._settings.jitter_ms) * 1e6)
+        answer.table_due, answer.shed = table_due, shed
         self._judge.record(event, answer, asked, load)
+        if arming:
+            self._judge.backlog.arming_ns = arming.renew(event, answer, load)
         self._asked, self._present = asked, served
         return answer
+
+    def _lock_out(self, bids: BidSet, off: Flags) -> BidSet:
+        """Any controller learns what relays have shed: those customers are off, and bid for nothing."""
+        self._asked, self._present = self._asked * ~off, self._present * ~off
+        if not (self._withdrawn and self._withdrawn[0] is bids and np.array_equal(self._withdrawn[1], off)):
+            left = replace(
+                bids, p_kw=bids.p_kw * ~off, q_kvar=bids.q_kvar * ~off, utility=bids.utility * ~off
+            )
+            self._withdrawn = bids, off, left
+        return self._withdrawn[2]
 
     def _write_if_due(self, watcher: Watcher) -> None:
         writer = self._writer

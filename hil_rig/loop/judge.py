@@ -42,7 +42,7 @@ class Judge:
             limits.service or Service(), plant.bidding.customers.ids, plant.header.inconclusive
         )
         self._capacity_kva: float | None = None
-        self._backlog = Backlog()
+        self.backlog = Backlog()
         self._iterations = 0
         if limits.assume_latency_ms is not None:
             plant.header.untested["deadline"] = (
@@ -52,7 +52,13 @@ class Judge:
     def record(self, event: Event, answer: Answer, asked: Served, load: Load) -> Row:
         """Judge an iteration in which the switches were set to `asked`, and `load` is what was then on."""
         decision, served = answer.decision, load.served
-        self._backlog.queue(event, answer)
+        self.backlog.queue(event, answer)
+        # Who is on when the decision comes.
+        before, shed, faults = self.served, answer.shed, []
+        if shed:
+            self._plant.shed(event, shed.stays, shed.delay_ns)
+            between = load_of(event.bids, before := before * shed.stays)
+            faults.append(self._service.table_fault(event, self.served, before, served))
         moves = decision is not None or not np.array_equal(served, self.served)
         delay_ns = answer.round_trip_ns + answer.switch_ns if moves else None
         seen = self._plant.observe(event, load, delay_ns, answer.switch_ns)
@@ -62,7 +68,8 @@ class Judge:
             event, answer, seen, self._name_stuck(asked, served) if stuck else ""
         )
         carries = self._plant.carries if answer.network_aware else None
-        if fault := self._service.fault(event, load, self.served, decision is not None, carries):
+        faults.append(self._service.fault(event, load, before, decision is not None, carries))
+        if fault := "; ".join(filter(None, faults)):
             causes["service"] = fault
         critical = event.bids.critical
         self._iterations += 1
@@ -122,11 +129,18 @@ class Judge:
             rocof_hz_s=ride.rocof_hz_s,
             trip_time_s=(event.time_ns + ride.trip_ns) / 1e9 if ride.element else NAN,
             story=event.story,
+            relayed=int(event.relayed),
+            locked_out=b"" if event.locked_out is None else pack(event.locked_out),
+            table_due=int(answer.table_due),
             cascade=int(event.cascade),
             motion=ride.motion,
             f_min_hz=seen.frequency_hz[0] if seen.frequency_hz else NAN,
             f_max_hz=seen.frequency_hz[1] if seen.frequency_hz else NAN,
         )
+        if shed:
+            row.table_ms, row.table_served = shed.delay_ns / 1e6, pack(before)
+            row.utility_given_up = max(load.utility - between.utility, 0.0)
+            row.switchings = int(np.count_nonzero(before != self.served) + np.count_nonzero(served != before))
         self.served, self._capacity_kva = served, event.capacity_kva
         self.writer.add(row, seen.bus_v_min_pu, seen.bus_v_max_pu)
         return row

@@ -32,7 +32,7 @@ class Tiers:
         bids, tier, served = load.bids, self.of_row, load.served
         # A load with no demand takes nobody's room.
         lowest = tier[(served > 0) & ((bids.p_kw != 0) | (bids.q_kvar != 0))].max(initial=0)
-        rows = np.flatnonzero((tier < lowest) & (served < 1))
+        rows = np.flatnonzero((tier < lowest) & (served < 1) & event.may_be_on)
         if not len(rows):
             return rows
         p_kw, q_kvar = (

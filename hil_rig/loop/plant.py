@@ -110,6 +110,13 @@ class Plant(ABC):
         time. It is None if nothing moves, as when a decision was missed and the switches are held.
         """
 
+    def contingencies(self, event: Event, load: Load, at_start: bool) -> Sequence[Event]:
+        """The losses to arm a table for, with `load` on after `event`, or before it if the run is `at_start`."""
+        return ()
+
+    def shed(self, event: Event, stays: Served, delay_ns: int) -> None:  # noqa: B027 (only with contingencies)
+        """Before `observe`: an armed table told the breakers of all others to open, `delay_ns` after the event."""
+
     def carries(self, event: Event, load: Load) -> bool | None:
         """Off the clock: whether this load would pass with room to spare. None from a plant that cannot try it."""
         return None

@@ -46,6 +46,16 @@ class ServiceCheck:
         )
         return "; ".join([fault for fault in faults if isinstance(fault, str) and fault])
 
+    def table_fault(self, event: Event, before: Served, between: Served, after: Served) -> str:
+        """An armed table is soon replaced by the decision, but a critical load that it drops has been off."""
+        if self._max_switchings < math.inf and (fault := self._switched_too_often(before != between)):
+            return fault
+        critical = event.bids.critical
+        if critical is None or not len(rows := np.flatnonzero(critical & (between < before) & (after >= 1))):
+            return ""
+        names = named([self._ids[row] for row in rows[:_NAMED]], len(rows))
+        return f"the armed table shed critical customers until the decision came: {names}"
+
     def _critical_off(self, load: Load) -> str:
         critical = load.bids.critical
         if critical is None or not len(rows := np.flatnonzero(critical & (load.served < 1))):
@@ -57,7 +67,9 @@ class ServiceCheck:
             return ""
         bids = load.bids
         kva = np.hypot(bids.p_kw, bids.q_kvar)
-        wanting = np.flatnonzero((kva > 0) & ((bids.utility > 0) | (not bids.utility.any())))
+        wanting = np.flatnonzero(
+            (kva > 0) & ((bids.utility > 0) | (not bids.utility.any())) & event.may_be_on
+        )
         if not len(wanting) or load.served[kva > 0].any():
             return ""
         within_kw = wanting[bids.p_kw[wanting] <= event.allowed_kw]

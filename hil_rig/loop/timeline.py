@@ -60,6 +60,14 @@ class Switchings:
         self.last_ns = max(self.last_ns, landing_ns) if self._pending else landing_ns
         self._pending.append((self.last_ns, served))
 
+    def shed(self, told_ns: int, stays: Served) -> None:
+        """It waits for no decision that is on its way, and none of those closes again what it has opened."""
+        landing_ns = told_ns + self.breaker_ns
+        sooner = [each for each in self._pending if each[0] <= landing_ns]
+        later = [(landing_ns, sooner[-1][1] if sooner else self.closed), *list(self._pending)[len(sooner) :]]
+        self._pending = deque([*sooner, *((at_ns, served * stays) for at_ns, served in later)])
+        self.last_ns = later[-1][0]
+
     def restart(self, served: Served) -> None:
         self.closed, self.last_ns = served, 0
         self._pending.clear()

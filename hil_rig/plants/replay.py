@@ -67,7 +67,15 @@ class BlindReplay(Plant):
 def without_surroundings(scenario: Scenario) -> Scenario:
     """A replay touches no hardware and no simulator, and is neither paced nor impaired."""
     return replace(
-        scenario, modbus=None, link=None, plant="opendss", rate_hz=None, delay_ms=0.0, jitter_ms=0.0, loss=0.0
+        scenario,
+        modbus=None,
+        link=None,
+        plant="opendss",
+        rate_hz=None,
+        delay_ms=0.0,
+        jitter_ms=0.0,
+        loss=0.0,
+        pre_arm=False,
     )
 
 

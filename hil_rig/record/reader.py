@@ -12,7 +12,7 @@ from typing import Any, Self
 import msgspec
 import numpy as np
 
-from bridge import BidSet
+from bridge import BidSet, Capacity, ShedTables
 from hil_rig.arrays import Floats, Served
 from hil_rig.errors import InputError
 from hil_rig.record import schema
@@ -156,8 +156,8 @@ class Record:
         return self._latest_bids[1]
 
     def event(self, iteration: int) -> Event:
-        time_s, capacity_kva, reserve_kva, capacity_kw, reserve_kw, bids_id, until_s = self.one(
-            "SELECT time_s, capacity_kva, reserve_kva, capacity_kw, reserve_kw, bids_id, "
+        time_s, capacity_kva, reserve_kva, capacity_kw, reserve_kw, bids_id, locked_out, until_s = self.one(
+            "SELECT time_s, capacity_kva, reserve_kva, capacity_kw, reserve_kw, bids_id, locked_out, "
             "(SELECT time_s FROM iterations WHERE iteration = ?1 + 1) FROM iterations WHERE iteration = ?1",
             [iteration],
         )
@@ -165,7 +165,13 @@ class Record:
             round(time_s * 1e9), capacity_kva, reserve_kva, self.bids(bids_id),
             None if until_s is None else round(until_s * 1e9),
             capacity_kw=math.inf if capacity_kw is None else capacity_kw, reserve_kw=reserve_kw,
+            locked_out=self.served(locked_out) if locked_out else None,
         )  # fmt: skip
+
+    def shed_tables(self, after: int) -> ShedTables:
+        cases, stays = self.one("SELECT cases, stays FROM shed_tables WHERE after = ?", [after])
+        limits = np.frombuffer(cases, "<f8").reshape(-1, 2).tolist()
+        return ShedTables([Capacity(kva, kw=kw) for kva, kw in limits], np.frombuffer(stays, "<u4"))
 
     def served(self, blob: bytes) -> Served:
         return schema.unpack(blob, self.customer_count)

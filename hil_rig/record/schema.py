@@ -167,6 +167,15 @@ class Row(Struct, kw_only=True):
     # As `record.motion` packs it; and for the tightest budget, the motion with just that delay.
     motion: bytes = b""
     edge_motion: bytes = b""
+    # With `pre_arm`: whether the event called for a table, how long one took to reach the switches, who was then on,
+    # and how much less utility that was than the decision's.
+    table_due: int = 0
+    table_ms: float = NAN
+    table_served: bytes = b""
+    utility_given_up: float = NAN
+    # Whether the event is the opening of under-frequency relays, and who was held off by those.
+    relayed: int = 0
+    locked_out: bytes = b""
 
 
 _TYPES = {int: "INTEGER", float: "REAL", str: "TEXT", bytes: "BLOB"}
@@ -179,6 +188,7 @@ CREATE TABLE customers (id TEXT NOT NULL, bus TEXT, customer TEXT, critical INTE
 CREATE TABLE bids (id INTEGER PRIMARY KEY, p_kw BLOB, q_kvar BLOB, utility BLOB);
 CREATE TABLE buses (name TEXT, base_kv REAL, distance_km REAL, x REAL, y REAL, v_min_pu REAL, v_max_pu REAL);
 CREATE TABLE lines (x1 REAL, y1 REAL, x2 REAL, y2 REAL);
+CREATE TABLE shed_tables (after INTEGER PRIMARY KEY, round_trip_ms REAL, build_ms REAL, cases BLOB, stays BLOB);
 CREATE TABLE iterations ({_ROW_COLUMNS}, PRIMARY KEY (iteration));
 """
 

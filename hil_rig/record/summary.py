@@ -72,6 +72,9 @@ class Summary(Struct, kw_only=True):
     mean_served: float | None
     switchings: int
     energy_not_served_kwh: float | None
+    # With `pre_arm`: from an event to its table's switch order, and the most utility that a table gave up.
+    table_ms: Latency
+    utility_given_up: float | None
     other_load_kw: float
     other_load_kvar: float
     counters: dict[str, int]
@@ -80,7 +83,8 @@ class Summary(Struct, kw_only=True):
     @property
     def latencies(self) -> dict[str, Latency]:
         times = self.round_trip_ms, self.decide_ms, self.switch_ms, self.loop_ms
-        return dict(zip(("round trip", "decide", "switch", "whole loop"), times, strict=True))
+        armed = {"armed table": self.table_ms} if self.table_ms["max"] is not None else {}
+        return armed | dict(zip(("round trip", "decide", "switch", "whole loop"), times, strict=True))
 
     def as_json(self) -> dict[str, Any]:
         """JSON has no infinity, and null means "not checked", so an endless budget is the text "inf"."""
@@ -164,6 +168,8 @@ def summarise(record: Record) -> Summary:
         mean_served=figures["served"],
         switchings=figures["switchings"] or 0,
         energy_not_served_kwh=_energy_not_served_kwh(record),
+        table_ms=latency(record.columns("table_ms")[0] if scenario.pre_arm else np.empty(0)),
+        utility_given_up=figures["utility_given_up"],
         other_load_kw=header.other_load_kw,
         other_load_kvar=header.other_load_kvar,
         counters=header.counters,
@@ -204,6 +210,7 @@ _FIGURES = {
     "budget_ms": "min(budget_ms)",
     "margin_ms": "min(budget_ms - round_trip_ms)",
     "utility": "avg(utility)",
+    "utility_given_up": "max(utility_given_up)",
     "served": "avg(served_count)",
     "switchings": "sum(switchings)",
     "past_ride_through": "sum(past_ride_through)",

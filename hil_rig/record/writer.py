@@ -17,7 +17,7 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from bridge import BidSet
+from bridge import BidSet, ShedTables
 from hil_rig.arrays import Floats
 from hil_rig.compliance import ansi_ranges
 from hil_rig.errors import InputError, RunError
@@ -114,6 +114,19 @@ class Writer:
         if bus_v_min_pu is not None and bus_v_max_pu is not None:
             self._voltages.append((row, bus_v_min_pu, bus_v_max_pu))
         self.pending.append(row)
+
+    def add_tables(self, after: int, tables: ShedTables) -> None:
+        """Those that were asked for after that iteration, or at 0 before the first."""
+        cases = np.array([(case.kva, case.kw) for case in tables.cases], "<f8").tobytes()
+        row = (
+            after,
+            tables.round_trip_ns / 1e6,
+            tables.build_ns / 1e6,
+            cases,
+            tables.stays.astype("<u4").tobytes(),
+        )
+        with self._writing():
+            self._database.execute("INSERT INTO shed_tables VALUES (?, ?, ?, ?, ?)", row)
 
     def due(self, at_ns: int) -> bool:
         return at_ns - self._flushed_ns > FLUSH_EVERY_NS

@@ -14,12 +14,20 @@ from hil_rig.record.reader import Record
 from hil_rig.record.schema import RECORD_FILE, REPORT_FILE
 from hil_rig.report.blocks import ABSENT, Banner, Block, Section, Table, Text, counted
 from hil_rig.report.charts import Chart, axis, line, style, thinned
-from hil_rig.report.comparison import Compared, figure_rows, figures_note, verdict_rows
+from hil_rig.report.comparison import (
+    SHED_HEADER,
+    Compared,
+    figure_rows,
+    figures_note,
+    shed_rows,
+    verdict_rows,
+)
 from hil_rig.report.page import write_page
 from hil_rig.report.sections.latency import tail, tail_chart, taken_ms, taken_title
 from hil_rig.report.sections.overview import DISCLAIMER, listed
 from hil_rig.report.sections.repeat import settings
 from hil_rig.report.series import History, time_axis
+from hil_rig.report.who_was_shed import ShedOnly
 
 _MOST_ROWS = 8000
 _OVER_TIME = {
@@ -43,7 +51,9 @@ def comparison_path(out: Path | None) -> Path:
     return out
 
 
-def write_comparison(runs: Sequence[Compared], warnings: Sequence[str], path: Path) -> Path:
+def write_comparison(
+    runs: Sequence[Compared], warnings: Sequence[str], path: Path, shed: Sequence[ShedOnly] = ()
+) -> Path:
     header = ("", *(run.label for run in runs))
     columns = range(1, len(header))
     verdicts = Counter[str](run.summary.verdict for run in runs)
@@ -68,10 +78,26 @@ def write_comparison(runs: Sequence[Compared], warnings: Sequence[str], path: Pa
                 "Figures",
                 [Table("Side by side", header, figure_rows(runs), columns, figures_note(runs), even=True)],
             ),
+            Section("Who was shed", _who(shed)),
             Section("Charts", [*_overlays(runs), *_charts(runs)]),
             Section("Settings", [_settings(runs, header)]),
         ],
     )
+
+
+def _who(shed: Sequence[ShedOnly]) -> list[Block]:
+    if not (rows := shed_rows(shed)):
+        return [Text("Nobody was shed in one run and served throughout another.")] * bool(shed)
+    note = "By their first bids. “hil-rig compare --json” lists them all."
+    return [
+        Table(
+            "Shed in one run only",
+            [name[0].upper() + name[1:] if name != "kW" else name for name in SHED_HEADER],
+            rows,
+            (2, 3, 4),
+            note,
+        )
+    ]
 
 
 def _remarks(runs: Sequence[Compared]) -> list[Block]:

@@ -14,6 +14,7 @@ from hil_rig.record.summary import Summary, summarise
 from hil_rig.record.wording import findings
 from hil_rig.report.blocks import Mark, allowance, amount, number
 from hil_rig.report.sections.overview import listed, mark
+from hil_rig.report.who_was_shed import ShedOnly, utility_not_served
 
 Rows = list[tuple[str | Mark, ...]]
 
@@ -65,7 +66,31 @@ def verdict_rows(runs: Sequence[Compared]) -> Rows:
 
 
 def figure_rows(runs: Sequence[Compared]) -> Rows:
-    return [(name, *(shown(run.summary) for run in runs)) for name, shown in _FIGURES.items()]
+    rows: Rows = [(name, *(shown(run.summary) for run in runs)) for name, shown in _FIGURES.items()]
+    shares = [utility_not_served(run.record) for run in runs]
+    rows.append(("utility not served (%)", *(number(share and 100 * share, 1) for share in shares)))
+    for name, (figure, digits) in _WHERE_GIVEN.items():
+        if any(figure(run.summary) is not None for run in runs):
+            rows.append((name, *(number(figure(run.summary), digits) for run in runs)))
+    return rows
+
+
+SHED_HEADER = ("shed in", "and not in", "customers", "kW", "utility", "the most valuable")
+
+
+def shed_rows(pairs: Sequence[ShedOnly]) -> list[tuple[str, ...]]:
+    return [
+        (
+            pair.run,
+            pair.not_in,
+            f"{len(pair.ids):,}",
+            number(pair.kw, 1),
+            amount(pair.utility),
+            ", ".join(pair.ids[:5]),
+        )
+        for pair in pairs
+        if pair.ids
+    ]
 
 
 def figures_note(runs: Sequence[Compared]) -> str:
@@ -101,6 +126,13 @@ _FIGURES: dict[str, Callable[[Summary], str]] = {
     "worst loading (%)": lambda summary: number(summary.loading_pct, 1),
     "mean utility": lambda summary: amount(summary.mean_utility),
     "switchings": lambda summary: number(summary.switchings),
+    "energy not served (kWh)": lambda summary: number(summary.energy_not_served_kwh, 3),
+}
+# Each with its digits. They are shown only if some run has them.
+_WHERE_GIVEN: dict[str, tuple[Callable[[Summary], float | None], int]] = {
+    "frequency nadir (Hz)": (lambda summary: summary.frequency_hz["min"], 2),
+    "armed table max (ms)": (lambda summary: summary.table_ms["max"], 3),
+    "utility given up by a table": (lambda summary: summary.utility_given_up, 1),
 }
 
 
@@ -146,7 +178,7 @@ _INPUTS: dict[str, tuple[str, Callable[[Record], object]]] = {
     "events": (
         "events (their times and capacities)",
         lambda record: _digest(
-            record.query("SELECT time_s, capacity_kva FROM iterations ORDER BY iteration")
+            record.query("SELECT time_s, capacity_kva FROM iterations WHERE NOT relayed ORDER BY iteration")
         ),
     ),
     "simulator": ("simulators", lambda record: record.header.plant),

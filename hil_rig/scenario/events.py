@@ -8,7 +8,7 @@ import numpy as np
 from msgspec import Struct
 
 from bridge import BidSet
-from hil_rig.arrays import Served
+from hil_rig.arrays import Flags, Served
 from hil_rig.errors import InputError
 from hil_rig.scenario.bidding import seconds_after_midnight
 from hil_rig.scenario.generators import failures_and_resumptions
@@ -34,6 +34,13 @@ class Event(Struct, frozen=True, eq=False):
     # What happened to the units, in words; and whether that was a trip of their own.
     story: str = ""
     cascade: bool = False
+    # Whether it is the opening of under-frequency relays, and the customers whom those hold off.
+    relayed: bool = False
+    locked_out: Flags | None = None
+
+    @property
+    def may_be_on(self) -> Flags | bool:
+        return True if self.locked_out is None else ~self.locked_out
 
     @property
     def allowed_kva(self) -> float:

@@ -96,9 +96,10 @@ def load_scenario(source: str | PathLike[str] | Scenario = "demo", /, **override
 def as_toml(scenario: Scenario) -> str:
     """Every setting, defaults too, so that the file means the same to a release with other defaults."""
     settings = msgspec.to_builtins(msgspec.structs.asdict(scenario))
-    settings["source"] = [
-        {name: value for name, value in unit.items() if value is not None} for unit in settings["source"]
-    ]
+    for kind in ("source", "ufls"):
+        settings[kind] = [
+            {name: value for name, value in each.items() if value is not None} for each in settings[kind]
+        ]
     return tomli_w.dumps({name: value for name, value in settings.items() if value not in (None, {}, (), [])})
 
 
@@ -153,7 +154,7 @@ def _normalised(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
             settings[name] = value.item()
         if name == "columns" and isinstance(value, (list, tuple)):
             settings[name] = table_settings.column_map(value)
-        if name in ("source", "event"):
+        if name in ("source", "event", "ufls"):
             value = settings[name] = normalised(value)
         if name in ("require", "waive") and isinstance(value, (str, list, tuple, set)):
             words = [value] if isinstance(value, str) else value
@@ -245,9 +246,19 @@ def _check_dynamics(scenario: Scenario) -> None:
             raise WrongSetting(
                 f"event[{place}].time_s", f"it is not within duration_s, {scenario.duration_s:g}"
             )
+    if scenario.ufls and not scenario.dynamic:
+        raise WrongSetting("ufls", "relays need a frequency: add [[source]] tables, or give --source diesel")
+    if scenario.ufls and scenario.modbus:
+        raise WrongSetting(
+            "ufls", "simulated relays cannot open real switches: leave out one of ufls and modbus"
+        )
+    if scenario.pre_arm and scenario.algorithm == "none" and not scenario.controller:
+        raise WrongSetting(
+            "pre_arm", "the algorithm none sheds nobody, so it has no tables: leave one of them out"
+        )
     if scenario.source and scenario.modbus and scenario.modbus.capacity:
         raise WrongSetting("modbus", "the [[source]] tables give the capacity: leave out its meter")
-    for name in ("source", "source_kind", "assume_latency_ms", "plant") * bool(scenario.link):
+    for name in ("source", "source_kind", "assume_latency_ms", "pre_arm", "plant") * bool(scenario.link):
         if getattr(scenario, name) != getattr(usual, name):
             raise WrongSetting(name, "it is for our own plants, and [link] names another simulator")
 

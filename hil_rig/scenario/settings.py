@@ -10,6 +10,7 @@ from hil_rig.compliance.rules import is_frequency_element
 from hil_rig.errors import InputError
 from hil_rig.scenario.customers import MAX_CUSTOMERS
 from hil_rig.scenario.modbus import Modbus
+from hil_rig.scenario.relays import Stage
 from hil_rig.scenario.service import Service
 from hil_rig.scenario.signals import Link
 from hil_rig.scenario.sources import Source, Switching
@@ -53,6 +54,7 @@ class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
     source: tuple[Source, ...] = ()
     plant: Literal["opendss", "dpsim"] = "opendss"
     source_kind: Literal["diesel", "inverter"] | None = None
+    ufls: tuple[Stage, ...] = ()
     headroom: Annotated[float, Meta(ge=0, le=0.9)] = 0.06
     pickup_s: Annotated[float, Meta(ge=0, le=600)] = 2.0
     step_ms: Annotated[float, Meta(ge=0.05, le=10)] = 5.0
@@ -79,6 +81,7 @@ class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
     reserve_kva: Amount | Literal["auto"] = "auto"
     time_limit_s: Wait = 10.0
     switching_penalty: Amount = 0.0
+    pre_arm: bool = False
     controller: str | None = None
     keys: str | None = None
     key_name: str = "plant"

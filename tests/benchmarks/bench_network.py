@@ -4,8 +4,13 @@ The baseline has the plant's own fast path: one load a point, set in a batch, so
 Both sides sort fresh bids on the clock.
 """
 
+import time
+
 import numpy as np
 
+from hil_rig.controller.network import warm_networks
+from hil_rig.controller.settings import ControllerSettings
+from hil_rig.curtailment import Options
 from tests.benchmarks.harness import Row, interleave
 from tests.curtailment.network.cases import Case, bids_of, feeder, generated
 
@@ -38,6 +43,35 @@ def rows():
         yield Row(ours, LITERAL, *times, reach=10, faster=True)
         mine, theirs = min(utilities, key=lambda pair: pair[0] / pair[1])
         yield Row(f"{ours}, worst utility", LITERAL, [mine], [theirs], 0.999, at_least=True, unit="")
+    yield slowest_on_ieee8500()
+
+
+def slowest_on_ieee8500():
+    """From nobody on, through deep losses and returns, so that the regulators travel as far as they can."""
+    model = feeder("ieee8500")
+    rig, engine = Case(model, generated(model, None)), model.solved_engine()
+    warm_networks(ControllerSettings(algorithm="gra-pf", feeder="canadian-4bus"), Options())
+    bids, network, present = rig.bids, rig.network, np.zeros(len(rig.bids), bool)
+    times_ms, bare_ms = [], []
+    for step, share in enumerate((0.6, 0.6, 0.3, 0.9, 1.1, 0.5, 0.2, 1.0)):
+        start = time.perf_counter()
+        rig.follow(present)
+        network.meet(60.0 * step, 0.0, network.load(bids, present), share * rig.full_kva)
+        result = rig.decide(share * rig.full_kva)
+        times_ms.append(1e3 * (time.perf_counter() - start))
+        assert result.status == "heuristic", result.note
+        present = result.served
+        engine.command(f"set controlmode=off loadmult={1 - 0.02 * (step % 2)}")
+        start = time.perf_counter()
+        engine.command("solve")
+        bare_ms.append(1e3 * (time.perf_counter() - start))
+    return Row(
+        "gra-pf on IEEE 8500, slowest decision",
+        "a bare solve after 2% more load, controls off",
+        [max(times_ms)],
+        [np.median(bare_ms)],
+        100,
+    )
 
 
 def compare(name, capacity_kva, v_min_pu, controls, calls):

@@ -22,11 +22,15 @@ _REMEMBERED_TABLES = 64
 
 def automatic_reserve(
     model: Plant, bidding: Bidding, header: Header, span_kva: tuple[float, float], *, sags: bool,
-    algorithm: str | None, absorb_kw: float,
+    algorithm: str | None, absorb_kw: float, ladder: bool = False,
 ) -> Offer:  # fmt: skip
-    """For capacities within `span_kva`. `algorithm` is the controller's, if its decisions can be foreseen."""
+    """For capacities within `span_kva`, and with `ladder` all below it too.
+
+    `algorithm` is the controller's, if its decisions can be foreseen.
+    """
     if span_kva[1] < math.inf:
         header.warnings += _hopeless(model, span_kva[0])
+    span_kva = (0.0, span_kva[1]) if ladder else span_kva
     known = ALGORITHMS.get(algorithm or "")
     if known and (model.local or not model.balanced) and (known.needs_network or not known.extra):
         assert algorithm is not None

@@ -2,11 +2,12 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from time import perf_counter_ns
 
 from msgspec.structs import replace
 
+from bridge.messages import MAX_TABLES
 from dss_models import State
 from hil_rig.arrays import Served
 from hil_rig.loop.budget import Budget, Budgets, Steps
@@ -25,6 +26,8 @@ from hil_rig.scenario.settings import Scenario
 _SEVERAL_SOURCES = (
     "the model has several sources, so no one current limit gives its sag; give each a [[source]] table"
 )
+# As a multiple of the load: where a ladder of tables ends, and what a network must have room for to carry it.
+_AMPLE, _ROOM = 1.4, 1.025
 
 
 class FeederPlant(Plant):
@@ -43,6 +46,7 @@ class FeederPlant(Plant):
         self._at_start = self._physics.save()
         self._timeline = self._new_timeline()
         self._before = island.start
+        self._sagged = False
         self._metered = bool(scenario.modbus and scenario.modbus.capacity)
         # The meter's latest reading, and when that read began.
         self._reading = -math.inf, 0
@@ -95,6 +99,7 @@ class FeederPlant(Plant):
             self._model, self.bidding, self.header, (lowest_kva, highest_kva),
             sags=scenario.start_on or lowest_kva < highest_kva,
             algorithm=self.header.controller if foreseeable else None, absorb_kw=scenario.absorb_kw or 0.0,
+            ladder=scenario.pre_arm,
         )  # fmt: skip
 
         def reserve_kva(event: Event) -> float:
@@ -147,6 +152,7 @@ class FeederPlant(Plant):
             settled.seen.solved, settled.seen.cause = False, str(error)
         physics.watcher = None
         ride = timeline.ride.finish()
+        self._sagged |= bool(ride and ride.sag_ns)
         if ride and (ride.element or (model.can_limit and settled.seen.solved)):
             settled.seen.ride = ride
         self._drain_former(event, settled.seen.source_kw)
@@ -159,6 +165,35 @@ class FeederPlant(Plant):
             self._drawn_kwh += max(source_kw, 0.0) * (until_ns - event.time_ns) / 3.6e12
             if reason := former.shortfall(source_kw, self._drawn_kwh):
                 self.header.inconclusive.setdefault("capacity", reason)
+
+    def contingencies(self, event: Event, load: Load, at_start: bool) -> Sequence[Event]:
+        """A ladder of capacities, from none up to that which there is, or to ample for those who are on."""
+        top_kva = _AMPLE * (
+            load.total_kva + math.hypot(self._model.other_load_kw, self._model.other_load_kvar)
+        )
+        top_kva = top_kva if at_start else min(top_kva, event.capacity_kva)
+        rungs = MAX_TABLES if top_kva and load.served.any() else 1
+        return [
+            self._with_reserve(replace(event, capacity_kva=top_kva * rung / rungs)) for rung in range(rungs)
+        ]
+
+    def shed(self, event: Event, stays: Served, delay_ns: int) -> None:
+        self._timeline.switchings.shed(event.time_ns + delay_ns, stays)
+
+    def carries(self, event: Event, load: Load) -> bool:
+        model, scenario = self._model, self._scenario
+        state = model.trial(load.p_kw, load.q_kvar)
+        if not state.solved:
+            return False
+        loading = model.loading()
+        # A controller that has seen the voltage sag leaves room to climb out of it.
+        amps = model.climbing_amps(load.p_kw, load.q_kvar) if self._sagged else None
+        return (
+            model.needed_kva(state, amps) * _ROOM <= event.capacity_kva
+            and -(scenario.absorb_kw or 0.0) <= state.source_kw <= event.capacity_kw / _ROOM
+            and scenario.v_min_pu * math.sqrt(_ROOM) <= state.v_min_pu <= state.v_max_pu <= scenario.v_max_pu
+            and (loading is None or loading[0] * _ROOM <= 1)
+        )
 
     def budgets(self, record: Record) -> Iterable[Budget] | None:
         if not self._model.can_limit:

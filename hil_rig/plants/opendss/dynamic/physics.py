@@ -17,6 +17,7 @@ from hil_rig.loop.timeline import Unsolved
 from hil_rig.plants.opendss.control_timers import ControlTimers
 from hil_rig.plants.opendss.dynamic.machines import Machines, Snapshot
 from hil_rig.plants.opendss.dynamic.pick_up import PickUp
+from hil_rig.plants.opendss.dynamic.relays import Relays, Timers, due_ns
 from hil_rig.plants.opendss.local_units import LocalGeneration, Units
 from hil_rig.scenario.events import Event
 
@@ -33,10 +34,12 @@ class _Memory(NamedTuple):
     load: Load
     controls: ControlTimers
     units: Units
+    relays: Timers
     # When the regulators are next looked at, if anything is moving.
     look_ns: int = 0
     # Whether a frequency timer is running.
     counting: bool = False
+    capacity_kva: float = math.inf
 
 
 class Dynamic:
@@ -46,12 +49,16 @@ class Dynamic:
     asks whether anything trips: once the units are calm and far from every limit, it takes them to be at rest.
     """
 
-    def __init__(self, machines: Machines, local: LocalGeneration, pickup_s: float, resizes: bool) -> None:
+    def __init__(
+        self, machines: Machines, local: LocalGeneration, relays: Relays, pickup_s: float, resizes: bool
+    ) -> None:
         self._machines, self._motion, self._local = machines, machines.motion, local
         self._interval_ns, self._resizes = round(pickup_s * 1e9), resizes
         self._count = len(machines.fleet.units)
         self.sites = [*machines.fleet.names, *machines.local_buses]
         self.left: list[str] = []
+        # Like `left`, for stages of relays that have just opened.
+        self._relays, self.opened = relays, list[str]()
         # Whether the latest event took generation from an island with load on.
         self.lost = self.hurried = False
         # Whether any load has had to wait for its stage.
@@ -60,7 +67,11 @@ class Dynamic:
         self.watcher: Callable[[Load, Snapshot], None] | None = None
         start = machines.load
         self._memory = _Memory(
-            PickUp(start.served, start.served), start, ControlTimers(machines.positions), local.start
+            PickUp(start.served, start.served),
+            start,
+            ControlTimers(machines.positions),
+            local.start,
+            relays.start,
         )
         # Worked out once for each state of rest.
         self._resting: Floats | None = None
@@ -68,7 +79,7 @@ class Dynamic:
 
     @property
     def at_rest(self) -> bool:
-        return self._settled and not self._memory.counting
+        return self._settled and not self._memory.counting and due_ns(self._memory.relays) == math.inf
 
     @property
     def _settled(self) -> bool:
@@ -78,6 +89,11 @@ class Dynamic:
     @property
     def _still(self) -> bool:
         return self._motion.at_rest or not len(self._motion.on)
+
+    @property
+    def news(self) -> list[str]:
+        """What has happened that the controller has not been told."""
+        return self.left + self.opened
 
     @property
     def units(self) -> Units:
@@ -93,7 +109,22 @@ class Dynamic:
         self._memory, self._resting = saved[0], None
         self._machines.restore(saved[1])
 
+    def _relays_at(self, event: Event) -> Timers:
+        timers = self._memory.relays
+        if event.capacity_kva <= self._memory.capacity_kva:
+            return timers
+        return tuple(
+            new if timer.open else timer for timer, new in zip(timers, self._relays.start, strict=True)
+        )
+
+    def locked_out(self, event: Event) -> Flags | None:
+        """The customers whom relays hold off once this event has come."""
+        return self._relays.locked_out(self._relays_at(event))
+
     def meet(self, event: Event) -> None:
+        if self._relays:
+            self.opened = []
+            self._remember(relays=self._relays_at(event), capacity_kva=event.capacity_kva)
         motion, self.left = self._motion, []
         changes = self._machines.fleet.switchings.get(event.time_ns, [])
         before_kva = motion.table["kva"] * motion.table["on"]
@@ -113,6 +144,8 @@ class Dynamic:
 
     def carry(self, load: Load) -> None:
         memory = self._memory
+        if (off := self._relays.locked_out(memory.relays)) is not None and load.served[off].any():
+            load = load_of(load.bids, load.served * ~off)
         pick_up = memory.pick_up._replace(wanted=load.served)
         self._memory = memory._replace(pick_up=pick_up, load=load)
 
@@ -120,11 +153,15 @@ class Dynamic:
         """Without `ride` nothing trips."""
         try:
             until_ns = self._prepare(now_ns, until_ns)
+            if ride and self._relays:
+                until_ns = int(min(until_ns, due_ns(self._memory.relays)))
             times_ns, samples = self._move(until_ns - now_ns, ride)
             passed_ns = int(times_ns[-1])
             if self._local:
                 storage_kw = self._machines.storage_kw if len(self._motion.on) else ()
                 self._remember(units=self._local.after(self.units, storage_kw, passed_ns))
+            if ride and self._relays:
+                self._relay(now_ns + times_ns, samples)
             if ride:
                 self._judge(times_ns, samples, ride)
         except (Diverged, NoSolution) as error:
@@ -242,9 +279,14 @@ class Dynamic:
         if self._local:  # Its units cease as soon as a sag is deep enough, and come back as soon.
             v_pu = max(v_pu[0], ride.timers.rules.ceases_below_pu), v_pu[1]
             patience_ns = min(patience_ns, _CEASING_EVERY_NS)
-        calm = self._band(ride.quiet_f_pu, ride.quiet_v_pu, watched) if self.hurried else None
+        slow_f_pu, quiet_f_pu = ride.slow_f_pu, ride.quiet_f_pu
+        if self._relays:
+            below_pu, soonest_ns = self._relays.watch(self._memory.relays)
+            slow_f_pu, quiet_f_pu = ((max(low, below_pu), high) for low, high in (slow_f_pu, quiet_f_pu))
+            patience_ns = max(int(min(patience_ns, soonest_ns)), 1)
+        calm = self._band(quiet_f_pu, ride.quiet_v_pu, watched) if self.hurried else None
         duration_ns = min(duration_ns, max(ride.slow_trip_ns(), 1))
-        return motion.advance(duration_ns, self._band(ride.slow_f_pu, v_pu, watched), patience_ns, calm)
+        return motion.advance(duration_ns, self._band(slow_f_pu, v_pu, watched), patience_ns, calm)
 
     def _band(self, f_pu: tuple[float, float], v_pu: tuple[float, float], watched: Flags) -> Floats:
         """The least and the most of each column of a sample."""
@@ -253,6 +295,17 @@ class Dynamic:
         band[:, self._motion.on] = np.array(f_pu)[:, None]
         band[0, first : first + sites][watched], band[1, first + sites :][watched] = v_pu
         return band
+
+    def _relay(self, times_ns: NDArray[np.int64], samples: Floats) -> None:
+        """Relays see the island's frequency: that of the units on line, by their ratings. A dead island has none."""
+        weights, before = self._motion.table["kva"] * self._motion.table["on"], self._memory.relays
+        f_pu = (
+            samples[:, : self._count] @ weights / weights.sum() if weights.any() else np.ones(len(times_ns))
+        )
+        self._remember(relays=self._relays.follow(before, times_ns, f_pu))
+        if opened := self._relays.describe(before, self._memory.relays):
+            self.opened += opened
+            self.carry(self._memory.load)
 
     def _judge(self, times_ns: NDArray[np.int64], samples: Floats, ride: RideThrough) -> None:
         f_pu, low, high, kw = self.parts(samples)

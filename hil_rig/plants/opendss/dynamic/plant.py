@@ -2,11 +2,12 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from msgspec.structs import replace
 
+from bridge.messages import MAX_TABLES
 from dss_models.network import ROOT_3
 from hil_rig.dynamics.units import Inverter
 from hil_rig.loop.budget import Budget, Budgets, Steps
@@ -19,6 +20,7 @@ from hil_rig.plants.opendss.dynamic.fleet import Fleet, stated_fleet, typical_fl
 from hil_rig.plants.opendss.dynamic.machines import Machines, Snapshot
 from hil_rig.plants.opendss.dynamic.offer import Offer
 from hil_rig.plants.opendss.dynamic.physics import Dynamic
+from hil_rig.plants.opendss.dynamic.relays import Relays
 from hil_rig.plants.opendss.dynamic.settled import judged
 from hil_rig.plants.opendss.local_units import LocalGeneration
 from hil_rig.plants.opendss.plant import FeederPlant
@@ -54,12 +56,15 @@ class DynamicPlant(FeederPlant):
         )
         supply = self._local.supply(self._local.start, self._first_ns)
         self.machines = machines = Machines(self._model, fleet, island.start, supply, scenario.step_ms)
+        relays = Relays(scenario.ufls, self.bidding.first, machines.nominal_hz, scenario.breaker_ms)
         # Real switches close when they are told, so nothing may be counted on to stage them.
         pickup_s = 0.0 if scenario.modbus else scenario.pickup_s
-        self._dynamic = Dynamic(machines, self._local, pickup_s, resizes=not scenario.source)
+        self._dynamic = Dynamic(machines, self._local, relays, pickup_s, resizes=not scenario.source)
         self._dynamic_start = self._dynamic.save()
         self._timeline = self._dynamic_timeline()
         self._reached_ns = 0
+        # The units on line as of the latest event.
+        self._on = machines.on
         self._unit_kwh = [0.0] * len(fleet.units)
         self._foreseen: tuple[object, Snapshot] | None = None
 
@@ -133,13 +138,16 @@ class DynamicPlant(FeederPlant):
             self._switchgear.switch(self._before.served)
         for time_ns, capacity_kva, until_ns in self._times:
             event = Event(time_ns, capacity_kva, 0.0, self.bidding.next(time_ns / 1e9), until_ns)
-            on = fleet.after(self.machines.on, time_ns)
+            on = self._on = fleet.after(self.machines.on, time_ns)
             yield self.offer(replace(event, story=fleet.describe(time_ns)), on)
-            # A unit that trips is a new event for the controller.
-            while (left := self._dynamic.left) and (until_ns is None or self._reached_ns < until_ns):
-                on = self.machines.on
+            # A unit that trips, or a relay that opens, is a new event for the controller.
+            while (told := self._dynamic.news) and (until_ns is None or self._reached_ns < until_ns):
+                on = self._on = self.machines.on
+                tripped = bool(self._dynamic.left)
                 event = replace(event, time_ns=self._reached_ns, capacity_kva=capacity_kva * any(on))
-                yield self.offer(replace(event, story=", ".join(left), cascade=True), on)
+                yield self.offer(
+                    replace(event, story=", ".join(told), cascade=tripped, relayed=not tripped), on
+                )
 
     def offer(self, event: Event, on: list[bool]) -> Event:
         """The event with the capacities and reserves that these units on line would give it."""
@@ -152,7 +160,19 @@ class DynamicPlant(FeederPlant):
         supply = self._local.supply(
             units, event.time_ns, event.until_ns or self._timeline.last_until_ns(event.time_ns)
         )
-        return self._limits(replace(event, capacity_kva=capacity_kva, capacity_kw=capacity_kw), supply)
+        event = replace(event, capacity_kva=capacity_kva, capacity_kw=capacity_kw)
+        return self._limits(replace(event, locked_out=self._dynamic.locked_out(event)), supply)
+
+    def contingencies(self, event: Event, load: Load, at_start: bool) -> Sequence[Event]:
+        """The loss of each unit on line. With more unlike units than tables, each shares that of a larger loss."""
+        if not self._scenario.source:
+            return super().contingencies(event, load, at_start)
+        on = self.machines.on if at_start else self._on
+        left = [[live and k != lost for k, live in enumerate(on)] for lost in np.flatnonzero(on)]
+        unlike = [
+            others for _, others in sorted({self.fleet.capacity(others): others for others in left}.items())
+        ]
+        return [self.offer(event, others) for others in unlike[:: math.ceil(len(unlike) / MAX_TABLES) or 1]]
 
     def _with_reserve(self, event: Event) -> Event:
         return self.offer(event, self.machines.on)
@@ -172,19 +192,19 @@ class DynamicPlant(FeederPlant):
 
         dynamic.watcher = watch
         try:
-            self._reached_ns = timeline.play(event, interrupted=lambda: bool(dynamic.left))
-            if not (rests or dynamic.left):
+            self._reached_ns = timeline.play(event, interrupted=lambda: bool(dynamic.news))
+            if not (rests or dynamic.news):
                 rests.append(judged(self._foresee(event, load)))
             seen = rests[0] if rests else Observation(solved=True)
         except Unsolved as error:
-            seen, dynamic.left = Observation(solved=False, cause=str(error)), []
+            seen, dynamic.left, dynamic.opened = Observation(solved=False, cause=str(error)), [], []
         dynamic.watcher, seen.lost_generation = None, dynamic.lost
         if seen.black:
             self.header.untested.setdefault("frequency", "the island went black, and then had none")
         ride = timeline.ride.finish()
         if ride and (ride.element or seen.solved):
             seen.ride = ride
-        if event.until_ns is None and seen.solved and not (dynamic.left or dynamic.at_rest):
+        if event.until_ns is None and seen.solved and not (dynamic.news or dynamic.at_rest):
             self.header.inconclusive.setdefault("trip", "the island was still moving when the run ended")
         if seen.solved:
             self._drain_batteries(event, seen.source_kw)

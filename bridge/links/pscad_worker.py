@@ -23,23 +23,26 @@ DONE, REFUSED = 0, 1
 _LATE, _EARLY = 1 + 1e-9, 1 - 1e-9
 
 
-def loadable_name(library: str) -> str:
-    """A name by which the vendor's code will load PSCAD's transport. That code says nothing when it cannot."""
+def load(library: str) -> str:
+    """Why PSCAD's transport cannot be loaded, if so. The vendor's code would only offer no channel."""
     try:
         ctypes.CDLL(library, winmode=0)
     except OSError as error:
-        raise LookupError(
+        return (
             f'PSCAD\'s library "{library}" cannot be loaded ({error}); it must be built for this Python, '
             f"which has {8 * struct.calcsize('P')} bits"
-        ) from None
-    # It reads the name in the system's code page. Windows finds a library that is loaded by its file name alone.
-    return Path(library).name if sys.platform == "win32" and not library.isascii() else library
+        )
+    return ""
 
 
 def open_channels(cosim: Any, order: dict[str, Any]) -> list[Any]:
     """Raises LookupError where PSCAD's components differ from the signal map."""
+    library, cfg = order["library"], order["cfg"]
+    unloadable = load(library)
+    if sys.platform == "win32" and not library.isascii():
+        # The vendor reads it in the system's code page. Windows finds a loaded library by its file name alone.
+        cfg = cfg.replace(library, Path(library).name)
     # The library takes a path in UTF-8 and opens it in the system's encoding: only ASCII is safe.
-    cfg = order["cfg"].replace(order["library"], loadable_name(order["library"]))
     Path("client.cfg").write_text(cfg, encoding="locale", errors="replace")
     cosim.initialize_cfg("client.cfg")
     channels = []
@@ -48,7 +51,8 @@ def open_channels(cosim: Any, order: dict[str, Any]) -> list[Any]:
             channel = cosim.Channel(number)
         except cosim.Error:
             raise LookupError(
-                f"PSCAD offers no channel {number}: check the component's Client ID and Channel ID, that the "
+                unloadable
+                or f"PSCAD offers no channel {number}: check the component's Client ID and Channel ID, that the "
                 "case is running, and that the .cfg is this run's"
             ) from None
         if (channel.recv_size, channel.send_size) != (receives, sends):

@@ -87,6 +87,10 @@ SETTINGS = {
     "timeout_s": _option(float, "Until a reply counts as lost [default: 1]."),
     "start_timeout_s": _option(float, "To wait for the controller [default: 60]."),
     "fallback": _option(str, "With no valid reply.", "hold|shed-all"),
+    "project": _option(str, "Named in the report.", "TEXT"),
+    "device_under_test": _option(str, "Named in the report.", "TEXT"),
+    "prepared_by": _option(str, "Named in the report, beside a line to sign on.", "NAME"),
+    "approved_by": _option(str, "Named in the report, beside a line to sign on.", "NAME"),
     "busy_poll_ms": _option(float, "To stay awake after a message [default: 2]."),
 }
 CONTROLLER = ("algorithm", "controller", "keys", "key_name")
@@ -94,6 +98,7 @@ LINKED = (
     "duration_s", "customers", "encoding", "sheet", "columns",
     *CONTROLLER, "reserve_kva", "deadline_ms", "v_min_pu", "v_max_pu", "category",
     "require", "waive", "start_on", "breaker_ms", "delay_ms",
+    "project", "device_under_test", "prepared_by", "approved_by",
 )  # fmt: skip
 
 

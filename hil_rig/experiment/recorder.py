@@ -28,7 +28,7 @@ from hil_rig.scenario.signals import FREQUENCY_SETTLE_S, SETTLE_S
 # Any other would show in the report, and have had no effect on the simulator.
 _SETTINGS = (
     "name", "deadline_ms", "v_min_pu", "v_max_pu", "category", "trip", "breaker_ms", "start_on", "fallback",
-    "start_timeout_s", "service", "require", "waive",
+    "start_timeout_s", "project", "device_under_test", "prepared_by", "approved_by", "service", "require", "waive",
 )  # fmt: skip
 
 

@@ -182,7 +182,7 @@ class Budgets:
         )
         lags_ns = {times_ns[last] - times_ns[last - steps] for steps in back}
         lags_ns |= {horizon_ns + 1, times_ns[last] - times_ns[0] + 3 * horizon_ns}
-        if self._drifts and last == len(times_ns) - 1:  # The others end at the next event.
+        if self._drifts:
             lags_ns.add(_DRIFT_NS)
         if self._trials > _FEWEST_TRIALS:
             lags_ns |= {element.clearing_ns + 1 for element in self._timeline.ride.timers.rules.elements}

@@ -40,6 +40,17 @@ CHECKS = {name: int(bit) for name, bit in Check.__members__.items()}
 Status = Literal["running", "complete", "interrupted", "broken"]
 
 
+class Diagram(Struct):
+    """The buses between the source, which is the first, and the customers. Each comes after its parent."""
+
+    buses: list[str]
+    parents: list[int]
+    xy: list[tuple[float, float] | None]
+    # The connection points, and the place of each one's bus.
+    points: list[str]
+    point_buses: list[int]
+
+
 class Header(Struct, kw_only=True):
     """What holds for the whole run. One that was killed stays "running"."""
 
@@ -55,6 +66,7 @@ class Header(Struct, kw_only=True):
     controller: str = ""
     planned_iterations: int | None = None
     feeder_digest: str | None = None
+    diagram: Diagram | None = None
     other_load_kw: float = 0.0
     other_load_kvar: float = 0.0
     replay_of: str | None = None
@@ -63,7 +75,7 @@ class Header(Struct, kw_only=True):
     notes: list[str] = []
     # For each setting that names a file, its value in the run's own scenario.toml: a copy in the run's folder.
     copies: dict[str, str] = {}
-    # The SHA-256 of each input that was too large to copy.
+    # The SHA-256 of each input that is a file, by its setting.
     digests: dict[str, str] = {}
     counters: dict[str, int] = {}
     # The plant's word on checks that it cannot vouch for, and on those that it never asks: each with its reason.

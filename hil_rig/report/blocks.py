@@ -79,6 +79,8 @@ class Table:
     stacked: bool = False
     # Columns of one width, so that tables above one another line up.
     even: bool = False
+    # With room to write in its cells by hand.
+    form: bool = False
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,8 @@ class Facts:
     title: str
     facts: Mapping[str, str]
     half: bool = False
+    # Each fact has a line of its own.
+    lines: bool = False
 
 
 # Two `half` blocks in a row stand side by side, where there is room.

@@ -158,9 +158,18 @@ def _bids(record: Record) -> bytes:
 
 
 _SETTINGS = {
-    "plant": ("overload", "knee_pu", "breaker_ms", "controls", "start_on"),
-    "rules": ("rules", "deadline_ms", "v_min_pu", "v_max_pu"),
-    "timing": ("rate_hz", "delay_ms", "jitter_ms", "loss"),
+    "plant": (
+        "overload",
+        "knee_pu",
+        "breaker_ms",
+        "controls",
+        "start_on",
+        "absorb_kw",
+        "source",
+        "source_kind",
+    ),
+    "rules": ("rules", "deadline_ms", "v_min_pu", "v_max_pu", "service", "require", "waive"),
+    "timing": ("rate_hz", "delay_ms", "jitter_ms", "loss", "assume_latency_ms"),
 }
 
 

@@ -8,13 +8,17 @@ from hil_rig.record.summary import Summary
 from hil_rig.report.blocks import Notice, Section, counted
 from hil_rig.report.page import write_page
 from hil_rig.report.sections import overview
+from hil_rig.report.sections.conditions import conditions
 from hil_rig.report.sections.curtailed import curtailed
+from hil_rig.report.sections.diagram import diagram
+from hil_rig.report.sections.events import events
 from hil_rig.report.sections.failures import failures
 from hil_rig.report.sections.latency import latency, percentiles
 from hil_rig.report.sections.motion import motion
 from hil_rig.report.sections.power import power
 from hil_rig.report.sections.repeat import repeat
 from hil_rig.report.sections.ride_through import ride_through
+from hil_rig.report.sections.signing import signing
 from hil_rig.report.sections.tiers import tiers
 from hil_rig.report.sections.utility import utility
 from hil_rig.report.sections.voltage import voltage
@@ -30,7 +34,7 @@ def write_report(record: Record, summary: Summary, path: Path | None = None) -> 
     hurried = summary.status == "interrupted" and path is None and not own.exists()
     sections, left_out = _sections(record, summary, hurried) if summary.iterations else ([], [])
     header, scenario = record.header, record.scenario
-    lead = overview.lead(summary)
+    lead = overview.lead(summary, conditions(record))
     if left_out:
         line = (
             f"Left out, to stop at once: {overview.listed(left_out)}. “hil-rig report RUN” writes it in full."
@@ -51,7 +55,7 @@ def write_report(record: Record, summary: Summary, path: Path | None = None) -> 
         ],
         banner=overview.banner(summary, header.planned_iterations),
         lead=lead,
-        sections=[*sections, Section("Repeat the run", repeat(record))],
+        sections=[*sections, Section("Repeat the run", repeat(record)), Section("Sign-off", signing(record))],
     )
 
 
@@ -67,6 +71,7 @@ def _sections(record: Record, summary: Summary, hurried: bool) -> tuple[list[Sec
     many = hurried and (customers > _HURRIED_CUSTOMERS or iterations * customers > _HURRIED_DECISIONS)
     history = History(record)
     sections = [
+        Section("Events", [*events(record, summary), *([] if many else diagram(record))]),
         Section("Frequency", motion(record)),
         Section("Latency", latency(record, summary, history)),
         Section("Ride-through", ride_through(record, summary, history)),

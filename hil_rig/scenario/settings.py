@@ -37,6 +37,11 @@ class TripSetting(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True,
 class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
     name: str = "scenario"
     seed: Annotated[int, Meta(ge=0)] = 1
+    # For the report.
+    project: str = ""
+    device_under_test: str = ""
+    prepared_by: str = ""
+    approved_by: str = ""
 
     # The plant. Where None, the default depends on whether the feeder is bundled or the user's own.
     feeder: str = "canadian-4bus"

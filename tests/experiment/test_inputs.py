@@ -100,9 +100,9 @@ def test_an_input_past_the_size_limit_is_named_with_its_digest(tmp_path, project
     scenario = load_scenario(customers=table, capacity_profile=project / "b/table.csv")
     gathered = gather(scenario, tmp_path / "out", most_bytes=table.stat().st_size - 1)
     digest = hashlib.sha256(table.read_bytes()).hexdigest()
-    assert (gathered.copies, gathered.digests) == (
+    assert (gathered.copies, gathered.digests["customers"]) == (
         {"capacity_profile": "inputs/table.csv"},
-        {"customers": digest},
+        digest,
     )
     assert digest in gathered.lacking[0]
     assert digest in (tmp_path / "out/scenario.toml").read_text("utf-8")

@@ -25,7 +25,7 @@ MOST_BYTES = 25_000_000
 
 @dataclass
 class Gathered:
-    # By setting: its value in the folder's scenario.toml, or the SHA-256 of an input that was too large.
+    # By setting: its value in the folder's scenario.toml, and the SHA-256 of its files.
     copies: dict[str, str] = field(default_factory=dict)
     digests: dict[str, str] = field(default_factory=dict)
     # What the folder lacks, a line for each.
@@ -117,13 +117,13 @@ class _Copier:
         """An object's file always does, since there is no other."""
         files = list(dict.fromkeys(files))
         size = sum(file.stat().st_size for file in files)
-        if size <= self._most_bytes or is_temporary(value):
-            return True
         digest = hashlib.sha256()
         for file in files:
             with file.open("rb") as opened:
                 hashlib.file_digest(opened, lambda: digest)
         self.result.digests[name] = digest.hexdigest()
+        if size <= self._most_bytes or is_temporary(value):
+            return True
         self.result.lacking.append(
             f"{name}: the run's folder has no copy of {value}, since {size / 1e6:,.1f} MB is over "
             f"{self._most_bytes / 1e6:g} MB; its SHA-256 digest is {digest.hexdigest()}"

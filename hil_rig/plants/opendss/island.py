@@ -9,6 +9,7 @@ from dss_models import ModelError, PointError
 from dss_models.plant import Case
 from hil_rig.errors import InputError
 from hil_rig.loop.load import load_of
+from hil_rig.plants.opendss.diagram import diagram_of
 from hil_rig.plants.opendss.local_units import LocalGeneration
 from hil_rig.record.schema import Bus, Header
 from hil_rig.scenario.bidding import Bidding, seconds_after_midnight
@@ -50,6 +51,7 @@ class Island:
         self.header = Header(
             plant="OpenDSS",
             feeder_digest=feeder.digest,
+            diagram=diagram_of(model, customers.buses),
             other_load_kw=model.other_load_kw,
             other_load_kvar=model.other_load_kvar,
             inconclusive=dict(feeder.doubts),

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from hil_rig.record.reader import Record
 from hil_rig.record.summary import Summary
-from hil_rig.report.blocks import Block, Cell, Share, Table, Text, Tile, Tiles, counted, number
+from hil_rig.report.blocks import Block, Cell, Share, Table, Text, Tile, Tiles, amount, counted, number
 from hil_rig.report.charts import SERIES, Chart, axis, bars
 from hil_rig.report.series import History, time_axis
 from hil_rig.report.tally import Spells, Tally
@@ -35,6 +35,10 @@ def curtailed(record: Record, summary: Summary, history: History) -> list[Block]
             f"starting with everyone {'on' if record.scenario.start_on else 'off'}",
         ),
     ]
+    if summary.energy_not_served_kwh is not None and (tally.span_s or record.scenario.duration_s):
+        span_s = record.scenario.duration_s or tally.span_s
+        energy = f"{amount(float(f'{summary.energy_not_served_kwh:.4g}'))} kWh"
+        tiles.append(Tile("Energy not served", energy, f"in {amount(span_s)} s"))
     blocks: list[Block] = [Tiles(tiles)]
     if summary.iterations > 1:
         served = "Bids served" if tally.several else "Customers served"

@@ -18,11 +18,7 @@ from hil_rig.report.blocks import (
     number,
 )
 
-DISCLAIMER = "A verdict is no certification. It holds for these inputs, on this host"
-_MODELS = {
-    "OpenDSS": "; the plant is quasi-static, with no frequency or machine dynamics",
-    "OpenDSS, dynamic": "; the plant has phasor models of its units, with no motors or protection",
-}
+DISCLAIMER = "A verdict is no certification. It holds for these inputs and this model, on this host."
 _TONES: dict[str, Tone] = {"pass": "pass", "fail": "fail", "not checked": "plain", "untested": "plain"}
 
 
@@ -55,7 +51,7 @@ def banner(summary: Summary, planned: int | None) -> Banner:
     return Banner(summary.verdict.upper(), mark(summary.verdict).tone, headline, lines)
 
 
-def lead(summary: Summary) -> list[Block]:
+def lead(summary: Summary, conditions: Block) -> list[Block]:
     rules = _rules(summary)
     rows = [
         (
@@ -67,12 +63,13 @@ def lead(summary: Summary) -> list[Block]:
         for found in findings(summary)
     ]
     blocks: list[Block] = [Tiles(_margins(summary))] if summary.iterations else []
+    blocks.append(conditions)
     blocks.append(
         Table(
             "",
             ("Check", "Verdict", "Worst", "Rule"),
             rows,
-            note=f"{DISCLAIMER}{_MODELS.get(summary.plant, '')}.",
+            note=DISCLAIMER,
             stacked=True,
         )
     )

@@ -25,7 +25,6 @@ def repeat(record: Record) -> list[Block]:
         "seed": str(record.scenario.seed),
         "plant": header.plant,
         "controller": header.controller,
-        "feeder digest": header.feeder_digest or "",
         "replay of": header.replay_of or "",
     }
     software = {f"host {name}": value for name, value in header.host.items()} | header.versions

@@ -1,0 +1,115 @@
+"""A one-line diagram of the feeder, with who is off at the run's worst moment."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hil_rig.arrays import Flags, Floats, Indices
+from hil_rig.record.reader import Record
+from hil_rig.record.schema import Diagram
+from hil_rig.report.blocks import Block, counted, number
+from hil_rig.report.charts import FAILURE, LIMIT, SERIES, Chart, Trace, axis, points
+
+_STATES = (
+    ("all on", SERIES[0]),
+    ("some off", SERIES[1]._replace(symbol="diamond")),
+    ("all off", FAILURE),
+)
+_LABELLED_BUSES, _NAMED = 25, 4
+_PLACED_SHARE = 0.8
+
+
+def diagram(record: Record) -> list[Block]:
+    tree, customers = record.header.diagram, record.customers
+    if tree is None or customers.bus_index is None or not len(customers):
+        return []
+    iteration, time_s, blob = record.one(
+        "SELECT iteration, time_s, served FROM iterations ORDER BY unserved_kw DESC, served_count, iteration LIMIT 1"
+    )
+    places = dict(zip(tree.points, tree.point_buses, strict=True))
+    bus = np.array([places[point] for point in customers.buses], np.int32)[customers.bus_index]
+    served, count = record.served(blob), len(tree.buses)
+    at_bus, on = np.bincount(bus, minlength=count), np.bincount(bus, served, count)
+    state = np.where(on == at_bus, 0, np.where(on > 0, 1, 2))
+
+    mapped = np.mean([xy is not None for xy in tree.xy]) >= _PLACED_SHARE and tree.xy[0] is not None
+    x, y = _mapped(tree) if mapped else laid_out(tree.parents)
+    few, names = count <= _LABELLED_BUSES, _who_is_off(tree, customers.ids, bus, served < 1)
+    traces = [_wires(tree.parents, x, y, elbows=not mapped)]
+    for kind, (name, look) in enumerate(_STATES):
+        if len(at := np.flatnonzero((state == kind) & (at_bus > 0))):
+            traces.append(
+                points(
+                    name, x[at], y[at], look, size=13 if few else 8 if count < 400 else 4,
+                    text=[names[place] for place in at], hovertemplate="%{text}<extra></extra>",
+                )
+            )  # fmt: skip
+    traces.append(points("source", x[:1], y[:1], LIMIT._replace(symbol="square"), size=13, hoverinfo="skip"))
+    if few:
+        labels = {"mode": "text", "text": names, "textposition": "top center", "cliponaxis": False}
+        traces.append(points("", x, y, LIMIT, showlegend=False, hoverinfo="skip") | labels)
+    off = counted(int(np.count_nonzero(served < 1)), "customer")
+    how = "At the model's own coordinates." if mapped else "Laid out by its branches, and not to scale."
+    rows = float(np.ptp(y)) + 1
+    return [
+        Chart(
+            "Who is off",
+            traces,
+            axis("", visible=False, including=() if mapped else (x, -0.6, x.max() + 0.6)),
+            axis(
+                "",
+                visible=False,
+                **({"scaleanchor": "x"} if mapped else {"range": [y.min() - 0.4, y.max() + 0.9]}),
+            ),
+            f"With the most load off: {off} at {number(time_s, 3, 's')}, in iteration {iteration:,}. {how} "
+            "A branch that closes a loop is not drawn.",
+            height_px=520 if mapped else round(min(110 + 62 * rows, 560)),
+            layout={"showlegend": True, "margin": {"l": 8, "b": 8}},
+        )
+    ]
+
+
+def laid_out(parents: Sequence[int]) -> tuple[Floats, Floats]:
+    """A bus's depth across, and a row for each end of the feeder. The longest way stays in its parent's row."""
+    count = len(parents)
+    depth, reach, ends = np.zeros(count), np.zeros(count), np.zeros(count)
+    for bus in range(1, count):  # Parents come first.
+        depth[bus] = depth[parents[bus]] + 1
+    for bus in range(count - 1, 0, -1):
+        ends[bus] = max(ends[bus], 1)
+        ends[parents[bus]] += ends[bus]
+        reach[parents[bus]] = max(reach[parents[bus]], reach[bus] + 1)
+    row, taken = np.zeros(count), np.zeros(count)
+    for bus in sorted(range(1, count), key=lambda bus: (depth[bus], -reach[bus])):
+        row[bus] = row[parents[bus]] + taken[parents[bus]]
+        taken[parents[bus]] += ends[bus]
+    return depth, -row
+
+
+def _mapped(tree: Diagram) -> tuple[Floats, Floats]:
+    """A bus with no coordinates of its own lies on the one that feeds it."""
+    xy = np.zeros((len(tree.buses), 2))
+    for bus, own in enumerate(tree.xy):
+        xy[bus] = xy[tree.parents[bus]] if own is None else own
+    return xy[:, 0], xy[:, 1]
+
+
+def _wires(parents: Sequence[int], x: Floats, y: Floats, elbows: bool) -> Trace:
+    above, gaps = np.array(parents[1:], np.intp), np.full(len(x) - 1, np.nan)
+    xs = np.column_stack([x[above], x[above] if elbows else x[1:], x[1:], gaps])
+    ys = np.column_stack([y[above], y[1:], y[1:], gaps])
+    look = {"line": {"color": "#8a94a1", "width": 1.2}, "hoverinfo": "skip", "showlegend": False}
+    return {"type": "scatter", "mode": "lines", "x": xs.ravel(), "y": ys.ravel(), **look}
+
+
+def _who_is_off(tree: Diagram, ids: Sequence[str], bus: Indices, off: Flags) -> list[str]:
+    """Each bus's name, over its customers that are off."""
+    names, rows = list(tree.buses), np.flatnonzero(off)
+    at_bus = np.bincount(bus)
+    rows = rows[np.argsort(bus[rows], kind="stable")]
+    for own in np.split(rows, np.flatnonzero(np.diff(bus[rows])) + 1) if len(rows) else ():
+        place = bus[own[0]]
+        listed = ", ".join(ids[row] for row in own[:_NAMED])
+        brief = len(own) <= _NAMED and len(listed) <= 24
+        names[place] += f"\noff: {listed}" if brief else f"\n{len(own):,} of {at_bus[place]:,} off"
+    return names

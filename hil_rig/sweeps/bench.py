@@ -77,7 +77,7 @@ class Bench:
                 times_ms = _timed(alone, folder / "run", opendss_plant)
                 if (lacking := ROUND_TRIPS - len(times_ms)) > 0:
                     with Record(folder / "run") as record:
-                        again = replace(alone, max_misses=ROUND_TRIPS)
+                        again = replace(alone, max_misses=ROUND_TRIPS, pre_arm=False)
                         times_ms += _timed(again, folder / "again", lambda _: _Repeats(record, lacking))
         except BaseException:
             self.rest()
@@ -104,10 +104,12 @@ def _timed(scenario: Scenario, folder: Path, build_plant: BuildPlant) -> list[fl
         raise ending
     with Record(folder) as record:
         (times_ms,) = record.columns("round_trip_ms - late_ms")
+        # A simulated run gives shed tables the same round trip as a decision, and they take longer to make.
+        tables_ms = [time_ms for (time_ms,) in record.query("SELECT round_trip_ms FROM shed_tables")]
     if not len(times_ms):
         raise ending or RunError("there was no iteration")
     if times_ms.max() >= 1e3 * (scenario.timeout_s or 0.0):
         raise RunError(
             f"the controller did not answer within {scenario.timeout_s:g} s, so it could not be timed"
         )
-    return [round(time_ms + 5e-4, 3) for time_ms in times_ms.tolist()]
+    return [round(time_ms + 5e-4, 3) for time_ms in times_ms.tolist() + tables_ms]

@@ -22,20 +22,45 @@ def text(name):
 
 def test_the_tutorials_commands_print_what_it_shows(tmp_path):
     shutil.copytree(ROOT / "docs/examples", tmp_path / "docs/examples")
-    listings = "".join(re.findall(r"```console\n(.*?)```", text("tutorial.md"), re.DOTALL))
-    steps = re.findall(r"^\$ hil-rig (.*)\n(?:([^$].*)\n)?", listings, re.MULTILINE)
-    assert len(steps) == listings.count("$ ") > 10
-    for command, shown in steps:
-        arguments = shlex.split(command)
-        if arguments[0] == "run" and "--deadline-ms" not in arguments:  # The machine may be busy.
-            arguments += ["--deadline-ms", "5000"]
-        result = hil_rig(*arguments, cwd=tmp_path)
-        assert result.returncode == (1 if re.match("Next|trip", shown) else 0), result.stdout + result.stderr
-        assert shown in result.stdout
-    (code,) = re.findall(r"```python\n(.*?)```", text("tutorial.md"), re.DOTALL)
-    assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, timeout=120).startswith(
-        b"pass"
-    )
+    blocks = re.findall(r"(?:Save this as `(\S+)`:\n\n)?```(\w+)\n(.*?)```", text("tutorial.md"), re.DOTALL)
+    assert {language for _, language, _ in blocks} == {"console", "csv", "toml", "python"}
+    for file, language, listing in blocks:
+        if file:
+            (tmp_path / file).write_text(listing, "utf-8")
+        elif language == "python":
+            printed = subprocess.check_output([sys.executable, "-c", listing], cwd=tmp_path, timeout=120)
+            assert printed.startswith(b"pass")
+        else:
+            steps = re.findall(r"^\$ hil-rig (.*)\n(?:([^$].*)\n)?", listing, re.MULTILINE)
+            assert len(steps) == listing.count("$ ") > 0
+            for command, shown in steps:
+                check_step(shlex.split(command), shown, tmp_path)
+
+
+def check_step(arguments, shown, folder):
+    if arguments[0] in ("run", "sweep") and "--deadline-ms" not in arguments:  # The machine may be busy.
+        arguments += ["--deadline-ms", "5000"]
+    result = hil_rig(*arguments, cwd=folder)
+    assert result.returncode == (1 if ", first in iteration" in shown else 0), result.stdout + result.stderr
+    assert shown in result.stdout
+
+
+def contents():
+    """The README's lists of pages, by their headings."""
+    manual = (ROOT / "README.md").read_text("utf-8").partition("## Manual")[2]
+    parts = re.findall(r"^\| ([\w -]+) \|.*\n\|-.*\n((?:\|.*\n)+)", manual, re.MULTILINE)
+    return {heading: re.findall(r"\(docs/([\w-]+\.md)\)", rows) for heading, rows in parts}
+
+
+def test_the_readme_lists_every_page_once():
+    listed = [name for names in contents().values() for name in names]
+    assert sorted(listed) == [page.name for page in PAGES[1:]]
+
+
+def test_the_tutorial_and_the_how_to_pages_stay_under_6000_words():
+    pages = contents()["start here"] + contents()["how to"]
+    assert "tutorial.md" in pages
+    assert sum(len(re.findall(r"\S*\w\S*", text(name))) for name in pages) < 6000
 
 
 @pytest.mark.parametrize(

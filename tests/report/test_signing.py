@@ -60,7 +60,7 @@ def test_the_page_says_what_was_tested_who_was_off_and_what_is_signed(signed, br
             "20 ms were added",
         ):
             assert words in first
-        loss = table(page, "Events")[1]
+        loss = table(page, "Each event")[1]
         assert (loss[1:3], loss[5:7], loss[-1]) == (["600.000", "1,000 to 450 kVA"], ["2", "500.0"], "pass")
         assert "Energy not served\n250 kWh" in page.inner_text("main")  # 500 kW for half an hour.
 
@@ -80,9 +80,10 @@ def test_the_page_says_what_was_tested_who_was_off_and_what_is_signed(signed, br
         assert table(page, "Signatures") == [["Prepared by", "=1+1", "", ""], ["Approved by", "", "", ""]]
 
         page.emulate_media(media="print")
+        page.evaluate("dispatchEvent(new Event('beforeprint'))")
         # 186 mm is A4 less its margins, and Letter is wider.
         assert page.evaluate("document.body.getBoundingClientRect().width") <= 186 / 25.4 * 96
-        assert page.evaluate("document.body.scrollWidth <= document.body.clientWidth")
+        page.wait_for_function("() => document.body.scrollWidth <= document.body.clientWidth")
         for paper in ("A4", "Letter"):
             assert 2 <= len(re.findall(rb"/Type /Page\b", page.pdf(format=paper))) <= 8
     with opened(browser, signed.folder / "report.html", PHONE) as page:

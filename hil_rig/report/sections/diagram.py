@@ -46,11 +46,17 @@ def diagram(record: Record) -> list[Block]:
             )  # fmt: skip
     traces.append(points("source", x[:1], y[:1], LIMIT._replace(symbol="square"), size=13, hoverinfo="skip"))
     if few:
-        labels = {"mode": "text", "text": names, "textposition": "top center", "cliponaxis": False}
+        labels = {
+            "mode": "markers+text",
+            "marker": {"size": 16, "color": "rgba(0,0,0,0)"},
+            "text": names,
+            "textposition": "top center",
+            "cliponaxis": False,
+        }
         traces.append(points("", x, y, LIMIT, showlegend=False, hoverinfo="skip") | labels)
     off = counted(int(np.count_nonzero(served < 1)), "customer")
     how = "At the model's own coordinates." if mapped else "Laid out by its branches, and not to scale."
-    rows = float(np.ptp(y)) + 1
+    tall_px = 900 * np.ptp(y) / (np.ptp(x) or 1.0) if mapped else 62 * np.ptp(y)
     return [
         Chart(
             "Who is off",
@@ -63,7 +69,7 @@ def diagram(record: Record) -> list[Block]:
             ),
             f"With the most load off: {off} at {number(time_s, 3, 's')}, in iteration {iteration:,}. {how} "
             "A branch that closes a loop is not drawn.",
-            height_px=520 if mapped else round(min(110 + 62 * rows, 560)),
+            height_px=round(min(170 + tall_px, 540)),
             layout={"showlegend": True, "margin": {"l": 8, "b": 8}},
         )
     ]

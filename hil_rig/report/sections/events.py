@@ -43,7 +43,7 @@ def events(record: Record, summary: Summary) -> list[Block]:
     if not every:
         note += f" Of {summary.iterations:,} events, these are the failures and those with the least margin."
     cells = [[row.get(name, number(None)) for name in header] for row in rows]
-    return [Table("Events", header, cells, (1, *range(3, len(header) - 1)), note, stacked=True)]
+    return [Table("Each event", header, cells, (1, *range(3, len(header) - 1)), note, stacked=True)]
 
 
 def _event(story: str, kva: float, before_kva: float | None) -> str:

@@ -12,7 +12,9 @@ from hil_rig.report.blocks import Block, Command, Facts, Table, Text, number
 def settings(record: Record) -> dict[str, str]:
     """Those that are set, under the names that a scenario file has."""
     return {
-        name: _shown(value) for name, value in record.header.settings.items() if value not in (None, {}, [])
+        name: _shown(value)
+        for name, value in record.header.settings.items()
+        if value not in (None, {}, [], "")
     }
 
 
@@ -40,12 +42,15 @@ def repeat(record: Record) -> list[Block]:
         ]
         for element in own.elements
     ]
+    given = settings(record)
+    tables = {name: text for name, text in given.items() if isinstance(header.settings[name], list | dict)}
     return [
         *_commands(record),
         *map(Text, header.notes),
         Facts("The run", {name: fact for name, fact in run.items() if fact}, half=True),
         Facts("Host and versions", software, half=True),
-        Facts("Settings", settings(record)),
+        Facts("Settings", {name: text for name, text in given.items() if name not in tables}),
+        *[Facts("Tables of settings", tables, lines=True)] * bool(tables),
         Table("Trip settings", columns, elements, (1, 2), rules.name, half=True),
     ]
 

@@ -47,6 +47,11 @@ _USERS_KEYS = "coils"
 
 def load_scenario(source: str | PathLike[str] | Scenario = "demo", /, **overrides: Any) -> Scenario:
     """A bundled scenario or a TOML file, with settings overridden. An override of None is no override."""
+    # By name, `source` is the scenario itself, as it always was; or a kind of unit; or else the [[source]] tables.
+    if isinstance(given := overrides.get("source"), str) and given.strip().lower() in KINDS:
+        overrides["source_kind"] = overrides.pop("source")
+    elif isinstance(given, (str, PathLike, Scenario)) and source == "demo":
+        source = overrides.pop("source")
     overrides = _normalised({name: value for name, value in overrides.items() if value is not None}, Path())
     if isinstance(source, Scenario):
         path, text, settings = None, "", _normalised(msgspec.to_builtins(source), Path())

@@ -14,6 +14,8 @@ Source = Diesel | Inverter
 KINDS: dict[str, type[Source]] = {"diesel": Diesel, "inverter": Inverter}
 GRID = "grid"
 
+_TEXTS = ("name", "element", "bus", "trip", "close")
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _RISING = (("x_leakage", "x_subtransient", "xd_transient", "xd"), ("x_subtransient", "xq"))
 
 
@@ -41,8 +43,10 @@ def normalised(tables: Any) -> Any:
         return tables
 
     def value_of(key: str, value: Any) -> Any:
-        if key in ("name", "element", "bus", "trip", "close") and type(value) is int:
+        if key in _TEXTS and type(value) is int:
             return str(value)
+        if key not in _TEXTS and isinstance(value, str) and _NUMBER.fullmatch(value.strip()):
+            return float(value)
         return value.strip().lower() if key == "kind" and isinstance(value, str) else value
 
     return [
@@ -69,7 +73,7 @@ def check_sources(sources: Sequence[Source], events: Sequence[Switching]) -> Non
         if (name := unit.name.casefold()) in (*names, GRID):
             why = "stands for the model's own Vsource" if name == GRID else "is taken by another unit"
             raise WrongSetting(f"source[{place}].name", f'"{unit.name}" {why}')
-        if not unit.name.isprintable():
+        if re.search(r"[\x00-\x1f\x7f-\x9f]", unit.name):
             raise WrongSetting(f"source[{place}].name", "it holds a line break or a control character")
         names.append(name)
         _check_unit(unit, f"source[{place}]")

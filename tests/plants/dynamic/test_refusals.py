@@ -71,7 +71,12 @@ def test_bad_input_gets_one_line_that_names_the_field(settings, says):
 
 
 def test_a_file_as_a_person_types_it_reads_the_same_and_survives_being_written(table):
-    typed = '[[Source]]\nKind = "Diesel"\nBus = 632\nkVA = 500\nInertia-s = 2\n[[EVENT]]\nTime_s = 1\nTrip = "G1"\n'
+    typed = '[[Source]]\nKind = "Diesel"\nBus = 632\nkVA = "500"\nInertia-s = 2\n[[EVENT]]\nTime_s = 1\nTrip = "G1"\n'
     scenario = load_scenario(table(typed, "typed.toml"))
     assert (scenario.source[0].bus, scenario.source[0].inertia_s, scenario.event[0].name) == ("632", 2, "g1")
     assert load_scenario(table(as_toml(scenario), "typed.toml")) == scenario
+
+
+def test_source_by_name_is_still_the_scenario_unless_it_is_a_kind_of_unit():
+    assert load_scenario(source="islanding") == load_scenario("islanding")
+    assert load_scenario("islanding", source="Diesel").source_kind == "diesel"

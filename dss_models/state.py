@@ -98,10 +98,6 @@ class State:
         return list(map(math.hypot, self._amps[::2], self._amps[1::2]))
 
     @property
-    def mean_amps(self) -> float:
-        return sum(amps := self.source_amps) / len(amps)
-
-    @property
     def worst_amps(self) -> float:
         """Infinite where there is no solution."""
         return max(self.source_amps) if self.solved else math.inf

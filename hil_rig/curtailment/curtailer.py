@@ -124,12 +124,17 @@ class Curtailer:
         if self._entry.rank is not None:
             curtailer.bids.sort(self._entry.rank)
         bits = np.zeros(len(curtailer.bids), np.uint32)
+        plain = self._entry.knows_kw and not self._entry.needs_network
+        decide, among, options = self._decide, curtailer.bids, curtailer._options
         for bit, (kva, reserve_kva, kw, reserve_kw) in enumerate(cases):
             binds = kw < kva or kw - reserve_kw < kva - reserve_kva
-            served = curtailer.decide(
-                kva, reserve_kva, on if whole else None,
-                capacity_kw=kw if binds else None, reserve_kw=reserve_kw, time_s=time_s, arming=True,
-            ).served  # fmt: skip
+            if binds or not plain:
+                served = curtailer.decide(
+                    kva, reserve_kva, on if whole else None,
+                    capacity_kw=kw if binds else None, reserve_kw=reserve_kw, time_s=time_s, arming=True,
+                ).served  # fmt: skip
+            else:  # Checking the arguments 32 times would take a fifth of the time.
+                served = decide(among, max(0.0, kva - reserve_kva), options).served
             _set_bit(bits, served if served.dtype.kind == "b" else served >= 1, bit)
         stays = np.zeros(len(bids), np.uint32)
         stays[rows] = bits[rows] if whole else bits

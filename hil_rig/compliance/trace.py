@@ -124,7 +124,7 @@ def judge_trace(
     rocof_hz_s = max(slopes, key=abs, default=None)
     if rocof_hz_s and abs(rocof_hz_s) > rules.rocof_hz_s:
         warnings.append(
-            f"the frequency changes by {rocof_hz_s:.3g} Hz/s; a generator need ride through only "
+            f"the frequency changes by {rocof_hz_s:.3g} Hz/s; a generator must ride through only up to "
             f"{rules.rocof_hz_s:g} Hz/s"
         )
 

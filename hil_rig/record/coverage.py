@@ -12,7 +12,7 @@ _NEEDED = {
 _OPTIONAL = {
     "capacity": "the plant sent no source power",
     "rating": "no rating is known",
-    "solve": "the plant is not our model",
+    "solve": "another simulator solves the network",
     "service": "the record is from before this check",
     "frequency": "the plant has no frequency",
 }

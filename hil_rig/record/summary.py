@@ -266,8 +266,8 @@ def _steep(rocof_hz_s: float | None, rules: Rules) -> list[str]:
     if abs(rocof_hz_s or 0.0) <= rules.rocof_hz_s:
         return []
     return [
-        f"the frequency changed by {rocof_hz_s:+.1f} Hz/s, and a generator need ride through only "
-        f"{rules.rocof_hz_s:g}: one with a ROCOF relay may trip"
+        f"the frequency changed by {rocof_hz_s:+.1f} Hz/s, and a generator must ride through only up to "
+        f"{rules.rocof_hz_s:g} Hz/s: one with a ROCOF relay may trip"
     ]
 
 
@@ -278,7 +278,8 @@ def _warnings(figures: dict[str, Any], v_max_pu: float, count: int) -> list[str]
     warnings = ["nobody was served in any iteration"] if figures["served"] == 0 else []
     if figures["past_ride_through"]:
         warnings.append(
-            f"{share('past_ride_through')} a generator was past the time for which it must stay on, and may trip"
+            f"{share('past_ride_through')} the voltage or frequency was abnormal for longer than "
+            "a generator must stay on, so it may trip"
         )
     if figures["phase_overload"]:
         warnings.append(

@@ -80,9 +80,10 @@ def next_steps(summary: Summary) -> list[str]:
     elif failed["trip"]:
         budget_ms = summary.budget_ms
         steps.append(
-            f"Bring the round trip under {budget_ms:,.0f} ms, or shorten breaker_ms."
+            f"Bring the round trip under {round(budget_ms, 1):,g} ms, or shorten breaker_ms."
             if budget_ms and 0 < budget_ms < math.inf
-            else "No round trip was short enough: look at breaker_ms, and at whether the settled state fits the source."
+            else "A quicker controller would not prevent the trip: shorten breaker_ms, "
+            "and see whether the settled state fits the source."
         )
     if failed["service"] and not failed["capacity"]:
         steps.append("The wrong loads were shed, or too many: see in the report who was off.")
@@ -134,7 +135,7 @@ def _ride_through(summary: Summary) -> str:
     if budget_ms == math.inf:
         parts.append("no delay can cause a trip")
     elif budget_ms == -math.inf:
-        parts.append("it trips at any speed")
+        parts.append("it trips even with an instant controller")
     elif budget_ms is not None:
         parts.append(f"tightest budget {budget_ms:,.1f} ms")
         # With no valid reply, a quick round trip is no margin.

@@ -17,9 +17,7 @@ from hil_rig.sweeps.setting import Value
 
 _VERBS = {"pass": "passed", "fail": "failed", "inconclusive": "inconclusive", "incomplete": "broken"}
 _MOST_WARNINGS = 8
-MEANING_OF_A_SEARCH = (
-    "A search passes when it finds values that pass, with at most one edge. Those beyond it fail."
-)
+MEANING_OF_A_SEARCH = "The pass holds only for the values in the range that was found."
 
 
 def shown(value: Value) -> str:

@@ -196,7 +196,11 @@ BLIND = UNSOLVED | {"failed": 0, "cause": "", "checked": CHECKS["deadline"], "so
         ([BLIND | {"decide_ms": NAN}] * 3, "cannot vouch for trip and voltage"),
         (
             [failing("trip", budget_ms=-math.inf, trip_element="UV2") | sag(0.0, 500.0)] * 2,
-            "it trips at any speed",
+            "it trips even with an instant controller",
+        ),
+        (
+            [failing("trip", budget_ms=268.7, trip_element="UV2") | sag(0.4, 500.0)],
+            "round trip under 268.7 ms",
         ),
         (
             [{"capacity_kva": 0.0, "source_kw": 0.0, "source_kvar": 0.0, "utility": 0.0, "time_s": 5.0}] * 2,

@@ -90,7 +90,11 @@ def _event_charts(record: Record, event: _Event) -> list[Block]:
     voltage = _lines(names, run, np.where(on, run.v_pu, np.nan))
     notes = [f"Lowest: {event.nadir_hz:.2f} Hz."]
     if event.rocof_hz_s is not None:
-        limit = f"; a generator need ride through {rules.rocof_hz_s:g}" if rules.rocof_hz_s < math.inf else ""
+        limit = (
+            f"; a generator must ride through {rules.rocof_hz_s:g} Hz/s"
+            if rules.rocof_hz_s < math.inf
+            else ""
+        )
         notes.append(f"Over the first 100 ms: {event.rocof_hz_s:+.1f} Hz/s{limit}.")
     if edge:
         name, first = f"at the budget, {number(event.budget_ms, 0, 'ms')}", (edge.f_hz > 0).argmax(axis=1)

@@ -153,5 +153,5 @@ def _trip_margin(summary: Summary) -> tuple[str, str]:
     if summary.budget_ms == math.inf:
         return "unlimited", "no delay can cause a trip"
     if summary.budget_ms == -math.inf:
-        return "none", "it trips at any speed"
+        return "none", "it trips even with an instant controller"
     return number(summary.margin_ms, 1, "ms"), f"tightest budget {number(summary.budget_ms, 1, 'ms')}"

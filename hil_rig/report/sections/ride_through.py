@@ -211,11 +211,11 @@ def _budgets(record: Record, history: History, unanswered: int) -> Chart:
     endless, none = record.one("SELECT sum(budget_ms = 9e999), sum(budget_ms <= 0) FROM iterations")
     notes = ["The budget is the longest round trip that would not have tripped a generator."]
     if endless:
-        notes.append(f"In {counted(endless, 'iteration')} no delay would have, and no budget is drawn.")
+        notes.append(f"In {counted(endless, 'iteration')} no delay can cause a trip, so no budget is drawn.")
     if unanswered:
         notes.append("Where no valid reply came, the round trip is how long the plant waited.")
     if none:
-        notes.append(f"In {counted(none, 'iteration')} no round trip was short enough.")
+        notes.append(f"In {counted(none, 'iteration')} a generator trips even with an instant controller.")
     return Chart(
         "Each round trip against its budget",
         [

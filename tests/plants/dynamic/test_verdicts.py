@@ -60,6 +60,7 @@ def test_a_trip_is_a_new_event_and_the_last_leaves_the_island_black(island):
     assert rows.served_count[2] == 0 and "the island is black" in rows.cause[2]
     assert rows.budget_ms[1:].isna().all()
     assert list(run.trace.iloc[-1, 1:]) == [0, 0, 0, 0]
+    assert "went black" in run.summary["untested"]["rating"]
 
 
 def test_losing_the_last_unit_never_passes(island):

@@ -200,7 +200,8 @@ class DynamicPlant(FeederPlant):
             seen, dynamic.left, dynamic.opened = Observation(solved=False, cause=str(error)), [], []
         dynamic.watcher, seen.lost_generation = None, dynamic.lost
         if seen.black:
-            self.header.untested.setdefault("frequency", "the island went black, and then had none")
+            for check in ("frequency", "rating"):
+                self.header.untested.setdefault(check, "the island went black before it settled")
         ride = timeline.ride.finish()
         if ride and (ride.element or seen.solved):
             seen.ride = ride

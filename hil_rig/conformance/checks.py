@@ -13,7 +13,7 @@ from bridge import BidSet, Capacity, codec
 from bridge.blocks import MAX_VALUES, encode_block
 from bridge.messages import VERSION, Event, Reason
 from hil_rig.conformance.optional import pre_arm, priorities
-from hil_rig.conformance.probe import ROOMY_KVA, ROUNDING, Fault, Probe
+from hil_rig.conformance.probe import ROOMY_KVA, ROUNDING, Advice, Fault, Probe
 
 # A demand that no feeder carries.
 HUGE_KW = 1_000_000.0
@@ -24,10 +24,6 @@ ENVELOPE_BYTES = 40
 
 class NotChecked(Exception):
     """The check does not apply to this controller."""
-
-
-class Advice(Exception):
-    """The controller does not do what the protocol only recommends."""
 
 
 def _town(probe: Probe, count: int = 12, sign: float = 1.0) -> BidSet:

@@ -7,20 +7,22 @@ from msgspec.structs import replace
 
 from bridge import Capacity
 from bridge.messages import MAX_TABLES, Reason
-from hil_rig.conformance.probe import ROOMY_KVA, ROUNDING, UNSEEN_KVA, Fault, Probe
+from hil_rig.conformance.probe import ROOMY_KVA, ROUNDING, UNSEEN_KVA, Advice, Fault, Probe
 
 
 def priorities(probe: Probe) -> None:
+    for bad in (0.0, 1.5, math.nan):
+        bids = replace(probe.bid_set([1], [0], [1]), priority=np.array([bad]))
+        probe.refused(Reason.BAD_VALUE, f"a priority of {bad:g}", probe.next_bids(bids))
     # Any one fits alone, even beside a feeder's own load, and no two fit together.
     for priority in ([1, 2, 3], [9, 2**53 - 1, 2**53], [7, 5, 2]):
         bids = probe.bid_set([60, 60, 60], [0, 0, 0], [1, 1e6, 1e3])
         probe.bid(replace(bids, priority=np.array(priority, float)))
         served, first = probe.decide(100.0), int(np.argmin(priority))
         if served[first] < 1 - 1e-6 and served.any():
-            raise Fault(f"it served a lower priority and shed priority {priority[first]}, which fits")
-    for bad in (0.0, 1.5, math.nan):
-        bids = replace(probe.bid_set([1], [0], [1]), priority=np.array([bad]))
-        probe.refused(Reason.BAD_VALUE, f"a priority of {bad:g}", probe.next_bids(bids))
+            raise Advice(
+                f"it shed priority {priority[first]} for a lower one, so a run with priorities may fail"
+            )
 
 
 def pre_arm(probe: Probe) -> None:

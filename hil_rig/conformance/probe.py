@@ -43,6 +43,10 @@ class Fault(Exception):
     """The controller broke the protocol."""
 
 
+class Advice(Exception):
+    """The controller does not do what the protocol only recommends."""
+
+
 class Silence(Fault):
     """No reply came."""
 

@@ -6,8 +6,8 @@ from typing import Literal
 
 from msgspec import Struct
 
-from hil_rig.conformance.checks import CHECKS, Advice, Check, NotChecked, hello
-from hil_rig.conformance.probe import Fault, Probe, Silence, Trial
+from hil_rig.conformance.checks import CHECKS, Check, NotChecked, hello
+from hil_rig.conformance.probe import Advice, Fault, Probe, Silence, Trial
 from hil_rig.errors import RunError
 
 

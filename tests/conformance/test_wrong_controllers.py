@@ -57,9 +57,9 @@ class ReadsOnlyTheKvaOfBothLimits(Sound):
         return event.limits.kva if event.limits else super().limit(event)
 
 
-@fails("priorities", "shed priority 2, which fits")
-class ClaimsPrioritiesAndIgnoresThem(Arming):
-    order = Sound.order
+@fails("priorities", "a priority of 0 with a Ready")
+class TakesAnyPriority(Arming):
+    valid = Sound.valid
 
 
 @fails("pre-arm", "a table only sheds")
@@ -327,6 +327,14 @@ def test_what_the_protocol_leaves_optional_is_neither_a_pass_nor_a_failure():
     findings = findings_of(Plain())
     assert (named(findings, "fail"), named(findings, "warning")) == (set(), {"critical-first"})
     assert named(findings, None) == {"stamps"}
+
+
+def test_ignoring_priorities_is_a_warning_as_ignoring_critical_loads_is():
+    class Ignores(Arming):
+        order = Sound.order
+
+    findings = findings_of(Ignores())
+    assert (named(findings, "fail"), named(findings, "warning")) == (set(), {"priorities"})
 
 
 def test_the_limit_of_a_network_aware_controller_reads_not_checked():

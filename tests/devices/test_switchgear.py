@@ -257,7 +257,7 @@ def test_switchboard_refuses_a_port_in_use_and_frees_its_own_on_ctrl_c():
         port = first.address.split(":")[1]
         second = hil_rig("switchboard", "--port", port)
         assert (second.returncode, second.stderr.count("\n")) == (3, 1)
-        assert "in use" in second.stderr or "Only one usage" in second.stderr  # The second is Windows's.
+        assert "in use" in second.stderr or "10048" in second.stderr  # Windows's number for it.
         switches = gear("a", {"address": first.address})
         interrupt(first)
         assert first.wait(30) == 130

@@ -191,7 +191,7 @@ def close_record(
 
 
 def _find_budgets(plant: "Plant", writer: Writer) -> None:
-    writer.flush()
+    writer.flush_last()
     with Record(writer.path) as record:
         budgets = plant.budgets(record)
         found = None if budgets is None else list(budgets)

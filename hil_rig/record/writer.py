@@ -141,6 +141,13 @@ class Writer:
         self.pending.clear()
         self._flushed_ns = time.perf_counter_ns()
 
+    def flush_last(self) -> None:
+        with self._writing():
+            # After a failed write, SQLite may have dropped bids that the pending rows refer to.
+            stored = self._database.execute("SELECT coalesce(max(id), 0) FROM bids").fetchone()[0]
+            self.pending = list(itertools.takewhile(lambda row: row.bids_id <= stored, self.pending))
+            self.flush()
+
     def set_budgets(self, budgets: Iterable[tuple[int, int, float, str, bytes]]) -> None:
         """Each is a first and a last iteration, a budget, its element and its motion. Any other is infinite."""
         with self._writing():
@@ -161,10 +168,7 @@ class Writer:
         header.wall_s = (time.perf_counter_ns() - self._started_ns) / 1e9
         try:
             with self._writing():
-                # After a failed write, SQLite may have dropped bids that the pending rows refer to.
-                stored = self._database.execute("SELECT coalesce(max(id), 0) FROM bids").fetchone()[0]
-                self.pending = list(itertools.takewhile(lambda row: row.bids_id <= stored, self.pending))
-                self.flush()
+                self.flush_last()
                 self._database.execute("PRAGMA synchronous = FULL")
                 self._database.execute("UPDATE run SET header = ?", [msgspec.json.encode(header).decode()])
                 self._database.commit()

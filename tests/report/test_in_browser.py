@@ -80,9 +80,10 @@ def test_a_passing_run_shows_the_records_figures(browser, runs):
     times_ms = sorted(column(run, "round_trip_ms"))
     with opened(browser, run / "report.html") as page:
         assert page.locator(".word").inner_text() == "PASS"
-        assert set(verdicts(page).values()) == {"pass"}
-        last_check = page.locator(".lead tbody tr").last.bounding_box()
-        assert last_check["y"] + last_check["height"] < page.viewport_size["height"]
+        others = {check: word for check, word in verdicts(page).items() if word != "pass"}
+        assert others == {"trip": "untested", "frequency": "not checked"}
+        conditions = page.locator(".lead .lines").bounding_box()
+        assert conditions["y"] + conditions["height"] < page.viewport_size["height"]
         median, slowest = f"{times_ms[14]:,.3f}", f"{times_ms[-1]:,.3f}"
         assert table(page, "Percentiles (ms)")[0] == ["round trip", median, slowest, slowest, slowest]
         power = traces(page, "Capacity and source power")
@@ -120,7 +121,7 @@ def test_a_failing_run_shows_its_sag_crossing_the_trip_curve(browser, runs):
 def test_an_outside_plant_says_what_was_not_checked(browser, runs):
     with opened(browser, runs / "outside" / "report.html") as page:
         assert page.locator(".word").inner_text() == "PASS"
-        assert "Not checked: capacity, rating and solve." in page.inner_text(".banner")
+        assert "Untested: capacity, frequency, rating and solve." in page.inner_text(".banner")
         assert verdicts(page)["capacity"] == "not checked"
         assert table(page, "Worst events")[0][:4] == ["2", "the worst", "0.600", "100.0"]
         assert page.inner_text("pre") == "hil-rig replay ."

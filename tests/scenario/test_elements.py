@@ -71,5 +71,5 @@ def test_a_battery_that_is_a_source_runs_out(tmp_path, run):
 
 def test_the_stand_in_for_a_battery_is_no_grid(tmp_path, run):
     tables = '[[source]]\nelement = "bess"\n[[event]]\ntime_s = 1\ntrip = "grid"'
-    with pytest.raises(InputError, match="no Vsource left to be the grid"):
+    with pytest.raises(InputError, match="has no grid here, since storage"):
         run(scenario(tmp_path, tables))

@@ -1,4 +1,4 @@
-"""Draw the README's picture from two runs of `diesel-island`: python docs/draw_frequency.py. Needs matplotlib."""
+"""Draw the README's picture from two runs of `diesel-island`: python docs/draw_frequency.py. Needs the extra `test`."""
 
 import tempfile
 from pathlib import Path

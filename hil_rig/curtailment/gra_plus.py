@@ -6,6 +6,7 @@ GRA loses in three ways, and each has its step:
 2. A demand at an angle to the sum uses less than its |S| of the capacity. For each of the best few choices
    of large customers, rank the small ones by their demand along the sum.
 3. The last few leave a gap. Search among the small ones whose utility is nearest to the price of their demand.
+   If they are alike in size, the gap takes many exchanges at once to close, which a second search finds.
 """
 
 import math
@@ -15,6 +16,7 @@ import numpy as np
 from hil_rig.arrays import Flags, Floats, Indices, compiled
 from hil_rig.curtailment.bids import Bids
 from hil_rig.curtailment.branching import P, Q, U, longest_prefix, running_sums, search
+from hil_rig.curtailment.exchange import exchange
 from hil_rig.curtailment.greedy import greedy, scan
 from hil_rig.curtailment.options import Options
 from hil_rig.curtailment.phasors import direction_of, magnitude, squared_limit
@@ -30,12 +32,15 @@ LARGE_MULTIPLE = 8.0
 HANDFUL = 16
 # The work: steps of the two searches, choices of large customers kept, and sorts in steps 1 and 2.
 LARGE_STEPS = 2000
-CORE_STEPS = 1000
+CORE_STEPS = 500
 CHOICES = 4
 FIRST_SORTS = 6
 SORTS = 5
 # How many small customers step 3 searches among.
 CORE = 32
+# Its second search is among so many, and is spared where it cannot gain this share of the utility.
+WIDE_CORE = 57
+NEGLIGIBLE = 5e-5
 # Step 2 is tried on a choice that would be the best so far if its small customers gained this share.
 PROMISE = 0.005
 # A ranking stands once its sum is within this angle of the direction that it was made for: in step 1, in step 2.
@@ -84,7 +89,7 @@ def _improved(bids: Bids, capacity_kva: float, base: complex) -> Result:
         if estimate + PROMISE * (estimate - utility) <= to_beat:
             continue
         along, fill, sorts = _align(columns, small, fill, load, along, capacity_kva, CLOSELY_RAD, keys, sorts)
-        _fill_closely(columns, small, fill, load, along, limit, to_beat - utility, steps, served)
+        _fill_closely(columns, small, fill, load, along, limit, utility, to_beat, steps, served)
         steps //= 2
         # Added afresh, so that nothing above is trusted to have kept within the capacity.
         load, utility = _total(columns, served, base)
@@ -177,19 +182,25 @@ def _fill_closely(
     load: complex,
     along: complex,
     limit: float,
+    utility: float,
     to_beat: float,
     steps: int,
     served: Flags,
 ) -> None:
-    """Serve the prefix of `small` that fits on top of `load`, then choose again among the closest calls."""
+    """Serve the prefix of `small` that fits on top of `load`, then choose again among the closest calls.
+
+    `utility` is that of `load`.
+    """
     edge = longest_prefix(fill, load.real, load.imag, limit)
     for k in range(edge):
         served[np.uint32(small[k])] = True
     if edge == len(small):
         return
     load += complex(fill[P, edge], fill[Q, edge])
-    to_beat -= fill[U, edge]
-    core = _closest_calls(columns, small, edge, along)
+    prefix, prefix_load = served.copy(), load
+    core, price = _closest_calls(columns, small, edge, along, CORE)
+    most = utility + fill[U, edge] + price * (np.sqrt(limit) - magnitude(load))
+    best_before, to_beat = to_beat, to_beat - utility - fill[U, edge]
     for row in core:
         if served[row]:
             load -= complex(columns[0, row], columns[1, row])
@@ -218,32 +229,41 @@ def _fill_closely(
         more = load + complex(columns[0, row], columns[1, row])
         if more.real * more.real + more.imag * more.imag <= limit and not served[row]:
             served[row], load = True, more
+    utility = _total(columns, served, 0j)[1]
+    if most > max(utility, best_before) * (1 + NEGLIGIBLE):
+        core = _closest_calls(columns, small, edge, along, WIDE_CORE)[0]
+        exchange(columns, core, small[edge:], prefix_load, along, limit, prefix)
+        if _total(columns, prefix, 0j)[1] > utility:
+            for row in range(len(served)):
+                served[row] = prefix[row]
 
 
 @compiled
-def _closest_calls(columns: Floats, small: Indices, edge: int, along: complex) -> Indices:
-    """The CORE rows, in order, whose utility is nearest to their demand at the price set by `small[edge]`."""
+def _closest_calls(
+    columns: Floats, small: Indices, edge: int, along: complex, size: int
+) -> tuple[Indices, float]:
+    """The rows, in order, whose utility is nearest to their demand at the price set by `small[edge]`; that price."""
     p, q, u = columns[0], columns[1], columns[2]
     row = small[edge]
     weight = p[row] * along.real + q[row] * along.imag
     price = u[row] / weight if weight > 0 else 0.0
-    places, margins, found = np.empty(CORE + 1, np.int32), np.empty(CORE + 1), 0
+    places, margins, found = np.empty(size + 1, np.int32), np.empty(size + 1), 0
     # Outward from the edge: the closest come early, and equal ones are taken from both sides.
     for step in range(2 * max(edge, len(small) - edge)):
         place = edge - 1 - step // 2 if step & 1 else edge + step // 2
         if 0 <= place < len(small):
             row = small[place]
             margin = abs(u[row] - price * (p[row] * along.real + q[row] * along.imag))
-            if found < CORE or margin < margins[CORE - 1]:
+            if found < size or margin < margins[size - 1]:
                 k = found
                 while k and margins[k - 1] > margin:
                     places[k], margins[k] = places[k - 1], margins[k - 1]
                     k -= 1
-                places[k], margins[k], found = place, margin, min(found + 1, CORE)
+                places[k], margins[k], found = place, margin, min(found + 1, size)
     core = np.empty(found, np.int32)
     for k in range(found):
         ahead = 0
         for other in range(found):
             ahead += places[other] < places[k]
         core[ahead] = small[places[k]]
-    return core
+    return core, price

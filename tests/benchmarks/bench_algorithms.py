@@ -65,7 +65,7 @@ def gra_plus_rows(rng):
     ):
         if shares[status]:
             ours = f"`gra-plus`, worst utility of {len(shares[status])} instances"
-            yield Row(ours, against, [min(shares[status])], [1.0], 0.9995, at_least=True, unit="")
+            yield Row(ours, against, [min(shares[status])], [1.0], 0.9999, at_least=True, unit="")
     yield Row("`gra-plus`, median time", "SCIP's time", medians(plus_ms), medians(scip_ms), 1000, faster=True)
     yield Row("`gra-plus`, worst time", "our GRA's median", list(map(max, plus_ms)), medians(gra_ms), 20)
 

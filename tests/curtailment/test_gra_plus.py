@@ -46,3 +46,18 @@ def test_it_matches_scip_where_gra_falls_short(case):
 def test_it_nears_the_bound_with_leading_power_factors(sizes, utilities):
     result = curtail(*mixture(np.random.default_rng(4), 1500, sizes, utilities, "leading too"), "gra-plus")
     assert result.utility >= 0.995 * result.upper_bound
+
+
+def alike_at_the_edge(seed):
+    """Case CR on one axis and in whole steps of 20 W, so that a textbook knapsack gives the optimum."""
+    p, q, u, capacity = paper_case(np.random.default_rng(seed), "CR", 1500)
+    return (50 * (0.95 * p + 0.31 * q)).round(), np.zeros(len(p)), u, 50 * capacity
+
+
+@pytest.mark.parametrize("seed", [28, 102, 121])
+def test_it_makes_room_for_one_more_by_many_small_exchanges(seed):
+    p, q, u, capacity = alike_at_the_edge(seed)
+    best = np.zeros(int(capacity) + 1)
+    for size, utility in zip(p.astype(int), u, strict=True):
+        np.maximum(best[size:], best[:-size] + utility, out=best[size:])
+    assert curtail(p, q, u, capacity, "gra-plus").utility >= 0.9999 * best[-1]

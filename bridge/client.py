@@ -38,7 +38,7 @@ from bridge.priorities import tiered_utility
 from bridge.tables import ShedTables
 from bridge.transport import BUSY_POLL_MS, ImpairedTransport, Impairment, Transport
 
-_BITS = np.dtype(np.uint64)
+_BITS, _FLOAT = np.dtype(np.uint64), np.dtype(np.float64)
 _BITS_OF_ONE = np.ones(1, DOUBLE).view(_BITS).reshape(())
 
 
@@ -108,6 +108,7 @@ class Client:
         if not 0 <= busy_poll_ms < math.inf:
             raise SetupError(f"busy_poll_ms must be finite and 0 or more, not {busy_poll_ms}")
         self.endpoint = endpoint
+        self.transport = "" if channel else endpoint.partition("://")[0] + " with CURVE" * (keys is not None)
         self.timeout_s = timeout_s
         self.late_replies = 0
         self.repeated_replies = 0
@@ -291,6 +292,19 @@ class Client:
         self._true_utility = true_utility
         return copy
 
+    def _refill(self, bids: BidSet) -> BidSet | None:
+        """Our copy of the last bids with these in their place, if both are three plain columns of one length."""
+        ours = self._bids
+        if ours is None or not (_plain(bids) and _plain(ours)):
+            return None
+        shape = ours.p_kw.shape
+        for column in (bids.p_kw, bids.q_kvar, bids.utility):
+            # Then no copy can fail halfway.
+            if type(column) is not np.ndarray or column.dtype is not _FLOAT or column.shape != shape:
+                return None
+        ours.p_kw[...], ours.q_kvar[...], ours.utility[...] = bids.p_kw, bids.q_kvar, bids.utility
+        return ours
+
     def _send_event(
         self,
         capacity_kva: float,
@@ -310,15 +324,16 @@ class Client:
                 raise SetupError(f"capacities and reserves must be finite and 0 or more, not {limits}")
             capacity_kva, reserve_kva = limits.in_kva_alone()
         if bids is not None:
-            bids = self._bids = self._to_send(bids, None)
+            bids = self._bids = self._refill(bids) or self._to_send(bids, None)
         sequence = self._next_sequence()
         if bids is not None:
             self._bids_id = sequence
         elif self._bids is None:
             raise SetupError("there are no bids to decide on: call bid() first")
         event = self._event = Event(
-            sequence, sent_ns, self._bids_id, time_s, capacity_kva, reserve_kva, bids, present, limits
-        )
+            sequence, sent_ns, self._bids_id, time_s, capacity_kva, reserve_kva, bids, present, limits,
+            self._traits is not None and self._traits.packs,
+        )  # fmt: skip
         frame = self._encode(event)
         self._encode_ns = perf_counter_ns() - sent_ns
         self._transport.send(frame, True)
@@ -391,6 +406,8 @@ class Client:
             fault = f"{len(values):,} decisions for {expected:,} bids"
         elif not math.isfinite(reply.utility):
             fault = f"a utility of {reply.utility}"
+        elif reply.packed:
+            return values
         else:
             # Comparing bit patterns spares the byte swap where every value is 0 or 1.
             bits = values.view(_BITS)
@@ -414,6 +431,10 @@ class Client:
         return ProtocolError(
             f"the controller at {self.endpoint} answered {request} with {type(reply).__name__}"
         )
+
+
+def _plain(bids: BidSet) -> bool:
+    return bids.critical is None and bids.point is None and bids.priority is None and not len(bids.ids)
 
 
 def _wire_copy(bids: BidSet) -> BidSet:

@@ -6,7 +6,15 @@ from typing import Any
 import numpy as np
 from msgspec.structs import astuple
 
-from bridge.blocks import DOUBLE, HEADER, MAX_VALUES, decode_block, encode_block
+from bridge.blocks import (
+    DOUBLE,
+    HEADER,
+    MAX_VALUES,
+    decode_block,
+    encode_block,
+    pack_switches,
+    unpack_switches,
+)
 from bridge.errors import ProtocolError, VersionError
 from bridge.messages import (
     MAX_TABLES,
@@ -30,7 +38,7 @@ MAGIC = b"HRIG"
 HELLO, BIDS, EVENT, READY, CURTAILMENT, REFUSAL, ARM, TABLES = range(1, 9)
 # Channels of requests, and of replies. PSCAD's channels start at 1, which leaves 0 for text.
 TEXT, CAPACITY, P_KW, Q_KVAR, UTILITY, CRITICAL, POINT, PRESENT, LIMITS, PRIORITY, IDS = range(11)
-TRAITS, RESULT, SERVED, REASON, STAYS = range(16, 21)
+TRAITS, RESULT, SERVED, REASON, STAYS, PACKED = range(16, 22)
 MAX_BLOCKS = 8192
 _FIRST_TRAIT = Ready.__struct_fields__.index("network_aware")
 _TRAIT_COUNT = len(Ready.__struct_fields__) - _FIRST_TRAIT
@@ -42,14 +50,21 @@ _BLOCK_HEAD = struct.Struct(">IId")
 # The two messages on the clock begin alike: the envelope, then a block of two values.
 _OPENING = struct.Struct(">4sHHQQqq" + "IIddd")
 _PAIR_BYTES = HEADER.size + 16
+# An event that asks for a packed reply has a third value there.
+_ASKING_BYTES, _ASKS = _PAIR_BYTES + 8, struct.pack(">d", 1.0)
+# A packed column is the number of bids, and then their words.
+_PACKED_HEAD = struct.Struct(">IIdd")
 
 
 def encode(message: Message) -> bytes:
     if isinstance(message, Event):
         opening = _OPENING.pack(
             MAGIC, VERSION, EVENT, message.sequence, message.bids_id, message.sent_ns, 0,
-            _PAIR_BYTES, CAPACITY, message.time_s, message.capacity_kva, message.reserve_kva,
+            _ASKING_BYTES if message.packed else _PAIR_BYTES,
+            CAPACITY, message.time_s, message.capacity_kva, message.reserve_kva,
         )  # fmt: skip
+        if message.packed:
+            opening += _ASKS
         if message.bids is None and message.present is None and message.limits is None:
             return opening
         parts: list[Any] = [opening]
@@ -68,7 +83,10 @@ def encode(message: Message) -> bytes:
         ]  # fmt: skip
         if message.gap is not None:
             _add_values(parts, RESULT, message.time_s, message.gap)
-        _add_column(parts, SERVED, message.time_s, message.served)
+        if message.packed:
+            _add_packed(parts, message.time_s, message.served)
+        else:
+            _add_column(parts, SERVED, message.time_s, message.served)
         if message.note:
             _add_text(parts, message.note)
     elif isinstance(message, Arm):
@@ -127,6 +145,14 @@ def _add_column(parts: list[Any], channel: int, time_s: float, column: Column) -
             _add_column(parts, channel, time_s, doubles[start : start + MAX_VALUES])
 
 
+def _add_packed(parts: list[Any], time_s: float, served: Column) -> None:
+    words = pack_switches(served)
+    first = words if len(words) < MAX_VALUES else words[: MAX_VALUES - 1]
+    parts += (_PACKED_HEAD.pack(HEADER.size + 8 + 8 * len(first), PACKED, time_s, len(served)), first)
+    if first is not words:
+        _add_column(parts, PACKED, time_s, words[MAX_VALUES - 1 :])
+
+
 def _add_values(parts: list[Any], channel: int, time_s: float, *values: float) -> None:
     block = encode_block(channel, time_s, values)
     parts += (len(block).to_bytes(4, "big"), block)
@@ -155,25 +181,43 @@ def _decode_usual(frame: bytes) -> Event | Curtailment | None:
     magic, version, kind, sequence, bids_id, first_ns, second_ns, size, channel, time_s, first, second = (
         _OPENING.unpack_from(frame)
     )
-    if magic != MAGIC or version != VERSION or size != _PAIR_BYTES:
+    if magic != MAGIC or version != VERSION:
         return None
     if kind == EVENT and channel == CAPACITY:
-        bids = _usual_bids(frame, rest) if rest else None
-        if bids or not rest:
-            return Event(sequence, first_ns, bids_id, time_s, first, second, bids)
-    if kind == CURTAILMENT and channel == RESULT and second == 0.0 and rest >= _BLOCK_HEAD.size:
+        packed = size == _ASKING_BYTES and frame.startswith(_ASKS, _OPENING.size)
+        if packed or size == _PAIR_BYTES:
+            rest -= size - _PAIR_BYTES
+            bids = _usual_bids(frame, rest) if rest else None
+            if bids or not rest:
+                return Event(sequence, first_ns, bids_id, time_s, first, second, bids, None, None, packed)
+    elif (
+        kind == CURTAILMENT and (size, channel, second) == (_PAIR_BYTES, RESULT, 0.0) and rest >= _PREFIX.size
+    ):
         size, channel = _PREFIX.unpack_from(frame, _OPENING.size)
-        if channel == SERVED and size == rest - 4:
-            served = decode_block(frame, _OPENING.size + 4, size)[2]
-            return Curtailment(sequence, first_ns, second_ns, time_s, served, first)
+        if size == rest - 4 and ((packed := channel == PACKED) or channel == SERVED):
+            values = decode_block(frame, _OPENING.size + 4, size)[2]
+            served = _unpacked(values) if packed else values
+            return Curtailment(
+                sequence, first_ns, second_ns, time_s, served, first, STATUSES[0], None, "", packed
+            )
     return None
+
+
+def _unpacked(values: Column) -> Column:
+    count = values.item(0) if len(values) else -1.0
+    served = unpack_switches(values[1:], int(count)) if count.is_integer() and count >= 0 else None
+    if served is None:
+        raise ProtocolError(
+            f"channel {PACKED} (packed) is not a number of bids, and then a bit for each in whole numbers of 32 bits"
+        )
+    return served
 
 
 def _usual_bids(frame: bytes, size: int) -> BidSet | None:
     count, odd = divmod(size - 3 * _BLOCK_HEAD.size, 3 * 8)
     if odd or not 0 <= count <= MAX_VALUES:
         return None
-    step, start, length = size // 3, _OPENING.size, size // 3 - 4
+    step, start, length = size // 3, len(frame) - size, size // 3 - 4
     prefixes = struct.unpack_from(f">II{length - 4}xII{length - 4}xII", frame, start)
     if prefixes != (length, P_KW, length, Q_KVAR, length, UTILITY):
         return None
@@ -198,15 +242,17 @@ def _decode_any(frame: bytes) -> Message:
         reserve_kva = more[0] if more else 0.0
         limits = Capacity(*_values(columns, LIMITS, "limits", 4)[:4]) if LIMITS in columns else None
         return Event(
-            sequence, first_ns, bids_id, time_s, capacity_kva, reserve_kva, bids, columns.get(PRESENT), limits
-        )
+            sequence, first_ns, bids_id, time_s, capacity_kva, reserve_kva, bids, columns.get(PRESENT), limits,
+            more[1:2] == [1.0],
+        )  # fmt: skip
     if kind == CURTAILMENT:
         utility, status, *more = _values(columns, RESULT, "result", 2)
         if status not in range(len(STATUSES)):
             raise ProtocolError(f"the status is {status:g}, not 0 to {len(STATUSES) - 1}")
-        served, gap = _column(columns, SERVED, "served"), more[0] if more else None
+        packed, gap = PACKED in columns and SERVED not in columns, more[0] if more else None
+        served = _unpacked(columns[PACKED]) if packed else _column(columns, SERVED, "served")
         return Curtailment(
-            sequence, first_ns, second_ns, time_s, served, utility, STATUSES[int(status)], gap, text
+            sequence, first_ns, second_ns, time_s, served, utility, STATUSES[int(status)], gap, text, packed
         )
     if kind == ARM:
         values = _column(columns, LIMITS, "limits")

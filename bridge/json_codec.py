@@ -87,6 +87,7 @@ class _Ready(_Reply, tag="ready"):
     knows_priority: bool = False
     wants_ids: bool = False
     arms: bool = False
+    packs: bool = False
 
 
 class _Curtailment(_Reply, tag="curtailment"):
@@ -118,8 +119,9 @@ def is_json(frame: bytes) -> bool:
 
 
 def encode(message: Message) -> bytes:
-    kind = type(message).__name__.lower()
-    return _ENCODER.encode({"version": VERSION, "kind": kind, **msgspec.structs.asdict(message)})
+    fields = msgspec.structs.asdict(message)
+    fields.pop("packed", None)  # Only the binary form packs.
+    return _ENCODER.encode({"version": VERSION, "kind": type(message).__name__.lower(), **fields})
 
 
 def sequence_of(frame: bytes) -> int:

@@ -94,6 +94,8 @@ class Event(Struct, frozen=True, eq=False):
     bids: BidSet | None = None
     present: Column | None = None
     limits: Capacity | None = None
+    # Whether the reply may be packed.
+    packed: bool = False
 
 
 class Arm(Struct, frozen=True, eq=False):
@@ -120,6 +122,7 @@ class Ready(Struct, frozen=True, eq=False):
     knows_priority: bool = False
     wants_ids: bool = False
     arms: bool = False
+    packs: bool = False
 
 
 class Curtailment(Struct, frozen=True, eq=False):
@@ -132,6 +135,8 @@ class Curtailment(Struct, frozen=True, eq=False):
     status: str = "heuristic"
     gap: float | None = None
     note: str = ""
+    # Whether `served` is boolean, and travels 32 to a double.
+    packed: bool = False
 
 
 class Tables(Struct, frozen=True, eq=False):

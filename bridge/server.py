@@ -8,6 +8,7 @@ from pathlib import Path
 from time import perf_counter_ns
 from typing import Any, NoReturn, Protocol, Self
 
+import numpy as np
 import zmq
 from msgspec.structs import astuple
 
@@ -32,11 +33,12 @@ from bridge.messages import (
     Reply,
     Tables,
 )
-from bridge.transport import BUSY_POLL_MS, WAIT_SLICE_MS, busy_poll
+from bridge.transport import BUSY_POLL_MS, WAIT_SLICE_MS, BusyPoll
 
 LOOPBACK = "tcp://127.0.0.1:*"
 _SNDMORE = int(zmq.SNDMORE)
 _RCVMORE = zmq.RCVMORE
+_BOOL = np.dtype(np.bool_)
 
 
 class Outcome(Protocol):
@@ -104,7 +106,7 @@ class Server:
         endpoint = endpoint.replace("//localhost:", "//127.0.0.1:")
         check_exposure(endpoint, keys, insecure)
         self._new_decider = new_decider
-        self._traits = (name, network_aware, wants_present, knows_priority, wants_ids, arms)
+        self._traits = (name, network_aware, wants_present, knows_priority, wants_ids, arms, True)
         self._arms = arms
         self._limits = limits or Limits()
         self._clients: dict[bytes, _Standing] = {}
@@ -144,7 +146,7 @@ class Server:
     def serve(self, busy_poll_ms: float = BUSY_POLL_MS) -> NoReturn:
         """After each reply it polls for `busy_poll_ms` before it sleeps."""
         receive, send, option = self._socket.recv, self._socket.send, self._socket.get
-        busy_ns = round(busy_poll_ms * 1e6)
+        poll, busy_ns = BusyPoll(busy_poll_ms).wait, round(busy_poll_ms * 1e6)
         while True:
             try:
                 client = receive()
@@ -158,7 +160,7 @@ class Server:
             reply = self.answer(client, frame, received_ns)
             send(client, _SNDMORE)
             send(reply)
-            busy_poll(self._socket, perf_counter_ns() + busy_ns)
+            poll(self._socket, perf_counter_ns() + busy_ns)
 
     def _answer_parts(self, client: bytes, frames: list[bytes], received_ns: int) -> None:
         """A REQ socket puts an empty frame first, and wants it back. Any other message has one frame."""
@@ -201,9 +203,11 @@ class Server:
             if request.limits is not None:
                 _check_limits(request.limits)
             outcome = self._decider_for(client, request, received_ns).decide(request)
+            served = outcome.served
             return Curtailment(
                 request.sequence, received_ns, perf_counter_ns(), request.time_s,
-                outcome.served, outcome.utility, outcome.status, outcome.gap, outcome.note,
+                served, outcome.utility, outcome.status, outcome.gap, outcome.note,
+                request.packed and getattr(served, "dtype", None) is _BOOL and served.ndim == 1,
             )  # fmt: skip
         if isinstance(request, Arm):
             if not self._arms:

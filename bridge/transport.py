@@ -23,14 +23,35 @@ BUSY_POLL_MS = 2.0
 # On Windows a timeout ends on a tick of the clock, up to 15.6 ms late, so the last tick of a wait is polled.
 WINDOWS_TICK_MS = 16
 _TICK_MS = WINDOWS_TICK_MS if sys.platform == "win32" else 0
+# A poll this long has lost a turn. Three lost within about so many waits stop the polling for a rest.
+_TURN_NS, _WAITS_A_TURN, _REST_NS = 700_000, 8, 500_000_000
 _DONTWAIT, _EVENTS, _POLLIN = int(zmq.DONTWAIT), zmq.EVENTS, int(zmq.POLLIN)
 _give_way = getattr(os, "sched_yield", lambda: time.sleep(0))
 
 
-def busy_poll(socket: zmq.SyncSocket, until_ns: int) -> None:
-    """Stay awake until a message is here, or until `until_ns`."""
-    while perf_counter_ns() < until_ns and not socket.get(_EVENTS) & _POLLIN:  # type: ignore[operator]
-        _give_way()  # ZeroMQ's own thread may need this core to bring the message in.
+class BusyPoll:
+    """On a busy computer a thread that gives way waits out another's whole turn, while a sleeper is woken at once.
+
+    So once that has happened a few times in a row, there is no polling for a while; unless the user has asked
+    for a longer poll than the usual one, to stay awake come what may.
+    """
+
+    def __init__(self, busy_poll_ms: float) -> None:
+        self._rest_ns = _REST_NS if busy_poll_ms <= BUSY_POLL_MS else 0
+        self._strain = self._resting_until_ns = 0
+
+    def wait(self, socket: zmq.SyncSocket, until_ns: int) -> None:
+        """Stay awake until a message is here, or until `until_ns`."""
+        now_ns = perf_counter_ns()
+        if self._strain:
+            self._strain -= 1
+        while self._resting_until_ns <= now_ns < until_ns and not socket.get(_EVENTS) & _POLLIN:  # type: ignore[operator]
+            _give_way()  # ZeroMQ's own thread may need this core to bring the message in.
+            before_ns, now_ns = now_ns, perf_counter_ns()
+            if now_ns - before_ns > _TURN_NS:
+                self._strain += _WAITS_A_TURN
+                if self._strain > 2 * _WAITS_A_TURN:
+                    self._strain, self._resting_until_ns = 0, now_ns + self._rest_ns
 
 
 class Transport:
@@ -39,6 +60,7 @@ class Transport:
         self._awake_until_ns = 0
         context: zmq.SyncContext = zmq.Context.instance()
         self._socket = context.socket(zmq.DEALER)
+        self._poll = BusyPoll(busy_poll_ms).wait
         self._socket.linger = 0
         self._socket.maxmsgsize = MAX_MESSAGE_BYTES
         self._socket.ipv6 = "[" in endpoint
@@ -65,7 +87,7 @@ class Transport:
 
     def receive(self, until_ns: int) -> bytes | None:
         """The next frame, or None once `until_ns` has passed. One that is already here is always returned."""
-        busy_poll(self._socket, until_ns if until_ns < self._awake_until_ns else self._awake_until_ns)
+        self._poll(self._socket, until_ns if until_ns < self._awake_until_ns else self._awake_until_ns)
         while True:
             wait_ms = -((perf_counter_ns() - until_ns) // 1_000_000) - _TICK_MS
             wait_ms = WAIT_SLICE_MS if wait_ms > WAIT_SLICE_MS else max(wait_ms, 0)

@@ -12,11 +12,9 @@ from msgspec.structs import replace
 from bridge import BidSet, Capacity, codec
 from bridge.blocks import MAX_VALUES, encode_block
 from bridge.messages import VERSION, Event, Reason
-from hil_rig.conformance.optional import pre_arm, priorities
-from hil_rig.conformance.probe import ROOMY_KVA, ROUNDING, Advice, Fault, Probe
+from hil_rig.conformance.optional import packed, pre_arm, priorities
+from hil_rig.conformance.probe import HUGE_KW, ROOMY_KVA, ROUNDING, Advice, Fault, Probe
 
-# A demand that no feeder carries.
-HUGE_KW = 1_000_000.0
 # The coarsest clock in common use, Windows', ticks every 15.6 ms.
 TICK_NS = 16_000_000
 ENVELOPE_BYTES = 40
@@ -316,6 +314,11 @@ CHECKS = (
     Check(other_version, "another version is refused with reason 2, naming both"),
     Check(priorities, "a higher priority is served first, whatever its utility", trait="knows_priority"),
     Check(pre_arm, "each table only sheds, and fits its capacity", trait="arms"),
+    Check(
+        packed,
+        "a packed decision has each bid's bit in its place, and comes only if asked for",
+        trait="packs",
+    ),
     # These three judge all the replies so far.
     Check(one_reply, "each request gets exactly one reply"),
     Check(utility, "the utility claimed is the utility served"),

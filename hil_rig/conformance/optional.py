@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from bridge import Capacity
 from bridge.messages import MAX_TABLES, Reason
-from hil_rig.conformance.probe import ROOMY_KVA, ROUNDING, UNSEEN_KVA, Advice, Fault, Probe
+from hil_rig.conformance.probe import HUGE_KW, ROOMY_KVA, ROUNDING, UNSEEN_KVA, Advice, Fault, Probe
 
 
 def priorities(probe: Probe) -> None:
@@ -51,3 +51,17 @@ def pre_arm(probe: Probe) -> None:
     unknown = replace(probe.next_arm(cases, present), bids_id=probe.bids_id + 2**32)
     probe.refused(Reason.UNKNOWN_BIDS, "an Arm with an unknown bids id", unknown)
     probe.refused(Reason.BAD_VALUE, "an Arm with a capacity of -1", probe.next_arm([Capacity(-1)], present))
+
+
+def packed(probe: Probe) -> None:
+    for count in (0, 1, 31, 32, 33, 100):
+        # No swap of bits, bytes or words leaves this pattern as it is.
+        small = np.isin(np.arange(count), (0, 2, 9, 31, 32, 37, 70, 99))
+        probe.bid(probe.bid_set(np.where(small, 1.0, HUGE_KW), np.zeros(count), np.ones(count)))
+        served = probe.shares(replace(probe.next_event(ROOMY_KVA), packed=True))
+        if len(wrong := np.flatnonzero((served > 0.5) != small)):
+            raise Fault(
+                f"asked for a packed decision on {count} bids, it has bid {wrong[0]} "
+                + ("off, which fits" if small[wrong[0]] else "on, which is 100 times the capacity")
+            )
+        probe.decide(ROOMY_KVA)

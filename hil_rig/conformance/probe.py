@@ -37,6 +37,8 @@ ROOMY_KVA = 10_000.0
 ROUNDING = 1e-9
 # A network-aware controller may count on generation that we cannot see, but no feeder has this much.
 UNSEEN_KVA = 100_000.0
+# A demand that no feeder carries.
+HUGE_KW = 1_000_000.0
 
 
 class Fault(Exception):
@@ -176,6 +178,8 @@ class Probe:
         reply = self._ask(event, Curtailment, f"an Event on {kind} bids", frame)
         if event.bids is not None:
             self._bids, self.bids_id = event.bids, event.bids_id
+        if reply.packed and not event.packed:
+            raise Fault("it packed a decision, though the Event did not ask for that")
         if len(reply.served) != len(self._bids.p_kw):
             raise Fault(f"it sent {len(reply.served):,} decisions for {len(self._bids.p_kw):,} bids")
         return reply.served.astype(np.float64), reply.utility

@@ -156,6 +156,20 @@ class Arming(Sound):
         return Tables(request.sequence, reply.received_ns, self.now_ns(), stays)
 
 
+class Packing(Sound):
+    def pack(self, reply):
+        return replace(reply, served=reply.served == 1, packed=True)
+
+    def asked(self, frame):
+        return self.decode(frame).packed
+
+    def reply(self, identity, frame):
+        reply = super().reply(identity, frame)
+        if isinstance(reply, Curtailment) and self.asked(frame):
+            return self.pack(reply)
+        return replace(reply, packs=True) if isinstance(reply, Ready) else reply
+
+
 @contextmanager
 def in_thread(controller):
     stop = threading.Event()

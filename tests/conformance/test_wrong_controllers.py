@@ -12,7 +12,7 @@ from bridge.messages import Bids
 from hil_rig.conformance.checks import CHECKS
 from hil_rig.conformance.probe import Trial
 from hil_rig.conformance.runner import run_checks
-from tests.conformance.controllers import Arming, Sound, in_thread
+from tests.conformance.controllers import Arming, Packing, Sound, in_thread
 
 WRONG = []
 
@@ -60,6 +60,21 @@ class ReadsOnlyTheKvaOfBothLimits(Sound):
 @fails("priorities", "a priority of 0 with a Ready")
 class TakesAnyPriority(Arming):
     valid = Sound.valid
+
+
+@fails("packed", "on 31 bids, it has bid 0 off, which fits")
+class PacksBackwards(Packing):
+    def pack(self, reply):
+        return super().pack(replace(reply, served=reply.served[::-1], utility=reply.served.sum()))
+
+
+@fails("packed", "though the Event did not ask")
+class PacksOnceAskedForEver(Packing):
+    ever = False
+
+    def asked(self, frame):
+        self.ever |= super().asked(frame)
+        return self.ever
 
 
 @fails("pre-arm", "a table only sheds")
@@ -293,9 +308,16 @@ def test_every_check_is_seen_to_fail():
 
 
 def test_the_controller_that_they_derive_from_passes_every_check():
-    assert len(named(findings_of(Arming()), "pass")) == len(CHECKS)
+    class Both(Packing, Arming):
+        pass
+
+    assert len(named(findings_of(Both()), "pass")) == len(CHECKS)
     plain = findings_of(Sound())
-    assert named(plain, "pass") == set(plain) == {check.name for check in CHECKS} - {"priorities", "pre-arm"}
+    assert (
+        named(plain, "pass")
+        == set(plain)
+        == {check.name for check in CHECKS} - {"priorities", "pre-arm", "packed"}
+    )
 
 
 def test_a_controller_that_dies_is_not_waited_for_again():

@@ -15,6 +15,7 @@ from bridge import BidSet, BridgeError
 from bridge.children import exit_with_parent
 from bridge.messages import Arm, Column, Event
 from bridge.server import Limits, Server
+from hil_rig.controller.place import remove_folder
 from hil_rig.controller.settings import ControllerSettings, Started
 from hil_rig.curtailment import Bids, Curtailer, Options, Result, warm_up
 from hil_rig.curtailment.registry import lookup
@@ -139,7 +140,7 @@ def serve(server: Server, settings: ControllerSettings) -> None:
 
 
 def _serve_launcher() -> None:
-    exit_with_parent()
+    exit_with_parent(lambda: remove_folder(sys.argv[2]))
     settings = msgspec.json.decode(sys.argv[1], type=ControllerSettings)
     # The launcher reads one line. Whatever a user's function prints goes to standard error.
     with os.fdopen(os.dup(1), "wb") as launcher:

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from bridge import BidSet, BridgeError, Client, Impairment, RefusedError, ReplyTimeout, SetupError
 from bridge.children import end_child, start_child
-from bridge.server import LOOPBACK
+from hil_rig.controller.place import Place
 from hil_rig.controller.settings import Connection, ControllerSettings, Started
 from hil_rig.curtailment.registry import lookup
 from hil_rig.errors import InputError, RunError
@@ -30,26 +30,31 @@ class Supervisor:
     network_aware = False
     wants_present = False
     _wants_points = False
+    _place: Place | None = None
 
     def __init__(self, connection: Connection, ours: ControllerSettings) -> None:
         self._connection, self._ours = connection, ours
         self._standing: BidSet | None = None
         self._restarts = 0
         self._connected = False
-        self._process = self._start()
         self._endpoint = connection.controller or None
         algorithm = None if connection.controller else lookup(ours.algorithm)
         self.may_serve_fractions = algorithm is None or algorithm.divisible or algorithm.users_own
         self._solver_s = ours.time_limit_s + 5.0 if algorithm and algorithm.extra == "exact" else 0.0
+        self._process = self._start()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        if self._connected:
-            self.client.close()
-        if self._process:
-            end_child(self._process)
+        try:
+            if self._connected:
+                self.client.close()
+            if self._process:
+                end_child(self._process)
+        finally:
+            if self._place:
+                self._place.remove()
 
     @property
     def counters(self) -> dict[str, int]:
@@ -114,8 +119,11 @@ class Supervisor:
         """After a miss, restart a controller of ours that is dead or frozen. ZeroMQ reconnects to any other."""
         if self._process is None or (self._process.poll() is None and (unanswered < 2 or self._answers())):
             return
+        assert self._place is not None
+        self._process.kill()  # First, or it would take the cut lifeline for our end, and remove the folder.
         end_child(self._process)
-        self._process = self._launch(self.client.endpoint)
+        self._place.restore()
+        self._process = self._launch(self.client.endpoint, self._place.folder)
         self._restarts += 1
         try:
             self._await_endpoint(self._process)
@@ -124,7 +132,14 @@ class Supervisor:
             raise RunError(f"the controller could not be restarted: {error}") from None
 
     def _start(self) -> subprocess.Popen[bytes] | None:
-        return None if self._connection.controller else self._launch(LOOPBACK)
+        if self._connection.controller:
+            return None
+        self._place = place = Place()
+        try:
+            return self._launch(place.endpoint, place.folder)
+        except BaseException:
+            place.remove()
+            raise
 
     def _open(self, timeout_s: float, impaired: bool) -> Client:
         connection = self._connection
@@ -143,9 +158,9 @@ class Supervisor:
             return bool(self.client.hello())
         return False
 
-    def _launch(self, endpoint: str) -> subprocess.Popen[bytes]:
+    def _launch(self, endpoint: str, folder: str) -> subprocess.Popen[bytes]:
         settings = msgspec.structs.replace(self._ours, endpoint=endpoint)
-        return start_child("hil_rig.controller.process", msgspec.json.encode(settings).decode())
+        return start_child("hil_rig.controller.process", msgspec.json.encode(settings).decode(), folder)
 
     def _await_endpoint(self, process: subprocess.Popen[bytes]) -> str:
         output = process.stdout

@@ -15,6 +15,7 @@ from hil_rig.curtailment.function_file import short
 from hil_rig.errors import RigError, RunError
 from hil_rig.experiment.inputs import gather
 from hil_rig.experiment.inputs.objects import by_own_name, is_temporary
+from hil_rig.experiment.noise import AT_START, ITERATIONS_AN_ECHO, NoiseFloor
 from hil_rig.heap import freed_memory_kept
 from hil_rig.record.reader import Record
 from hil_rig.record.schema import Header, Row, Status
@@ -101,6 +102,8 @@ def launch(
         try:
             controller.connect(plant.bidding.first)
             plant.header.controller = controller.name if scenario.controller else short(scenario.algorithm)
+            if timed := scenario.assume_latency_ms is None:
+                plant.header.transport = controller.client.transport
             judge = open_record(scenario, plant, out, manner)
         except BaseException:
             with suppress(RigError):
@@ -108,14 +111,25 @@ def launch(
             raise
 
         ending: BaseException | None = None
+        noise = NoiseFloor() if timed and manner.kept else None
+
+        def progress(rows: list[Row]) -> None:
+            # Not where the next event comes by the wall clock, and would wait for it.
+            if noise and not (scenario.rate_hz or plant.live):
+                noise.sample(len(rows) // ITERATIONS_AN_ECHO)
+            observer.progress(rows)
+
         try:
+            if noise:
+                noise.sample(AT_START)
             loop = Loop(scenario.part(LoopSettings), plant, controller, judge)
             observer.begin(plant.header)
             # Only where it pays, since this process may be the user's own.
             with freed_memory_kept(len(plant.bidding.customers) > _MANY_CUSTOMERS):
-                loop.run(observer.progress)
+                loop.run(progress)
         except BaseException as error:
             ending = error
+        plant.header.noise_floor = noise.close() if noise else {}
         plant.header.counters.update(controller.counters)
         ending = close_record(plant, judge.writer, ending, manner.budgets)
     if ending is not None and not isinstance(ending, (KeyboardInterrupt, RigError)):

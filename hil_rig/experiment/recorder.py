@@ -100,6 +100,7 @@ class Recorder:
         self._client = client
         ready = client.hello(scenario.start_timeout_s)
         plant.header.controller, self._network_aware = ready.name, ready.network_aware
+        plant.header.transport = client.transport
         if ready.name in ALGORITHMS:  # So that a replay runs the same one.
             scenario = replace(scenario, algorithm=ready.name)
         self._bids = plant.bidding.first

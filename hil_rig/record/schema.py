@@ -64,6 +64,10 @@ class Header(Struct, kw_only=True):
     # What was on the other side: "OpenDSS", "PSCAD", "outside simulator"; and what the controller calls itself.
     plant: str
     controller: str = ""
+    # What the round trips went through: "ipc", "tcp" or "tcp with CURVE". Empty where none was timed.
+    transport: str = ""
+    # A bare echo on the plant's computer: how many were timed, and their "p50", "p99" and "max" in ms.
+    noise_floor: dict[str, float] = {}
     planned_iterations: int | None = None
     feeder_digest: str | None = None
     diagram: Diagram | None = None

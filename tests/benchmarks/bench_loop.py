@@ -39,8 +39,10 @@ class Turns(Observer):
         repeat = min((rows[0].iteration - 1) // (TURNS_A_REPEAT * ITERATIONS_A_TURN), REPEATS - 1)
         self.samples["wall"][repeat] += [wall_ms / len(rows)] * len(rows)
         for row in rows:
-            for name in ("round_trip_ms", "decide_ms", "loop_ms"):
+            for name in ("round_trip_ms", "encode_ms", "decide_ms", "loop_ms"):
                 self.samples[name][repeat].append(getattr(row, name))
+            self.samples["wire"][repeat].append(row.round_trip_ms - row.encode_ms - row.decide_ms)
+            self.samples["settle"][repeat].append(row.loop_ms - row.round_trip_ms)
             self.samples["sag" if row.sag_ms else "no sag"][repeat].append(row.round_trip_ms)
         for name, (batch, calls) in self.sides.items():
             if name != "mosaik" or not self.samples[name][repeat]:  # Each of its turns starts a process.
@@ -68,11 +70,12 @@ def rows():
     rng = np.random.default_rng(2024)
     rounds = [draw_bids(rng, "UR", np.zeros(CUSTOMERS, bool)) for _ in range(16)]
     lists = [[column.tolist() for column in bids] for bids in rounds]
+    # The baselines pass the plain form over TCP, whatever we send.
     fresh_bytes = len(codec.encode(Event(1, 0, 1, 0.0, 1.0, 0.0, BidSet(*rounds[0]))))
     event_bytes = len(codec.encode(Event(1, 0, 1, 0.0, 1.0)))
     reply_bytes = len(codec.encode(Curtailment(1, 0, 0, 0.0, np.zeros(CUSTOMERS), 0.0)))
     rebidding = {"rebid": True, "capacity_kva": CAPACITY_KVA}
-    echo = "a bare pyzmq echo of as many bytes"
+    echo = "a bare pyzmq echo over TCP"
 
     with baselines.echo(fresh_bytes, reply_bytes) as batch:
         fresh = measure({"echo": (batch, ITERATIONS_A_TURN)}, **rebidding)
@@ -82,8 +85,8 @@ def rows():
         event = measure({"gra": (gra, 8), "echo": (batch, ITERATIONS_A_TURN)})
         event_asleep = measure({"echo": (batch, ITERATIONS_A_TURN)}, busy_poll_ms=0)
     for name, run, reach in (
-        ("fresh bids", fresh, 1.7),
-        ("capacity event", event, 1.4),
+        ("fresh bids", fresh, 1.5),
+        ("capacity event", event, 1.25),
         ("fresh bids, no busy poll", fresh_asleep, None),
         ("capacity event, no busy poll", event_asleep, None),
     ):
@@ -95,6 +98,22 @@ def rows():
             run.each("round_trip_ms", p99),
             run.each("echo", p99),
             2,
+        )
+    yield Row(
+        "round trip, fresh bids, slowest",
+        "the echo's slowest",
+        fresh.each("round_trip_ms", max),
+        fresh.each("echo", max),
+        None,
+    )
+    for step, name in (
+        ("copying and encoding the bids", "encode_ms"),
+        ("decoding, checking and deciding", "decide_ms"),
+        ("both trips, and packing and checking the reply", "wire"),
+        ("summing the load and solving", "settle"),
+    ):
+        yield Row(
+            f"profile: {step}", "the whole loop, fresh bids", fresh.each(name), fresh.each("loop_ms"), None
         )
     yield Row(
         "round trip, events with a sag to solve",
@@ -124,7 +143,7 @@ def rows():
         run = measure(
             {"helics": (batch, 128), "script": (baselines.plain_script(lists, CAPACITY_KVA), 4)}, **rebidding
         )
-    yield Row(ours, "HELICS passing as many bytes", run.each("loop_ms"), run.each("helics"), 0.75)
+    yield Row(ours, "HELICS passing 36 kB and 12 kB", run.each("loop_ms"), run.each("helics"), 0.4)
     yield Row(
         ours, "a plain script with no network", run.each("loop_ms"), run.each("script"), 20, faster=True
     )

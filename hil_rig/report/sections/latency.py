@@ -6,6 +6,7 @@ import numpy as np
 
 from hil_rig.arrays import Floats
 from hil_rig.record.reader import Record
+from hil_rig.record.schema import Header
 from hil_rig.record.summary import Summary
 from hil_rig.report.blocks import Block, Share, Table, counted, number
 from hil_rig.report.charts import SERIES, Chart, Style, Trace, bars, level, line, log_axis
@@ -62,7 +63,24 @@ def latency(record: Record, summary: Summary, history: History) -> list[Block]:
                 layout={"shapes": [level(f"deadline, {deadline_ms:g} ms", deadline_ms)]},
             ),
         ]
-    return blocks
+    return blocks + _noise_floor(record.header, summary)
+
+
+def _noise_floor(header: Header, summary: Summary) -> list[Block]:
+    if not header.transport:
+        return []
+    names, floor = ("p50", "p99", "max"), header.noise_floor
+    sides = [(f"round trip, over {header.transport}", summary.iterations, summary.round_trip_ms)]
+    note = "The noise floor was not measured."
+    if floor:
+        sides.append(("bare echo", int(floor["count"]), {**floor}))
+        note = (
+            "The echo has no controller in it. It ran on the plant's computer, over TCP loopback and off the clock. "
+            "If its tail is as long as the round trip's, that computer is busy. If decide is long, the controller "
+            "is slow. Fewer echoes than round trips catch fewer rare stalls."
+        )
+    rows = [(side, f"{count:,}", *(number(ms[name], 3) for name in names)) for side, count, ms in sides]
+    return [Table("The computer's own noise floor (ms)", ("", "samples", *names), rows, range(1, 5), note)]
 
 
 def taken_ms(record: Record) -> Floats:

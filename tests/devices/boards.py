@@ -4,6 +4,7 @@ import re
 import subprocess
 from contextlib import contextmanager
 
+from tests.processes import INTERRUPTIBLE
 from tests.support import COMMAND, program
 
 
@@ -11,7 +12,9 @@ from tests.support import COMMAND, program
 def switchboard(*options, port=0):
     """The running command, with its `address`."""
     command = [*COMMAND, "switchboard", "--port", str(port), *map(str, options)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as board:
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **INTERRUPTIBLE
+    ) as board:
         try:
             board.address = board.stdout.readline().strip()
             assert board.address.startswith("127.0.0.1:"), board.stderr.read()

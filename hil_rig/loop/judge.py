@@ -52,7 +52,8 @@ class Judge:
     def record(self, event: Event, answer: Answer, asked: Served, load: Load) -> Row:
         """Judge an iteration in which the switches were set to `asked`, and `load` is what was then on."""
         decision, served = answer.decision, load.served
-        self.backlog.queue(event, answer)
+        if self._limits.assume_latency_ms is None:  # An assumed round trip is the whole of it.
+            self.backlog.queue(event, answer)
         # Who is on when the decision comes.
         before, shed, faults = self.served, answer.shed, []
         if shed:

@@ -32,6 +32,8 @@ def test_a_ramp_of_harmless_steps_has_a_budget(town):
     result = town(profile, customers=TWENTY)
     assert result.verdict == "pass"
     assert result.summary["budget_ms"] == approx(1660 - 1200 - 50)
+    either_side = [town(profile, customers=TWENTY, assume_latency_ms=ms).verdict for ms in (409, 411)]
+    assert either_side == ["pass", "fail"]
 
 
 def test_a_finely_sampled_ramp_has_the_budget_of_a_plain_count(town):

@@ -12,10 +12,8 @@ from tests.peers import started, wait_until
 from tests.plants.gateway import vendor
 from tests.plants.gateway.pscad_peer import Pscad
 from tests.plants.gateway.source_model import Source
-from tests.processes import WINDOWS, descendants, gone, interrupt
+from tests.processes import descendants, gone, interrupt
 from tests.support import COMMAND, ROOT, hil_rig
-
-pytestmark = pytest.mark.skipif(not WINDOWS, reason="is for Windows; the other tests cover the same here")
 
 PATIENT = ("--deadline-ms", 20_000, "--start-timeout-s", 200)
 

@@ -48,4 +48,4 @@ def events(record: Record, summary: Summary) -> list[Block]:
 
 def _event(story: str, kva: float, before_kva: float | None) -> str:
     change = f"{kva:,.0f} kVA" if before_kva in (None, kva) else f"{before_kva:,.0f} to {kva:,.0f} kVA"
-    return f"{story}: {change}" if story else change
+    return f"{story}, leaving {kva:,.0f} kVA on line" if story else change

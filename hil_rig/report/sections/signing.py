@@ -1,10 +1,14 @@
 """What a signature covers, and where it goes."""
 
+import hashlib
 from pathlib import PureWindowsPath
+
+import msgspec
 
 from hil_rig.record.reader import Record
 from hil_rig.report.blocks import Block, Table
 
+_NAMES = ("name", "project", "device_under_test", "prepared_by", "approved_by")
 _INPUTS = {
     "feeder": "feeder",
     "customers": "customers",
@@ -23,9 +27,14 @@ def signing(record: Record) -> list[Block]:
     ]
     if isinstance(scenario.customers, int | None) and header.feeder_digest:
         inputs.append(("customers", f"generated from seed {scenario.seed}", ""))
-    note = "A table's is that of its file. A model's is of the digests of its files, in the order that they are read."
+    settings = {name: value for name, value in header.settings.items() if name not in (*digests, *_NAMES)}
+    inputs.append(("settings", "as listed above", hashlib.sha256(msgspec.json.encode(settings)).hexdigest()))
+    note = (
+        "A table's is that of its file. A model's is of its files' digests, in the order that they are read. "
+        "That of the settings leaves out those files' paths and the names on this page."
+    )
     people = [("Prepared by", scenario.prepared_by, "", ""), ("Approved by", scenario.approved_by, "", "")]
-    blocks: list[Block] = [
-        Table("Inputs", ("Input", "Name", "SHA-256"), inputs, note=note, stacked=True)
-    ] * bool(inputs)
-    return [*blocks, Table("Signatures", ("", "Name", "Signature", "Date"), people, even=True, form=True)]
+    return [
+        Table("Inputs", ("Input", "Name", "SHA-256"), inputs, note=note, stacked=True),
+        Table("Signatures", ("", "Name", "Signature", "Date"), people, even=True, form=True),
+    ]

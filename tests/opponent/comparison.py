@@ -32,7 +32,7 @@ class Claim(NamedTuple):
 @contextmanager
 def product():
     """Gives a function from a case to the product's claim. One controller serves all the runs."""
-    controller = start_child("hil_rig.controller.process", '{"busy_poll_ms": 0}')
+    controller = start_child("hil_rig.controller.process", '{"busy_poll_ms": 0}', "")
     try:
         endpoint = json.loads(controller.stdout.readline())["endpoint"]
 

@@ -24,10 +24,6 @@ _POSITIVE_SEQUENCE = np.array([1, _TURN, _TURN**2]) / 3
 _UNEARTHED = 1e5
 
 
-class Unsolved(ModelError):
-    """The network has no solution for these sources."""
-
-
 class Port(NamedTuple):
     """Where a unit is connected. With no `bus` it is the model's own Vsource, whose impedance stays."""
 
@@ -131,7 +127,7 @@ class Stepping:
         return self._load != before
 
     def solve(self, sources: Phasors) -> Floats:
-        """With every control held. Raises Unsolved.
+        """With every control held. Raises ModelError if there is no solution.
 
         Returns each port's positive-sequence current, then each port's three phase currents, as real and imaginary
         parts in per unit; and then the sites' voltages, each site's between two of `bounds`.
@@ -175,5 +171,5 @@ class Stepping:
     def _checked(self, state: State) -> State:
         self._changed = not state.solved
         if not state.solved:
-            raise Unsolved(state.cause)
+            raise ModelError(state.cause)
         return state

@@ -1,82 +1,49 @@
-"""The OpenDSS feeder as the plant, with or without real switches."""
+"""The OpenDSS feeder on one current-limited source, as the plant."""
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from time import perf_counter_ns
+from collections.abc import Callable, Iterable, Iterator
 
 from msgspec.structs import replace
 
-from bridge.messages import MAX_TABLES
 from dss_models import State
-from hil_rig.arrays import Served
 from hil_rig.loop.budget import Budget, Budgets, Steps
 from hil_rig.loop.load import Load
-from hil_rig.loop.plant import Observation, Plant
-from hil_rig.loop.timeline import Timeline, Unsolved
-from hil_rig.plants.opendss.island import Island
+from hil_rig.loop.plant import Observation
+from hil_rig.loop.timeline import Unsolved
+from hil_rig.plants.opendss.base import IslandPlant
 from hil_rig.plants.opendss.offer import automatic_reserve
 from hil_rig.plants.opendss.quasi_static import QuasiStatic
 from hil_rig.plants.opendss.settled import Settled
 from hil_rig.record.reader import Record
 from hil_rig.scenario.bidding import Bidding
-from hil_rig.scenario.events import Event, Schedule, Timing
+from hil_rig.scenario.events import Event
 from hil_rig.scenario.settings import Scenario
 
 _SEVERAL_SOURCES = (
     "the model has several sources, so no one current limit gives its sag; give each a [[source]] table"
 )
-# As a multiple of the load: where a ladder of tables ends, and what a network must have room for to carry it.
-_AMPLE, _ROOM = 1.4, 1.025
 
 
-class FeederPlant(Plant):
+class FeederPlant(IslandPlant):
     """With `bidding`, the customers are those and not the scenario's, and a subclass supplies the events."""
 
     _state: State
     _reserve: Callable[[Event], float]
 
     def __init__(self, scenario: Scenario, bidding: Bidding | None = None) -> None:
-        self._scenario = scenario
-        self._island = island = Island(scenario, bidding)
-        self.bidding, self.header, self.buses = island.bidding, island.header, island.buses
-        self._model = model = island.model
-        self.lines = model.branch_lines()
+        super().__init__(scenario, bidding)
+        island, model = self._island, self._model
         self._physics = QuasiStatic(model, island.local, island.start)
         self._at_start = self._physics.save()
-        self._timeline = self._new_timeline()
+        self._timeline = self._new_timeline(self._physics, self._scenario.rules)
         self._before = island.start
-        self._sagged = False
-        self._metered = bool(scenario.modbus and scenario.modbus.capacity)
-        # The meter's latest reading, and when that read began.
-        self._reading = -math.inf, 0
-        self._drawn_kwh = 0.0
-        self._switchgear = None
         if not model.can_limit:
             self.header.untested["trip"] = _SEVERAL_SOURCES
-        if bidding is None:
-            self._schedule = schedule = Schedule(scenario.part(Timing), island.full_kva)
-            self.header.planned_iterations = schedule.count
-            if schedule.unplayed:
-                self.header.inconclusive["trip"] = (
-                    f"iterations or duration_s leave {schedule.unplayed:,} of the capacity profile's rows unplayed; "
-                    "leave them out, or shorten the profile"
-                )
-        if scenario.modbus:
-            from hil_rig.devices.modbus import Switchgear  # It loads pymodbus.
-
-            self._switchgear = Switchgear(scenario.modbus, self.bidding.customers.ids, scenario.deadline_ms)
-            self.live = True
-
-    def _new_timeline(self) -> Timeline:
-        scenario = self._scenario
-        end_ns = round((scenario.duration_s or 0.0) * 1e9)
-        return Timeline(self._physics, scenario.rules, self._island.start.served, scenario.breaker_ms, end_ns)
 
     def events(self) -> Iterator[Event]:
         self._reserve = self._choose_reserve()
-        if self._switchgear:  # The hardware starts where the model does.
-            self._switchgear.switch(self._before.served)
+        self._start_switches()
         for time_ns, capacity_kva, until_ns in self._schedule:
             self._prepare(time_ns)
             event = Event(time_ns, capacity_kva, 0.0, self.bidding.next(time_ns / 1e9), until_ns)
@@ -119,17 +86,6 @@ class FeederPlant(Plant):
         if self._model.has_controls or self._model.local:
             self._model.resume(self._physics.standing(time_ns))
 
-    def poll(self, event: Event) -> tuple[Event, int]:
-        if not (self._metered and self._switchgear):
-            return event, 0
-        (before_kva, before_ns), begun_ns = self._reading, perf_counter_ns()
-        event = replace(event, capacity_kva=self._switchgear.read_capacity_kva())
-        self._reading = event.capacity_kva, begun_ns
-        return self._with_reserve(event), before_ns * (event.capacity_kva < before_kva)
-
-    def switch(self, served: Served) -> Served:
-        return self._switchgear.switch(served) if self._switchgear else served
-
     def settle(self, event: Event, load: Load) -> None:
         self._state = self._model.settle(load.p_kw, load.q_kvar)
 
@@ -155,53 +111,13 @@ class FeederPlant(Plant):
         self._sagged |= bool(ride and ride.sag_ns)
         if ride and (ride.element or (model.can_limit and settled.seen.solved)):
             settled.seen.ride = ride
-        self._drain_former(event, settled.seen.source_kw)
+        until_ns = event.until_ns or timeline.last_until_ns(event.time_ns)
+        self._drain(model.feeder.former, settled.seen.source_kw, until_ns - event.time_ns)
         return settled.seen
-
-    def _drain_former(self, event: Event, source_kw: float) -> None:
-        """A battery or PV that forms the island is solved as a plain source, which has no end to its kW and kWh."""
-        if former := self._model.feeder.former:
-            until_ns = event.until_ns or self._timeline.last_until_ns(event.time_ns)
-            self._drawn_kwh += max(source_kw, 0.0) * (until_ns - event.time_ns) / 3.6e12
-            if reason := former.shortfall(source_kw, self._drawn_kwh):
-                self.header.inconclusive.setdefault("capacity", reason)
-
-    def contingencies(self, event: Event, load: Load, at_start: bool) -> Sequence[Event]:
-        """A ladder of capacities, from none up to that which there is, or to ample for those who are on."""
-        top_kva = _AMPLE * (
-            load.total_kva + math.hypot(self._model.other_load_kw, self._model.other_load_kvar)
-        )
-        top_kva = top_kva if at_start else min(top_kva, event.capacity_kva)
-        rungs = MAX_TABLES if top_kva and load.served.any() else 1
-        return [
-            self._with_reserve(replace(event, capacity_kva=top_kva * rung / rungs)) for rung in range(rungs)
-        ]
-
-    def shed(self, event: Event, stays: Served, delay_ns: int) -> None:
-        self._timeline.switchings.shed(event.time_ns + delay_ns, stays)
-
-    def carries(self, event: Event, load: Load) -> bool:
-        model, scenario = self._model, self._scenario
-        state = model.trial(load.p_kw, load.q_kvar)
-        if not state.solved:
-            return False
-        loading = model.loading()
-        # A controller that has seen the voltage sag leaves room to climb out of it.
-        amps = model.climbing_amps(load.p_kw, load.q_kvar) if self._sagged else None
-        return (
-            model.needed_kva(state, amps) * _ROOM <= event.capacity_kva
-            and -(scenario.absorb_kw or 0.0) <= state.source_kw <= event.capacity_kw / _ROOM
-            and scenario.v_min_pu * math.sqrt(_ROOM) <= state.v_min_pu <= state.v_max_pu <= scenario.v_max_pu
-            and (loading is None or loading[0] * _ROOM <= 1)
-        )
 
     def budgets(self, record: Record) -> Iterable[Budget] | None:
         if not self._model.can_limit:
             return None
         self._physics.restore(self._at_start)
         drifts = bool(self._model.local) or self._model.has_controls
-        return Budgets(self._new_timeline(), Steps(record), drifts=drifts)
-
-    def close(self, broken: bool) -> None:
-        if self._switchgear:
-            self._switchgear.close(broken)
+        return Budgets(self._new_timeline(self._physics, self._scenario.rules), Steps(record), drifts=drifts)

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dss_models import ModelError, State
 from dss_models import Plant as Model
-from dss_models import State
 from dss_models.controls import Move, Positions
 from dss_models.local import Supply
 from dss_models.plant import judged_buses
 from dss_models.solver import Solver
-from dss_models.stepping import Port, Stepping, Unsolved
+from dss_models.stepping import Port, Stepping
 from hil_rig.arrays import Floats
 from hil_rig.dynamics import terminals
 from hil_rig.dynamics.coupling import Diverged
@@ -36,12 +36,17 @@ class Snapshot(NamedTuple):
     loading: tuple[float, str] | None
 
 
+def local_buses(model: Model) -> list[str]:
+    """Where the model's own generators are."""
+    return [name for name in dict.fromkeys(model.local.buses) if name in model.feeder.network.buses]
+
+
 class Machines:
     """The sites are the units, and then the buses of the model's own generators. Raises InputError."""
 
     def __init__(self, model: Model, fleet: Fleet, start: Load, supply: Supply, step_ms: float) -> None:
         self.fleet, feeder = fleet, model.feeder
-        self.local_buses = [name for name in dict.fromkeys(model.local.buses) if name in feeder.network.buses]
+        self.local_buses = local_buses(model)
         sites = [*fleet.buses, *(feeder.network.buses[name] for name in self.local_buses)]
         # Once the Vsource is gone, a bus that held nothing else is no longer anyone's concern.
         used = {*self.local_buses, *(point.connection.bus for point in model.points)}
@@ -66,7 +71,7 @@ class Machines:
         self.network.carry(start.p_kw, start.q_kvar)
         try:
             self._start()
-        except (Diverged, Unsolved) as error:
+        except (Diverged, ModelError) as error:
             kva = fleet.capacity(fleet.start_on)[0]
             load = f"{math.hypot(start.total_kw + model.other_load_kw, start.total_kvar + model.other_load_kvar):,.0f}"
             field = "source_kind" if fleet.fields == ["source_kind"] else "source"

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dss_models.stepping import Unsolved as NoSolution
+from dss_models import ModelError
 from hil_rig.arrays import Flags, Floats
 from hil_rig.dynamics.coupling import Diverged
 from hil_rig.dynamics.table import GRID
@@ -137,7 +137,7 @@ class Dynamic:
                 if on != motion.table["on"][k]:
                     (motion.connect if on else motion.disconnect)(k)
                     self._resting = None
-        except (Diverged, NoSolution) as error:
+        except (Diverged, ModelError) as error:
             raise self._given_up(event.time_ns, error) from None
         fewer = motion.table["kva"] * motion.table["on"] < before_kva
         self.lost = bool(fewer.any() and self._memory.pick_up.closed.any())
@@ -164,7 +164,7 @@ class Dynamic:
                 self._relay(now_ns + times_ns, samples)
             if ride:
                 self._judge(times_ns, samples, ride)
-        except (Diverged, NoSolution) as error:
+        except (Diverged, ModelError) as error:
             raise self._given_up(now_ns, error) from None
         return now_ns + passed_ns
 
@@ -182,7 +182,7 @@ class Dynamic:
                 now_ns = self.advance(now_ns, min(now_ns + 10**9 // 2, end_ns) if moves else end_ns, None)
                 moving_ns += moves * (now_ns - before_ns)
             return self._machines.snapshot(self.sample()), False
-        except (Diverged, NoSolution) as error:
+        except (Diverged, ModelError) as error:
             raise self._given_up(now_ns, error) from None
         finally:
             self.restore(saved)

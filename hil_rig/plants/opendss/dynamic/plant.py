@@ -15,15 +15,15 @@ from hil_rig.loop.load import Load
 from hil_rig.loop.plant import Observation
 from hil_rig.loop.ride_through import RideThrough
 from hil_rig.loop.timeline import Timeline, Unsolved
+from hil_rig.plants.opendss.base import IslandPlant
 from hil_rig.plants.opendss.dynamic.caveats import caveats, rules_of
 from hil_rig.plants.opendss.dynamic.fleet import Fleet, stated_fleet, typical_fleet
-from hil_rig.plants.opendss.dynamic.machines import Machines, Snapshot
+from hil_rig.plants.opendss.dynamic.machines import Machines, Snapshot, local_buses
 from hil_rig.plants.opendss.dynamic.offer import Offer
 from hil_rig.plants.opendss.dynamic.physics import Dynamic
 from hil_rig.plants.opendss.dynamic.relays import Relays
 from hil_rig.plants.opendss.dynamic.settled import judged
 from hil_rig.plants.opendss.local_units import LocalGeneration
-from hil_rig.plants.opendss.plant import FeederPlant
 from hil_rig.record.reader import Record
 from hil_rig.record.schema import Bus
 from hil_rig.scenario.bidding import seconds_after_midnight
@@ -37,7 +37,7 @@ _AMPLE = 4.0
 _DIESEL_OVERLOAD = 3.0
 
 
-class DynamicPlant(FeederPlant):
+class DynamicPlant(IslandPlant):
     def __init__(self, scenario: Scenario) -> None:
         limits = [unit.current_limit_pu for unit in scenario.source if isinstance(unit, Inverter)]
         limits += [Inverter(bus="", kva=1).current_limit_pu] * (scenario.source_kind == "inverter")
@@ -45,16 +45,13 @@ class DynamicPlant(FeederPlant):
         island, header = self._island, self.header
         self.fleet = fleet = self._fleet()
         self.rules = rules = rules_of(scenario, fleet, self._model)
-        self._times = self._events_in_time()
-        self._first_ns = next(iter(self._events_in_time()))[0]
+        first_ns = next(iter(self._events_in_time()))[0]
 
-        sites = [""] * len(fleet.units) + [
-            name for name in dict.fromkeys(self._model.local.buses) if name in island.feeder.network.buses
-        ]
+        sites = [""] * len(fleet.units) + local_buses(self._model)
         self._local = LocalGeneration(
             self._model.local, sites, rules, seconds_after_midnight(scenario.start_time)
         )
-        supply = self._local.supply(self._local.start, self._first_ns)
+        supply = self._local.supply(self._local.start, first_ns)
         self.machines = machines = Machines(self._model, fleet, island.start, supply, scenario.step_ms)
         relays = Relays(scenario.ufls, self.bidding.first, machines.nominal_hz, scenario.breaker_ms)
         # Real switches close when they are told, so nothing may be counted on to stage them.
@@ -65,7 +62,6 @@ class DynamicPlant(FeederPlant):
         self._reached_ns = 0
         # The units on line as of the latest event.
         self._on = machines.on
-        self._unit_kwh = [0.0] * len(fleet.units)
         self._foreseen: tuple[object, Snapshot] | None = None
 
         self.buses = [
@@ -78,10 +74,9 @@ class DynamicPlant(FeederPlant):
             part[0, : len(fleet.units)] for part in self._dynamic.parts(self._dynamic.sample()[None])
         )
         header.start_motion = np.concatenate([f_pu * machines.nominal_hz, *others]).tolist()
-        header.untested.pop("trip", None)
         if scenario.event:
             header.planned_iterations = sum(1 for _ in self._events_in_time())
-        caveats(header, scenario, machines, self._dynamic, rules, self._first_ns)
+        caveats(header, scenario, machines, self._dynamic, rules, first_ns)
 
     def _fleet(self) -> Fleet:
         scenario, model, start = self._scenario, self._model, self._island.start
@@ -115,12 +110,8 @@ class DynamicPlant(FeederPlant):
         return [(time_ns or 0, 0.0, until_ns) for time_ns, until_ns in itertools.pairwise([*times_ns, None])]
 
     def _dynamic_timeline(self) -> Timeline:
-        scenario = self._scenario
         ride = RideThrough(self.rules, self._dynamic.sites, self.machines.nominal_hz, len(self.fleet.units))
-        end_ns = round((scenario.duration_s or 0.0) * 1e9)
-        return Timeline(
-            self._dynamic, self.rules, self._island.start.served, scenario.breaker_ms, end_ns, ride
-        )
+        return self._new_timeline(self._dynamic, self.rules, ride)
 
     def begin_offers(self) -> None:
         """Once the controller is known."""
@@ -134,9 +125,8 @@ class DynamicPlant(FeederPlant):
     def events(self) -> Iterator[Event]:
         fleet = self.fleet
         self.begin_offers()
-        if self._switchgear:  # The hardware starts where the model does.
-            self._switchgear.switch(self._before.served)
-        for time_ns, capacity_kva, until_ns in self._times:
+        self._start_switches()
+        for time_ns, capacity_kva, until_ns in self._events_in_time():
             event = Event(time_ns, capacity_kva, 0.0, self.bidding.next(time_ns / 1e9), until_ns)
             on = self._on = fleet.after(self.machines.on, time_ns)
             yield self.offer(replace(event, story=fleet.describe(time_ns)), on)
@@ -175,14 +165,10 @@ class DynamicPlant(FeederPlant):
         return [self.offer(event, others) for others in unlike[:: math.ceil(len(unlike) / MAX_TABLES) or 1]]
 
     def _with_reserve(self, event: Event) -> Event:
-        return self.offer(event, self.machines.on)
-
-    def settle(self, event: Event, load: Load) -> None:
-        """The settled state is reached in simulated time, off the clock."""
+        return self.offer(event, self._on)
 
     def observe(self, event: Event, load: Load, delay_ns: int | None, switch_ns: int) -> Observation:
         dynamic, timeline, rests = self._dynamic, self._timeline, list[Observation]()
-        self._before = load
         if delay_ns is not None:
             timeline.order(event.time_ns + delay_ns, load)
 
@@ -208,22 +194,18 @@ class DynamicPlant(FeederPlant):
         if event.until_ns is None and seen.solved and not (dynamic.news or dynamic.at_rest):
             self.header.inconclusive.setdefault("trip", "the island was still moving when the run ended")
         if seen.solved:
-            self._drain_batteries(event, seen.source_kw)
+            self._drain_batteries(seen.source_kw, self._reached_ns - event.time_ns)
         return seen
 
-    def _drain_batteries(self, event: Event, source_kw: float) -> None:
-        """A unit has no end to its energy. One that stands for a battery is taken to give all that it can."""
-        feeder, hours = self._model.feeder, max(self._reached_ns - event.time_ns, 0) / 3.6e12
-        for k, unit in enumerate(self.fleet.units):
-            battery = (
-                feeder.units[feeder.taken[self._scenario.taken.index(unit.element)]] if unit.element else None
-            )
-            if battery := battery or (feeder.former if self._scenario.source_kind else None):
-                self._unit_kwh[k] += hours * (min(source_kw, unit.limit_kw) if source_kw > 0 else 0.0)
-                if reason := battery.shortfall(
-                    source_kw * bool(self._scenario.source_kind), self._unit_kwh[k]
-                ):
-                    self.header.inconclusive.setdefault("capacity", reason)
+    def _drain_batteries(self, source_kw: float, duration_ns: int) -> None:
+        """A `[[source]]` that stands for a battery is taken to give all that it can."""
+        scenario, feeder = self._scenario, self._model.feeder
+        if not scenario.source:
+            self._drain(feeder.former, source_kw, duration_ns)
+        for unit in self.fleet.units:
+            if unit.element:
+                battery = feeder.units[feeder.taken[scenario.taken.index(unit.element)]]
+                self._drain(battery, min(source_kw, unit.limit_kw), duration_ns, rated=True)
 
     def _foresee(self, event: Event, load: Load) -> Snapshot:
         """The next event came before the island had settled."""

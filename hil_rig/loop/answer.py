@@ -6,7 +6,7 @@ import numpy as np
 from msgspec import Struct
 
 from bridge import Decision
-from hil_rig.arrays import Served
+from hil_rig.arrays import Flags, Served
 from hil_rig.loop.load import Load, load_of
 from hil_rig.record.schema import NAN
 from hil_rig.scenario.events import Event
@@ -17,6 +17,8 @@ class Shed(Struct, frozen=True):
 
     stays: Served
     delay_ns: int
+    # Of real switches: those that the table did not open. They are among `stays`.
+    stuck_on: Flags | None = None
 
 
 class Answer(Struct):

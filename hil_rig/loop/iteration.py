@@ -99,14 +99,15 @@ class Loop:
         event, lost_ns = plant.poll(event)
         if lost_ns:
             start_ns = min(start_ns, lost_ns)
-        shed, table_due = None, arming is not None and arming.called_for(event)
+        shed, shedding_ns, table_due = None, 0, arming is not None and arming.called_for(event)
         if table_due and arming and (stays := arming.pick(event)) is not None:
-            self._asked = self._asked * stays
+            self._asked, picked_ns = self._asked * stays, perf_counter_ns()
             left = plant.switch(self._asked)
-            switched_ns = begun_ns if self._assumed and left is self._asked else perf_counter_ns()
-            shed = Shed(
-                stays if left is self._asked else stays | (left > self._asked), switched_ns - start_ns
-            )
+            if left is self._asked:
+                shed = Shed(stays, (begun_ns if self._assumed else picked_ns) - start_ns)
+            else:  # The request has waited for the hardware, which is no part of its round trip.
+                shedding_ns, stuck_on = perf_counter_ns() - picked_ns, left > self._asked
+                shed = Shed(stays | stuck_on, picked_ns + shedding_ns - start_ns, stuck_on)
 
         # 2. The round trip.
         reply: Decision | str
@@ -124,7 +125,7 @@ class Loop:
         except BridgeError as error:
             reply = str(error)
         decided_ns = perf_counter_ns()
-        waited_ns = decided_ns - start_ns
+        waited_ns = decided_ns - start_ns - shedding_ns
         if self._assumed:
             reply, waited_ns = self._assumed.carry(reply)
             waited_ns += begun_ns - start_ns
@@ -136,7 +137,7 @@ class Loop:
         served = plant.switch(asked)
         switched_ns = perf_counter_ns()
         if served is not asked:
-            answer.switch_ns = switched_ns - decided_ns
+            answer.switch_ns = shedding_ns + switched_ns - decided_ns
             load = load_of(event.bids, served)
 
         # 4. The settled state.

@@ -6,7 +6,7 @@ import numpy as np
 from msgspec import Struct
 
 from bridge import Decision
-from hil_rig.arrays import Floats, Served
+from hil_rig.arrays import Flags, Floats, Served
 from hil_rig.loop.answer import Answer, Backlog
 from hil_rig.loop.load import Load, load_of
 from hil_rig.loop.plant import Observation, Plant
@@ -65,9 +65,10 @@ class Judge:
         seen = self._plant.observe(event, load, delay_ns, answer.switch_ns)
         ride = seen.ride or _NO_RIDE
         stuck = served is not asked and not np.array_equal(served, asked)
-        checked, causes = self._verdicts(
-            event, answer, seen, self._name_stuck(asked, served) if stuck else ""
-        )
+        unmoved = self._name_stuck(asked != served, served, "decision") if stuck else ""
+        if shed and shed.stuck_on is not None and shed.stuck_on.any():
+            unmoved = unmoved or self._name_stuck(shed.stuck_on, shed.stuck_on, "armed table")
+        checked, causes = self._verdicts(event, answer, seen, unmoved)
         carries = self._plant.carries if answer.network_aware else None
         faults.append(self._service.fault(event, load, before, decision is not None, carries))
         if fault := "; ".join(filter(None, faults)):
@@ -229,10 +230,10 @@ class Judge:
             return ""
         return f" at {self._plant.buses[int(np.nanargmin(abs(bus_v_pu - v_pu)))].name}"
 
-    def _name_stuck(self, asked: Served, served: Served) -> str:
-        rows, ids = np.flatnonzero(asked != served), self._plant.bidding.customers.ids
+    def _name_stuck(self, stuck: Flags, served: Served, order: str) -> str:
+        rows, ids = np.flatnonzero(stuck), self._plant.bidding.customers.ids
         names = [f"{ids[row]} stuck {'on' if served[row] else 'off'}" for row in rows[:_NAMED_SWITCHES]]
-        return f"the switches did not follow the decision: {named(names, len(rows))}"
+        return f"the switches did not follow the {order}: {named(names, len(rows))}"
 
 
 def _past_a_rating(event: Event, seen: Observation) -> str:

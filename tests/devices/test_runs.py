@@ -75,6 +75,30 @@ def test_a_device_that_stops_answering_breaks_the_run_and_keeps_the_record(tmp_p
     assert errors.endswith("no valid answer within 2 s\n")
 
 
+def test_an_armed_table_goes_to_the_coils_and_its_time_and_its_stuck_coil_count(tmp_path):
+    """The table keeps the clinic alone, as its rung is under 1,000 kVA. The decision puts the school back."""
+    table = tmp_path / "customers.csv"
+    table.write_text("id,bus,p_kw,q_kvar,utility\nclinic,b1,600,0,90\nschool,b1,399,0,9\nmill,b1,700,0,1\n")
+    settings = {
+        "customers": str(table),
+        "events": None,
+        "iterations": 1,
+        "capacity_kva": 1010,
+        "reserve_kva": 10,
+    }
+    settings |= {"start_on": True, "pre_arm": True, "assume_latency_ms": 1, "category": "III"}
+
+    def run(name, *options):
+        with switchboard("--delay-ms", 100, *options) as board:
+            path = scenario(tmp_path, board, "[modbus]\ntimeout_s = 30\nread_back_ms = 50")
+            return load_run(launch(load_scenario(path, **settings), tmp_path / name)[0]).iterations.iloc[0]
+
+    row = run("sound")
+    assert (row.cause, row.served_count, row.switchings) == ("", 2, 3)
+    assert (row.round_trip_ms, row.table_ms >= 100, row.switch_ms >= 200) == (1, True, True)
+    assert "did not follow the armed table: school stuck on" in run("welded", "--stuck-on", 1).cause
+
+
 def test_fractions_of_a_load_are_refused(tmp_path):
     with switchboard() as board:
         done = hil_rig("run", scenario(tmp_path, board), "--algorithm", "elastic", cwd=tmp_path)

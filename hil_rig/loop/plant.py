@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 
+import numpy as np
 from msgspec import Struct
 
 from hil_rig.arrays import Floats, Served
@@ -62,6 +63,13 @@ class Observation(Struct, kw_only=True):
     ride: Ride | None = None
     # Where the plant knows better than the capacities tell: generation was lost with load on.
     lost_generation: bool = False
+
+    def keep_voltages(self, low: Floats, high: Floats, v_min_pu: float, v_max_pu: float) -> None:
+        """Widen the settled voltages by one more state's: each bus's, and the extremes of those."""
+        if self.bus_v_min_pu is not None and self.bus_v_max_pu is not None:
+            low, high = np.minimum(low, self.bus_v_min_pu), np.maximum(high, self.bus_v_max_pu)
+        self.bus_v_min_pu, self.bus_v_max_pu = low, high
+        self.v_min_pu, self.v_max_pu = min(v_min_pu, self.v_min_pu), max(v_max_pu, self.v_max_pu)
 
 
 class Plant(ABC):

@@ -113,10 +113,7 @@ class FrequencySettling:
 def keep_worst(seen: Observation, event: Event, readings: Readings) -> None:
     if readings.low.size:
         low, high = readings.low.min(axis=0), readings.high.max(axis=0)
-        if seen.bus_v_min_pu is not None and seen.bus_v_max_pu is not None:
-            low, high = np.minimum(low, seen.bus_v_min_pu), np.maximum(high, seen.bus_v_max_pu)
-        seen.bus_v_min_pu, seen.bus_v_max_pu = low, high
-        seen.v_min_pu, seen.v_max_pu = float(low.min()), float(high.max())
+        seen.keep_voltages(low, high, float(low.min()), float(high.max()))
     excess_kva = np.fmax(np.hypot(readings.source_kw, readings.source_kvar) - readings.allowed_kva, -np.inf)
     at = excess_kva.argmax()
     known_kva = math.hypot(seen.source_kw, seen.source_kvar) - seen.tolerance_kva - event.capacity_kva

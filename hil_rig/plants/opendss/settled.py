@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from dss_models import Plant as Model
 from dss_models import State
 from dss_models.plant import Case
@@ -42,14 +40,9 @@ class Settled:
             self._hold_power(self._model.curve(case).nominal, self._model.loading(case))
 
     def hold_voltages(self, state: State) -> None:
-        if state is self._latest:
-            return
-        seen, self._latest = self.seen, state
-        low, high = state.bus_v_min_pu, state.bus_v_max_pu
-        if seen.bus_v_min_pu is not None and seen.bus_v_max_pu is not None:
-            low, high = np.minimum(low, seen.bus_v_min_pu), np.maximum(high, seen.bus_v_max_pu)
-        seen.bus_v_min_pu, seen.bus_v_max_pu = low, high
-        seen.v_min_pu, seen.v_max_pu = min(state.v_min_pu, seen.v_min_pu), max(state.v_max_pu, seen.v_max_pu)
+        if state is not self._latest:
+            self._latest = state
+            self.seen.keep_voltages(state.bus_v_min_pu, state.bus_v_max_pu, state.v_min_pu, state.v_max_pu)
 
     def _hold_power(self, state: State, loading: tuple[float, str] | None) -> None:
         seen = self.seen

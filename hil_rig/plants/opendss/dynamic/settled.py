@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from hil_rig.loop.plant import Observation
 from hil_rig.plants.opendss.dynamic.machines import Snapshot
 
@@ -38,10 +36,8 @@ def judged(snapshot: Snapshot, before: Observation | None = None) -> Observation
     seen.outputs = [
         max(pair, key=lambda output: output.share) for pair in zip(outputs, before.outputs, strict=True)
     ]
-    seen.v_min_pu, seen.v_max_pu = min(seen.v_min_pu, before.v_min_pu), max(seen.v_max_pu, before.v_max_pu)
     assert before.bus_v_min_pu is not None and before.bus_v_max_pu is not None
-    seen.bus_v_min_pu = np.minimum(state.bus_v_min_pu, before.bus_v_min_pu)
-    seen.bus_v_max_pu = np.maximum(state.bus_v_max_pu, before.bus_v_max_pu)
+    seen.keep_voltages(before.bus_v_min_pu, before.bus_v_max_pu, before.v_min_pu, before.v_max_pu)
     if frequency_hz and before.frequency_hz:
         seen.frequency_hz = (
             min(frequency_hz[0], before.frequency_hz[0]),

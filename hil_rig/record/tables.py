@@ -19,9 +19,11 @@ from hil_rig.tables.cells import as_text
 
 _PIECE_ROWS = 20_000
 _STORED = [name for name, kind in ROW_TYPES.items() if kind is not bytes]
+# A script may take a column by its place, so newer ones go last.
 _FIRST = (
     "iteration", "time_s", "capacity_kva", "source_kw", "source_kvar", "utility", "v_min_pu", "v_max_pu",
-    "sag_pu", "budget_ms", "round_trip_ms", "decide_ms", "loop_ms", "verdict", *CHECKS, "cause",
+    "sag_pu", "budget_ms", "round_trip_ms", "decide_ms", "loop_ms", "verdict",
+    "deadline", "capacity", "voltage", "rating", "trip", "solve", "cause",
 )  # fmt: skip
 
 

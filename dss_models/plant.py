@@ -174,6 +174,10 @@ class Plant:
             self._solve(self._frozen, case)
         return self._latest.ratings.worst() if self._latest else None
 
+    def beyond_the_judged(self, state: State) -> list[tuple[float, str]]:
+        """Nothing, since every bus with a load is judged. Programs written for 0.1.0 call it."""
+        return []
+
     def _solve(self, solver: Solver, case: Case) -> State:
         """At nominal voltage."""
         solver.place(case.positions, case.supply)

@@ -1,5 +1,6 @@
 """One solution of the plant, and its applicable voltages."""
 
+import copy
 import math
 from collections.abc import Sequence
 
@@ -82,6 +83,14 @@ class State:
         """Whether the source's current limit holds the voltage down."""
         return self.solved and self.share < 1
 
+    @property
+    def phase_overload(self) -> bool:
+        """Never, since the limit holds in each phase. Programs written for 0.1.0 read it."""
+        return False
+
+    def copy(self) -> "State":
+        return copy.copy(self)
+
     def scaled(self, ratio: float) -> "State":
         """The state of a linear network when its source's voltage is multiplied by `ratio`."""
         volts, amps = (self.node_volts * ratio).tobytes(), [part * ratio for part in self._amps]
@@ -96,6 +105,11 @@ class State:
     def source_amps(self) -> list[float]:
         """The current in each phase of the source."""
         return list(map(math.hypot, self._amps[::2], self._amps[1::2]))
+
+    @property
+    def mean_amps(self) -> float:
+        amps = self.source_amps
+        return sum(amps) / len(amps)
 
     @property
     def worst_amps(self) -> float:

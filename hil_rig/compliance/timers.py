@@ -152,6 +152,37 @@ class TripTimers:
         )
         return min(left_ns, default=math.inf)
 
+    def budget_ns(
+        self,
+        sag_min: Sequence[float],
+        sag_max: Sequence[float],
+        settled_min: Sequence[float],
+        settled_max: Sequence[float],
+        interval_ns: float,
+    ) -> float:
+        """The longest sag that would not trip, with the settled state for the rest of the interval.
+
+        +inf where no duration of the sag trips, -inf where the settled state trips however short the sag.
+        A timer trips on reaching its time, so a fresh 0.16 s element gives 1 ns less than 0.16 s.
+        The timers stay as they are. This is public; a run finds its own budget by playing the event again.
+        """
+        budget_ns = math.inf
+        if self._all_continuous(sag_min, sag_max) & self._all_continuous(settled_min, settled_max):
+            return budget_ns
+        for site, low in enumerate(sag_min):
+            high, settled_low, settled_high = sag_max[site], settled_min[site], settled_max[site]
+            for name, floor_pu, ceiling_pu, clearing_ns in self._elements:
+                stays = settled_low < floor_pu or settled_high > ceiling_pu
+                if low < floor_pu or high > ceiling_pu:
+                    left_ns = clearing_ns - self._elapsed_ns.get((name, site), 0)
+                    if stays and interval_ns >= left_ns:
+                        return -math.inf
+                    if left_ns <= budget_ns:
+                        budget_ns = left_ns - 1.0 if left_ns > 0 else 0.0
+                elif stays and interval_ns > clearing_ns:  # The shortest sag still resets this timer.
+                    return -math.inf
+        return budget_ns
+
     def _all_continuous(self, v_min_pu: Sequence[float], v_max_pu: Sequence[float]) -> bool:
         """Also refuses bad voltages, before any timer has moved."""
         if not len(v_min_pu) == len(v_max_pu) == self.sites:

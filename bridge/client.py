@@ -32,13 +32,14 @@ from bridge.messages import (
     Reason,
     Refusal,
     Reply,
+    Request,
     Tables,
 )
-from bridge.priorities import tiered_utility
+from bridge.standing import Standing, copy_to_send
 from bridge.tables import ShedTables
 from bridge.transport import BUSY_POLL_MS, ImpairedTransport, Impairment, Transport
 
-_BITS, _FLOAT = np.dtype(np.uint64), np.dtype(np.float64)
+_BITS = np.dtype(np.uint64)
 _BITS_OF_ONE = np.ones(1, DOUBLE).view(_BITS).reshape(())
 
 
@@ -122,12 +123,11 @@ class Client:
         )
         self._sequence = 0
         self._unanswered: deque[int] = deque(maxlen=1024)
-        self._bids: BidSet | None = None
+        self._standing: Standing | None = None
         self._bids_id = 0
-        # The bids' own, while the controller has utilities that stand for priorities.
-        self._true_utility: Column | None = None
         self._traits: Ready | None = None
-        self._event: Event | None = None
+        # The request whose reply is awaited.
+        self._open: Request | None = None
         self._encode_ns = 0
 
     def __enter__(self) -> Self:
@@ -164,13 +164,13 @@ class Client:
 
     def send_bids(self, bids: BidSet, timeout_s: float | None = None) -> None:
         """`bid`, for a BidSet. Refused bids leave the earlier ones standing."""
-        earlier = self._bids, self._bids_id, self._true_utility
-        self._bids = self._to_send(bids, timeout_s)
+        earlier = self._standing, self._bids_id
+        standing = self._standing = copy_to_send(bids, lambda: self._known_traits(timeout_s))
         sequence = self._bids_id = self._next_sequence()
         try:
-            self._exchange(Bids(sequence, perf_counter_ns(), sequence, self._bids), timeout_s)
+            self._exchange(Bids(sequence, perf_counter_ns(), sequence, standing.bids), timeout_s)
         except RefusedError:
-            self._bids, self._bids_id, self._true_utility = earlier
+            self._standing, self._bids_id = earlier
             raise
 
     def decide(
@@ -188,8 +188,9 @@ class Client:
 
         `capacity_kw` limits the real power too. Without `reserve_kw`, all of `reserve_kva` is taken to be kW.
         """
-        event = self._send_event(capacity_kva, time_s, reserve_kva, bids, present, capacity_kw, reserve_kw)
-        return self._await_decision(event, math.inf) or self._time_out(self.timeout_s)
+        sent_ns = self._send_event(capacity_kva, time_s, reserve_kva, bids, present, capacity_kw, reserve_kw)
+        reply = self._await_reply(sent_ns + int(self.timeout_s * 1e9)) or self._time_out(self.timeout_s)
+        return self._decision(reply, sent_ns)
 
     def request(
         self,
@@ -210,13 +211,15 @@ class Client:
 
         Its round trip runs until this call, since that is when the simulator learns of it.
         """
-        event = self._event
-        if event is None:
+        event = self._open
+        if not isinstance(event, Event):
             return None
-        decision = self._await_decision(event, perf_counter_ns() + wait_s * 1e9)
-        if decision is None and perf_counter_ns() >= event.sent_ns + self.timeout_s * 1e9:
+        timeout_ns = event.sent_ns + self.timeout_s * 1e9
+        if reply := self._await_reply(int(min(perf_counter_ns() + wait_s * 1e9, timeout_ns))):
+            return self._decision(reply, event.sent_ns)
+        if perf_counter_ns() >= timeout_ns:
             self._time_out(self.timeout_s)
-        return decision
+        return None
 
     def arm(
         self,
@@ -226,34 +229,23 @@ class Client:
         timeout_s: float | None = None,
     ) -> ShedTables:
         """Ask ahead who, of those `present`, would stay on at each capacity, and wait. The link may lose it."""
-        if self._bids is None:
+        if self._standing is None:
             raise SetupError("there are no bids to make tables from: call bid() first")
         if not 0 < len(cases) <= MAX_TABLES:
             raise SetupError(f"give 1 to {MAX_TABLES} cases, not {len(cases):,}")
-        if not (self._traits or self.hello()).arms:
+        if not self._known_traits().arms:
             raise RefusedError(f"the controller at {self.endpoint} sends no tables")
         timeout_s = self.timeout_s if timeout_s is None else timeout_s
         sent_ns, on = perf_counter_ns(), np.asarray(present) != 0
         finite = tuple(case.finite() for case in cases)
-        reply: Reply | None = None
-        for bids in (None, self._bids):
-            request = Arm(self._next_sequence(), sent_ns, self._bids_id, time_s, finite, on, bids)
-            self._transport.send(self._encode(request), True)
-            reply = self._await_reply(request.sequence, sent_ns + int(timeout_s * 1e9))
-            if reply is None:
-                self._unanswered.append(request.sequence)
-                self._time_out(timeout_s)
-            if not (isinstance(reply, Refusal) and reply.reason == Reason.UNKNOWN_BIDS):
-                break
-        assert reply is not None
+        self._open = Arm(self._next_sequence(), sent_ns, self._bids_id, time_s, finite, on)
+        self._transport.send(self._encode(self._open), True)
+        reply = self._await_reply(sent_ns + int(timeout_s * 1e9)) or self._time_out(timeout_s)
         if not isinstance(reply, Tables):
             raise self._unwanted(reply, "a request for tables")
         stays = reply.stays.astype(np.float64)
         if stays.shape != on.shape or not ((stays >= 0) & (stays < 2 ** len(cases)) & (stays % 1 == 0)).all():
-            raise ProtocolError(
-                f"the controller at {self.endpoint} sent tables that are not {len(on):,} whole numbers "
-                f"of {len(cases)} bits"
-            )
+            raise self._wrong(f"tables that are not {len(on):,} whole numbers of {len(cases)} bits")
         return ShedTables(
             cases,
             stays.astype(np.uint32) * on,
@@ -274,36 +266,15 @@ class Client:
         return min(estimates, key=lambda estimate: estimate.uncertainty_ns)
 
     def _next_sequence(self) -> int:
-        if self._event is not None:
-            self._unanswered.append(self._event.sequence)
-            self._event = None
+        """It gives up the open request."""
+        if self._open is not None:
+            self._unanswered.append(self._open.sequence)
+            self._open = None
         self._sequence += 1
         return self._sequence
 
-    def _to_send(self, bids: BidSet, timeout_s: float | None) -> BidSet:
-        """A copy, with what this controller can use."""
-        copy, true_utility = _wire_copy(bids), None
-        if copy.priority is not None or len(bids.ids):
-            traits = self._traits or self.hello(timeout_s)
-            if traits.wants_ids:
-                copy = replace(copy, ids=tuple(map(str, bids.ids)))
-            if copy.priority is not None and not traits.knows_priority:
-                copy, true_utility = replace(copy, utility=tiered_utility(copy)), copy.utility
-        self._true_utility = true_utility
-        return copy
-
-    def _refill(self, bids: BidSet) -> BidSet | None:
-        """Our copy of the last bids with these in their place, if both are three plain columns of one length."""
-        ours = self._bids
-        if ours is None or not (_plain(bids) and _plain(ours)):
-            return None
-        shape = ours.p_kw.shape
-        for column in (bids.p_kw, bids.q_kvar, bids.utility):
-            # Then no copy can fail halfway.
-            if type(column) is not np.ndarray or column.dtype is not _FLOAT or column.shape != shape:
-                return None
-        ours.p_kw[...], ours.q_kvar[...], ours.utility[...] = bids.p_kw, bids.q_kvar, bids.utility
-        return ours
+    def _known_traits(self, timeout_s: float | None = None) -> Ready:
+        return self._traits or self.hello(timeout_s)
 
     def _send_event(
         self,
@@ -314,7 +285,8 @@ class Client:
         present: Column | None,
         capacity_kw: float | None,
         reserve_kw: float | None,
-    ) -> Event:
+    ) -> int:
+        """Returns when its round trip began."""
         sent_ns, limits = perf_counter_ns(), None
         if capacity_kw is not None and capacity_kw != math.inf:
             limits = Capacity(
@@ -324,42 +296,51 @@ class Client:
                 raise SetupError(f"capacities and reserves must be finite and 0 or more, not {limits}")
             capacity_kva, reserve_kva = limits.in_kva_alone()
         if bids is not None:
-            bids = self._bids = self._refill(bids) or self._to_send(bids, None)
-        sequence = self._next_sequence()
-        if bids is not None:
-            self._bids_id = sequence
-        elif self._bids is None:
+            standing = self._standing = copy_to_send(bids, self._known_traits)
+            bids = standing.bids
+            sequence = self._bids_id = self._next_sequence()
+        elif self._standing is None:
             raise SetupError("there are no bids to decide on: call bid() first")
-        event = self._event = Event(
+        else:
+            sequence = self._next_sequence()
+        event = Event(
             sequence, sent_ns, self._bids_id, time_s, capacity_kva, reserve_kva, bids, present, limits,
             self._traits is not None and self._traits.packs,
         )  # fmt: skip
         frame = self._encode(event)
-        self._encode_ns = perf_counter_ns() - sent_ns
+        self._open, self._encode_ns = event, perf_counter_ns() - sent_ns
         self._transport.send(frame, True)
-        return event
+        return sent_ns
 
-    def _await_decision(self, event: Event, until_ns: float) -> Decision | None:
-        until_ns = min(until_ns, event.sent_ns + self.timeout_s * 1e9)
-        self._event = None  # Whatever is raised below closes the request.
-        reply = self._await_reply(event.sequence, int(until_ns))
-        if isinstance(reply, Curtailment):
-            served = self._checked(reply)
-            utility = (
-                reply.utility if self._true_utility is None else float((self._true_utility * served).sum())
-            )
-            return Decision(
-                served, utility, perf_counter_ns() - event.sent_ns, self._encode_ns,
-                event.sent_ns, reply.received_ns, reply.ready_ns, reply.status, reply.gap, reply.note,
-            )  # fmt: skip
-        if reply is None:
-            self._event = event
-            return None
-        if isinstance(reply, Refusal) and reply.reason == Reason.UNKNOWN_BIDS and event.bids is None:
-            event = replace(event, sequence=self._next_sequence(), bids=self._bids)
-            self._transport.send(self._encode(event), True)
-            return self._await_decision(event, until_ns)
-        raise self._unwanted(reply, "an event")
+    def _decision(self, reply: Reply, sent_ns: int) -> Decision:
+        if not isinstance(reply, Curtailment):
+            raise self._unwanted(reply, "an event")
+        standing, served, utility = self._standing, reply.served, reply.utility
+        assert standing is not None
+        if len(served) != len(standing.bids.p_kw):
+            raise self._wrong(f"{len(served):,} decisions for {len(standing.bids.p_kw):,} bids")
+        if not math.isfinite(utility):
+            raise self._wrong(f"a utility of {utility}")
+        if not reply.packed:
+            served = self._flags_or_shares(served)
+        if standing.true_utility is not None:
+            utility = float((standing.true_utility * served).sum())
+        return Decision(
+            served, utility, perf_counter_ns() - sent_ns, self._encode_ns,
+            sent_ns, reply.received_ns, reply.ready_ns, reply.status, reply.gap, reply.note,
+        )  # fmt: skip
+
+    def _flags_or_shares(self, values: Column) -> Column:
+        # Comparing bit patterns spares the byte swap where every value is 0 or 1.
+        bits = values.view(_BITS)
+        served: Column = bits == _BITS_OF_ONE
+        if np.count_nonzero(served) == np.count_nonzero(bits):
+            return served
+        shares = values.astype(np.float64)
+        wrong = np.flatnonzero(~((shares >= 0.0) & (shares <= 1.0)))
+        if len(wrong):
+            raise self._wrong(f"served[{wrong[0]}] = {shares[wrong[0]]}, which is not from 0 to 1")
+        return served if np.array_equal(served, shares) else shares
 
     def _exchange(self, request: Hello | Bids, timeout_s: float | None) -> Ready:
         timeout_s = self.timeout_s if timeout_s is None else timeout_s
@@ -368,27 +349,35 @@ class Client:
             raise SetupError(
                 f"the bids take {len(frame):,} bytes, and a message at most {MAX_MESSAGE_BYTES:,}"
             )
+        self._open = request
         self._transport.send(frame, False)
-        reply = self._await_reply(request.sequence, perf_counter_ns() + int(timeout_s * 1e9))
-        if reply is None:
-            self._unanswered.append(request.sequence)
-            self._time_out(timeout_s)
+        reply = self._await_reply(perf_counter_ns() + int(timeout_s * 1e9)) or self._time_out(timeout_s)
         if not isinstance(reply, Ready):
             raise self._unwanted(reply, type(request).__name__.lower())
         self._traits = reply
         return reply
 
-    def _await_reply(self, sequence: int, until_ns: int) -> Reply | None:
+    def _await_reply(self, until_ns: int) -> Reply | None:
+        """The reply to the open request. With None it stays open; anything else, returned or raised, closes it."""
+        request, self._open = self._open, None
+        assert request is not None
         while (frame := self._transport.receive(until_ns)) is not None:
             try:
                 reply = self._decode(frame)
-                if isinstance(reply, (Hello, Bids, Event, Arm)):
+                if isinstance(reply, Curtailment) and reply.sequence == request.sequence:
+                    return reply
+                if isinstance(reply, Request):
                     raise ProtocolError("it is a request")
             except ProtocolError as error:
                 raise type(error)(f"the controller at {self.endpoint} sent a bad reply: {error}") from None
             # A controller that could not read a request refuses it under the number 0.
-            if reply.sequence == sequence or (reply.sequence == 0 and isinstance(reply, Refusal)):
-                return reply
+            if reply.sequence == request.sequence or (reply.sequence == 0 and isinstance(reply, Refusal)):
+                lost = isinstance(reply, Refusal) and reply.reason == Reason.UNKNOWN_BIDS
+                if not (lost and self._standing and isinstance(request, Event | Arm) and not request.bids):
+                    return reply
+                request = replace(request, sequence=self._next_sequence(), bids=self._standing.bids)
+                self._transport.send(self._encode(request), True)
+                continue
             if reply.sequence in self._unanswered:
                 self._unanswered.remove(reply.sequence)
                 self.late_replies += 1
@@ -397,33 +386,15 @@ class Client:
             # A flood of stale replies must not put the timeout off for ever.
             if perf_counter_ns() > until_ns + 100_000_000:
                 break
+        self._open = request
         return None
-
-    def _checked(self, reply: Curtailment) -> Column:
-        values = reply.served
-        expected = len(self._bids.p_kw) if self._bids else 0
-        if len(values) != expected:
-            fault = f"{len(values):,} decisions for {expected:,} bids"
-        elif not math.isfinite(reply.utility):
-            fault = f"a utility of {reply.utility}"
-        elif reply.packed:
-            return values
-        else:
-            # Comparing bit patterns spares the byte swap where every value is 0 or 1.
-            bits = values.view(_BITS)
-            served: Column = bits == _BITS_OF_ONE
-            if np.count_nonzero(served) == np.count_nonzero(bits):
-                return served
-            shares = values.astype(np.float64)
-            wrong = np.flatnonzero(~((shares >= 0.0) & (shares <= 1.0)))
-            if not len(wrong):
-                return served if np.array_equal(served, shares) else shares
-            fault = f"served[{wrong[0]}] = {shares[wrong[0]]}, which is not from 0 to 1"
-        raise ProtocolError(f"the controller at {self.endpoint} sent {fault}")
 
     def _time_out(self, timeout_s: float) -> NoReturn:
         self._next_sequence()
         raise ReplyTimeout(f"no reply from the controller at {self.endpoint} within {timeout_s:g} s")
+
+    def _wrong(self, what: str) -> ProtocolError:
+        return ProtocolError(f"the controller at {self.endpoint} sent {what}")
 
     def _unwanted(self, reply: Reply, request: str) -> Exception:
         if isinstance(reply, Refusal):
@@ -431,24 +402,3 @@ class Client:
         return ProtocolError(
             f"the controller at {self.endpoint} answered {request} with {type(reply).__name__}"
         )
-
-
-def _plain(bids: BidSet) -> bool:
-    return bids.critical is None and bids.point is None and bids.priority is None and not len(bids.ids)
-
-
-def _wire_copy(bids: BidSet) -> BidSet:
-    """Our own copy, already in the wire's byte order, so that the caller may reuse its arrays."""
-    try:
-        p_kw = np.array(bids.p_kw, DOUBLE)
-        q_kvar = np.array(bids.q_kvar, DOUBLE)
-        utility = np.array(bids.utility, DOUBLE)
-        critical = None if bids.critical is None else np.array(bids.critical, DOUBLE)
-        point = None if bids.point is None else np.array(bids.point, DOUBLE)
-        priority = None if bids.priority is None else np.array(bids.priority, DOUBLE)
-    except (TypeError, ValueError) as error:
-        raise SetupError(f"bids must be numbers: {error}") from None
-    for column in (q_kvar, utility, critical, point, priority):
-        if p_kw.ndim != 1 or (column is not None and column.shape != p_kw.shape):
-            raise SetupError("the columns of the bids must be one-dimensional and of one length")
-    return BidSet(p_kw, q_kvar, utility, critical, point, bids.points, priority)

@@ -108,6 +108,7 @@ class Supervisor:
         if rebid:
             return bids if self._wants_points else replace(bids, point=None, points=(), ids=())
         if bids is not self._standing:
+            self._standing = None
             try:
                 self.client.send_bids(bids)
             except BridgeError:
@@ -128,6 +129,7 @@ class Supervisor:
         try:
             self._await_endpoint(self._process)
             self.client.send_bids(bids, self._connection.start_timeout_s)
+            self._standing = bids
         except (InputError, BridgeError) as error:
             raise RunError(f"the controller could not be restarted: {error}") from None
 
@@ -159,7 +161,7 @@ class Supervisor:
         return False
 
     def _launch(self, endpoint: str, folder: str) -> subprocess.Popen[bytes]:
-        settings = msgspec.structs.replace(self._ours, endpoint=endpoint)
+        settings = replace(self._ours, endpoint=endpoint)
         return start_child("hil_rig.controller.process", msgspec.json.encode(settings).decode(), folder)
 
     def _await_endpoint(self, process: subprocess.Popen[bytes]) -> str:

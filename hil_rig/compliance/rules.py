@@ -143,6 +143,8 @@ FREQUENCY_2003 = (
     TripElement("UF2", Side.BELOW, 57.0 / NOMINAL_HZ, clearing_s=0.16),
 )
 SMALL_UNIT_KW = 30.0
+# The rate of change of frequency is its mean over this time.
+ROCOF_WINDOW_S = 0.1
 
 # element: ((lowest, highest threshold in Hz), (shortest, longest clearing time in s))
 _SETTABLE_FREQUENCY = {

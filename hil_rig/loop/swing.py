@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hil_rig.arrays import Flags, Floats, compiled
+from hil_rig.compliance.rules import ROCOF_WINDOW_S
 from hil_rig.record.motion import packed
 
-ROCOF_WINDOW_S = 0.1
 # Straight lines between the rows that are kept pass this near to every sample: Hz, pu, pu, and a share of the kW.
 _TOLERANCES = (0.002, 0.0002, 0.0002, 0.002)
 _MOST_ROWS, _MOST_WAITING = 1000, 20_000

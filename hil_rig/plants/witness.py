@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from hil_rig.arrays import Floats
 from hil_rig.compliance import Rules, TripTimers
+from hil_rig.compliance.rules import ROCOF_WINDOW_S
 from hil_rig.loop.load import Load
 from hil_rig.loop.ride_through import Ride, RideThrough
-from hil_rig.loop.swing import ROCOF_WINDOW_S
 from hil_rig.record.motion import unpacked
 from hil_rig.record.schema import Header
 

@@ -1,46 +1,18 @@
-"""PSCAD's text files: the list of channels (.inf), their values (.out), and input for File Read."""
+"""Writing PSCAD's text files: the list of channels (.inf), their values (.out), and input for File Read."""
 
-import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hil_rig.arrays import Floats
 from hil_rig.errors import InputError
-from hil_rig.tables.text import read_text
 
 CHANNELS_A_FILE = 10
 OUR_GROUP = "hil_rig"
 # File Read interpolates, so a step becomes a ramp. This one is far shorter than a simulation's time step.
 _RAMP_S = 1e-7
-_PGB = re.compile(r"\s*PGB\(\s*([1-9][0-9]{0,8})\s*\)(.*)", re.IGNORECASE)
-
-
-class Channel(NamedTuple):
-    number: int
-    name: str
-    group: str = ""
-    unit: str = ""
-    # Whether the format itself says that this is no phase's voltage and no frequency.
-    other: bool = False
-
-
-def read_inf(path: Path) -> list[Channel]:
-    channels: dict[int, Channel] = {}
-    for row, line in enumerate(read_text(path).split("\n"), start=1):
-        if pgb := _PGB.match(line):
-            number = int(pgb[1])
-            if number in channels:
-                raise InputError(f"{path}, row {row}: PGB({number}) is listed twice")
-            fields = {name.lower(): text.strip() for name, text in re.findall(r'(\w+)="([^"]*)"', pgb[2])}
-            name, group, unit = (fields.get(each, "") for each in ("desc", "group", "units"))
-            channels[number] = Channel(number, name, group, unit, other=unit == "A")
-    if not channels:
-        raise InputError(f"{path}: no PGB lines, so this is not the .inf file of a PSCAD run")
-    return list(channels.values())
 
 
 def out_path(stem_path: Path, part: int) -> Path:

@@ -11,7 +11,7 @@ from hil_rig.compliance.traces.recording import Frequency, Trace
 from hil_rig.errors import InputError
 from hil_rig.tables.header import listing
 from hil_rig.tables.headings import key
-from hil_rig.tables.pscad_files import OUR_GROUP, Channel
+from hil_rig.tables.pscad_files import OUR_GROUP
 from hil_rig.tables.text import check_encoding
 from hil_rig.tables.traces.channels import (
     OTHER_UNITS,
@@ -27,7 +27,7 @@ from hil_rig.tables.traces.channels import (
 from hil_rig.tables.traces.comtrade import open_comtrade
 from hil_rig.tables.traces.pscad import open_pscad
 from hil_rig.tables.traces.psout import open_psout
-from hil_rig.tables.traces.source import Source, in_any_case
+from hil_rig.tables.traces.source import Channel, Source, in_any_case
 from hil_rig.tables.traces.table import TraceTable
 
 _FREQUENCY_UNITS: dict[str, Literal["hz", "pu", "rads"]] = {"hz": "hz", "pu": "pu", "rads": "rads"}

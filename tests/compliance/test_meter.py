@@ -40,8 +40,8 @@ def test_blocks_of_any_size_and_single_samples_read_alike():
     cuts = np.sort(np.random.default_rng(1).integers(0, 1500, 200))
     blocks = map(meter.feed, np.split(time_s, cuts), np.split(v_pu, cuts))
     np.testing.assert_array_equal(np.vstack([np.column_stack(each) for each in blocks]), whole)
-    singles = filter(None, map(Meter(3).step, time_s, v_pu.tolist()))
-    np.testing.assert_array_equal([np.hstack(each) for each in singles], whole)
+    singles = map(Meter(3).feed, time_s[:, None], v_pu[:, None])
+    np.testing.assert_array_equal(np.vstack([np.column_stack(each) for each in singles]), whole)
 
 
 def test_an_excursion_never_reads_shorter_than_it_was():

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hil_rig.arrays import Flags, Floats
-from hil_rig.compliance.rules import NOMINAL_HZ
+from hil_rig.compliance.rules import NOMINAL_HZ, ROCOF_WINDOW_S
 from hil_rig.compliance.traces.recording import Frequency
 from hil_rig.compliance.traces.timing import Band, Clock, Signal
 
-_ROCOF_S = 0.1
 # The span in which some value must lie, in pu, for a channel to be a system's frequency at all.
 _PLAUSIBLE_PU = 0.5, 1.5
 
@@ -61,5 +60,9 @@ def looks_like_fifty(hz: Floats) -> bool:
 def steepest_hz_s(frequency: FrequencyTrace) -> float | None:
     """The largest change over 0.1 s, with its sign."""
     time_s, hz = frequency.signal.clock.time_s, frequency.hz
-    change = hz - np.interp(time_s - _ROCOF_S, time_s, hz, left=np.nan)
-    return None if np.isnan(change).all() else round(float(change[np.nanargmax(abs(change))]) / _ROCOF_S, 6)
+    change = hz - np.interp(time_s - ROCOF_WINDOW_S, time_s, hz, left=np.nan)
+    return (
+        None
+        if np.isnan(change).all()
+        else round(float(change[np.nanargmax(abs(change))]) / ROCOF_WINDOW_S, 6)
+    )

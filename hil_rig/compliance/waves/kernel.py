@@ -12,13 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hil_rig.arrays import Floats, compiled
+from hil_rig.compliance.rules import ROCOF_WINDOW_S
 from hil_rig.compliance.waves.detect import DEAD_PU
 
 # Just under a millisecond, so that samples 1 ms apart each give a reading.
 READING_S = 0.00095
 # A little under 8 samples a cycle, to allow for rounded times.
 LONGEST_STEP_CYCLES = 0.14
-ROCOF_S = 0.1
 # A jump of phase spoils four periods, which end half a cycle apart. The median of nine ignores them.
 PERIODS = 9
 # The filter and one period blur a change over two cycles, and periods end half a cycle apart.
@@ -235,7 +235,7 @@ def measure(
         known = not math.isnan(low)
         out[row, F_LOW] = held[_NOW, F_LOW, 0] if known else math.nan
         out[row, F_HIGH] = held[_NOW, F_HIGH, 1] if known else math.nan
-        then = reading_at(now_s - ROCOF_S, _ROCOF_FROM) & _WRAP
+        then = reading_at(now_s - ROCOF_WINDOW_S, _ROCOF_FROM) & _WRAP
         out[row, ROCOF] = (hz - past[FREQUENCY, then]) / (now_s - past[TIME, then])
 
     row = 0

@@ -9,7 +9,6 @@ therefore be given the `low` and `high` values, which keep each extreme for as l
 those, an excursion is never shorter than it was.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,26 +19,13 @@ from hil_rig.compliance.waves import kernel
 from hil_rig.compliance.waves.kernel import F_HIGH, F_LOW, FREQUENCY, ROCOF, TIME, VOLTAGES
 
 
-class Reading(NamedTuple):
-    """`time_s` is the end of the windows. Voltages are one a channel.
+class Readings(NamedTuple):
+    """[readings], and [readings, channels] for the voltages. `time_s` is the end of the windows.
 
     The frequency is the mean of the channels over 0.1 pu. It is NaN while there is none, and for five cycles
     after that, after the start and after a gap. `f_low_hz` and `f_high_hz` then keep their last values, and so
     are NaN only at the start.
     """
-
-    time_s: float
-    frequency_hz: float
-    f_low_hz: float
-    f_high_hz: float
-    rocof_hz_s: float
-    rms_pu: list[float]
-    low_pu: list[float]
-    high_pu: list[float]
-
-
-class Readings(NamedTuple):
-    """`Reading` as arrays: [readings], and [readings, channels] for the voltages."""
 
     time_s: Floats
     frequency_hz: Floats
@@ -74,28 +60,14 @@ class Meter:
         self.frequency_delay_s = self.frequency_window_s / 2 + 0.25 / nominal_hz
         self.longest_step_s = kernel.LONGEST_STEP_CYCLES / nominal_hz
         self._memory = kernel.new_memory(channels, start_hz or nominal_hz)
-        self._time_s, self._v_pu = np.zeros(1), np.zeros((1, channels))
-        self._out = np.zeros((1, VOLTAGES + 3 * channels))
         # Compiles or loads the kernel now, and not while a simulator waits.
-        self.feed(self._time_s[:0], self._v_pu[:0])
+        self.feed(np.empty(0), np.empty((0, channels)))
 
     @property
     def longest_gap_s(self) -> tuple[float, float] | None:
         """From and to, of the longest step so far that was too long to measure across."""
         from_s, to_s = self._memory.clock[[kernel.GAP_FROM_S, kernel.GAP_TO_S]].tolist()
         return (from_s, to_s) if to_s > from_s else None
-
-    def step(self, time_s: float, v_pu: Sequence[float] | Floats) -> Reading | None:
-        """One sample, and the reading if one is due."""
-        count = self.channels
-        if len(v_pu) != count:
-            raise ValueError(f"{len(v_pu)} voltages for {count} channels")
-        self._time_s[0], self._v_pu[0] = time_s, v_pu
-        if not kernel.measure(self._time_s, self._v_pu, self.window_s, self._timed, self._out, *self._memory):
-            return None
-        row = self._out[0].tolist()
-        low, high = VOLTAGES + count, VOLTAGES + 2 * count
-        return Reading._make((*row[:VOLTAGES], row[VOLTAGES:low], row[low:high], row[high:]))
 
     def feed(self, time_s: ArrayLike, v_pu: ArrayLike) -> Readings:
         """A block of samples, v_pu[samples, channels]. How a stream is cut into blocks changes nothing."""

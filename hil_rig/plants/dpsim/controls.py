@@ -17,6 +17,7 @@ KW, KVAR, RATED_V, EXPONENT, V_LOW, V_MIN, V_MAX, SEEN_V = range(8)
 # Columns of the table of machines.
 BASE_V, START_TORQUE, ROTOR_SPEED, AIR_GAP, GIVEN_KW, GIVEN_KVAR = range(6)
 
+EXCHANGE_NS = 1_000_000
 # Power that is constant from instant to instant is unstable behind any inductance, so a load follows with a lag.
 LOAD_LAG_S = 0.003
 _LEAST_SIEMENS = 1e-9

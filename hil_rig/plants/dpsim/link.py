@@ -17,9 +17,9 @@ from hil_rig.dynamics.diesel import FIELD, TORQUE
 from hil_rig.dynamics.table import Table
 from hil_rig.dynamics.terminals import CURRENT, ROTOR, VOLTAGE
 from hil_rig.plants.dpsim import controls
+from hil_rig.plants.dpsim.controls import EXCHANGE_NS
 from hil_rig.plants.dpsim.system import STEP_S, Machine, System
 
-EXCHANGE_NS = 1_000_000
 _EXCHANGE_S = EXCHANGE_NS / 1e9
 _STEPS = range(round(_EXCHANGE_S / STEP_S))
 _MOST_ROWS = 512

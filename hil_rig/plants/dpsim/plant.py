@@ -17,6 +17,7 @@ from hil_rig.errors import InputError
 from hil_rig.extras import require
 from hil_rig.loop.load import Load
 from hil_rig.loop.plant import Observation, Output
+from hil_rig.plants.dpsim.controls import EXCHANGE_NS
 from hil_rig.plants.gateway.arrangements import WholePlant
 from hil_rig.plants.gateway.plant import GatewayPlant
 from hil_rig.plants.gateway.signal_map import SignalMap
@@ -30,7 +31,6 @@ from hil_rig.scenario.sources import GRID, named
 if TYPE_CHECKING:
     from hil_rig.plants.dpsim.link import DpsimLink
 
-_STEP_NS = 1_000_000
 # Nothing moves before the first event, so only this much of that time is simulated, for the measuring.
 _LEAD_NS = 200_000_000
 # From the breakers to the settled verdicts; and from the last event to the end, at the least.
@@ -70,7 +70,7 @@ class Dpsim:
         # The gateway meets an event at the first exchange that is not before it.
         self.trips: dict[int, list[int]] = {}
         for time_ns, changes in fleet.switchings.items():
-            self.trips.setdefault(-(-time_ns // _STEP_NS) * _STEP_NS, []).extend(k for k, _ in changes)
+            self.trips.setdefault(-(-time_ns // EXCHANGE_NS) * EXCHANGE_NS, []).extend(k for k, _ in changes)
         self.duration_s = max(duration_s or 0.0, max(self.trips) / 1e9 + _AFTER_S)
         self._outputs = machines.snapshot(machines.motion.now()).outputs
         try:
@@ -113,7 +113,7 @@ class Dpsim:
             ),
         )
         self.settings = Link(
-            channels=(channel,), step_s=_STEP_NS / 1e9, skip_s=min(self.trips) / 1e9, settle_s=_SETTLE_S,
+            channels=(channel,), step_s=EXCHANGE_NS / 1e9, skip_s=min(self.trips) / 1e9, settle_s=_SETTLE_S,
             frequency_settle_s=_SETTLE_S, deadband_kva=0.0, nominal_hz=machines.nominal_hz,
         )  # fmt: skip
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from hil_rig.errors import InputError
 from hil_rig.tables.header import listing
 from hil_rig.tables.headings import KVA, KVAR, KW, bare_key, key
-from hil_rig.tables.pscad_files import Channel
+from hil_rig.tables.traces.source import Channel
 
 TO_KV = {"kv": 1.0, "v": 1e-3, "volt": 1e-3, "volts": 1e-3, "kvrms": 1.0}
 TO_PU = {"pu": 1.0, "%": 0.01}

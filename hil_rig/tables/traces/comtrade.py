@@ -19,10 +19,9 @@ from hil_rig.arrays import Floats
 from hil_rig.errors import InputError
 from hil_rig.tables.header import listing
 from hil_rig.tables.headings import key
-from hil_rig.tables.pscad_files import Channel
 from hil_rig.tables.text import as_utf8, read_bytes
 from hil_rig.tables.traces.channels import TO_KV, TO_PU
-from hil_rig.tables.traces.source import Columns, Source, in_any_case
+from hil_rig.tables.traces.source import Channel, Columns, Source, in_any_case
 
 _ANALOG_BYTES = {"BINARY": 2, "BINARY32": 4, "FLOAT32": 4}
 _SECTION = re.compile(rb"(?im)^(?:\xef\xbb\xbf)?--- *file type: *(\w+)[^\n]*---[ \t\r]*\n")

@@ -11,11 +11,13 @@ from hil_rig.arrays import Floats
 from hil_rig.errors import InputError
 from hil_rig.tables.header import Column, Header
 from hil_rig.tables.numbers import parse
-from hil_rig.tables.pscad_files import CHANNELS_A_FILE, Channel, out_path, read_inf
+from hil_rig.tables.pscad_files import CHANNELS_A_FILE, out_path
 from hil_rig.tables.sheets import SPACES, TextSheet, text_bytes
 from hil_rig.tables.table import Table
-from hil_rig.tables.text import read_bytes
-from hil_rig.tables.traces.source import Columns, Source, in_any_case
+from hil_rig.tables.text import read_bytes, read_text
+from hil_rig.tables.traces.source import Channel, Columns, Source, in_any_case
+
+_PGB = re.compile(r"\s*PGB\(\s*([1-9][0-9]{0,8})\s*\)(.*)", re.IGNORECASE)
 
 
 def open_pscad(path: Path) -> Source:
@@ -25,11 +27,26 @@ def open_pscad(path: Path) -> Source:
         inf = in_any_case(path.with_name(re.sub(r"_[0-9]{2,}$", "", path.stem) + ".inf"))
         if not inf.exists():
             raise InputError(f"{path}: {inf.name}, which names its channels, is not beside it")
-    offered = read_inf(inf)
+    offered = _read_inf(inf)
     parts = {(channel.number - 1) // CHANNELS_A_FILE for channel in offered}
     missing = {part for part in parts if not in_any_case(out_path(inf.with_suffix(""), part + 1)).exists()}
     absent = {channel for channel in offered if (channel.number - 1) // CHANNELS_A_FILE in missing}
     return Source(inf, offered, partial(_read, inf, offered), simulation=True, absent=absent)
+
+
+def _read_inf(path: Path) -> list[Channel]:
+    channels: dict[int, Channel] = {}
+    for row, line in enumerate(read_text(path).split("\n"), start=1):
+        if pgb := _PGB.match(line):
+            number = int(pgb[1])
+            if number in channels:
+                raise InputError(f"{path}, row {row}: PGB({number}) is listed twice")
+            fields = {name.lower(): text.strip() for name, text in re.findall(r'(\w+)="([^"]*)"', pgb[2])}
+            name, group, unit = (fields.get(each, "") for each in ("desc", "group", "units"))
+            channels[number] = Channel(number, name, group, unit, other=unit == "A")
+    if not channels:
+        raise InputError(f"{path}: no PGB lines, so this is not the .inf file of a PSCAD run")
+    return list(channels.values())
 
 
 def _read(inf: Path, offered: Sequence[Channel], chosen: Sequence[Channel]) -> Columns:

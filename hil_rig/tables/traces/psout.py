@@ -14,9 +14,8 @@ import numpy as np
 
 from hil_rig.errors import InputError
 from hil_rig.extras import require
-from hil_rig.tables.pscad_files import Channel
 from hil_rig.tables.text import read_bytes
-from hil_rig.tables.traces.source import Columns, Source
+from hil_rig.tables.traces.source import Channel, Columns, Source
 
 _WORKER = Path(__file__).with_name("psout_worker.py")
 _TIMEOUT_S = 600

@@ -5,7 +5,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hil_rig.arrays import Floats
-from hil_rig.tables.pscad_files import Channel
+
+
+class Channel(NamedTuple):
+    number: int
+    name: str
+    group: str = ""
+    unit: str = ""
+    # Whether the format itself says that this is no phase's voltage and no frequency.
+    other: bool = False
 
 
 class Columns(NamedTuple):

@@ -9,10 +9,9 @@ from hil_rig.tables.header import Column, Header, find_header
 from hil_rig.tables.headings import TIME, key
 from hil_rig.tables.layout import Layout
 from hil_rig.tables.numbers import parse
-from hil_rig.tables.pscad_files import Channel
 from hil_rig.tables.table import Table
 from hil_rig.tables.traces.channels import TO_KV, TO_PU
-from hil_rig.tables.traces.source import Columns
+from hil_rig.tables.traces.source import Channel, Columns
 
 _UNIT = re.compile(r"[(\[]([^)\]]*)[)\]]$|[\s_/]((?:hz|rad)[_/]s|[^\s_/]+)$", re.IGNORECASE)
 _VOLTAGE_LIKE = re.compile(r"^[uv]|^.{0,3}$|volt|phase|rms|pu$|[0-9]|^freq")

@@ -66,6 +66,8 @@ class _Signals(NamedTuple):
     # Each with the RMS that is reported.
     voltages: list[tuple[Signal, Band]]
     frequencies: list[FrequencyTrace]
+    # Those that may be another generator's.
+    unclaimed: list[FrequencyTrace]
     # The frequency channels that cannot be used.
     unusable: list[str]
     windows_s: tuple[float | None, float | None]
@@ -107,6 +109,13 @@ def judge_trace(
             findings.append(_assess_frequency(each, rules, nominal_hz, doubts))
     if not judged:
         untested["frequency"] = "the trace has neither a frequency channel nor five cycles of a wave"
+        for each in signals.unclaimed:
+            untested["frequency"] = "the trace has several frequencies; choose with --frequency"
+            if tripping := assess(each.signal, rules.frequency).trip:
+                doubts["frequency"] = (
+                    f"{each.name} trips {tripping.element.name}, but may be another generator's; "
+                    "choose with --frequency"
+                )
     if doubt := next((finding.doubt for finding in findings if finding.doubt), None):
         doubts.setdefault("trip", doubt)
     trip = min((finding.trip for finding in findings if finding.trip), key=lambda t: t.time_s, default=None)
@@ -153,7 +162,7 @@ def judge_trace(
         ride_through_exceeded=may_trip,
         inconclusive=weighed.inconclusive,
         untested=weighed.untested,
-        frequency_channels=[each.name for each in trace.frequencies],
+        frequency_channels=[each.name for each in trace.frequencies if each.own],
         frequency_hz=None if hz is None else {"min": float(np.nanmin(hz)), "max": float(np.nanmax(hz))},
         rocof_hz_s=rocof_hz_s,
         nominal_hz=nominal_hz,
@@ -193,12 +202,15 @@ def _signals(
     rms = [checked_rms(trace, n, first) for n in range(len(trace.names)) if n not in waves]
     band = _band(rms or [np.broadcast_to(1.0, len(trace.time_s) - first)])
     clock, band = clock_of(trace, first, start_s, band, hold_gaps)
-    signals = _Signals(clock, [(Signal(clock, band), band)] if rms else [], [], [], (None, None), [])
+    signals = _Signals(clock, [(Signal(clock, band), band)] if rms else [], [], [], [], (None, None), [])
     if measured:
         signals.voltages.insert(0, (measured.voltage, measured.rms))
         if measured.frequency:
             signals.frequencies.append(measured.frequency)
-        elif not trace.frequencies and trace.time_s[-1] - start_s > 2 * measured.frequency_window_s:
+        elif (
+            not any(each.own for each in trace.frequencies)
+            and trace.time_s[-1] - start_s > 2 * measured.frequency_window_s
+        ):
             signals.unusable.append("the waves' frequency")
         signals = signals._replace(
             windows_s=(measured.window_s, measured.frequency_window_s), notes=measured.notes
@@ -210,7 +222,8 @@ def _signals(
     for channel in trace.frequencies:
         hz = frequencies.in_hz(channel._replace(values=channel.values[first:]), nominal_hz)
         if hz is None:
-            signals.unusable.append(channel.name)
+            if channel.own:
+                signals.unusable.append(channel.name)
             continue
         dead = np.ones(len(hz), np.bool_)
         for signal, level in signals.voltages:
@@ -218,7 +231,9 @@ def _signals(
             dead &= level.high[rows.clip(0)] < DEAD_PU
         each = frequencies.recorded(channel.name, hz, nominal_hz, clock, dead)
         shown = with_shared_instants(trace, first, clock.durations_ns, each.signal.shown)
-        signals.frequencies.append(each._replace(signal=each.signal._replace(shown=shown)))
+        (signals.frequencies if channel.own else signals.unclaimed).append(
+            each._replace(signal=each.signal._replace(shown=shown))
+        )
     return signals
 
 

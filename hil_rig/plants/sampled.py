@@ -16,7 +16,7 @@ from hil_rig.loop.load import Load
 from hil_rig.loop.plant import Observation, Plant
 from hil_rig.loop.ride_through import Ride
 from hil_rig.plants.settling import FrequencySettling, Readings, Settling, keep_worst
-from hil_rig.plants.witness import Sites, Times, Witness
+from hil_rig.plants.witness import Blur, Sites, Times, Witness
 from hil_rig.record.schema import Bus, Header
 from hil_rig.scenario.bidding import Bidding
 from hil_rig.scenario.customers import Customers
@@ -55,7 +55,7 @@ class SampledPlant(Plant):
         self.header = Header(plant="outside simulator")
         self.buses = [Bus(str(name)) for name in buses]
         self._sites = [list(buses).index(name) for name in generators]
-        self._witness = Witness(scenario.rules, generators, self.header, nominal_hz)
+        self._witness = Witness(scenario.rules, generators, self.header, nominal_hz, Blur())
         if not buses:
             self._witness.doubt(
                 "the simulator sends no voltage: name its buses, or waive this", "voltage", "trip"
@@ -118,6 +118,8 @@ class SampledPlant(Plant):
             switched_ns = event.time_ns + (delay_ns or 0) + self._breaker_ns
             if settled := self._judge(seen, event, self._samples[first:end], switched_ns):
                 self._judged_load = load
+        if not (self._powered or any(not math.isnan(sample.source_kw) for sample in self._samples)):
+            self._witness.unmetered(event, load)
         self._look_for_gaps(event, self._samples[:end])
         early = self._ridden(self._samples[:first], None, event.time_ns) if is_first else None
         # The sample before the event holds until the first one after it.

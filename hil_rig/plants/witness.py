@@ -1,7 +1,8 @@
 """Runs the trip timers on a simulator's samples, and says where those are no evidence.
 
 A sample holds until the next, and the timers that fail a run take it so. But an excursion may have begun just
-after the last good sample. If it would then have tripped, the run is inconclusive.
+after the last good sample, and one that we measure may be deeper than it reads. If it would then have tripped, the
+run is inconclusive.
 """
 
 import math
@@ -14,10 +15,12 @@ from numpy.typing import NDArray
 from hil_rig.arrays import Floats
 from hil_rig.compliance import Rules, TripTimers
 from hil_rig.compliance.rules import ROCOF_WINDOW_S
+from hil_rig.compliance.traces.timing import Band
 from hil_rig.loop.load import Load
 from hil_rig.loop.ride_through import Ride, RideThrough
 from hil_rig.record.motion import unpacked
 from hil_rig.record.schema import Header
+from hil_rig.scenario.events import Event
 
 Times = NDArray[np.int64]
 
@@ -43,15 +46,25 @@ class Sites(NamedTuple):
         )
 
 
+class Blur(NamedTuple):
+    """What measuring the waves adds. All is 0 for a quantity that the simulator sends itself."""
+
+    voltage_error_pu: float = 0.0
+    frequency_error_pu: float = 0.0
+    frequency_delay_s: float = 0.0
+
+
 class _WorstCase:
     """Timers that give the time between two samples to the worse of them, all but its first instant."""
 
-    def __init__(self, rules: Rules, sites: int) -> None:
-        self._timers = TripTimers(rules, sites)
+    def __init__(self, rules: Rules, sites: int, error_pu: float) -> None:
+        self._timers, self._error_pu = TripTimers(rules, sites), error_pu
         self._last: tuple[Times, Floats, Floats] | None = None
         self._quiet = True
 
     def trips(self, times_ns: Times, low: Floats, high: Floats) -> str:
+        if self._error_pu:
+            low, high = Band(low, high).widened(self._error_pu)
         last, self._last = self._last, (times_ns[-1:], low[-1:], high[-1:])
         least_pu, most_pu = self._timers.rules.quiet_pu
         was_quiet, self._quiet = self._quiet, bool(least_pu <= low.min() and high.max() <= most_pu)
@@ -82,21 +95,17 @@ class _WorstCase:
 
 
 class Witness:
-    """What it cannot vouch for goes in the `header`. A frequency that we measure comes `frequency_delay_s` late."""
+    """What it cannot vouch for goes in the `header`."""
 
     def __init__(
-        self,
-        rules: Rules,
-        sites: Sequence[str],
-        header: Header,
-        nominal_hz: float,
-        frequency_delay_s: float = 0.0,
+        self, rules: Rules, sites: Sequence[str], header: Header, nominal_hz: float, blur: Blur
     ) -> None:
-        self._sites, self._header, self._delay_s = sites, header, frequency_delay_s
+        self._sites, self._header, self._blur = sites, header, blur
         # Frequency trips a generator even where its voltage is not known.
         self._timed = list(sites) or ["the island"]
         self._ride, header.nominal_hz = RideThrough(rules, self._timed, nominal_hz), nominal_hz
-        self._voltage, self._frequency = _WorstCase(rules, len(sites)), _WorstCase(rules.frequency, 1)
+        self._voltage = _WorstCase(rules, len(sites), blur.voltage_error_pu)
+        self._frequency = _WorstCase(rules.frequency, 1, blur.frequency_error_pu)
         # Steps any longer could hide a whole excursion that trips.
         self.longest_step_ns = min(element.clearing_ns for element in rules.elements) // 2
 
@@ -123,8 +132,8 @@ class Witness:
         ride = self._ride.finish()
         if ride and not self._sites:
             ride.sag_pu, ride.region, ride.motion, self._header.units = math.nan, "", b"", []
-        elif ride and ride.motion and self._delay_s:
-            motion, window_s = unpacked(ride.motion, len(self._timed)), (0.0, ROCOF_WINDOW_S + self._delay_s)
+        elif ride and ride.motion and (delay_s := self._blur.frequency_delay_s):
+            motion, window_s = unpacked(ride.motion, len(self._timed)), (0.0, ROCOF_WINDOW_S + delay_s)
             before_hz, after_hz = np.interp(window_s, motion.time_s, motion.frequency_hz, right=math.nan)
             ride.rocof_hz_s = float(after_hz - before_hz) / ROCOF_WINDOW_S
         return ride
@@ -137,9 +146,11 @@ class Witness:
                 self._frequency.trips(times_ns, sites.frequency[:, :1], sites.frequency[:, 1:]) or element
             )
         if element:
+            why = (
+                "too far apart, or the waves too near its threshold," if any(self._blur) else "too far apart"
+            )
             self.doubt(
-                f"by {times_ns[-1] / 1e9:g} s the samples are too far apart to tell whether {element} tripped",
-                "trip",
+                f"by {times_ns[-1] / 1e9:g} s the samples are {why} to tell whether {element} tripped", "trip"
             )
 
     def space(self, times_ns: Times, usual_ns: int | Floats) -> None:
@@ -154,6 +165,15 @@ class Witness:
             if flags.any():
                 from_s, to_s = times_ns[flags.argmax() :][:2] / 1e9
                 self.doubt(f"{why}: nothing is known of {from_s:g} s to {to_s:g} s", *checks)
+
+    def unmetered(self, event: Event, load: Load) -> None:
+        """With no source power, `capacity` is untested. But a load over it could fit only on unseen generation."""
+        if event.capacity_kva < load.total_kva * (1 - 1e-9) or event.capacity_kw < load.total_kw * (1 - 1e-9):
+            self.doubt(
+                f"at {event.time_ns / 1e9:g} s the customers served ask for more than the capacity, and the "
+                "simulator sends no source power to show that it fits",
+                "capacity",
+            )
 
     def end(self, unsettled: bool, seen_load: Load | None, load: Load, capacity_kva: float) -> None:
         """The run is over. `seen_load` is the last that was judged, and `load` the one decided on."""

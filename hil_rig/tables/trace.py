@@ -60,8 +60,13 @@ def read_trace(
         voltages = [channel for channel in _every_voltage(source, kinds) if channel not in frequencies]
     elif left_out := _other_phases(source, voltages):
         warnings.append(f"not judged, though phases of the same meter: {listing(left_out)}")
+    own = True
     if not frequencies:
-        frequencies = _own_frequencies(source, kinds, guessed, warnings)
+        frequencies = [c for c, kind in kinds.items() if kind is Kind.FREQUENCY and c not in source.absent]
+        if not (own := guessed or len(frequencies) < 2):
+            warnings.append(
+                f"no frequency channel is judged; choose with --frequency from {candidates(frequencies, '')}"
+            )
     if table and guessed:
         kept = table.without_remarks([*voltages, *frequencies])
         voltages, frequencies = ([c for c in each if c in kept] for each in (voltages, frequencies))
@@ -80,7 +85,7 @@ def read_trace(
         where=columns.where,
         warnings=warnings,
         frequencies=[
-            Frequency(_name(channel), values, _FREQUENCY_UNITS.get(key(channel.unit), ""))
+            Frequency(_name(channel), values, _FREQUENCY_UNITS.get(key(channel.unit), ""), own)
             for channel, values in zip(frequencies, columns.values[len(voltages) :], strict=True)
         ],
         based=based,
@@ -152,19 +157,6 @@ def _other_phases(source: Source, voltages: Sequence[Channel]) -> list[str]:
     meters = {meter_of(channel) for channel in voltages if meter_of(channel)[1] != channel.name}
     names = {channel.name for channel in voltages}
     return [c.name for c in source.channels if meter_of(c) in meters and c.name not in names]
-
-
-def _own_frequencies(
-    source: Source, kinds: dict[Channel, Kind], all_voltages: bool, warnings: list[str]
-) -> list[Channel]:
-    """Where the user chose the voltages, one of several frequencies may be another generator's."""
-    found = [
-        channel for channel, kind in kinds.items() if kind is Kind.FREQUENCY and channel not in source.absent
-    ]
-    if all_voltages or len(found) < 2:
-        return found
-    warnings.append(f"no frequency channel is judged; choose with --frequency from {candidates(found, '')}")
-    return []
 
 
 def _account_for_guess(

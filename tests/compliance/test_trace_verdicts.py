@@ -215,7 +215,9 @@ def test_the_only_frequency_is_judged_with_chosen_voltages_and_one_of_several_wh
     ones, low = np.ones(200), between(TIME_S, 0.5, 1, 55, 60)
     assert judge("t,V,f", TIME_S, ones, low, read={"channels": ["V"]}).tripped
     several = "t,V,f_a,f_b", TIME_S, ones, 60 * ones, low
-    assert "frequency" in judge(*several, read={"channels": ["V"]}).untested
+    assert "f_b trips UF2" in judge(*several, read={"channels": ["V"]}).inconclusive["frequency"]
+    assert "frequency" in judge(*several[:-1], 59 * ones, read={"channels": ["V"]}).untested
+    assert judge(*several, read={"channels": ["V", "f_a"]}).verdict == "pass"
     assert judge(*several, read={"channels": ["V", "f_b"]}).tripped
     assert judge(*several).tripped
     assert judge("t,V,Wpu", TIME_S, ones, low / 60, read={"frequency": "Wpu"}).tripped
@@ -253,6 +255,29 @@ def test_a_falling_frequency_of_a_wave_trips_on_time(waves):
     assert (result.element, result.trip_time_s) == ("UF2", pytest.approx(0.25 + 0.35 + 0.16, abs=0.01))
     assert result.rocof_hz_s == pytest.approx(-10, rel=0.15)
     assert waves(wave(WAVE_S, 1, between(WAVE_S, 0.3, 0.462, 56.4, 60))).verdict != "pass"
+
+
+@pytest.mark.parametrize(("falling", "rising"), [(1, 1), (12, 0.5), (12, 12), (3, 40)])
+@pytest.mark.parametrize(("category", "edge_hz"), [("II", 56.5), ("II", 62), ("2003", 57), ("2003", 60.5)])
+def test_a_rounded_off_nadir_hides_no_trip(waves, falling, rising, category, edge_hz):
+    """The frequency is past the threshold from 0.5 s to 0.661 s, and its slopes are in Hz/s."""
+    past_hz = np.minimum(falling * (WAVE_S - 0.5), rising * (0.661 - WAVE_S)).clip(-abs(edge_hz - 60))
+    result = waves(wave(WAVE_S, 1, edge_hz + np.sign(edge_hz - 60) * past_hz, **DIRT), category=category)
+    assert result.tripped or "whether it trips" in result.inconclusive["trip"]
+
+
+@pytest.mark.parametrize(
+    ("rms", "hz", "passes"),
+    [(0.7, 56.499, False), (0.7, 62.001, False), (0.4499, 60, False), (1.2001, 60, False),
+     (0.7, 56.6, True), (0.7, 61.9, True), (0.46, 60, True), (1.19, 60, True)],
+)  # fmt: skip
+def test_noise_does_not_reset_the_timer_of_a_wave_that_is_barely_past_a_threshold(waves, rms, hz, passes):
+    time_s = np.arange(960) / 960
+    for start_s in np.arange(0.3, 0.6, 0.03):
+        level, f_hz = (between(time_s, start_s, start_s + 0.17, *pair) for pair in ((rms, 0.9), (hz, 60)))
+        if hz != 60:
+            level = between(time_s, 0.1, 0.9, rms, 0.9)
+        assert (waves(wave(time_s, level / DIRTY_RMS, f_hz, 1, **DIRT), time_s).verdict == "pass") == passes
 
 
 def test_a_fifty_hertz_wave_asks_for_its_nominal(waves):

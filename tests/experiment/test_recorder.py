@@ -212,6 +212,20 @@ def test_a_simulators_frequency_is_judged(client, tmp_path, low_hz, until_ms, fa
     assert summary["verdict"] == ("fail" if failed else "pass")
 
 
+@pytest.mark.parametrize(("source", "verdict"), [((), "inconclusive"), ((9.0, 0.0), "pass")])
+def test_a_controller_that_knows_the_network_may_exceed_the_capacity_only_on_evidence(
+    client, tmp_path, monkeypatch, source, verdict
+):
+    ready = msgspec.structs.replace(client.hello(60), network_aware=True)
+    monkeypatch.setattr(Client, "hello", lambda *_: ready)
+    everyone = msgspec.structs.replace(client.decide(14.0), round_trip_ns=5_000_000)
+    with hil_rig.Recorder(client, *BIDS, out=tmp_path, buses=["source"]) as recorder:
+        recorder.event(0.0, 10.0, everyone)
+        for ms in range(0, 500, 10):
+            recorder.sample(ms / 1000, [1.0], *source)
+    assert recorder.summary["verdict"] == verdict
+
+
 def test_the_users_own_limits_on_service_apply(client, tmp_path):
     assert (
         judged(client, tmp_path, range(0, 500, 10), service={"min_served": "60%"})["failed"]["service"] == 1

@@ -13,7 +13,7 @@ from hil_rig.compliance.traces.recording import NEEDS_BASE, Trace
 from hil_rig.compliance.traces.timing import COARSE_STEP_NS, Band, Clock, Signal
 from hil_rig.compliance.waves.detect import DEAD_PU
 from hil_rig.compliance.waves.kernel import FREQUENCY_HOLD_CYCLES, READING_S
-from hil_rig.compliance.waves.meter import Meter, Readings
+from hil_rig.compliance.waves.meter import FREQUENCY_ERROR_HZ, RMS_ERROR_PU, Meter, Readings
 from hil_rig.errors import InputError
 
 _BLOCK = 4096
@@ -112,7 +112,7 @@ def measure(
     middle = np.searchsorted(read_s, read_s - window_s / 2 - 1e-4)
     shown = Band(_nearer(low[middle], least, low_top, 2 / math.pi**2), _nearer(high[middle], high_foot, most))
     clock = _clock(read_s, window_s, window_s, span_s, hold_gaps)
-    voltage = Signal(clock, shown, Band(least, most))
+    voltage = Signal(clock, shown, Band(least, most).widened(RMS_ERROR_PU))
 
     frequency = None
     if (known := ~np.isnan(hz)).any():
@@ -132,7 +132,7 @@ def measure(
         signal = Signal(
             _clock(read_s, meter.frequency_delay_s, window_s, span_s, hold_gaps),
             Band(f_pu, f_pu),
-            Band(in_pu(f_low, unit_hz), in_pu(f_high, unit_hz)),
+            Band(in_pu(f_low, unit_hz), in_pu(f_high, unit_hz)).widened(FREQUENCY_ERROR_HZ / unit_hz),
             blind,
         )
         frequency = FrequencyTrace("the waves' frequency", signal, hz)

@@ -19,6 +19,8 @@ class Frequency(NamedTuple):
     values: Floats
     # Where the file names none, the values' size tells.
     unit: Literal["hz", "pu", "rads", ""] = "hz"
+    # False for one of several, where the user chose the voltages: it may be another generator's.
+    own: bool = True
 
 
 @dataclass(frozen=True)

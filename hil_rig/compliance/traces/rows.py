@@ -37,7 +37,7 @@ def clock_of(trace: Trace, first: int, start_s: float, band: Band, hold_gaps: bo
         return clock, band
     if not (
         _are_samples(steps_ns, step_ns, band)
-        or any(_wanders(each.values[first:]) for each in trace.frequencies)
+        or any(_wanders(each.values[first:]) for each in trace.frequencies if each.own)
     ):
         return clock, band
     unknown = np.flatnonzero(steps_ns > trusted_ns)

@@ -25,6 +25,9 @@ class Band(NamedTuple):
     low: Floats
     high: Floats
 
+    def widened(self, error_pu: float) -> "Band":
+        return Band(np.maximum(self.low - error_pu, 0.0), self.high + error_pu)
+
 
 class Clock(NamedTuple):
     time_s: Floats
@@ -53,7 +56,7 @@ class Signal(NamedTuple):
 
     clock: Clock
     shown: Band
-    # For a measured wave: with every excursion as long as the measuring window allows.
+    # For a measured wave: with every excursion as long and as deep as the measuring allows.
     widest: Band | None = None
     # The rows that have no value.
     blind: Flags | None = None
@@ -89,8 +92,8 @@ def assess(signal: Signal, rules: Rules) -> Finding:
     if wide.trip:
         element = wide.trip.element
         return found._replace(
-            doubt=f"the excursion before {wide.trip.time_s:.6g} s is so near to the {element.clearing_s:g} s of "
-            f"{element.name} that the measuring window cannot tell whether it trips"
+            doubt=f"the excursion before {wide.trip.time_s:.6g} s is so near to the threshold or the "
+            f"{element.clearing_s:g} s of {element.name} that the measuring cannot tell whether it trips"
         )
     worst = widest or shown
     if len(clock.unknown) and (hidden := _run(rules, *_split(clock, worst, clock.unknown, 0, _WORST)).trip):

@@ -6,7 +6,9 @@ each filtered channel. Its rate of change is taken over 0.1 s.
 
 A window blurs the edges of an excursion, so a sag of 0.17 s can read as one of 0.155 s. Trip timers must
 therefore be given the `low` and `high` values, which keep each extreme for as long as the blur lasts. In
-those, an excursion is never shorter than it was.
+those, an excursion is never shorter than it was. Noise can still lift one that is barely past its threshold, and
+so reset its timer: nothing may pass that would trip with those values worse by `RMS_ERROR_PU` and
+`FREQUENCY_ERROR_HZ`.
 """
 
 from typing import NamedTuple
@@ -17,6 +19,9 @@ from numpy.typing import ArrayLike
 from hil_rig.arrays import Floats
 from hil_rig.compliance.waves import kernel
 from hil_rig.compliance.waves.kernel import F_HIGH, F_LOW, FREQUENCY, ROCOF, TIME, VOLTAGES
+
+# On waves with harmonics, an offset and noise.
+RMS_ERROR_PU, FREQUENCY_ERROR_HZ = 0.005, 0.05
 
 
 class Readings(NamedTuple):

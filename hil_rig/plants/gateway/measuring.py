@@ -9,7 +9,7 @@ from hil_rig.arrays import Floats
 from hil_rig.compliance.waves.detect import WaveWatch
 from hil_rig.errors import InputError
 from hil_rig.plants.gateway.signal_map import SignalMap, Slot
-from hil_rig.plants.witness import Times
+from hil_rig.plants.witness import Blur, Times
 
 # The meter needs five cycles for its first frequency.
 _WARM_UP_CYCLES = 7
@@ -65,9 +65,10 @@ class Measuring:
         frequency = slice(high.stop, high.stop + 2) if waves or self._hz_positions else None
         self.columns = Columns(slots, rms, low, high, frequency)
 
-        self._meter, self.warm_up_ns, self.frequency_delay_s = None, 0, 0.0
+        self._meter, self.warm_up_ns, self.blur = None, 0, Blur()
         if waves:
-            from hil_rig.compliance.waves.meter import Meter  # It loads numba.
+            # It loads numba.
+            from hil_rig.compliance.waves.meter import FREQUENCY_ERROR_HZ, RMS_ERROR_PU, Meter
 
             self._meter = meter = Meter(len(self._waves), nominal_hz, derived=self._pairs.shape[1])
             if signals.step_ns > meter.longest_step_s * 1e9:
@@ -75,7 +76,9 @@ class Measuring:
                     f"[link]: to measure a wave, step_s must be at most {meter.longest_step_s:.4f}"
                 )
             self.warm_up_ns = round(_WARM_UP_CYCLES / nominal_hz * 1e9)
-            self.frequency_delay_s = 0.0 if self._hz_positions else meter.frequency_delay_s
+            self.blur = Blur(RMS_ERROR_PU)
+            if not self._hz_positions:
+                self.blur = Blur(RMS_ERROR_PU, FREQUENCY_ERROR_HZ / nominal_hz, meter.frequency_delay_s)
             # The last reading: each wave's RMS, low and high, then the frequency's.
             self._reading = np.ones((1, 3 * len(self._waves) + 2))
 

@@ -84,11 +84,7 @@ class GatewayPlant(Plant):
         self.header.warnings += warnings
         self._switchings = Switchings(self._load.served, scenario.breaker_ms)
         self._witness = Witness(
-            rules,
-            self._arrangement.sites,
-            self.header,
-            settings.nominal_hz,
-            self._measuring.frequency_delay_s,
+            rules, self._arrangement.sites, self.header, settings.nominal_hz, self._measuring.blur
         )
         if signals.voltages and not self._arrangement.sites:
             self._witness.doubt("no voltage is that of a generator", "trip")
@@ -177,6 +173,8 @@ class GatewayPlant(Plant):
         if last and not stream.ending:
             self._conclude(seen, event, load, *last, settled_ns)
         self._arrangement.conclude(seen, event.capacity_kva)
+        if self._settings.arrangement == "plant" and not self._signals.source:
+            self._witness.unmetered(event, load)
         seen.ride = self._witness.finish()
         return seen
 

@@ -9,7 +9,7 @@ import pytest
 from bridge.links.link import Samples
 from hil_rig.errors import InputError, RunError
 from hil_rig.plants.gateway.plant import GatewayPlant
-from tests.plants.gateway.test_gateway import VOLTAGE, iterate, scenario
+from tests.plants.gateway.test_gateway import SOURCE, VOLTAGE, iterate, scenario
 
 HZ = {"quantity": "frequency", "unit": "Hz"}
 WAVES = [{"quantity": "voltage", "unit": "kV", "base": 7.2, "wave": True}] * 3
@@ -165,6 +165,30 @@ def test_sound_waves_are_measured(nominal_hz):
 )
 def test_the_window_of_the_measuring_shortens_no_excursion(trace, element):
     assert play(trace, signals=WAVES)[0].ride.element == element
+
+
+@pytest.mark.parametrize(
+    ("trace", "element"),
+    [
+        (waves(rms_pu=lambda ms: 0.453 if 500 <= ms < 700 else 1.0), "UV2"),
+        (waves(rms_pu=lambda ms: 0.46 if 500 <= ms < 700 else 1.0), None),
+        (waves(hz=dip(56.53, 250)), "UF2"),
+        (waves(hz=dip(56.6, 250)), None),
+    ],
+)
+def test_a_wave_within_the_meters_error_of_a_trip_is_doubted(trace, element):
+    seen, doubts = play(trace, signals=WAVES)
+    assert not seen.ride.element
+    assert f"whether {element} tripped" in doubts["trip"] if element else not doubts
+
+
+@pytest.mark.parametrize(
+    ("capacity_kva", "source", "doubted"), [(5000, [], []), (3000, [], ["capacity"]), (3000, [2500, 0], [])]
+)
+def test_a_load_over_the_capacity_needs_the_sources_power_to_pass(capacity_kva, source, doubted):
+    """4,000 kVA are on, as a controller that counts on the feeder's own generation may decide."""
+    _, doubts = play(lambda _: (capacity_kva, 1.0, *source), signals=[VOLTAGE, *SOURCE[: len(source)]])
+    assert list(doubts) == doubted
 
 
 def test_the_rate_of_change_allows_for_the_delay_of_the_measuring():

@@ -263,7 +263,8 @@ def _check_dynamics(scenario: Scenario) -> None:
         )
     if scenario.source and scenario.modbus and scenario.modbus.capacity:
         raise WrongSetting("modbus", "the [[source]] tables give the capacity: leave out its meter")
-    for name in ("source", "source_kind", "assume_latency_ms", "pre_arm", "plant") * bool(scenario.link):
+    ours = "source", "source_kind", "assume_latency_ms", "pre_arm", "plant", "absorb_kw"
+    for name in ours * bool(scenario.link):
         if getattr(scenario, name) != getattr(usual, name):
             raise WrongSetting(name, "it is for our own plants, and [link] names another simulator")
 

@@ -103,6 +103,8 @@ def test_transformers_lines_capacitors_and_loads_settle_where_opendss_does(emt, 
         ("", {"start_on": False}, "needs start_on"),
         ("", {"event": [{"time_s": 1, "close": "g2"}]}, "not the loss of a diesel set"),
         ("", {"source": [{"kind": "inverter", "bus": "gen", "kva": 999}] * 2}, "g1 is an inverter"),
+        ("", {"pre_arm": True}, "pre_arm is for our own plant"),
+        ("", {"ufls": [{"below_hz": 59, "share": 0.2}]}, "ufls is for our own plant"),
     ],
 )
 def test_what_cannot_be_converted_is_refused_by_name(emt, table, more, settings, cause):

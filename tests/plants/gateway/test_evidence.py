@@ -222,3 +222,8 @@ def test_a_wave_needs_every_few_samples():
 def test_a_wave_is_never_judged_as_rms(shape):
     with pytest.raises(RunError, match="is an instantaneous wave, not RMS"):
         play(waves(shape=shape), signals=[WAVES[0] | {"wave": False}] * 3)
+
+
+def test_a_limit_that_no_link_would_judge_is_refused():
+    with pytest.raises(InputError, match="absorb_kw: it is for our own plants"):
+        scenario(absorb_kw=0)

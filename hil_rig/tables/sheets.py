@@ -16,8 +16,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from hil_rig.errors import InputError
+from hil_rig.tables import workbooks
 from hil_rig.tables.layout import GUESSED, Layout
-from hil_rig.tables.sparse import close_gaps
 from hil_rig.tables.text import as_utf8, read_bytes
 
 # All floats, with NaN for an empty cell, or objects: text, numbers and NaN mixed.
@@ -27,7 +27,6 @@ HEAD_ROWS = 200
 SPACES = " "
 _HEAD_BYTES = 2**20
 _DELIMITERS = (",", ";", "\t", "|", SPACES)
-_WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 # This line tells Excel the delimiter, and is no row there.
 _SEPARATOR_HINT = re.compile(rb'"?sep=.?"?[,;\t]*\r?\n', re.IGNORECASE)
 _BARE_CR = re.compile(rb"\r[^\n]")
@@ -153,8 +152,13 @@ def open_sheets(path: Path | str, layout: Layout = GUESSED, most_rows: int | Non
     """Each way to read the file: a workbook's visible sheets, or text with each delimiter."""
     large = _size(path) > 4 * _HEAD_BYTES
     data = read_bytes(path, _HEAD_BYTES if large else -1)
-    if data.startswith(_WORKBOOK_MARKS):
-        return _open_workbook(path, read_bytes(path) if large else data, layout.sheet)
+    if data.startswith(workbooks.MARKS):
+        sheets = workbooks.read_sheets(read_bytes(path) if large else data, path, layout.sheet, HEAD_ROWS)
+        named = layout.sheet or len(sheets) > 1
+        return [
+            WorkbookSheet(f'{path}, sheet "{name}"' if named else str(path), *sheet)
+            for name, sheet in sheets.items()
+        ]
     if layout.sheet:
         raise InputError(f'{path}: it has no sheet "{layout.sheet}", since it is not a workbook')
     if large:
@@ -214,36 +218,3 @@ def text_bytes(data: bytes, path: Path | str, encoding: str | None = None) -> by
     if _BARE_CR.search(data, 0, 1 << 16):
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data
-
-
-def _open_workbook(path: Path | str, data: bytes, wanted: str | None) -> list[Sheet]:
-    from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
-
-    try:
-        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
-        names = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
-        several = len(names) > 1 or bool(wanted)
-        if wanted:
-            names = [
-                sheet.name for sheet in sheets if sheet.name.strip().casefold() == wanted.strip().casefold()
-            ]
-            if not names:
-                raise InputError(
-                    f'{path}: no sheet "{wanted}" (its sheets: {", ".join(s.name for s in sheets)})'
-                )
-        data, row_numbers = close_gaps(data, path, names, HEAD_ROWS)
-        if row_numbers:
-            book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        return [
-            WorkbookSheet(
-                f'{path}, sheet "{name}"' if several else str(path),
-                book.get_sheet_by_name(name).to_python(skip_empty_area=False),
-                row_numbers.get(name, ()),
-            )
-            for name in names
-        ]
-    except CalamineError as error:
-        raise InputError(
-            f"{path}: not a workbook that can be read ({error}); save it as xlsx or CSV"
-        ) from None

@@ -1,7 +1,8 @@
-"""Closing the gaps in an xlsx sheet whose cells lie far apart.
+"""Mending an xlsx sheet for the workbook reader: closing its gaps, and making its errors text.
 
 The workbook reader builds every cell up to the last one used: half a gigabyte for a slip of the finger in
-IV65536, and more than any machine has for one in XFD1048576.
+IV65536, and more than any machine has for one in XFD1048576. And it takes #N/A for an empty cell,
+which in the critical column would mean no.
 """
 
 import io
@@ -16,23 +17,27 @@ from hil_rig.errors import InputError
 _HARMLESS_CELLS = 2_000_000
 # A sheet with at least one cell in this many is read as it is.
 _SPARSENESS = 30
-_ONE_LETTER_COLUMNS = 26
+ONE_LETTER_COLUMNS = 26
 _PLACE = re.compile(rb""" r=["']([A-Z]{0,3})([0-9]+)["']""")
 _FAR_COLUMN = re.compile(rb""" r=["']([A-Z]{2,3})[0-9]""")
+_ERROR = re.compile(rb""" t=["']e["'](?=[^<>]*>)""")
 _ONLY_FORMATTED = re.compile(rb"""<(?:\w+:)?(?:c|row)\b[^<>]* r=["'][^<>]*/>""")
 
 
-def close_gaps(
+def mended(
     data: bytes, path: Path | str, names: Collection[str], rows_kept: int
 ) -> tuple[bytes, dict[str, list[int]]]:
-    """The workbook with these sheets packed if need be, and for each packed one its rows' true numbers."""
+    """The workbook with these sheets mended if need be, and for each packed one its rows' true numbers."""
     packed, row_numbers = {}, {}
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as book:
             for name, part in _parts(book).items():
-                if name in names and _is_sparse(book, part):
+                is_sparse, has_errors = _survey(book, part) if name in names else (False, False)
+                if is_sparse or has_errors:
+                    packed[part] = _ERROR.sub(b' t="str"', book.read(part))
+                if is_sparse:
                     source = f'{path}, sheet "{name}"'
-                    packed[part], row_numbers[name] = _pack(book.read(part), source, rows_kept)
+                    packed[part], row_numbers[name] = _pack(packed[part], source, rows_kept)
             if not packed:
                 return data, {}
             with zipfile.ZipFile(copy := io.BytesIO(), "w") as new:
@@ -57,18 +62,20 @@ def _parts(book: zipfile.ZipFile) -> dict[str, str]:
     }
 
 
-def _is_sparse(book: zipfile.ZipFile, part: str) -> bool:
-    height, width, values = 0, _ONE_LETTER_COLUMNS, 0
+def _survey(book: zipfile.ZipFile, part: str) -> tuple[bool, bool]:
+    """Whether the sheet's cells lie far apart, and whether any holds an error."""
+    height, width, values, has_errors = 0, ONE_LETTER_COLUMNS, 0, False
     with book.open(part) as file:
         tail = b""
         while block := file.read(2**20):
             block, tail = tail + block, block[-20:]
             values += block.count(b"v>") // 2 + block.count(b"is>") // 2
+            has_errors |= bool(_ERROR.search(block))
             width = max([width, *map(_column_number, set(_FAR_COLUMN.findall(block)))])
             # Rows are stored in order, so the last few places hold the highest.
             places = _PLACE.findall(block, max(block.rfind(b" r=") - 1000, 0))
             height = max([height, *(int(row) for _, row in places)])
-    return height * width > max(_HARMLESS_CELLS, _SPARSENESS * values)
+    return height * width > max(_HARMLESS_CELLS, _SPARSENESS * values), has_errors
 
 
 def _pack(xml: bytes, source: str, rows_kept: int) -> tuple[bytes, list[int]]:
@@ -78,8 +85,8 @@ def _pack(xml: bytes, source: str, rows_kept: int) -> tuple[bytes, list[int]]:
         used_columns.add(place[1])
         used_rows.add(int(place[2]))
         count += 1
-    rows = _closed_up(used_rows, rows_kept)
-    columns = _closed_up(map(_column_number, used_columns), _ONE_LETTER_COLUMNS)
+    rows = closed_up(used_rows, rows_kept)
+    columns = closed_up(map(_column_number, used_columns), ONE_LETTER_COLUMNS)
     if len(rows) * len(columns) > max(_HARMLESS_CELLS, _SPARSENESS * count):
         raise InputError(
             f"{source}: its cells are scattered over {len(rows):,} rows and {len(columns):,} columns; "
@@ -93,7 +100,7 @@ def _pack(xml: bytes, source: str, rows_kept: int) -> tuple[bytes, list[int]]:
     return xml, rows
 
 
-def _closed_up(used: Iterable[int], kept: int) -> list[int]:
+def closed_up(used: Iterable[int], kept: int) -> list[int]:
     """The first `kept` numbers, the used ones, and one from each gap, since a gap sets notes apart."""
     return sorted({*range(1, kept + 1), *(number + step for number in used if number for step in (0, 1))})
 

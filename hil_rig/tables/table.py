@@ -23,6 +23,8 @@ from hil_rig.tables.sheets import SPACES, Cells, TextSheet, WorkbookSheet, cell_
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-"}
 # How people keep Excel from dropping the zeros of 007.
 _TEXT_FORMULA = re.compile(r'="([^"]*)"')
+_FORMULA_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])")
+_COMMENT = re.compile(r"#(\S*\s|$)|```")
 _is_text = np.frompyfunc(str.__instancecheck__, 1, 1)
 
 
@@ -237,7 +239,8 @@ class Table:
         notes, strays = set(), []
         for index in suspects[filled].tolist():
             row = [text for cells in self._cells if (text := cell_text(cells[index]))]
-            if not row or row == header or re.match(r"#(\S*\s|$)|```", row[0]):
+            # Formulas that were dragged past the table's end leave rows of nothing but errors.
+            if all(map(_FORMULA_ERROR.fullmatch, row)) or row == header or _COMMENT.match(row[0]):
                 keep[index] = False
             elif len(row) == 1 and " " in row[0]:
                 notes.add(index)

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from hil_rig.arrays import Floats
-from hil_rig.scenario.columns import CAPACITY, CAPACITY_KW, DATE, OF_PROFILES, WHEN
+from hil_rig.scenario.columns import CAPACITY, CAPACITY_KW, DATE, LIMIT_KW, OF_PROFILES, WHEN
 from hil_rig.tables import remarks, times
 from hil_rig.tables.header import Column, Header, find_header
-from hil_rig.tables.headings import KVA, KW, bare_key, key
+from hil_rig.tables.headings import bare_key, key
 from hil_rig.tables.layout import GUESSED, Layout
 from hil_rig.tables.table import Table
 from hil_rig.tables.times import DAY_S, EXCEL_DAYS
@@ -25,10 +25,9 @@ def read_capacity_profile(
     """
     header = find_header(path, OF_PROFILES, "time_s, capacity_kva", layout)
     time, date = _time_columns(header)
-    apparent = None if header.is_stated(CAPACITY_KW) else header.find(CAPACITY)
-    capacity = apparent or header.find(CAPACITY_KW) or header.need(CAPACITY, ", nor capacity_kw")
+    apparent, real = _capacity_columns(header)
     stamped = time and any(map(times.is_stamp, header.first_cells(time.place)))
-    numeric = [column.place for column in (None if stamped else time, capacity) if column]
+    numeric = [column.place for column in (None if stamped else time, apparent, real) if column]
     table = Table(header, numeric, [column.place for column in (time if stamped else None, date) if column])
     if not len(table):
         raise header.error("there are no rows beneath the header")
@@ -37,15 +36,24 @@ def read_capacity_profile(
         drop_labelled_foot(table, column.place)
     time_s, read, by_clock = _times(table, time, date, bool(stamped))
     place = next(iter(read))
-    capacity_kva = table.numbers(capacity, KVA if apparent else KW)
     table.refuse(time_s < 0, place, "is negative")
     table.refuse(np.diff(time_s, prepend=-1.0) <= 0, place, "is not later than the row before")
-    table.refuse(capacity_kva < 0, capacity.place, "is negative")
-    header.tell({**read, capacity.place: CAPACITY.name if apparent else CAPACITY_KW.name})
-    if not apparent:
+    capacity_kva = np.full(len(table), np.inf)
+    for field, given in ((CAPACITY, apparent), (CAPACITY_KW, real)):
+        if given:
+            values = table.numbers(given, field.units)
+            table.refuse(values < 0, given.place, "is negative")
+            capacity_kva, read[given.place] = np.minimum(capacity_kva, values), field.name
+    header.tell(read)
+    if real:
+        advice = (
+            "the lesser of the two columns counts, and --column capacity_kw= leaves this one out"
+            if apparent
+            else "give kVA to use the source's whole rating"
+        )
         remarks.warn(
-            f'{table.source}: "{header.headings[capacity.place]}" is real power, and is taken as so many kVA, '
-            "which errs on the safe side; give kVA to use the source's whole rating"
+            f'{table.source}: "{header.headings[real.place]}" is real power, and is taken as so many kVA, '
+            f"which errs on the safe side; {advice}"
         )
     first = 0
     if by_clock and start_s:
@@ -58,6 +66,17 @@ def read_capacity_profile(
             remarks.note(f"{table.where(first)}: the run begins here, at start_time")
     # Copies, since pandas lends its arrays read-only.
     return time_s[first:].copy(), capacity_kva[first:].copy()
+
+
+def _capacity_columns(header: Header) -> tuple[Column | None, Column | None]:
+    """The kVA and the kW. One of the two is there."""
+    if header.is_stated(CAPACITY_KW) and (real := header.find(CAPACITY_KW)):
+        return header.find(CAPACITY) if header.is_stated(CAPACITY) else None, real
+    if apparent := header.find(CAPACITY):
+        return apparent, header.find(LIMIT_KW)
+    if real := header.find(CAPACITY_KW):
+        return None, real
+    return header.need(CAPACITY, ", nor capacity_kw"), None
 
 
 def _time_columns(header: Header) -> tuple[Column | None, Column | None]:

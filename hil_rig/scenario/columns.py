@@ -30,4 +30,6 @@ DATE = Field("date", ("date", "day", "days"))
 _SUPPLY = ("available", "availablepower", "generation", "supply", "output", "power", "limit", "p")
 CAPACITY = Field("capacity_kva", ("capacity", "availablecapacity", "s", "", *_SUPPLY), KVA)
 CAPACITY_KW = Field("capacity_kw", CAPACITY.stems, KW)
+# Beside the kVA, only these are a limit: a logger's "Output (kW)" is not.
+LIMIT_KW = Field("capacity_kw", ("capacity", "availablecapacity", "available", "availablepower", "limit"), KW)
 OF_PROFILES = (WHEN, DATE, CAPACITY, CAPACITY_KW)

@@ -1,32 +1,27 @@
-"""Scenario files: finding, reading, overriding, checking and writing them."""
+"""Scenario files: finding, reading, overriding and writing them."""
 
-import difflib
 import re
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from decimal import Decimal
-from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import msgspec
 import tomli_w
 
 from dss_models import BUNDLED as BUNDLED_FEEDERS
 from hil_rig.curtailment import function_file
-from hil_rig.curtailment.registry import lookup
 from hil_rig.errors import InputError
 from hil_rig.scenario import table_settings
-from hil_rig.scenario.bidding import seconds_after_midnight
+from hil_rig.scenario.complaints import explain, line_of
+from hil_rig.scenario.consistency import check_together
 from hil_rig.scenario.elements import completed
-from hil_rig.scenario.service import PERCENTAGE
-from hil_rig.scenario.settings import CheckName, Scenario, TripSetting
+from hil_rig.scenario.settings import Scenario
 from hil_rig.scenario.sources import (
     KINDS,
-    Switching,
     WrongSetting,
-    check_sources,
     counted_from_one,
     normalised,
 )
@@ -80,22 +75,25 @@ def load_scenario(source: str | PathLike[str] | Scenario = "demo", /, **override
     settings = table_settings.kept(stated, settings, overrides)
     if isinstance(settings.get("columns"), dict) and isinstance(overrides.get("columns"), dict):
         overrides["columns"] = settings["columns"] | overrides["columns"]
+    # To ask for one more check must not drop the others.
+    if isinstance(settings.get("require"), list) and isinstance(overrides.get("require"), list):
+        overrides["require"] = sorted({*settings["require"], *overrides["require"]})
 
     try:
         settings |= overrides
         if "source" in settings:
             settings["source"] = completed(settings["source"], settings.get("feeder", Scenario().feeder))
         scenario = msgspec.convert(settings, Scenario)
-        _check(scenario)
+        check_together(scenario)
     except msgspec.ValidationError as error:
-        field, cause = _explain(error)
+        field, cause = explain(error)
     except WrongSetting as error:
         field, cause = error.args
     else:
         return scenario
     if path is None or re.split(r"[.\[]", field)[0] in overrides:
         raise InputError(f"{counted_from_one(field)}: {cause}")
-    raise InputError(f"{path}{_line_of(field, text)}, {counted_from_one(field)}: {cause}")
+    raise InputError(f"{path}{line_of(field, text)}, {counted_from_one(field)}: {cause}")
 
 
 def as_toml(scenario: Scenario) -> str:
@@ -200,120 +198,3 @@ def _existing(folder: Path, written: str) -> Path:
     except (OSError, ValueError):
         return exact  # Its reader says that it is missing.
     return found
-
-
-def _check(scenario: Scenario) -> None:
-    """What the types cannot say."""
-    settings = msgspec.structs.asdict(scenario)
-    checks: tuple[tuple[str, Callable[[], object]], ...] = (
-        ("trip", lambda: scenario.rules),
-        ("start_time", lambda: seconds_after_midnight(scenario.start_time)),
-        ("algorithm", lambda: scenario.controller or lookup(scenario.algorithm)),
-        *((name, partial(table_settings.check, name, settings)) for name in table_settings.NAMES),
-    )
-    for field, check in checks:
-        try:
-            check()
-        except InputError as error:
-            raise WrongSetting(field, str(error).removeprefix(f"{field} ")) from None
-    capacity = scenario.capacity_kva
-    table = isinstance(scenario.customers, str)
-    if isinstance(capacity, str) and not PERCENTAGE.fullmatch(capacity.strip()):
-        raise WrongSetting("capacity_kva", f'"{capacity}" is neither kVA nor a percentage such as "60%"')
-    if scenario.v_min_pu >= scenario.v_max_pu:
-        raise WrongSetting("v_min_pu", f"{scenario.v_min_pu:g} is not below v_max_pu, {scenario.v_max_pu:g}")
-    if both := set(scenario.require) & set(scenario.waive):
-        raise WrongSetting("waive", f"{min(both)} is also required: leave it out of one of them")
-    if table and scenario.case:
-        raise WrongSetting("case", "it is for generated customers, and these come from a table")
-    if scenario.capacity_profile and scenario.events != "constant":
-        raise WrongSetting("events", "the capacity_profile gives the events: leave one of them out")
-    _check_dynamics(scenario)
-    if scenario.modbus and scenario.link:
-        raise WrongSetting("modbus", "with [link], the switches are the simulator's: leave one of them out")
-    if scenario.modbus and not scenario.controller and lookup(scenario.algorithm).divisible:
-        raise WrongSetting("algorithm", f"{scenario.algorithm} serves fractions, and a coil is on or off")
-
-
-def _check_dynamics(scenario: Scenario) -> None:
-    check_sources(scenario.source, scenario.event)
-    usual = Scenario()
-    for name in ("source_kind", "capacity_kva", "capacity_profile", "events") * bool(scenario.source):
-        if getattr(scenario, name) != getattr(usual, name):
-            raise WrongSetting(
-                name, "the [[source]] tables give the units, and [[event]] their losses: leave it out"
-            )
-    for name in ("iterations", "interval_s") * bool(scenario.event):
-        if getattr(scenario, name) is not None:
-            raise WrongSetting(name, "each [[event]] is an iteration: leave it out")
-    for place, event in enumerate(scenario.event):
-        if scenario.duration_s is not None and event.time_s >= scenario.duration_s:
-            raise WrongSetting(
-                f"event[{place}].time_s", f"it is not within duration_s, {scenario.duration_s:g}"
-            )
-    if scenario.ufls and not scenario.dynamic:
-        raise WrongSetting("ufls", "relays need a frequency: add [[source]] tables, or give --source diesel")
-    if scenario.ufls and scenario.modbus:
-        raise WrongSetting(
-            "ufls", "simulated relays cannot open real switches: leave out one of ufls and modbus"
-        )
-    if scenario.pre_arm and scenario.algorithm == "none" and not scenario.controller:
-        raise WrongSetting(
-            "pre_arm", "the algorithm none sheds nobody, so it has no tables: leave one of them out"
-        )
-    if scenario.source and scenario.modbus and scenario.modbus.capacity:
-        raise WrongSetting("modbus", "the [[source]] tables give the capacity: leave out its meter")
-    ours = "source", "source_kind", "assume_latency_ms", "pre_arm", "plant", "absorb_kw"
-    for name in ours * bool(scenario.link):
-        if getattr(scenario, name) != getattr(usual, name):
-            raise WrongSetting(name, "it is for our own plants, and [link] names another simulator")
-
-
-def _explain(error: msgspec.ValidationError) -> tuple[str, str]:
-    cause, _, place = str(error).partition(" - at `$.")
-    field = place.rstrip("`")
-    if unknown := re.fullmatch(r"Object contains unknown field `(.*)`", cause, re.DOTALL):
-        name = unknown[1]
-        if field and name in Scenario.__struct_fields__:
-            return f"{field}.{name}", "it belongs above the first [table]"
-        if field.startswith(("source[", "event[")):
-            kinds = KINDS.values() if field.startswith("source") else [Switching]
-            theirs = sorted({own for kind in kinds for own in kind.__struct_fields__})
-            if name in theirs:
-                return f"{field}.{name}", "it is a setting of the other kind of unit"
-            close = [own for own in theirs if own.startswith(name)] or difflib.get_close_matches(name, theirs)
-            return (
-                f"{field}.{name}",
-                f"no such setting; did you mean {close[0]}?" if close else "no such setting",
-            )
-        if field:
-            hint = f" (it has {', '.join(TripSetting.__struct_fields__)})" * field.startswith("trip")
-            return f"{field}.{name}", f"no such setting{hint}"
-        known = Scenario.__struct_fields__
-        close = [other for other in known if other.startswith(name)] or difflib.get_close_matches(name, known)
-        return name, f"no such setting; did you mean {close[0]}?" if close else "no such setting"
-    if missing := re.fullmatch(r"Object missing required field `(.*)`", cause):
-        return f"{field}.{missing[1]}", "it is missing"
-    if field.startswith("source[") and field.endswith(".kind"):
-        return field, f"it must be {' or '.join(KINDS)}"
-    if cause.startswith("Invalid enum value") and field.startswith(("require[", "waive[")):
-        known = get_args(CheckName)
-        return field.partition("[")[0], f"{cause.split()[-1]} is not a check (they are {', '.join(known)})"
-    if cause.startswith("Invalid enum value") and field in Scenario.__annotations__:
-        words = re.findall(r"'([^']+)'", str(Scenario.__annotations__[field]))
-        return field, f"{cause.removeprefix('Invalid enum value ')} is not one of {', '.join(words)}"
-    for code, word in (
-        ("float", "a number"),
-        ("int", "a whole number"),
-        ("str", "text"),
-        ("bool", "true or false"),
-    ):
-        cause = re.sub(rf"\b{code}\b", word, cause)
-    cause = cause.replace("`", "").replace(" | null", "").replace(" |", " or")
-    return field, cause[0].lower() + cause[1:]
-
-
-def _line_of(field: str, text: str) -> str:
-    name = re.escape(re.sub(r"\[.*?\]", "", field).rpartition(".")[2]).replace("_", "[-_]")
-    found = list(re.finditer(rf"^[ \t\[]*{name}[ \t]*[=\].]", text, re.IGNORECASE | re.MULTILINE))
-    return f", line {text.count(chr(10), 0, found[0].start()) + 1}" if len(found) == 1 else ""

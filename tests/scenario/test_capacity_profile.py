@@ -5,6 +5,7 @@ import pytest
 
 from hil_rig.errors import InputError
 from hil_rig.scenario.capacity_profile import read_capacity_profile
+from hil_rig.tables.layout import Layout
 
 
 @pytest.mark.parametrize(
@@ -126,3 +127,12 @@ def test_clock_times_and_timed_utilities_agree_on_the_time_of_day(run, table):
     result = run(customers=customers, capacity_profile=profile, start_time="17:00")
     assert result.iterations[["time_s", "capacity_kva"]].to_numpy().tolist() == [[0, 150], [5400, 160]]
     assert result.decisions.query("served == 1")["id"].tolist() == ["shop", "home"]
+
+
+def test_a_limit_in_kw_beside_the_kva_is_kept_too(table):
+    path = table("time_s,capacity_kva,Available (MW)\n0,1000,0.8\n60,500,0.6\n")
+    with pytest.warns(UserWarning, match="the lesser"):
+        assert read_capacity_profile(path)[1].tolist() == [800, 500]
+    assert read_capacity_profile(path, Layout(columns={"capacity_kw": ""}))[1].tolist() == [1000, 500]
+    # What a unit happened to give is no limit.
+    assert read_capacity_profile(table("time_s,capacity_kva,Output (kW)\n0,1000,300\n"))[1].tolist() == [1000]

@@ -88,3 +88,8 @@ def test_two_options_of_which_one_would_be_ignored_are_refused(pair):
 
 def test_an_algorithm_given_as_an_option_replaces_the_files_outside_controller(tmp_path):
     assert load(tmp_path, 'controller = "tcp://127.0.0.1:1"', algorithm="gua").controller is None
+
+
+def test_requiring_one_more_check_keeps_those_that_the_file_requires(table):
+    scenario = load_scenario(table('require = ["frequency"]\n', "s.toml"), require=["rating"])
+    assert scenario.require == ("frequency", "rating")

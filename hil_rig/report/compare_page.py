@@ -22,7 +22,7 @@ from hil_rig.report.comparison import (
     shed_rows,
     verdict_rows,
 )
-from hil_rig.report.page import write_page
+from hil_rig.report.page import refuse_other_than_html, write_page
 from hil_rig.report.sections.latency import tail, tail_chart, taken_ms, taken_title
 from hil_rig.report.sections.overview import DISCLAIMER, listed
 from hil_rig.report.sections.repeat import settings
@@ -43,8 +43,7 @@ def comparison_path(out: Path | None) -> Path:
     if out is None:
         names = (f"comparison{f'-{count}' * (count > 1)}.html" for count in itertools.count(1))
         return next(path for path in map(Path, names) if not path.exists())
-    if out.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"--out: {out} is not an .html file")
+    refuse_other_than_html(out)
     target = out.resolve()
     if target.name.lower() == REPORT_FILE and target.with_name(RECORD_FILE).exists():
         raise InputError(f"--out: {out} is a run's own report, which is never overwritten: name another file")
@@ -57,7 +56,7 @@ def write_comparison(
     header = ("", *(run.label for run in runs))
     columns = range(1, len(header))
     verdicts = Counter[str](run.summary.verdict for run in runs)
-    words = {"pass": "passed", "fail": "failed", "incomplete": "incomplete"}
+    words = {"pass": "passed", "fail": "failed", "inconclusive": "inconclusive", "incomplete": "incomplete"}
     tally = listed([f"{verdicts[verdict]} {word}" for verdict, word in words.items() if verdicts[verdict]])
     lines = [f"{warning[0].upper()}{warning[1:]}." for warning in warnings]
     same = "Their customers, bids, events, feeder, rules and host are the same."
@@ -105,6 +104,7 @@ def _remarks(runs: Sequence[Compared]) -> list[Block]:
     for label, _, summary in runs:
         lines = [f"incomplete: {summary.cause}"] * (summary.verdict == "incomplete")
         lines += [f"{check}, first in {cause}" for check, cause in summary.first_failure.items()]
+        lines += [f"{check}, inconclusive: {reason}" for check, reason in summary.inconclusive.items()]
         lines += [f"warning: {warning}" for warning in summary.warnings]
         if lines:
             rows.append((label, "\n".join(lines)))

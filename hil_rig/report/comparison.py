@@ -167,6 +167,8 @@ _SETTINGS = {
         "absorb_kw",
         "source",
         "source_kind",
+        "pickup_s",
+        "step_ms",
     ),
     "rules": ("rules", "deadline_ms", "v_min_pu", "v_max_pu", "service", "require", "waive"),
     "timing": ("rate_hz", "delay_ms", "jitter_ms", "loss", "assume_latency_ms"),

@@ -8,7 +8,7 @@ import jinja2
 import msgspec
 from markupsafe import Markup
 
-from hil_rig.errors import RunError
+from hil_rig.errors import InputError, RunError
 from hil_rig.report.blocks import Banner, Block, Section
 from hil_rig.report.charts import Chart
 from hil_rig.report.files import write_whole
@@ -54,6 +54,11 @@ def write_page(
         else [],
     )
     return write_whole(path, pieces)
+
+
+def refuse_other_than_html(out: Path) -> None:
+    if out.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--out: {out} is not an .html file")
 
 
 def _chart_json(chart: Chart) -> Markup:

@@ -5,7 +5,7 @@ import pytest
 
 from hil_rig.errors import InputError
 from hil_rig.record.reader import Record
-from hil_rig.report.compare_page import comparison_path
+from hil_rig.report.compare_page import comparison_path, write_comparison
 from hil_rig.report.comparison import differences, labelled
 from tests.report.reading import rows, text
 from tests.report.records import failing, make, people
@@ -85,3 +85,12 @@ def test_bad_input_gives_one_line_and_no_page(tmp_path, others, words):
     assert (result.returncode, len(result.stderr.splitlines())) == (2, 1)
     assert words in result.stderr
     assert not list(tmp_path.glob("*.html"))
+
+
+def test_an_inconclusive_run_is_counted_and_gives_its_reason(tmp_path):
+    make(tmp_path / "a", [{}])
+    make(tmp_path / "b", [{}], header={"inconclusive": {"trip": "samples are missing"}})
+    with Record(tmp_path / "a") as one, Record(tmp_path / "b") as other:
+        page = text(write_comparison(labelled([one, other]), [], tmp_path / "both.html"))
+    assert "Of 2 runs, 1 passed and 1 inconclusive." in page
+    assert "trip, inconclusive: samples are missing" in page

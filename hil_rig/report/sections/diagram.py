@@ -67,7 +67,7 @@ def diagram(record: Record) -> list[Block]:
                 visible=False,
                 **({"scaleanchor": "x"} if mapped else {"range": [y.min() - 0.4, y.max() + 0.9]}),
             ),
-            f"With the most load off: {off} at {number(time_s, 3, 's')}, in iteration {iteration:,}. {how} "
+            f"The moment with the most load off: {off} at {number(time_s, 3, 's')}, in iteration {iteration:,}. {how} "
             "A branch that closes a loop is not drawn.",
             height_px=round(min(170 + tall_px, 540)),
             layout={"showlegend": True, "margin": {"l": 8, "b": 8}},

@@ -105,7 +105,7 @@ def _event_charts(record: Record, event: _Event) -> list[Block]:
             f"any later, and {event.budget_element} trips."
         )
     notes.append(
-        "The bands are the standard's regions. A generator shall trip after the time shown past a red line."
+        "The bands are the standard's regions. Past a red line for the time shown, a generator shall trip."
     )
     title = f"iteration {event.iteration:,}" + f": {event.story}" * bool(event.story)
     upright = _uprights(marks, end_s)

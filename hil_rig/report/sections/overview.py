@@ -43,7 +43,7 @@ def banner(summary: Summary, planned: int | None) -> Banner:
     else:
         subject = "The one iteration" if summary.iterations == 1 else f"All {iterations}"
         headline = f"{subject} passed every check{' that was put to the test' if summary.untested else ''}."
-        lines.append(_least_time(summary))
+        lines += _least_time(summary)
     if summary.iterations:
         lines += _not_shown(summary)
     if summary.warnings:
@@ -84,11 +84,20 @@ def listed(words: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
-def _least_time(summary: Summary) -> str:
-    deadline_ms, trip_ms = summary.deadline_margin_ms or 0.0, summary.margin_ms
-    if trip_ms is not None and trip_ms < deadline_ms:
-        return f"Tightest margin in time: {number(trip_ms, 1, 'ms')} before a generator would have tripped."
-    return f"Tightest margin in time: {number(deadline_ms, 2, 'ms')} before the deadline."
+def _least_time(summary: Summary) -> list[str]:
+    margins = {
+        "deadline": (summary.deadline_margin_ms, 2, "the deadline"),
+        "trip": (summary.margin_ms, 1, "a generator would have tripped"),
+    }
+    tested = [
+        (time_ms, digits, limit)
+        for check, (time_ms, digits, limit) in margins.items()
+        if check not in summary.untested and time_ms is not None and time_ms < math.inf
+    ]
+    return [
+        f"Tightest margin in time: {number(time_ms, digits, 'ms')} before {limit}."
+        for time_ms, digits, limit in sorted(tested)[:1]
+    ]
 
 
 def _not_shown(summary: Summary) -> list[str]:

@@ -104,7 +104,7 @@ def _branches(record: Record) -> Table:
     )
     return Table(
         "Most loaded branches",
-        ("Branch", "Highest", "In iteration", "Times the worst"),
+        ("Branch", "Highest", "In iteration", "Iterations as the worst"),
         [(branch, number(pct, 1, "%"), f"{at:,}", f"{count:,}") for branch, pct, at, count in found],
         (1, 2, 3),
         "The record keeps each iteration's worst branch, among those whose rating the model states.",

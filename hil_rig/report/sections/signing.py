@@ -30,8 +30,8 @@ def signing(record: Record) -> list[Block]:
     settings = {name: value for name, value in header.settings.items() if name not in (*digests, *_NAMES)}
     inputs.append(("settings", "as listed above", hashlib.sha256(msgspec.json.encode(settings)).hexdigest()))
     note = (
-        "A table's is that of its file. A model's is of its files' digests, in the order that they are read. "
-        "That of the settings leaves out those files' paths and the names on this page."
+        "A table's digest is that of its file. A model's is made from its files' digests, in the order that they "
+        "are read. The digest of the settings leaves out those files' paths and the names on this page."
     )
     people = [("Prepared by", scenario.prepared_by, "", ""), ("Approved by", scenario.approved_by, "", "")]
     return [

@@ -89,7 +89,7 @@ def _has_reserve(record: Record) -> bool:
 
 def _meaning(record: Record, count: int) -> str:
     limit = (
-        "the capacity less the reserve, as the controller's had to"
+        "the capacity less the reserve, which was the controller's limit too"
         if _has_reserve(record)
         else "the full capacity (or what was served, if that is more)"
     )

@@ -40,7 +40,7 @@ def check_voltage(
         list[str] | None,
         typer.Option(
             metavar="ELEMENT=PU/SECONDS",
-            help="An own trip setting, such as UV1=0.8/5, UV1=/5, or UF2=57 in Hz.",
+            help="Your own trip setting, such as UV1=0.8/5, UV1=/5, or UF2=57 in Hz.",
         ),
     ] = None,
     hold_gaps: Annotated[
@@ -132,7 +132,7 @@ def _show(result: "TraceVerdict", rules: "Rules") -> None:
     else:
         say("The voltage stayed in continuous operation")
     if result.ride_through_exceeded and not result.tripped:
-        say("Outside ride-through: a generator is allowed to trip here, though it does not have to")
+        say("It outlasted the time for which a generator must stay on: one may trip here, but need not")
 
 
 def _settings(options: list[str]) -> dict[str, tuple[float | None, float | None]]:

@@ -33,10 +33,14 @@ def export(
         typer.Option(metavar="STEM", help="Write the generators' voltage as waves in STEM.cfg and .dat."),
     ] = None,
     base_kv: Annotated[
-        float | None, typer.Option(metavar="KV", help="1 pu of those waves, to neutral [default: 0.06928].")
+        float | None, typer.Option(metavar="KV", help="1 pu in --comtrade, to neutral [default: 0.06928].")
     ] = None,
-    from_s: Annotated[float | None, typer.Option("--from", metavar="SECONDS", help="Their start.")] = None,
-    to_s: Annotated[float | None, typer.Option("--to", metavar="SECONDS", help="Their end.")] = None,
+    from_s: Annotated[
+        float | None, typer.Option("--from", metavar="SECONDS", help="Where --comtrade starts.")
+    ] = None,
+    to_s: Annotated[
+        float | None, typer.Option("--to", metavar="SECONDS", help="Where --comtrade ends.")
+    ] = None,
 ) -> None:
     """Print a run's table as CSV, or write the run in PSCAD's formats or as COMTRADE.
 

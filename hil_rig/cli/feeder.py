@@ -6,7 +6,6 @@ from typing import Annotated
 import typer
 
 from hil_rig.cli.output import JsonFlag, print_json, print_table, say, warn
-from hil_rig.errors import InputError
 
 
 def feeder(
@@ -17,13 +16,10 @@ def feeder(
 
     Example: hil-rig feeder canadian-4bus
     """
-    from dss_models import Feeder, ModelError
+    from dss_models import Feeder
     from dss_models.points import listed
 
-    try:
-        model = Feeder(master)
-    except ModelError as error:
-        raise InputError(str(error)) from None
+    model = Feeder(master)
     case = model.base_case
     for warning in case.warnings:
         warn(warning)

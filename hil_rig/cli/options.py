@@ -16,10 +16,12 @@ Junit = Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the
 Describe = Annotated[bool, typer.Option("--describe", help="Print what to enter in the simulator, and stop.")]
 Keys = Annotated[Path | None, typer.Option(metavar="DIR", help="CURVE keys, from hil-rig keys.")]
 VMin = Annotated[
-    float | None, typer.Option("--v-min", metavar="PU", help="Of the settled band [default: 0.88].")
+    float | None,
+    typer.Option("--v-min", metavar="PU", help="The lowest settled voltage allowed [default: 0.88]."),
 ]
 VMax = Annotated[
-    float | None, typer.Option("--v-max", metavar="PU", help="Of the settled band [default: 1.10].")
+    float | None,
+    typer.Option("--v-max", metavar="PU", help="The highest settled voltage allowed [default: 1.10]."),
 ]
 Encoding = Annotated[
     str | None,
@@ -39,11 +41,11 @@ def _option(kind: Any, purpose: str, metavar: str | None = None, *flags: str) ->
 
 # By the name of the scenario's setting that each overrides, which is also its flag unless one is given.
 SETTINGS = {
-    "feeder": _option(str, "Bundled, or your model.", "NAME|MASTER.dss"),
-    "customers": _option(str, "Generated, or read.", "N|TABLE"),
-    "case": _option(str, "How to generate them.", "CR|CM|UR|UM|split"),
+    "feeder": _option(str, "A bundled feeder, or your OpenDSS model.", "NAME|MASTER.dss"),
+    "customers": _option(str, "How many customers to generate, or your load list.", "N|TABLE"),
+    "case": _option(str, "How to generate the customers.", "CR|CM|UR|UM|split"),
     "capacity_kva": _option(str, "A constant capacity.", "KVA|60%", "--capacity"),
-    "capacity_profile": _option(Path, "time_s, capacity_kva.", "TABLE"),
+    "capacity_profile": _option(Path, "A table of time_s and capacity_kva.", "TABLE"),
     "encoding": Encoding,
     "sheet": Sheet,
     "profile_sheet": _option(str, "The sheet that has the capacity profile.", "NAME"),
@@ -60,38 +62,40 @@ SETTINGS = {
     "algorithm": _option(
         str, "gra, gua, gda, gra-pf, gra-plus, elastic, exact, opf, none or module:function.", "NAME"
     ),
-    "time_limit_s": _option(float, "For one decision of exact or opf [default: 10]."),
+    "time_limit_s": _option(float, "The limit on one decision of exact or opf [default: 10]."),
     "switching_penalty": _option(float, "The utility that one switching costs."),
     "pre_arm": _option(bool, "Have the controller send shed tables ahead of each event."),
     "controller": _option(str, "Use an outside controller.", "ENDPOINT"),
     "keys": Keys,
-    "key_name": _option(str, "Our key among them [default: plant].", "NAME"),
-    "reserve_kva": _option(str, "Withheld for losses.", "KVA|auto", "--reserve"),
-    "deadline_ms": _option(float, "For round trip and switching [default: 16.7]."),
+    "key_name": _option(str, "Which client's key in --keys to use [default: plant].", "NAME"),
+    "reserve_kva": _option(
+        str, "Capacity kept back from the controller, for losses.", "KVA|auto", "--reserve"
+    ),
+    "deadline_ms": _option(float, "The limit on the round trip plus the switching [default: 16.7]."),
     "v_min_pu": VMin,
     "v_max_pu": VMax,
     "category": _option(str, "IEEE 1547 rules [default: II].", "I|II|III|2003"),
-    "require": _option(list[str], "A check that must be put to the test. Repeatable.", "CHECK"),
+    "require": _option(list[str], "One more check that must be put to the test. Repeatable.", "CHECK"),
     "waive": _option(list[str], "A check that you knowingly go without. Repeatable.", "CHECK"),
     "start_on": _option(bool, "Whether everyone is on before the first event [default: off]."),
     "breaker_ms": _option(float, "The breakers' own time [default: 50]."),
     "controls": _option(bool, "Whether regulators and capacitors act between events."),
-    "knee_pu": _option(float, "Below it, loads are impedances [default: 0.85]."),
-    "overload": _option(float, "The source's current limit, in capacities [default: 1.2]."),
+    "knee_pu": _option(float, "Below this voltage, loads are impedances [default: 0.85]."),
+    "overload": _option(float, "The source's current limit, as a multiple of its rating [default: 1.2]."),
     "absorb_kw": _option(float, "What the source can take in from a surplus of generation."),
     "rate_hz": _option(float, "Pace the events in real time.", "HZ", "--rate"),
     "delay_ms": _option(float, "Added to each round trip."),
     "assume_latency_ms": _option(float, "A what-if: take this for the round trip, and wait for nothing."),
-    "jitter_ms": _option(float, "On that delay: uniform, either way."),
+    "jitter_ms": _option(float, "Varies --delay-ms by up to this much, either way."),
     "loss": _option(float, "The share of round trips that are lost, 0 to 1."),
-    "timeout_s": _option(float, "Until a reply counts as lost [default: 1]."),
-    "start_timeout_s": _option(float, "To wait for the controller [default: 60]."),
-    "fallback": _option(str, "With no valid reply.", "hold|shed-all"),
+    "timeout_s": _option(float, "The wait before a reply counts as lost [default: 1]."),
+    "start_timeout_s": _option(float, "The wait for the controller at the start [default: 60]."),
+    "fallback": _option(str, "What the switches do when no valid reply comes.", "hold|shed-all"),
     "project": _option(str, "Named in the report.", "TEXT"),
     "device_under_test": _option(str, "Named in the report.", "TEXT"),
     "prepared_by": _option(str, "Named in the report, beside a line to sign on.", "NAME"),
     "approved_by": _option(str, "Named in the report, beside a line to sign on.", "NAME"),
-    "busy_poll_ms": _option(float, "To stay awake after a message [default: 2]."),
+    "busy_poll_ms": _option(float, "How long each end polls before it sleeps [default: 2]."),
 }
 CONTROLLER = ("algorithm", "controller", "keys", "key_name")
 LINKED = (

@@ -1,6 +1,7 @@
 """What every command prints with. Markup is off, so that users' text stays text."""
 
 import re
+import shutil
 import sys
 from collections.abc import Iterable, Sequence
 from typing import Annotated
@@ -28,6 +29,19 @@ def note(message: str) -> None:
 
 def warn(message: str) -> None:
     print(f"warning: {plain(message)}", file=sys.stderr, flush=True)
+
+
+class StatusLine:
+    """A line on the terminal that each `draw` replaces. A pipe gets none."""
+
+    def __init__(self) -> None:
+        self.shown, self._width = sys.stderr.isatty(), 0
+
+    def draw(self, line: str) -> None:
+        if self.shown and (line or self._width):
+            line = line[: shutil.get_terminal_size().columns - 1]
+            print(f"\r{line.ljust(self._width)}\r", end="", file=sys.stderr, flush=True)
+            self._width = len(line)
 
 
 def print_json(value: object) -> None:

@@ -1,13 +1,11 @@
 """One line of progress on a terminal. It is drawn by the loop between iterations, never by a thread."""
 
 import logging
-import shutil
-import sys
 import time
 from collections.abc import Callable
 from typing import Self
 
-from hil_rig.cli.output import note, plain, warn
+from hil_rig.cli.output import StatusLine, note, plain, warn
 from hil_rig.experiment.launcher import Observer
 from hil_rig.record.schema import Header, Row
 
@@ -28,8 +26,8 @@ class _Stages(logging.Handler):
 class Progress(Observer):
     def __init__(self) -> None:
         self.warned: list[str] = []
-        self._shown = sys.stderr.isatty()
-        self._width = 0
+        line = StatusLine()
+        self._shown, self._draw = line.shown, line.draw
         self._drawn_s = 0.0
         self._planned = ""
         self._failed = 0
@@ -73,9 +71,3 @@ class Progress(Observer):
                 f"{rows[-1].iteration:,}{self._planned}  failed {self._failed:,}  "
                 f"round trip {times_ms[len(rows) // 2]:.3f} ms, slowest {self._slowest_ms:.3f} ms"
             )
-
-    def _draw(self, line: str) -> None:
-        if self._shown:
-            line = line[: shutil.get_terminal_size().columns - 1]
-            print(f"\r{line:{self._width}}\r", end="", file=sys.stderr, flush=True)
-            self._width = len(line)

@@ -22,14 +22,14 @@ def report(
     Example: hil-rig report runs/first
     """
     from hil_rig.cli.verdict import show_run
-    from hil_rig.errors import InputError
     from hil_rig.record.reader import Record
     from hil_rig.record.summary import summarise
     from hil_rig.report.junit import write_junit
+    from hil_rig.report.page import refuse_other_than_html
     from hil_rig.report.run_page import write_report
 
-    if out and out.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"--out: {out} is not an .html file")
+    if out:
+        refuse_other_than_html(out)
     with Record(run) as record:
         summary = summarise(record)
         path = write_report(record, summary, out)

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from hil_rig.cli.closed_loop import stop_in_good_order
 from hil_rig.cli.options import SETTINGS, overriding
 from hil_rig.cli.output import JsonFlag, print_json, print_table, say, warn
-from hil_rig.cli.run import stop_in_good_order
 from hil_rig.cli.tasks import Scheduler, TaskProgress, Workers
 from hil_rig.errors import InputError
 

@@ -1,14 +1,12 @@
 """What the commands with many tasks share: where they run, and their progress."""
 
-import shutil
-import sys
 import time
 from pathlib import Path
 from typing import Annotated, Self
 
 import typer
 
-from hil_rig.cli.output import note
+from hil_rig.cli.output import StatusLine, note
 from hil_rig.errors import RunError
 
 Workers = Annotated[int | None, typer.Option(metavar="N", help="Local processes [default: one a core].")]
@@ -25,15 +23,15 @@ class TaskProgress:
 
     def __init__(self, out: Path, noun: str) -> None:
         self._out, self._noun = out, noun
-        self.resumed = self.done = self.total = self._width = 0
+        self.resumed = self.done = self.total = 0
+        self.draw = StatusLine().draw
         self._begun_s = 0.0
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        if self._width:
-            self.draw("")
+        self.draw("")
         kept = f"; {self._out} keeps {self._count()}, and the same command resumes" if self.done else ""
         if isinstance(error, KeyboardInterrupt):
             note(f"stopped{kept}")
@@ -51,12 +49,6 @@ class TaskProgress:
             left_s = (time.monotonic() - self._begun_s) / (done - self.resumed) * (total - done)
             line += f", about {left_s:.0f} s left" if left_s < 120 else f", about {left_s / 60:,.0f} min left"
         self.draw(line)
-
-    def draw(self, line: str) -> None:
-        if sys.stderr.isatty():
-            line = line[: shutil.get_terminal_size().columns - 1]
-            print(f"\r{line.ljust(self._width)}\r", end="", file=sys.stderr, flush=True)
-            self._width = len(line)
 
     def _count(self) -> str:
         return f"{self.done:,} of {self.total:,} {self._noun}"

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import msgspec
 import typer
 
-from hil_rig.cli import pscad
+from hil_rig.cli.linked import conduct_linked, show_signals, with_link
 from hil_rig.cli.options import LINKED, Describe, Junit, Out, SkipS, overriding
 from hil_rig.cli.output import JsonFlag
 
@@ -41,8 +41,8 @@ def udp(
     table = msgspec.to_builtins(link_settings(settings, udp=True).udp)
     given = {"frame": frame and frame.lower(), "peer": peer, "listen": listen}
     table |= {name: value for name, value in given.items() if value is not None}
-    settings = pscad.with_link(settings, skip_s=skip_s, udp=table)
+    settings = with_link(settings, skip_s=skip_s, udp=table)
     if describe:
-        pscad.show_signals(settings, udp=True, json=json)
+        show_signals(settings, udp=True, json=json)
     else:
-        pscad.conduct_linked(settings, RealTime.of(settings), out, junit, json)
+        conduct_linked(settings, RealTime.of(settings), out, junit, json)

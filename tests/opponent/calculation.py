@@ -49,7 +49,7 @@ class Run:
         # A decision that is overtaken is judged with the sun and the batteries of its own time.
         later = self.case.events[len(decisions) :]
         self.overtaken_ms = later[0][0] if later else math.inf
-        self.switches, self.scale = island.start, 1.0
+        self.switches, self.scale, self.started = island.start, 1.0, False
         self.kwh = {n: unit.battery.kwh for n, unit in enumerate(self.case.units) if unit.battery}
         self.trip_at_ms = {}  # For each timer that runs.
         self.moves = {}  # For each control that waits: its direction, and when it acts.
@@ -104,7 +104,11 @@ class Run:
 
     def _change(self, **changes):
         switches = self.switches._replace(**changes)
-        if not changes or switches != self.switches:
+        self.started |= any(switches.served)
+        if not self.started and self.island.flow(switches, 1.0).source_kva.real < 0:
+            # The island begins with its first load. Until then the units' power has somewhere to go.
+            self.switches, self.scale = switches, 1.0
+        elif not changes or switches != self.switches:
             self.switches, self.scale = self.island.limited(switches, self.scale, self.capacity_kva)
 
     def _time_trips(self, flow):

@@ -73,6 +73,7 @@ class Case:
     start_minute: int = 0
     absorb_kw: float | None = None
     reserve_kva: float | str = "auto"
+    algorithm: str = "gra"
 
     def model(self):
         loads = [
@@ -99,6 +100,7 @@ class Case:
             "start_time": f"{self.start_minute // 60:02}:{self.start_minute % 60:02}",
             "absorb_kw": self.absorb_kw,
             "reserve_kva": self.reserve_kva,
+            "algorithm": self.algorithm,
             "deadline_ms": 60_000,
         }
         files = {

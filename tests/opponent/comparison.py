@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import hil_rig
 from bridge.children import end_child, start_child
-from hil_rig.experiment.launcher import launch
+from hil_rig.experiment.launcher import Manner, launch
 from hil_rig.scenario.files import load_scenario
 from tests.opponent.calculation import STEP_MS, budget_ms, judge
 from tests.opponent.island import Island, NoSolutionError
@@ -31,15 +31,18 @@ class Claim(NamedTuple):
 
 @contextmanager
 def product():
-    """Gives a function from a case to the product's claim. One controller serves all the runs."""
+    """Gives a function from a case to the product's claim. One controller serves all the runs of GRA."""
     controller = start_child("hil_rig.controller.process", '{"busy_poll_ms": 0}', "")
     try:
         endpoint = json.loads(controller.stdout.readline())["endpoint"]
 
         def claim(case):
             with tempfile.TemporaryDirectory() as name:
-                scenario = load_scenario(case.write(Path(name) / "case"), controller=endpoint)
-                folder, ending = launch(scenario, Path(name) / "run")
+                shared = case.algorithm == "gra"
+                scenario = load_scenario(
+                    case.write(Path(name) / "case"), controller=endpoint if shared else None
+                )
+                folder, ending = launch(scenario, Path(name) / "run", manner=Manner(in_process=not shared))
                 assert ending is None, f"seed {case.seed}: {ending}"
                 return read_claim(hil_rig.load_run(folder))
 

@@ -1,4 +1,4 @@
-"""python -m tests.opponent.reserves KIND N: how often GRA, with the automatic reserve and a quick link, passes.
+"""python -m tests.opponent.reserves KIND N: how often an algorithm passes, with `auto` reserve and a quick link.
 
 It counts N drawn scenarios that can be passed: with some reserve (KIND `any`), or, on feeders with PV and
 storage, with some set of customers (the other kinds).
@@ -96,12 +96,14 @@ def main():
     parser.add_argument("kind", choices=KINDS)
     parser.add_argument("count", type=int)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--algorithm", default="gra")
     options = parser.parse_args()
     drawn, sets = KINDS[options.kind]
 
     passed = missed = hopeless = 0
     with product() as claim_of:
-        for case in map(drawn, itertools.count(options.first)):
+        for seed in itertools.count(options.first):
+            case = replace(drawn(seed), algorithm=options.algorithm)
             claim = claim_of(case)
             if claim.verdict == "pass":
                 passed += 1
@@ -110,7 +112,9 @@ def main():
             elif passing_decisions(case, sets(case)):
                 missed += 1
                 better = (
-                    "a better reserve" if passing_decisions(case, sets_of_gra(case)) else "another algorithm"
+                    "GRA and some reserve"
+                    if passing_decisions(case, sets_of_gra(case))
+                    else "a set that GRA never picks"
                 )
                 print(
                     f"seed {case.seed}: fails {sorted(claim.failed)}, and would pass with {better}",

@@ -207,10 +207,8 @@ def close_record(
 def _find_budgets(plant: "Plant", writer: Writer) -> None:
     writer.flush_last()
     with Record(writer.path) as record:
-        budgets = plant.budgets(record)
-        found = None if budgets is None else list(budgets)
-    if found is not None:
-        writer.set_budgets(found)
+        if (budgets := plant.budgets(record)) is not None:
+            writer.set_budgets(budgets)
 
 
 def _cause(error: BaseException) -> str:

@@ -7,6 +7,7 @@ that event, on its own or with those close behind it. The run's is the least of 
 
 import functools
 import math
+from array import array
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -56,9 +57,7 @@ class Steps:
     def __init__(self, record: Record, until_cascade: bool = False) -> None:
         self._record = record
         self._start = np.full(record.customer_count, record.scenario.start_on)
-        self.iterations: list[int] = []
-        self.times_ns: list[int] = []
-        self.switch_ns: list[int] = []
+        self.iterations, self.times_ns, self.switch_ns = array("q"), array("q"), array("q")
         self.left_out: list[int] = []
         self.tables = RecordedTables(record) if record.scenario.pre_arm else None
         before, ended = None, False

@@ -12,7 +12,7 @@ from hil_rig.loop.load import Load, load_of
 from hil_rig.loop.plant import Observation, Plant
 from hil_rig.loop.ride_through import Ride
 from hil_rig.loop.service import ServiceCheck, named
-from hil_rig.record.schema import CHECKS, NAN, Row, pack
+from hil_rig.record.schema import CHECKS, NAN, SURPLUS, Row, pack
 from hil_rig.record.writer import Writer
 from hil_rig.scenario.events import Event
 from hil_rig.scenario.service import Service
@@ -110,16 +110,13 @@ class Judge:
             v_min_pu=seen.v_min_pu,
             v_max_pu=seen.v_max_pu,
             v_frozen_max_pu=seen.v_frozen_max_pu,
-            ansi_range="",
             loading_pct=100.0 * seen.loading[0] if seen.loading else NAN,
             branch=seen.loading[1] if seen.loading else "",
             sag_pu=ride.sag_pu,
             sag_ms=ride.sag_ns / 1e6 if seen.ride else NAN,
             region=ride.region,
             trip_element=ride.element,
-            budget_ms=ride.budget_ms,
             past_ride_through=int(ride.past_ride_through),
-            phase_overload=int(seen.phase_overload),
             bids_id=self.writer.bids_id(event.bids),
             served=pack(served),
             decided=pack(asked) if stuck else b"",
@@ -180,7 +177,7 @@ class Judge:
                 causes["capacity"] = over
 
         if seen.absorbed_kw > (limits.absorb_kw or 0.0) + seen.tolerance_kva:
-            surplus = f"generation exceeds the load: {seen.absorbed_kw:,.1f} kW flow back into the source"
+            surplus = f"{SURPLUS}: {seen.absorbed_kw:,.1f} kW flow back into the source"
             if limits.absorb_kw is not None:
                 causes["capacity"] = f"{surplus}, which can absorb {limits.absorb_kw:,g}"
             elif "capacity" in causes and seen.source_kw < 0:

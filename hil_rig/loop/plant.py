@@ -57,8 +57,6 @@ class Observation(Struct, kw_only=True):
     loading: tuple[float, str] | None = None
     # The highest voltage after the switching, before regulators and capacitors act.
     v_frozen_max_pu: float = math.nan
-    # From a plant that limits only the mean of the source's phases. Ours limit each.
-    phase_overload: bool = False
     # The generators' voltages from this event to the next.
     ride: Ride | None = None
     # Where the plant knows better than the capacities tell: generation was lost with load on.

@@ -34,7 +34,6 @@ class Ride(Struct):
     cause: str = ""
     trip_ns: int = 0
     past_ride_through: bool = False
-    budget_ms: float = math.nan
     trace: bytes = b""
     # Where there is a frequency: its extremes, its first rate of change, and what `record.motion` reads.
     nadir_hz: float = math.nan
@@ -208,13 +207,12 @@ class RideThrough:
         self.frequency_timers.restore(saved[1])
         self._ride, self._trace, self._elapsed_ns, self._swing = Ride(), [], 0, None
 
-    def finish(self, budget_ms: float = math.nan) -> Ride | None:
+    def finish(self) -> Ride | None:
         """End the iteration. None if no time passed in it, and so nothing was checked."""
         ride, trace, elapsed_ns, swing = self._ride, self._trace, self._elapsed_ns, self._swing
         self._ride, self._trace, self._elapsed_ns, self._swing = Ride(), [], 0, None
         if not elapsed_ns:
             return None
-        ride.budget_ms = budget_ms
         ride.region = self._rules.region(ride.sag_pu, ride.swell_pu)
         if ride.sag_pu == math.inf:  # No generator was connected.
             ride.sag_pu, ride.region = math.nan, ""

@@ -37,6 +37,9 @@ class Check(IntFlag):
 
 CHECKS = {name: int(bit) for name, bit in Check.__members__.items()}
 
+# How a cause of `capacity` begins where power flows back into the source.
+SURPLUS = "generation exceeds the load"
+
 Status = Literal["running", "complete", "interrupted", "broken"]
 
 
@@ -140,7 +143,7 @@ class Row(Struct, kw_only=True):
     v_min_pu: float
     v_max_pu: float
     v_frozen_max_pu: float
-    ansi_range: str
+    ansi_range: str = ""
     loading_pct: float
     branch: str
 
@@ -148,9 +151,11 @@ class Row(Struct, kw_only=True):
     sag_ms: float
     region: str
     trip_element: str
-    budget_ms: float
+    # Found after the run.
+    budget_ms: float = NAN
     past_ride_through: int
-    phase_overload: int
+    # Only in format 1, whose plant limited the mean of the source's phases: one phase was past the limit.
+    phase_overload: int = 0
 
     bids_id: int
     # Who is on, as `pack` gives it; and what the controller decided, if the switches read back otherwise.

@@ -108,12 +108,14 @@ def summarise(record: Record) -> Summary:
     branch = figures["loading_pct"] is not None and record.one(
         "SELECT branch FROM iterations WHERE loading_pct = ?", [figures["loading_pct"]]
     )
+    older = record.format == 1
+    if failures["solve"] and not older:  # What had no solution may hide the tightest.
+        figures["budget_ms"] = figures["margin_ms"] = None
     element = record.one(
         "SELECT budget_element FROM iterations WHERE budget_ms = ? AND budget_element != ''",
         [figures["budget_ms"]],
     )
     rocof_hz_s = max((figures["falling"], figures["rising"]), key=lambda hz_s: abs(hz_s or 0.0))
-    older = record.format == 1
     inconclusive, untested = gaps(
         header, made, count, stressed=older or bool(figures["stressed"]), served=older or bool(figures["served"]),
         solved=not failures["solve"],

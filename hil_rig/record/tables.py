@@ -32,6 +32,7 @@ def iteration_pieces(record: Record) -> Iterator[pd.DataFrame]:
     rows = record.query(f"SELECT {', '.join(_STORED)} FROM iterations ORDER BY iteration")
     # A doubt about the run is one about each of its iterations.
     doubted = record.header.inconclusive.keys() - set(record.scenario.waive)
+    doubted |= summarise(record).inconclusive.keys()
     for _ in range(0, max(record.iteration_count, 1), _PIECE_ROWS):
         table = pd.DataFrame(list(islice(rows, _PIECE_ROWS)), columns=_STORED)
         table = table.astype({name: ROW_TYPES[name] for name in _STORED})

@@ -4,7 +4,7 @@ import math
 
 from msgspec import Struct
 
-from hil_rig.record.schema import CHECKS
+from hil_rig.record.schema import CHECKS, SURPLUS
 from hil_rig.record.summary import Summary
 
 
@@ -60,13 +60,7 @@ def next_steps(summary: Summary) -> list[str]:
         else:
             steps.append("Switches did not follow their coils: check those that are named.")
     if failed["capacity"] and not failed["deadline"]:
-        short_kva = math.ceil(-(summary.capacity_margin_kva or 0.0))
-        advice = (
-            f"raise --reserve by {short_kva:,} kVA or more, or use --algorithm gra-pf"
-            if blind
-            else "shed more"
-        )
-        steps.append(f"The source was past its capacity: {advice}.")
+        steps.append(_mend_capacity(summary, blind))
     if (failed["voltage"] and summary.voltage_pu["min"]) or failed["rating"]:  # No choice mends a blackout.
         steps.append(
             "Try --algorithm gra-pf, which keeps to the voltage band and the ratings."
@@ -97,6 +91,17 @@ def next_steps(summary: Summary) -> list[str]:
     return steps
 
 
+def _mend_capacity(summary: Summary, blind: bool) -> str:
+    if SURPLUS in summary.first_failure["capacity"]:
+        advice = "use --algorithm gra-pf, which keeps enough load on" if blind else "keep more load on"
+        return f"Power flowed back into the source: {advice}, or turn the generation down."
+    short_kva = math.ceil(-(summary.capacity_margin_kva or 0.0))
+    # The sum of the units can fit while one of them does not.
+    amount = f" by {short_kva:,} kVA or more" if short_kva > 0 else ""
+    advice = f"raise --reserve{amount}, or use --algorithm gra-pf" if blind else "shed more"
+    return f"The source was past its capacity: {advice}."
+
+
 def _detail(check: str, summary: Summary) -> str:
     if check == "deadline":
         slowest_ms = summary.deadline_ms - (summary.deadline_margin_ms or 0.0)
@@ -107,6 +112,8 @@ def _detail(check: str, summary: Summary) -> str:
         return f"switches did not follow, {detail}" if stuck else detail
     if check == "capacity":
         margin_kva = round(summary.capacity_margin_kva or 0.0, 2)
+        if summary.failed[check] and margin_kva >= 0:  # It was the kW, one unit, or a surplus.
+            return summary.first_failure[check].partition(": ")[2]
         return f"{abs(margin_kva):,.2f} kVA {'to spare at the least' if margin_kva >= 0 else 'over at the worst'}"
     if check == "voltage":
         low, high = summary.voltage_pu["min"], summary.voltage_pu["max"]

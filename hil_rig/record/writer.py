@@ -149,8 +149,11 @@ class Writer:
             self.flush()
 
     def set_budgets(self, budgets: Iterable[tuple[int, int, float, str, bytes]]) -> None:
-        """Each is a first and a last iteration, a budget, its element and its motion. Any other is infinite."""
-        with self._writing():
+        """Each is a first and a last iteration, a budget, its element and its motion. Any other is infinite.
+
+        All are written or none, since those that an interrupted search had not reached would read as infinite.
+        """
+        with self._writing(), self._database:
             self._database.execute(
                 "UPDATE iterations SET budget_ms = ? WHERE checked & ?", [math.inf, schema.CHECKS["trip"]]
             )
@@ -159,7 +162,6 @@ class Writer:
                 "WHERE iteration BETWEEN ?1 AND ?2 AND budget_ms NOT NULL",
                 budgets,
             )
-            self._database.commit()
 
     def finish(self, status: Status, cause: str = "") -> None:
         """Write what is left, and leave one file that is safely on the disk."""

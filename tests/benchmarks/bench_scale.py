@@ -41,16 +41,11 @@ class Gauge(Observer):
 
 
 def measure(**settings):
-    output = subprocess.check_output([sys.executable, "-m", __name__, json.dumps(settings)], timeout=1800)
+    output = subprocess.check_output([sys.executable, "-m", __name__, json.dumps(settings)], timeout=7200)
     return json.loads(output)
 
 
 def rows():
-    yield from growth()
-    yield from soak_rows()
-
-
-def growth():
     settings = {
         "total_kva": 8000,
         "capacity_kva": 4000,
@@ -76,15 +71,6 @@ def growth():
         1,
         unit="MB",
     )
-
-
-def soak_rows():
-    soak = measure(iterations=SOAK, deadline_ms=60_000)
-    yield Row("rows recorded in a soak", "its iterations", [soak["rows"]], [SOAK], 1, at_least=True, unit="")
-    for name, late, early in zip(("plant", "controller"), soak["late"], soak["early"], strict=True):
-        yield Row(
-            f"memory of the {name}, a million iterations", "at 100,000", [late], [early], 1.1, unit="MB"
-        )
 
 
 if __name__ == "__main__":

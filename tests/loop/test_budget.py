@@ -5,6 +5,9 @@ import math
 import pytest
 from pytest import approx
 
+from hil_rig.experiment.launcher import launch
+from hil_rig.loop.budget import Budget, Budgets
+
 TWENTY = "id,bus,p_kw,q_kvar,utility\n" + "".join(f"c{n},houses,50,0,{99 - n}\n" for n in range(20))
 
 
@@ -69,3 +72,20 @@ def test_load_that_comes_back_late_meets_the_next_loss(town):
 def test_the_budget_does_not_depend_on_the_delay_that_was_measured(town):
     budgets = [town({0: 1100, 2: 700, 2.07: 400}, delay_ms=ms).summary["budget_ms"] for ms in (0, 250)]
     assert budgets == approx([180, 180])
+
+
+def test_a_search_that_is_interrupted_leaves_no_budget(town, monkeypatch):
+    def interrupted(self):
+        yield Budget(1, 1, 5000.0, "UV1")
+        raise KeyboardInterrupt
+
+    def launch_and_keep(*arguments):
+        folder, ending = launch(*arguments)
+        assert isinstance(ending, KeyboardInterrupt)
+        return folder, None
+
+    monkeypatch.setattr(Budgets, "__iter__", interrupted)
+    monkeypatch.setattr("tests.conftest.launch", launch_and_keep)
+    result = town({0: 1100, 1: 400})
+    assert (result.verdict, result.summary["budget_ms"]) == ("incomplete", None)
+    assert result.iterations.budget_ms.isna().all()

@@ -81,6 +81,8 @@ def disagreements(case, claim):
     theirs_ms = -math.inf if claim.budget_ms < 0 else claim.budget_ms
     # After a trip the product goes on without the unit, and the calculation stops.
     whole = "trip" not in failed | theirs
+    # With a state unsolved, the product gives no budget, and says in how many iterations it went without a sag.
+    solved = "solve" not in theirs
     checks = f"fails {sorted(theirs)}, against {sorted(failed)}"
     budgets = f"{claim.budget_ms:.1f} ms, against {ours_ms}"
     sags = f"{claim.sag_pu:.4f} pu, against {sag_pu:.4f}"
@@ -91,8 +93,11 @@ def disagreements(case, claim):
             checks,
         ),
         # The true edge lies within the step after the last safe one.
-        "longer budget": (not theirs_ms <= max(ours_ms + STEP_MS, 0), budgets),
-        "shallower sag": (not claim.sag_pu <= sag_pu + SAG_TOLERANCE_PU, sags),
+        "longer budget": (
+            not theirs_ms <= max(ours_ms + STEP_MS, 0) if solved else theirs_ms >= 0,
+            budgets,
+        ),
+        "shallower sag": (solved and not claim.sag_pu <= sag_pu + SAG_TOLERANCE_PU, sags),
         "false alarm": (not failed and claim.verdict != "pass" and claim.failed != {"service"}, checks),
         "extra check": (failed and (theirs if whole else theirs & {"trip"}) - failed, checks),
         "shorter budget": (theirs_ms < ours_ms - STEP_MS, budgets),

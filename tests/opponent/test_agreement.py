@@ -14,7 +14,7 @@ from tests.opponent.island import Island
 
 SAMPLE = 60
 # These once showed the product to promise too much.
-FOUND = [78, 112, 162, 182, 395, 660, 966, 1081]
+FOUND = [78, 112, 162, 182, 395, 660, 966, 1081, 1474]
 
 
 @pytest.fixture(scope="module")

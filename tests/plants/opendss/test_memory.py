@@ -6,6 +6,9 @@ import opendssdirect
 import pytest
 from pytest import approx
 
+from hil_rig.record.reader import Record
+from hil_rig.record.summary import summarise
+from hil_rig.record.wording import findings, next_steps
 from tests.town import HEAD, LOAD, sag_pu
 
 HEADER = "id,bus,p_kw,q_kvar,utility\n"
@@ -167,10 +170,16 @@ def test_a_unit_that_has_tripped_gives_nothing_from_then_on(town):
 def test_power_into_the_source_is_inconclusive_until_the_scenario_says_what_it_can_take(
     town, absorb_kw, verdict
 ):
-    summary = town({0: 300}, LOAD + FIELD, absorb_kw=absorb_kw, start_on=False).summary
+    result = town({0: 300}, LOAD + FIELD, absorb_kw=absorb_kw, start_on=False)
+    summary = result.summary
     assert summary["verdict"] == verdict
     said = (summary["inconclusive"] | summary["first_failure"]).get("capacity", "")
     assert ("generation exceeds the load: 150.0 kW" in said) == (verdict != "pass")
+    if verdict == "fail":  # Shedding more would make it worse, and the kVA that are left are no comfort.
+        with Record(result.folder) as record:
+            worded = summarise(record)
+        assert next_steps(worded)[0].startswith("Power flowed back into the source")
+        assert "150.0 kW flow back" in findings(worded)[1].detail
 
 
 def test_the_automatic_reserve_offers_the_feeders_own_generation(town):

@@ -7,9 +7,10 @@ import sys
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, BinaryIO
 
 import msgspec
+from numba.core.event import Listener, install_listener
 
 from bridge import BidSet, BridgeError
 from bridge.children import exit_with_parent
@@ -139,6 +140,20 @@ def serve(server: Server, settings: ControllerSettings) -> None:
         server.serve(settings.busy_poll_ms)
 
 
+class _Compiling(Listener):  # type: ignore[misc]
+    """Sends a space for each function compiled. On a slow computer, all of them outlast `start_timeout_s`."""
+
+    def __init__(self, launcher: BinaryIO) -> None:
+        self._launcher = launcher
+
+    def on_start(self, event: object) -> None:
+        pass
+
+    def on_end(self, event: object) -> None:
+        self._launcher.write(b" ")
+        self._launcher.flush()
+
+
 def _serve_launcher() -> None:
     exit_with_parent(lambda: remove_folder(sys.argv[2]))
     settings = msgspec.json.decode(sys.argv[1], type=ControllerSettings)
@@ -146,7 +161,8 @@ def _serve_launcher() -> None:
     with os.fdopen(os.dup(1), "wb") as launcher:
         os.dup2(2, 1)
         try:
-            server = warm_server(settings)
+            with install_listener("numba:compile", _Compiling(launcher)):
+                server = warm_server(settings)
             started = Started(server.endpoint)
         except (RigError, BridgeError, ValueError) as error:
             started = Started(error=str(error), bad_input=isinstance(error, ValueError))

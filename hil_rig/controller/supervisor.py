@@ -167,11 +167,19 @@ class Supervisor:
     def _await_endpoint(self, process: subprocess.Popen[bytes]) -> str:
         output = process.stdout
         assert output is not None
-        lines: queue.Queue[bytes] = queue.Queue()
-        threading.Thread(target=lambda: lines.put(output.readline()), daemon=True).start()
+        heard: queue.Queue[bytes] = queue.Queue()
+
+        def listen() -> None:
+            with suppress(ValueError):  # We have given up, and closed the pipe.
+                while (first := output.read(1)) == b" ":
+                    heard.put(first)
+                heard.put(first + output.readline())
+
+        threading.Thread(target=listen, daemon=True).start()
         timeout_s = self._connection.start_timeout_s
         try:
-            line = lines.get(timeout=timeout_s)
+            while (line := heard.get(timeout=timeout_s)) == b" ":
+                pass  # It has compiled another function, so it is not stuck.
         except queue.Empty:
             raise RunError(f"the controller was not ready within {timeout_s:g} s (start_timeout_s)") from None
         if not line:

@@ -44,6 +44,15 @@ def descendants(process=None):
     return found
 
 
+def itself(process):
+    """The process that runs the Python of a Popen, once it has started."""
+    root = psutil.Process(process.pid)
+    if not WINDOWS or sys.prefix == sys.base_prefix:
+        return root
+    (real,) = (child for child in root.children() if child.cmdline()[1:] == root.cmdline()[1:])
+    return real
+
+
 def gone(process):
     try:
         return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE

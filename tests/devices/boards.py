@@ -4,6 +4,7 @@ import re
 import subprocess
 from contextlib import contextmanager
 
+from tests.peers import first_line
 from tests.processes import INTERRUPTIBLE
 from tests.support import COMMAND, program
 
@@ -16,7 +17,7 @@ def switchboard(*options, port=0):
         command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **INTERRUPTIBLE
     ) as board:
         try:
-            board.address = board.stdout.readline().strip()
+            board.address = first_line(board)
             assert board.address.startswith("127.0.0.1:"), board.stderr.read()
             yield board
         finally:

@@ -4,13 +4,12 @@ import json
 import subprocess
 import time
 
-import psutil
-
 from hil_rig import load_run
 from hil_rig.experiment.launcher import Observer, launch
 from hil_rig.record.reader import Record
 from hil_rig.scenario.files import BUNDLED, load_scenario
 from tests.devices.boards import coils, mbpoll, switchboard
+from tests.processes import itself
 from tests.support import COMMAND, hil_rig
 
 PATIENT = ("--deadline-ms", "5000", "--json")
@@ -64,7 +63,7 @@ def test_a_device_that_stops_answering_breaks_the_run_and_keeps_the_record(tmp_p
                 while len(seen) < 3 and run.poll() is None:  # All off, then two decisions.
                     seen.add(tuple(coils(board.address, 125)))
                     time.sleep(0.1)
-                psutil.Process(board.pid).suspend()
+                itself(board).suspend()
                 output, errors = run.communicate(timeout=120)
             finally:
                 run.kill()

@@ -9,14 +9,13 @@ from itertools import islice
 
 import msgspec
 import numpy as np
-import psutil
 import pytest
 
 from hil_rig.devices.modbus import Switchgear
 from hil_rig.errors import InputError, RunError
 from hil_rig.scenario.modbus import Modbus
 from tests.devices.boards import coils, mbpoll, switchboard
-from tests.processes import interrupt
+from tests.processes import interrupt, itself
 from tests.support import hil_rig
 
 
@@ -240,11 +239,11 @@ def test_a_lost_device_is_named_and_the_others_are_still_shed(board):
         devices = {"address": other.address, "count": 1}, {"address": board}
         switches = gear("abc", *devices, timeout_s=1, on_break="shed-all")
         switches.switch(flags("111"))
-        psutil.Process(other.pid).suspend()
+        itself(other).suspend()
         with pytest.raises(RunError, match=f"{other.address} .* no valid answer within 1 s"):
             switches.switch(flags("011"))
         other.kill()
-        other.wait()
+        other.wait(60)
         with pytest.raises(RunError, match="the connection was lost"):
             switches.close(broken=True)
         with pytest.raises(RunError, match="cannot connect"):

@@ -5,7 +5,6 @@ import socket
 import time
 from contextlib import ExitStack
 
-import psutil
 import pytest
 from distributed import Client, Event
 from msgspec.structs import replace
@@ -17,6 +16,7 @@ from hil_rig.studies.schema import Settings, Task
 from hil_rig.tasks import cluster
 from tests.cluster import Dask
 from tests.peers import started, wait_until
+from tests.processes import itself
 from tests.studies.folders import SMALL_RATIOS, journal
 
 
@@ -35,7 +35,7 @@ def test_two_workers_one_of_them_killed_give_the_local_results(dask, local_ratio
     with Client(dask.address, timeout=120, set_as_default=False) as client:
         client.wait_for_workers(2, timeout=120)
         for process in (dask.scheduler, *workers):
-            assert {each.laddr.ip for each in psutil.Process(process.pid).net_connections()} == {"127.0.0.1"}
+            assert {each.laddr.ip for each in itself(process).net_connections()} == {"127.0.0.1"}
         # One worker is held back, so that it surely has tasks of the study when it dies.
         held = min(client.nthreads())
         pid = client.run(os.getpid)[held]
@@ -44,7 +44,7 @@ def test_two_workers_one_of_them_killed_give_the_local_results(dask, local_ratio
         with started("study", *SMALL_RATIOS, "--scheduler", dask.address, "--out", tmp_path) as process:
             wait_until(lambda: journal(tmp_path) and len(client.processing()[held]) > 1)
             assert len(journal(tmp_path)) < 24
-            next(worker for worker in workers if worker.pid == pid).kill()
+            next(worker for worker in workers if itself(worker).pid == pid).kill()
             _, errors = process.communicate(timeout=200)
         assert (process.returncode, errors) == (0, "")
         assert len(client.nthreads()) == 1

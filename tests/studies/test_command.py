@@ -1,15 +1,12 @@
 """Bad input, interruptions and stored studies."""
 
-import contextlib
 import json
 import os
 import shutil
-import signal
 import sys
 from pathlib import Path
 
 import pandas as pd
-import psutil
 import pytest
 
 from hil_rig.errors import InputError, RunError
@@ -17,24 +14,17 @@ from hil_rig.studies.catalogue import settings_for
 from hil_rig.studies.runner import conduct_study
 from hil_rig.studies.schema import FORMAT, Settings
 from tests.peers import started, wait_until
-from tests.processes import descendants
+from tests.processes import WINDOWS, descendants, gone, interrupt
 from tests.studies.folders import SMALL_RATIOS, journal, refusal, results
 from tests.support import hil_rig
 
 FORMATS = Path(__file__).with_name("formats")
 # After four quick tasks, one that keeps SCIP busy for far longer than any test.
 ENDLESS = ("ratios", "--sizes", "5,100000", "--repeats", 1, "--time-limit-s", 1000, "--workers", 1)
-unix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs Unix signals and terminals")
 
 
 def conduct(out, name="ratios", workers=None, scheduler=None, **options):
     return conduct_study(settings_for(name, **options), out, workers, scheduler, lambda done, total: None)
-
-
-def gone(process):
-    with contextlib.suppress(psutil.NoSuchProcess):
-        return process.status() == psutil.STATUS_ZOMBIE
-    return True
 
 
 def test_an_unknown_study_lists_the_known_ones(tmp_path):
@@ -107,27 +97,25 @@ def test_a_torn_or_damaged_line_costs_only_its_own_task(local_ratios, tmp_path):
     assert (tmp_path / "results.csv").read_bytes() == (local_ratios / "results.csv").read_bytes()
 
 
-@unix_only
 def test_ctrl_c_and_a_kill_each_end_the_solver_and_keep_what_is_done(tmp_path):
-    import pty
-
-    terminal, its_end = pty.openpty()
+    # Progress is shown only on a terminal, and Python cannot make one on Windows.
+    terminal, its_end = os.pipe() if WINDOWS else os.openpty()
     with started("study", *ENDLESS, "--out", tmp_path, stderr=its_end) as process:
         os.close(its_end)
         wait_until(lambda: len(journal(tmp_path)) >= 4)
-        (child,) = psutil.Process(process.pid).children()
+        (child,) = descendants(process)
         assert "still running" in refusal(hil_rig("study", *ENDLESS, "--out", tmp_path))
-        process.send_signal(signal.SIGINT)
+        interrupt(process)
         assert process.wait(30) == 130
         assert gone(child)
         shown = os.read(terminal, 10_000).decode()
     os.close(terminal)
-    assert "\r3 of 8 tasks" in shown
+    assert ("\r3 of 8 tasks" in shown) != WINDOWS
     assert "keeps 4 of 8 tasks, and the same command resumes" in shown
 
     kept = journal(tmp_path)
     with started("study", *ENDLESS, "--out", tmp_path) as process:
-        (child,) = wait_until(psutil.Process(process.pid).children)
+        (child,) = wait_until(lambda: descendants(process))
         wait_until(lambda: child.cpu_times().user > 1.5)
         process.kill()
         wait_until(lambda: gone(child), 60)

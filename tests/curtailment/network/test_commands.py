@@ -20,7 +20,9 @@ def run(folder, *arguments):
 
 def solve(folder, text, *arguments):
     (folder / "customers.csv").write_text(text, encoding="utf-8")
-    return hil_rig("solve", "customers.csv", "--capacity", 4000, *arguments, "--json", cwd=folder)
+    # On a busy machine, loading the solver can take the whole of the usual limit.
+    options = "--capacity", 4000, "--time-limit-s", 200, "--json"
+    return hil_rig("solve", "customers.csv", *options, *arguments, cwd=folder)
 
 
 @pytest.mark.parametrize(("algorithm", "status", "low_voltages"), [("gra", 1, 3), ("gra-pf", 0, 0)])

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
 from time import perf_counter_ns
@@ -28,6 +28,7 @@ from bridge.messages import (
     Curtailment,
     Event,
     Hello,
+    Message,
     Ready,
     Reason,
     Refusal,
@@ -113,8 +114,9 @@ class Client:
         self.timeout_s = timeout_s
         self.late_replies = 0
         self.repeated_replies = 0
-        self._encode = json_codec.encode if json else codec.encode
-        self._decode = json_codec.decode if json else codec.decode
+        self._encode: Callable[[Message], bytes] = json_codec.encode if json else codec.encode
+        self._decode: Callable[[bytes], Message] = json_codec.decode if json else codec.decode
+        self._copy = copy_to_send
         folder = None if keys is None else Path(keys)
         self._transport: Channel = channel or (
             Transport(endpoint, folder, key_name, busy_poll_ms)
@@ -296,7 +298,7 @@ class Client:
                 raise SetupError(f"capacities and reserves must be finite and 0 or more, not {limits}")
             capacity_kva, reserve_kva = limits.in_kva_alone()
         if bids is not None:
-            standing = self._standing = copy_to_send(bids, self._known_traits)
+            standing = self._standing = self._copy(bids, self._known_traits)
             bids = standing.bids
             sequence = self._bids_id = self._next_sequence()
         elif self._standing is None:

@@ -54,13 +54,19 @@ class Outcome(Protocol):
     def note(self) -> str: ...
 
 
+# Given a frame, the id of the standing bids and when the frame came: the reply and the id of the bids that now stand,
+# which are as many as before. Or None, for the server to answer as ever.
+Shortcut = Callable[[bytes, int, int], tuple[bytes, int] | None]
+
+
 class Decider(Protocol):
     """Holds one client's bids. A ValueError from a method blames the request.
 
     That of a server that `arms` also has `arm(request: Arm)`, which returns the column of a `Tables`.
+    `bid` may return a shortcut, which is tried first on each frame until the next `bid`.
     """
 
-    def bid(self, bids: BidSet, standing: bool) -> None: ...
+    def bid(self, bids: BidSet, standing: bool) -> Shortcut | None: ...
     def decide(self, event: Event) -> Outcome: ...
 
 
@@ -79,6 +85,7 @@ class _Standing:
     bids_id: int
     count: int
     heard_ns: int
+    shortcut: Shortcut | None
 
 
 class _Refused(Exception):
@@ -173,6 +180,10 @@ class Server:
 
     def answer(self, client: bytes, frame: bytes, received_ns: int) -> bytes:
         """The reply to any bytes at all, in the form that they came in."""
+        kept = self._clients.get(client)
+        if kept and kept.shortcut and (answered := kept.shortcut(frame, kept.bids_id, received_ns)):
+            kept.bids_id, kept.heard_ns = answered[1], received_ns
+            return answered[0]
         form = json_codec if not frame.startswith(codec.MAGIC) and json_codec.is_json(frame) else codec
         try:
             reply: bytes = form.encode(self._reply(client, form.decode(frame), received_ns))
@@ -243,8 +254,8 @@ class Server:
             raise _Refused(Reason.TOO_LARGE, f"{count:,} bids are over the limit of {self._limits.bids:,}")
         earlier = self._clients.get(client)
         decider = self._new_decider() if earlier is None else earlier.decider
-        decider.bid(bids, standing)
-        self._clients[client] = _Standing(decider, bids_id, count, received_ns)
+        shortcut = decider.bid(bids, standing)
+        self._clients[client] = _Standing(decider, bids_id, count, received_ns, shortcut)
         if earlier is None or count > earlier.count:
             self._evict(client)
 

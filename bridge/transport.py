@@ -40,18 +40,21 @@ class BusyPoll:
         self._rest_ns = _REST_NS if busy_poll_ms <= BUSY_POLL_MS else 0
         self._strain = self._resting_until_ns = 0
 
-    def wait(self, socket: zmq.SyncSocket, until_ns: int) -> None:
-        """Stay awake until a message is here, or until `until_ns`."""
+    def wait(self, socket: zmq.SyncSocket, until_ns: int) -> bool:
+        """Stay awake until a message is here, which gives True, or until `until_ns`."""
         now_ns = perf_counter_ns()
         if self._strain:
             self._strain -= 1
-        while self._resting_until_ns <= now_ns < until_ns and not socket.get(_EVENTS) & _POLLIN:  # type: ignore[operator]
+        while self._resting_until_ns <= now_ns < until_ns:
+            if socket.get(_EVENTS) & _POLLIN:  # type: ignore[operator]
+                return True
             _give_way()  # ZeroMQ's own thread may need this core to bring the message in.
             before_ns, now_ns = now_ns, perf_counter_ns()
             if now_ns - before_ns > _TURN_NS:
                 self._strain += _WAITS_A_TURN
                 if self._strain > 2 * _WAITS_A_TURN:
                     self._strain, self._resting_until_ns = 0, now_ns + self._rest_ns
+        return False
 
 
 class Transport:
@@ -87,7 +90,8 @@ class Transport:
 
     def receive(self, until_ns: int) -> bytes | None:
         """The next frame, or None once `until_ns` has passed. One that is already here is always returned."""
-        self._poll(self._socket, until_ns if until_ns < self._awake_until_ns else self._awake_until_ns)
+        if self._poll(self._socket, until_ns if until_ns < self._awake_until_ns else self._awake_until_ns):
+            return self._socket.recv()
         while True:
             wait_ms = -((perf_counter_ns() - until_ns) // 1_000_000) - _TICK_MS
             wait_ms = WAIT_SLICE_MS if wait_ms > WAIT_SLICE_MS else max(wait_ms, 0)

@@ -30,7 +30,7 @@ class InProcess(Supervisor):
     def _start(self) -> None:
         return None
 
-    def _open(self, timeout_s: float, impaired: bool) -> Client:
+    def _open(self, timeout_s: float, impaired: bool, count: int) -> Client:
         server = warm_server(self._ours)
         server.close()  # Its socket: `answer` needs none.
         return Client("this process", timeout_s, channel=_Call(server))

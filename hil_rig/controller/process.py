@@ -15,7 +15,8 @@ from numba.core.event import Listener, install_listener
 from bridge import BidSet, BridgeError
 from bridge.children import exit_with_parent
 from bridge.messages import Arm, Column, Event
-from bridge.server import Limits, Server
+from bridge.server import Limits, Server, Shortcut
+from hil_rig.controller.express.answer import shortcut_for, warm_shortcut
 from hil_rig.controller.place import remove_folder
 from hil_rig.controller.settings import ControllerSettings, Started
 from hil_rig.curtailment import Bids, Curtailer, Options, Result, warm_up
@@ -46,7 +47,7 @@ class _Decider:
         self._curtailer = None if network_at else Curtailer(algorithm, options)
         self._placed = self._curtailer is None or self._curtailer.wants_context
 
-    def bid(self, bids: BidSet, standing: bool) -> None:
+    def bid(self, bids: BidSet, standing: bool) -> Shortcut | None:
         checked = Bids(
             bids.p_kw, bids.q_kvar, bids.utility, critical=bids.critical, priority=bids.priority, ids=bids.ids,
             point=bids.point if self._placed else None, points=bids.points,
@@ -64,6 +65,7 @@ class _Decider:
                 self._curtailer, self._points = Curtailer(self._algorithm, options), bids.points
         assert self._curtailer is not None
         self._curtailer.bid(checked, standing)
+        return shortcut_for(self._algorithm, checked)
 
     def decide(self, event: Event) -> Result:
         assert self._curtailer is not None
@@ -116,6 +118,7 @@ def warm_server(
         network_at = warm_networks(settings, options)
     else:
         warm_up(settings.algorithm, options)
+        warm_shortcut(settings.algorithm)
     wants_context = not needs_network and Curtailer(settings.algorithm, options).wants_context
     return Server(
         lambda: _Decider(settings, options, network_at),

@@ -82,7 +82,7 @@ class Supervisor:
         timeout_s = stated_s or injected_s + usual_s
         impaired = not assumed and (injected_s or connection.loss)
         try:
-            self.client = self._open(timeout_s, bool(impaired))
+            self.client = self._open(timeout_s, bool(impaired), len(bids.p_kw))
             self._connected = True
             ready = self.client.hello(connection.start_timeout_s)
             self.name = ready.name[:200]
@@ -143,10 +143,13 @@ class Supervisor:
             place.remove()
             raise
 
-    def _open(self, timeout_s: float, impaired: bool) -> Client:
+    def _open(self, timeout_s: float, impaired: bool, count: int) -> Client:
+        from hil_rig.controller.express.client import ExpressClient  # It loads numba.
+
         connection = self._connection
         impairment = Impairment(connection.delay_ms, connection.jitter_ms, connection.loss, connection.seed)
-        return Client(
+        return ExpressClient(
+            count,
             self.endpoint(),
             timeout_s,
             keys=connection.keys if connection.controller else None,

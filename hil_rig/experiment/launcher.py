@@ -97,6 +97,7 @@ def launch(
 
         with remarks.collected() as said:
             plant = build_plant(scenario)
+        plant.kept = manner.kept
         plant.header.warnings[:0] = said.warnings
         plant.header.notes[:0] = said.notes
         try:

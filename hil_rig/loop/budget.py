@@ -101,10 +101,15 @@ class Budgets:
     older one back would itself be a jolt. The whole run is then what shows their delays together.
     """
 
-    def __init__(self, timeline: Timeline, steps: Steps, alone: bool = False, drifts: bool = False) -> None:
-        """An island `drifts` if it can change with no event, as a battery runs out or a regulator moves."""
+    def __init__(
+        self, timeline: Timeline, steps: Steps, alone: bool = False, drifts: bool = False, edge: bool = False
+    ) -> None:
+        """An island `drifts` if it can change with no event, as a battery runs out or a regulator moves.
+
+        With `edge`, the tightest budget comes with its motion.
+        """
         self._timeline, self._steps, self._alone, self._drifts = timeline, steps, alone, drifts
-        timeline.ride.recording = False
+        self._edge, timeline.ride.recording = edge, False
         self._breaker_ns = timeline.switchings.breaker_ns
         self._trials = min(max(_TRIALS_IN_ALL // max(len(steps), 1), _FEWEST_TRIALS), _MOST_TRIALS)
 
@@ -123,7 +128,7 @@ class Budgets:
             self._play(saved, group, self._breaker_ns, until_trip=False)
             saved, first = self._save(), group.stop
 
-        if self._alone and tightest and tightest_ns >= 0:
+        if self._edge and tightest and tightest_ns >= 0:
             saved, group, beyond = tightest
             yield self._budget(group, tightest_ns, beyond)._replace(
                 edge=self._motion(saved, group, int(tightest_ns))

@@ -90,6 +90,8 @@ class Plant(ABC):
     lines: Sequence[Sequence[float]] = ()
     # Whether it can wait long for a peer, so that each row must be written at once.
     live: bool = False
+    # Whether its record is to stay, so that pictures can be drawn from it.
+    kept: bool = True
 
     @abstractmethod
     def events(self) -> Iterator[Event]:

@@ -74,6 +74,6 @@ def opened(path: Path, plan: Plan) -> Iterator[Folder]:
 
 
 def samples_in(path: Path) -> dict[str, Sample]:
-    if not ((path / "sweep.json").is_file() and (path / JOURNAL_FILE).is_file()):
+    if not ((path / "sweep.json").is_file() and _KIND.stored(path) and (path / JOURNAL_FILE).is_file()):
         raise InputError(f"--round-trips: {path} is not the folder of a sweep")
     return Folder(path).samples

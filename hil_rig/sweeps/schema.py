@@ -1,4 +1,7 @@
-"""What a sweep's folder holds. docs/sweeps.md describes it for other readers."""
+"""What a sweep's folder holds. docs/sweeps.md describes it for other readers.
+
+A change to these needs a new FORMAT, a migration in `folder.py`, and a sample in tests/sweeps/formats.
+"""
 
 from typing import Any, Literal
 

@@ -26,10 +26,11 @@ _FIGURES_OF_THE_LOAD = (
 def timing_of(scenario: Scenario) -> str:
     """A digest of the settings on which the controller's round trip may depend."""
     sorts = scenario.algorithm in _SORTING
-    settings = msgspec.structs.asdict(scenario)
+    # Without the defaults, so that a stored digest still fits once a release has added a setting.
+    settings = msgspec.to_builtins(scenario)
     for name in _NEVER_SEEN_BY_A_CONTROLLER + _FIGURES_OF_THE_LOAD * sorts:
         settings.pop(name, None)
     units = (
         scenario.dynamic if sorts else [(unit.kind, unit.bus, unit.kva, unit.kw) for unit in scenario.source]
     )
-    return hashlib.sha256(msgspec.json.encode([settings, units])).hexdigest()[:16]
+    return hashlib.sha256(msgspec.json.encode([settings, units], order="sorted")).hexdigest()[:16]

@@ -1,5 +1,6 @@
 """A folder of work that can be resumed: its plan, a journal with a line for each finished task, and a lock."""
 
+import os
 import sqlite3
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -27,16 +28,17 @@ class Journal(Generic[Done]):
     def __init__(self, folder: Path, kind: Any) -> None:
         self._path = folder / JOURNAL_FILE
         self._decoder: msgspec.json.Decoder[Done] = msgspec.json.Decoder(kind)
+        # Where a last line starts that a kill cut short. The next must not be joined to it.
+        self._torn_at: int | None = None
 
     def read(self) -> Iterator[Done]:
-        """Call it before the first `add`."""
+        """Call it before the first `add`. It changes nothing."""
         if not self._path.exists():
             return
         with self._path.open("rb") as file:
             for line in file:
-                if not line.endswith(b"\n"):  # A kill tore it, and the next must not be joined to it.
-                    with self._path.open("r+b") as torn:
-                        torn.truncate(file.tell() - len(line))
+                if not line.endswith(b"\n"):
+                    self._torn_at = file.tell() - len(line)
                     return
                 try:
                     done = self._decoder.decode(line)
@@ -46,6 +48,9 @@ class Journal(Generic[Done]):
 
     def add(self, done: Done) -> None:
         try:
+            if self._torn_at is not None:
+                os.truncate(self._path, self._torn_at)
+                self._torn_at = None
             with self._path.open("ab") as file:
                 file.write(msgspec.json.encode(done) + b"\n")
         except OSError as error:
@@ -67,12 +72,12 @@ class FolderKind(Generic[Plan]):
 
         A new one that finishes no task leaves nothing.
         """
-        if stored := self._stored(path):
+        if stored := self.stored(path):
             check(stored)  # Refuse before anything is written.
         new_folder, file = not path.exists(), path / f"{self.noun}.json"
         with ExitStack() as lock:
             self._lock(path, lock)
-            if stored := self._stored(path):
+            if stored := self.stored(path):
                 check(stored)
             try:
                 plan = stored or new()
@@ -101,7 +106,8 @@ class FolderKind(Generic[Plan]):
                 raise InputError(f"{path}: a {self.noun} is still running there") from None
             raise InputError(f"--out: {path} cannot be written: {error}") from None
 
-    def _stored(self, path: Path) -> Plan | None:
+    def stored(self, path: Path) -> Plan | None:
+        """The plan that is there. Raises InputError if it is damaged or newer, or if the folder is another's."""
         noun, file = self.noun, path / f"{self.noun}.json"
         if not file.exists():
             for name in (JOURNAL_FILE, *self.results, "run.sqlite"):

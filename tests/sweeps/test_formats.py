@@ -1,0 +1,64 @@
+"""A folder that an earlier release wrote. The samples are never written again."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+from hil_rig.errors import InputError
+from hil_rig.scenario.settings import Scenario
+from hil_rig.sweeps import conduct
+from hil_rig.sweeps.bench import Bench
+from hil_rig.sweeps.schema import FORMAT
+
+FORMATS = Path(__file__).with_name("formats")
+
+
+@pytest.fixture(params=range(1, FORMAT + 1))
+def folder(request, tmp_path, monkeypatch):
+    monkeypatch.delattr(Bench, "measure")
+    return shutil.copytree(FORMATS / f"format-{request.param}", tmp_path / "stored")
+
+
+def plan_of(folder):
+    return json.loads((folder / "sweep.json").read_text())
+
+
+def lines_of(folder, kind):
+    lines = map(json.loads, (folder / "tasks.jsonl").read_text().splitlines())
+    return [line for line in lines if line["type"] == kind]
+
+
+def test_every_stored_format_opens_whole_with_no_run_made(folder, sweep, monkeypatch):
+    plan, journal = plan_of(folder), (folder / "tasks.jsonl").read_bytes()
+    monkeypatch.setattr(conduct, "__version__", plan["release"])
+    table = sweep(
+        Scenario(), vary=plan["vary"], find=plan["find"], out=folder, confirm=True, **plan["scenario"]
+    )
+    assert (folder / "tasks.jsonl").read_bytes() == journal
+    cells = sorted(lines_of(folder, "Cell"), key=lambda cell: cell["place"])
+    assert table["found"].tolist() == [cell["limit"]["found"] for cell in cells]
+    assert table["budget_ms"].tolist() == [cell["run"]["budget_ms"] for cell in cells]
+    assert [each["closed_loop"] for each in table.attrs["confirmed"]] == ["pass", "fail"]
+    assert (folder / "report.html").exists()
+
+
+def test_a_later_release_takes_its_round_trips_and_adds_no_run_to_it(folder, sweep, monkeypatch):
+    plan, (sample,) = plan_of(folder), lines_of(folder, "Sample")
+    monkeypatch.setattr(conduct, "__version__", "later")
+    with (folder / "tasks.jsonl").open("a") as journal:
+        journal.write('{"type": "Ce')  # As while that sweep is still writing.
+    table = sweep(Scenario(), vary={"delay_ms": [0]}, round_trips=folder, **plan["scenario"])
+    assert table["latency_ms"].tolist() == [max(sample["round_trips_ms"])]
+    assert (folder / "tasks.jsonl").read_text().endswith('"Ce')
+    with pytest.raises(InputError, match="another release of hil-rig"):
+        sweep(Scenario(), vary=plan["vary"], find=plan["find"], out=folder, **plan["scenario"])
+
+
+@pytest.mark.parametrize("option", ["out", "round_trips"])
+def test_a_newer_format_is_refused_in_one_line(folder, sweep, option):
+    (folder / "sweep.json").write_text(json.dumps({"format": FORMAT + 1, "cases": "new"}))
+    with pytest.raises(InputError, match=rf"\A.*sweep format {FORMAT + 1}.*upgrade hil-rig\Z"):
+        sweep(vary={"delay_ms": [0]}, **{option: folder})
+    assert sorted(path.name for path in folder.iterdir()) == ["sweep.json", "tasks.jsonl"]

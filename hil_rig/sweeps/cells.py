@@ -168,7 +168,7 @@ def _search(task: Task, find: tuple[str, str], scenario: Scenario, inputs: Unpac
         edge = search.edge()
         number = span.first if edge.found is None else edge.found
         if edge.shape == "passes throughout":
-            number = min(span.last, span.first, key=lambda end: round(runs[end].slack_ms))
+            number = min(span.last, span.first, key=lambda end: round(runs[end].slack_ms, 0))
         run = run_at(number, True)
         if edge.found is None:
             break

@@ -80,7 +80,9 @@ def losing(scenario: Scenario, name: Value) -> Scenario:
     first = {event.name: event for event in reversed(events)}
     kept = [event for event in events if event.name == GRID or (event.close and event is first[event.name])]
     trips_s = [event.time_s for event in events if event.trip and event.name != GRID]
-    time_s = trips_s[0] if trips_s else kept[-1].time_s + _SETTLING_S if kept else _FIRST_LOSS_S
+    # An island that starts with nobody on serves them at 0 s, in stages.
+    earlier_s = [event.time_s for event in kept] + [0.0] * (not scenario.start_on)
+    time_s = trips_s[0] if trips_s else max(earlier_s) + _SETTLING_S if earlier_s else _FIRST_LOSS_S
     if not starts_on(name, events) and time_s <= first[name.casefold()].time_s:
         time_s = first[name.casefold()].time_s + _SETTLING_S
     duration_s = scenario.duration_s

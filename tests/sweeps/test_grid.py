@@ -95,6 +95,11 @@ def test_n_minus_1_starts_no_unit_early_and_keeps_the_grid():
     assert late.duration_s > 38
 
 
+@pytest.mark.parametrize(("start_on", "time_s"), [(True, 1), (False, 30)])
+def test_n_minus_1_waits_for_the_load_to_be_picked_up(start_on, time_s):
+    assert events_of(cells(island(start_on=start_on), n_minus_1=True)[0]) == [(time_s, "Big")]
+
+
 @pytest.mark.parametrize(
     ("vary", "find", "line"),
     [

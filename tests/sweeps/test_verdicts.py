@@ -65,6 +65,12 @@ def test_a_search_may_pass_from_above_or_nowhere(sweep):
     assert table["verdict"].tolist() == ["pass", "fail"]
 
 
+def test_a_search_with_no_deadline_to_judge_may_pass_throughout(sweep, monkeypatch):
+    monkeypatch.setattr(search, "PROBES", 3)
+    table = sweep(find={"delay_ms": (0, 100)}, assume_latency_ms=1)
+    assert table[["search", "found", "verdict"]].values.tolist() == [["passes throughout", 100, "pass"]]
+
+
 def test_a_verdict_that_is_not_monotone_is_said_and_cannot_pass(sweep, table):
     policy = table(POLICY.format("if 430 < capacity_kva < 470: return np.ones(len(p_kw))"), "holed.py")
     found = sweep(find={"reserve_kva": (5, 165)}, algorithm=f"{policy}:decide", assume_latency_ms=1)

@@ -10,7 +10,9 @@ from hil_rig.compliance import rules_for
 from hil_rig.compliance.trace import judge_trace
 from hil_rig.record.motion import motions
 from hil_rig.record.reader import Record
+from hil_rig.scenario.settings import Scenario
 from hil_rig.tables.trace import read_trace
+from tests.dss_models.test_islands import BARE, BATTERY, FORM, OPEN, SITE
 from tests.plants.dynamic.units import close, diesel, inverter, trip
 from tests.support import hil_rig
 
@@ -176,3 +178,24 @@ def test_a_measured_run_exports_a_trace_in_which_check_voltage_finds_the_same_tr
         trip_time_s = record.one("SELECT trip_time_s FROM iterations")[0]
     judged = judge_trace(read_trace(tmp_path / "trace.csv"), rules_for("II"))
     assert judged.trip_time_s == pytest.approx(trip_time_s, abs=0.011)
+
+
+@pytest.mark.parametrize(("time_s", "verdict"), [(1, "inconclusive"), (30, "fail")])
+def test_a_loss_before_the_load_is_picked_up_cannot_pass_for_the_loss_of_a_loaded_unit(
+    island, time_s, verdict
+):
+    # At 1 s only the first 1,000 kW are on, which either set carries. Later 2,000 kW fall on 1,280.
+    units = [diesel(name, 1600, isochronous=True, inertia_s=2) for name in "ab"]
+    run = island(
+        *units, event=[trip(time_s, "a")], start_on=False, delay_ms=800, pickup_s=4, deadline_ms=5000
+    )
+    assert run.verdict == verdict
+    assert ("still being picked up" in run.summary["inconclusive"].get("trip", "")) == (time_s == 1)
+
+
+def test_a_typical_unit_drains_its_battery_by_what_it_gives_after_the_capacity_has_risen(what_if, table):
+    # By hand: ten minutes of the shop take 151 kWh, and 135 can be drawn. The first rating would give 17.
+    master = table(f"{BARE}{SITE}{BATTERY}~ kwhrated=300 %stored=70\n{OPEN}{FORM}", "master.dss")
+    profile = table("time_s,capacity_kva\n0,100\n1,1500\n601,1400\n", "capacity.csv")
+    run = what_if(Scenario(), feeder=str(master), capacity_profile=str(profile), source_kind="inverter")
+    assert "holds 135.0 kWh" in run.summary["inconclusive"]["capacity"]

@@ -31,6 +31,8 @@ class Fleet:
             )
             for time_ns, group in by_time
         }
+        losses = (event for event in events if event.trip and event.name != GRID)
+        self.first_loss_ns = min(map(_time_ns, losses), default=None)
 
     def _bus(self, feeder: Feeder, k: int) -> Bus:
         try:
@@ -72,7 +74,7 @@ def stated_fleet(
             raise InputError(
                 f"event: {feeder.name} has no grid here, since {feeder.former.name} forms its island"
             )
-        if feeder.former or next(each for each in feeder.islands if each.sources).sources[0] in feeder.taken:
+        if next(each for each in feeder.islands if each.sources).sources[0] in feeder.taken:
             raise InputError(
                 f"event: the customers' island in {feeder.name} has no Vsource left to be the {GRID}"
             )

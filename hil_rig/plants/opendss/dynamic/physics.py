@@ -91,6 +91,11 @@ class Dynamic:
         return self._motion.at_rest or not len(self._motion.on)
 
     @property
+    def picking_up(self) -> bool:
+        """Whether load is waiting for its stage."""
+        return self._memory.pick_up.waiting
+
+    @property
     def news(self) -> list[str]:
         """What has happened that the controller has not been told."""
         return self.left + self.opened

@@ -171,6 +171,12 @@ class DynamicPlant(IslandPlant):
         dynamic, timeline, rests = self._dynamic, self._timeline, list[Observation]()
         if delay_ns is not None:
             timeline.order(event.time_ns + delay_ns, load)
+        if dynamic.picking_up and event.time_ns == self.fleet.first_loss_ns:
+            self.header.inconclusive.setdefault(
+                "trip",
+                f"the first unit is lost at {event.time_ns / 1e9:g} s, while the load is still being picked up in "
+                "stages; set start_on, or trip it later",
+            )
 
         def watch(carried: Load, snapshot: Snapshot) -> None:
             if carried.served is load.served:
@@ -238,6 +244,6 @@ class DynamicPlant(IslandPlant):
         self._dynamic.hurried = True
         # A unit that has tripped stays off, so later decisions were made for an island that a what-if does not have.
         steps = Steps(record, until_cascade=bool(self._scenario.source))
-        yield from Budgets(self._dynamic_timeline(), steps, alone=True)
+        yield from Budgets(self._dynamic_timeline(), steps, alone=True, edge=self.kept)
         for iteration in steps.left_out:
             yield Budget(iteration, iteration, math.nan, "")

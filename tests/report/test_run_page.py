@@ -236,7 +236,8 @@ def test_after_ctrl_c_a_long_run_gets_its_verdicts_and_no_charts(report):
 
 def test_a_what_if_claims_no_margin_to_a_deadline_that_it_never_tested(tmp_path):
     untested = {"untested": {"deadline": "the round trip was assumed"}}
-    rows = [{"round_trip_ms": 200.0, "checked": sum(CHECKS.values()) - CHECKS["deadline"]}]
+    rows = [{"round_trip_ms": 200.0}]
     page = text(reported(make(tmp_path / "run", rows, header=untested, assume_latency_ms=200.0)))
     assert "passed every check" in page
     assert "before the deadline" not in page
+    assert "Deadline margin \N{EN DASH} untested" in page

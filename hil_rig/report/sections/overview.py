@@ -137,9 +137,10 @@ def _margins(summary: Summary) -> list[Tile]:
         ("voltage", "Voltage", number(band_pu, 4, "pu"), f"to the {edge}"),
         ("rating", "Rating", number(spare_pct, 1, "%"), f"on {summary.branch}"),
     )
+    verdicts = {found.check: found.verdict for found in findings(summary)}
     return [
-        Tile(f"{label} margin", ABSENT, "inconclusive" if check in summary.inconclusive else "not checked")
-        if summary.failed[check] is None or check in summary.inconclusive
+        Tile(f"{label} margin", ABSENT, verdicts[check])
+        if verdicts[check] in ("not checked", "untested", "inconclusive")
         else Tile(f"{label} margin", value, detail, "fail" if summary.failed[check] else "plain")
         for check, label, value, detail in margins
     ]

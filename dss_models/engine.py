@@ -306,6 +306,13 @@ class Element:
         """Both count from 1. Conductor 0 stands for any."""
         return bool(lib.Alt_CE_IsOpen(self.handle, terminal, conductor))
 
+    def set_phasor(self, pu: float, angle_deg: float) -> None:
+        """Of a Vsource. Unlike an edit, this does not rebuild the admittance matrix."""
+        context = self.engine.context
+        lib.Obj_Activate(self.handle, True)
+        lib.ctx_Vsources_Set_pu(context, pu)
+        lib.ctx_Vsources_Set_AngleDeg(context, angle_deg)
+
     def switch(self, closed: bool, terminal: int = 1) -> None:
         (self.active().Close if closed else self.active().Open)(terminal, 0)
 

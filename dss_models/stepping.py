@@ -69,8 +69,6 @@ class Stepping:
             source.switch(closed=False)
         self._sources = [self._create(k) if port.bus else solver.source for k, port in enumerate(ports)]
         self._zero_deg = [source.number("angle") for source in self._sources]
-        names = [name.lower() for name in self._engine.dss.Vsources.AllNames()]
-        self._numbers = [names.index(source.name) + 1 for source in self._sources]
         # The model's own Vsource is at 1 with the voltage that the model gives it.
         self._own_pu = [1.0 if port.bus else solver.nominal_pu for port in ports]
         self._on = [False] * len(ports)
@@ -160,13 +158,10 @@ class Stepping:
         return self._gauge.applicable_pu(self.volts())
 
     def _feed(self, sources: Phasors) -> None:
-        # Unlike an edit, this does not rebuild the admittance matrix.
-        api = self._engine.dss.Vsources
         for k, phasor in enumerate(sources.tolist()):
             if self._on[k]:
-                api.Idx(self._numbers[k])
-                api.PU(abs(phasor) * self._own_pu[k])
-                api.AngleDeg(self._zero_deg[k] + math.degrees(cmath.phase(phasor)))
+                pu, angle = cmath.polar(phasor)
+                self._sources[k].set_phasor(pu * self._own_pu[k], self._zero_deg[k] + math.degrees(angle))
 
     def _checked(self, state: State) -> State:
         self._changed = not state.solved

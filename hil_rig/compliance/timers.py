@@ -110,7 +110,11 @@ class TripTimers:
         trip = None
         for site in range(self.sites):
             low, high = lows[:, site], highs[:, site]
+            lowest_pu, highest_pu = low.min(), high.max()
             for name, floor_pu, ceiling_pu, clearing_ns in self._elements:
+                if floor_pu <= lowest_pu and highest_pu <= ceiling_pu:
+                    self._elapsed_ns.pop((name, site), None)
+                    continue
                 picked_up = low < floor_pu if ceiling_pu == math.inf else high > ceiling_pu
                 _, stops, began_ns = self._advance((name, site), picked_up, edges_ns)
                 expired = np.flatnonzero(edges_ns[stops] - began_ns >= clearing_ns)
@@ -231,7 +235,7 @@ class TripTimers:
         if not running.any():
             none = np.empty(0, dtype=np.intp)
             return none, none, edges_ns[:0]
-        changes = np.flatnonzero(np.diff(running, prepend=False, append=False))
+        changes = (np.append(running, False) != np.append(False, running)).nonzero()[0]
         starts, stops = changes[::2], changes[1::2]
         began_ns = edges_ns[starts]
         if running[0]:

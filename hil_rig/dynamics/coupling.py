@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from hil_rig.arrays import Floats
+from hil_rig.arrays import Floats, compiled
 from hil_rig.dynamics import terminals
 from hil_rig.dynamics.table import Phasors, Table
 
@@ -80,26 +80,39 @@ class Coupling:
 
     def survey(self, units: Table, sources: Phasors) -> None:
         """Solve at these sources, and a little way off in each direction."""
-        self.tangent[:] = 0.0
-        columns = np.flatnonzero(np.repeat(units["on"], 2))
-        for column in columns:
+        on, ends = units["on"].repeat(2), self.tangent
+        ends[:] = 0.0
+        for column in on.nonzero()[0].tolist():
             nudged = sources.copy()
-            nudged.view(np.float64)[column] += _NUDGE_PU
-            self.tangent[:, column] = self.network.solve(nudged)
+            nudged[column // 2] += _NUDGE_PU * (1j if column % 2 else 1)
+            ends[:, column] = self.network.solve(nudged)
         self.sources[:], self.readings[:] = sources, self.network.solve(sources)
-        self.tangent[:, columns] = (self.tangent[:, columns] - self.readings[:, None]) / _NUDGE_PU
+        self.tangent[:] = (ends - self.readings[:, None] * on) / _NUDGE_PU
 
     def check(self, tolerance_pu: float) -> float:
         """Solve where the sources have moved to, and return the tangent's worst error there.
 
         The tangent is bent to pass through the solution (Broyden's update). If it was near enough, it moves there.
         """
-        sources, move = self.moved, self.move
+        sources = self.moved
         readings = self.network.solve(sources)
-        miss = readings - self.readings - self.tangent @ move
-        self.tangent += miss[:, None] * (move / (move @ move))
-        error_pu = float(np.abs(miss).max())
+        error_pu = _bend(self.tangent, self.readings, readings, self.move)
         if error_pu <= tolerance_pu:
             self.sources[:], self.readings[:], self.reference[:] = sources, readings, self.work[terminals.EMF]
-            move[:] = 0.0
+            self.move[:] = 0.0
         return error_pu
+
+
+@compiled
+def _bend(tangent: Floats, before: Floats, after: Floats, move: Floats) -> float:
+    """Returns the worst miss, which is NaN if any is."""
+    worst, length = 0.0, 0.0
+    for part in move:
+        length += part * part
+    for row in range(len(after)):
+        miss = after[row] - terminals.read(row, before, tangent, move)
+        for column in range(len(move)):
+            tangent[row, column] += miss * (move[column] / length)
+        if abs(miss) > worst or miss != miss:
+            worst = abs(miss)
+    return worst

@@ -107,10 +107,11 @@ def stride(
     tangent: Floats, bounds: NDArray[np.intp], work: Phasors, system: Floats, move: Floats, slopes: Floats,
     step_ns: int, now_ns: int, until_ns: int, radius_pu: float, band: Floats, times_ns: NDArray[np.int64],
     rows: Floats,
-) -> tuple[int, bool]:  # fmt: skip
+) -> tuple[int, bool, float]:  # fmt: skip
     """Step until `until_ns`, the end of `rows`, a sample outside `band`, or a move of `radius_pu`.
 
-    Writes a sample after each step. Returns their number, and whether the last terminals were found.
+    Writes a sample after each step. Returns their number, whether the last terminals were found, and how far the
+    sources have moved, which is not finite if anything else is not.
     """
     guess, second, kept = np.empty_like(states), np.empty_like(states), factors.copy()
     terminals.place(units, states, reference, work)
@@ -149,4 +150,20 @@ def stride(
         if not (found and distance_pu < radius_pu) or _TURNING_PU < distance_pu < farthest_pu:
             break
         farthest_pu = max(farthest_pu, distance_pu)
-    return steps, found
+    return steps, found, terminals.span(move) + 0 * (states.sum() + move.sum())
+
+
+@compiled
+def farthest(units: Table, states: Floats, before: Floats) -> float:
+    """The most that a state has moved. Angles count from the first unit's, and a field voltage for a tenth."""
+    most, turned = 0.0, math.nan
+    for k in range(len(units)):
+        if units[k].on:
+            if math.isnan(turned):
+                turned = states[k, ANGLE] - before[k, ANGLE]
+            for place in range(STATES):
+                moved = states[k, place] - before[k, place] - (turned if place == ANGLE else 0.0)
+                most = max(
+                    most, abs(moved) * (0.1 if units[k].model == DIESEL and place == diesel.FIELD else 1.0)
+                )
+    return most

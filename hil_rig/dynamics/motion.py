@@ -37,7 +37,7 @@ _STRIDE_STEPS, _MOST_STEPS = 100, 4000
 # A step is at most this share of the time constant of the quickest mode.
 _STEP_SHARE = 0.6
 _SHORTEST_STEP_NS = 10_000
-# At rest, no state drifts faster than this, in per unit or radians a second. The field voltage may, tenfold.
+# At rest, no state drifts faster than this, in per unit or radians a second.
 _REST_DRIFT = 2e-5
 # In a calm they drift a hundred times faster, but with no limit near, that can only die away.
 _CALM_DRIFT, _CALM_MARGINS_PU = 2e-3, np.array([[0.005], [-0.005]])
@@ -60,8 +60,6 @@ class Motion:
         self._longest_step_ns = round(step_ms * 1e6)
         self._tolerance_pu = max(_TOLERANCE_PU * min(step_ms / USUAL_STEP_MS, 1.0) ** 2, 3e-5)
         self._slopes, self._mark = np.zeros_like(self.states), np.zeros_like(self.states)
-        self._weights = np.ones_like(self.states)
-        self._weights[self.table["model"] == DIESEL, diesel.FIELD] = 0.1
         self._times_ns = np.zeros(_MOST_STEPS + 1, np.int64)
         self._rows = np.zeros((_MOST_STEPS + 1, 2 * len(units) + 2 * (len(network.bounds) - 1)))
         self._anything = np.array([[-math.inf], [math.inf]]).repeat(self._rows.shape[1], axis=1)
@@ -231,14 +229,13 @@ class Motion:
         table, states, link = self.table, self.states, self.coupling
         before, factors = states.copy(), link.factors.copy()
         for _ in range(_RETRIES):
-            steps, found = heun.stride(
+            steps, found, distance_pu = heun.stride(
                 table, states, link.factors, link.reference, link.sources, link.readings, link.tangent,
                 self._network.bounds, link.work, link.system, link.move, self._slopes,
                 self.step_ns, now_ns, until_ns, self._radius_pu, band, times_ns, rows,
             )  # fmt: skip
-            if not math.isfinite(states.sum() + link.move.sum()):
+            if not math.isfinite(distance_pu):
                 raise Diverged("the units' states are no longer finite")
-            distance_pu = terminals.span(link.move)
             if not found and steps == 1:  # The voltage jumps.
                 self._tied = False
                 rows[0] = self.now()
@@ -263,10 +260,7 @@ class Motion:
             self._since_mark_ns += passed_ns
             if self._since_mark_ns < _REST_NS:
                 return drift
-            on = self.on
-            moved = (self.states - self._mark)[on]
-            moved[:, ANGLE] -= moved[0, ANGLE]
-            drift = float(np.abs(moved * self._weights[on]).max()) / (self._since_mark_ns * 1e-9)
+            drift = heun.farthest(self.table, self.states, self._mark) / (self._since_mark_ns * 1e-9)
         self._mark[:], self._since_mark_ns = self.states, 0
         return drift
 
@@ -297,10 +291,9 @@ class Motion:
 
     def out_of_step(self) -> list[int]:
         """The unit that has slipped a pole against the others, if one has."""
-        if len(self.table) < 2 or len(on := self.on) < 2:
+        on = self.on
+        angles = self.states[:, ANGLE][on].tolist()
+        if len(on) < 2 or max(angles) - min(angles) < 1.25 * math.pi:
             return []
-        angles = self.states[on, ANGLE]
-        if angles.max() - angles.min() < 1.25 * math.pi:
-            return []
-        away = np.abs(angles - np.average(angles, weights=self.table["kva"][on]))
+        away = np.abs(np.array(angles) - np.average(angles, weights=self.table["kva"][on]))
         return [int(on[np.where(self.table["model"][on] == GRID, -1.0, away).argmax()])]

@@ -146,13 +146,12 @@ class RideThrough:
             if timers.running or not _within(lows.min(), highs.max(), timers.rules.quiet_pu):
                 trips.append(timers.hold_samples(durations_ns, lows, highs))
                 self._ride.past_ride_through |= timers.ride_through_passed
-        low, high = v_min_pu[:, watched].min(axis=1), v_max_pu[:, watched].max(axis=1)
+        low, high, abnormal_ns = v_min_pu[:, watched], v_max_pu[:, watched], 0
         ends_ns = np.cumsum(durations_ns)
         if self.recording:
+            low, high = low.min(axis=1), high.max(axis=1)
             self._trace += _thinned((self._elapsed_ns + ends_ns - durations_ns) / 1e9, low, high)
-        abnormal_ns = (
-            durations_ns[(low < CONTINUOUS_MIN_PU) | (high > CONTINUOUS_MAX_PU)].sum() * self.recording
-        )
+            abnormal_ns = durations_ns[(low < CONTINUOUS_MIN_PU) | (high > CONTINUOUS_MAX_PU)].sum()
         trip = min(filter(None, trips), key=lambda trip: trip.after_ns, default=None)
         self._note(int(ends_ns[-1]), int(abnormal_ns), float(low.min()), float(high.max()), trip)
 

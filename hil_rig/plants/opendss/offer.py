@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bridge import BidSet
-from dss_models import Plant
+from dss_models import Plant, State
 from dss_models.local import Supply
 from hil_rig.curtailment.registry import ALGORITHMS
 from hil_rig.plants.opendss.rehearsal import Rehearsal, Survives
@@ -18,6 +18,8 @@ from hil_rig.scenario.bidding import Bidding
 Offer = Callable[[float, BidSet, Supply, Survives | None], float]
 
 _REMEMBERED_TABLES = 64
+# Less than this can be the solver's noise.
+_LEAST_SURPLUS_KW = 0.1
 
 
 def automatic_reserve(
@@ -28,13 +30,23 @@ def automatic_reserve(
 
     `algorithm` is the controller's, if its decisions can be foreseen.
     """
+    nothing = np.zeros(len(model.points))
+    idle = model.trial(nothing, nothing)
     if span_kva[1] < math.inf:
-        header.warnings += _hopeless(model, span_kva[0])
+        header.warnings += _hopeless(model, idle, span_kva[0])
+    # A negative load or an induction generator is no unit, and shows only as power that flows back.
+    surplus_kw = -idle.source_kw if -idle.source_kw > _LEAST_SURPLUS_KW else 0.0
     span_kva = (0.0, span_kva[1]) if ladder else span_kva
     known = ALGORITHMS.get(algorithm or "")
-    if known and (model.local or not model.balanced) and (known.needs_network or not known.extra):
+    if (
+        known
+        and (model.local or surplus_kw or not model.balanced)
+        and (known.needs_network or not known.extra)
+    ):
         assert algorithm is not None
-        return Rehearsal(model, "gra" if known.needs_network else algorithm, sags, absorb_kw).reserve_kva
+        return Rehearsal(
+            model, "gra" if known.needs_network else algorithm, sags, absorb_kw, surplus_kw
+        ).reserve_kva
     if not model.balanced:
         header.warnings.append(
             "the automatic reserve allows for a controller that puts all it serves on one phase; "
@@ -54,16 +66,15 @@ def automatic_reserve(
                 sags=sags,
                 any_phase=not model.balanced,
                 supply=supply,
+                surplus_kw=surplus_kw,
             )
         return tables[supply](capacity_kva)
 
     return reserve_kva
 
 
-def _hopeless(model: Plant, capacity_kva: float) -> list[str]:
+def _hopeless(model: Plant, idle: State, capacity_kva: float) -> list[str]:
     """Customers can take up a surplus of kW or of kvar, so only what the source gives is sure to stay."""
-    nothing = np.zeros(len(model.points))
-    idle = model.trial(nothing, nothing)
     least_kva = math.hypot(max(idle.source_kw, 0.0), max(idle.source_kvar, 0.0))
     if not least_kva > capacity_kva + model.tolerance_kva(capacity_kva):
         return []

@@ -36,10 +36,11 @@ class _Try(NamedTuple):
 
 
 class Rehearsal:
-    """Where the island `sags`, a decision must also let it climb back."""
+    """Where the island `sags`, a decision must also let it climb back. `surplus_kw` flow back with nobody on."""
 
-    def __init__(self, plant: Plant, algorithm: str, sags: bool, absorb_kw: float) -> None:
+    def __init__(self, plant: Plant, algorithm: str, sags: bool, absorb_kw: float, surplus_kw: float) -> None:
         self._plant, self._sags, self._absorb_kw = plant, sags, absorb_kw
+        self._own_kw = max(plant.local.most_kw, surplus_kw)
         self._curtailer = Curtailer(algorithm)
         self._bids: BidSet | None = None
         self._known: dict[object, _Try] = {}
@@ -77,9 +78,7 @@ class Rehearsal:
     ) -> _Try | None:
         """With few customers, a slightly different amount picks quite other ones, so no search can close in."""
         plant, tried = self._plant, set()
-        most_kva = min(
-            float(np.hypot(bids.p_kw, bids.q_kvar).sum()), 2 * (capacity_kva + plant.local.most_kw)
-        )
+        most_kva = min(float(np.hypot(bids.p_kw, bids.q_kvar).sum()), 2 * (capacity_kva + self._own_kw))
         for amount_kva in np.linspace(most_kva, 0, _RUNGS, endpoint=False).tolist():
             served = self._curtailer.decide(amount_kva).served
             if not served.any() or served.tobytes() in tried:
@@ -111,9 +110,9 @@ class Rehearsal:
 
     def _search(self, fitting_kva: float, capacity_kva: float, bids: BidSet, supply: Supply) -> _Try:
         """The largest amount whose decision fits, or else the one that comes nearest."""
-        plant, local_kva = self._plant, self._plant.local.most_kw
+        plant = self._plant
         most_kva = float(np.hypot(bids.p_kw, bids.q_kvar).sum())
-        low_kva, high_kva, amount_kva = 0.0, most_kva, capacity_kva + 2 * local_kva
+        low_kva, high_kva, amount_kva = 0.0, most_kva, capacity_kva + 2 * self._own_kw
         tries = []
         for _ in range(_MOST_TRIES):
             load = load_of(bids, self._curtailer.decide(amount_kva).served)

@@ -28,9 +28,13 @@ class AutoReserve:
 
     def __init__(
         self, plant: Plant, bids: BidSet, lowest_kva: float, highest_kva: float, redrawn: bool, *,
-        sags: bool = False, any_phase: bool = False, supply: Supply | None = None,
+        sags: bool = False, any_phase: bool = False, supply: Supply | None = None, surplus_kw: float = 0.0,
     ) -> None:  # fmt: skip
-        """Where the island `sags`, it must also climb back. With `any_phase`, one set crowds onto each phase."""
+        """Where the island `sags`, it must also climb back. With `any_phase`, one set crowds onto each phase.
+
+        `surplus_kw` flow back into the source with nobody on.
+        """
+        own_kw = max(plant.local.most_kw, surplus_kw)
         size = _REDRAWN_SIZE if redrawn else 1.0
         p_kw, q_kvar = bids.p_kw * size, bids.q_kvar * size
         assert bids.point is not None
@@ -48,9 +52,7 @@ class AutoReserve:
         )
         # With leading and lagging loads, some of the customers can draw more than all of them.
         self._total_kva = max(float(_reach_kva(p_kw[order], q_kvar[order])[-1]) for order in orders)
-        amounts_kva = np.linspace(
-            0.0, min(self._total_kva, highest_kva + 2 * plant.local.most_kw), _LEVELS + 1
-        )
+        amounts_kva = np.linspace(0.0, min(self._total_kva, highest_kva + 2 * own_kw), _LEVELS + 1)
         sets = [
             _fill(p_kw[order], q_kvar[order], bids.point[order], len(bids.points), amounts_kva)
             for order in orders
@@ -74,7 +76,7 @@ class AutoReserve:
             if worst_kva <= lowest_kva:
                 break
         self._tolerance_kva = plant.tolerance_kva
-        self._least_kva = -math.inf if plant.local else 0.0
+        self._least_kva = -math.inf if plant.local or own_kw else 0.0
         self._least_so_far = (-np.minimum.accumulate(self._source_kva)).tolist()
         self._least_source_kva: float = -self._least_so_far[-1]
 

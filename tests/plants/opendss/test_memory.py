@@ -182,8 +182,9 @@ def test_power_into_the_source_is_inconclusive_until_the_scenario_says_what_it_c
         assert "150.0 kW flow back" in findings(worded)[1].detail
 
 
-def test_the_automatic_reserve_offers_the_feeders_own_generation(town):
-    result = town({0: 400}, LOAD + FIELD, reserve_kva="auto", start_on=False)
+@pytest.mark.parametrize("field", [FIELD, "new load.field bus1=town kv=11 kw=-400 pf=1\n"])
+def test_the_automatic_reserve_offers_the_feeders_own_generation(town, field):
+    result = town({0: 400}, LOAD + field, reserve_kva="auto", start_on=False)
     assert (result.verdict, result.iterations.served_kw[0], result.summary["warnings"]) == ("pass", 750, [])
 
 

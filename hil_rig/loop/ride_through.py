@@ -120,8 +120,9 @@ class RideThrough:
             return {}
         shares = np.arange(_PARTS) / _PARTS
         edges_ns = (times_ns[:-1, None] + (np.diff(times_ns)[:, None] * shares).astype(np.int64)).ravel()
+        places, samples = np.arange(len(edges_ns)) / _PARTS, np.arange(len(times_ns), dtype=float)
         parts = [
-            (rows[:-1, None] + np.diff(rows, axis=0)[:, None] * shares[:, None]).reshape(len(edges_ns), -1)
+            np.array([np.interp(places, samples, site) for site in rows.T]).T
             for rows in (v_min_pu, v_max_pu, f_pu)
         ]
         self._hold(np.diff(edges_ns, append=times_ns[-1]), parts[0], parts[1], parts[2], watched)

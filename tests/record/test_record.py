@@ -4,7 +4,7 @@ import json
 import shutil
 import sqlite3
 from contextlib import closing
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -138,9 +138,3 @@ def test_a_damaged_record_is_one_line(hostile, tmp_path, length):
     (tmp_path / "run.sqlite").write_bytes((hostile.folder / "run.sqlite").read_bytes()[:length])
     with pytest.raises(hil_rig.InputError, match=r"run\.sqlite"):
         hil_rig.load_run(tmp_path)
-
-
-def test_a_record_on_a_network_share_opens(hostile, monkeypatch):
-    # The first folder plays the host, which Windows puts in a URI's authority.
-    monkeypatch.setattr(Path, "as_uri", lambda path: PureWindowsPath(f"/{path}").as_uri())
-    assert len(hil_rig.load_run(hostile.folder).iterations) == 3

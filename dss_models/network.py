@@ -210,7 +210,10 @@ class Network:
             self.unsure_bases += members[:1] * unsure
             if base_v != level.stated_v:
                 self.buses.update((name, replace(self.buses[name], base_v=base_v)) for name in members)
-        self.sites = tuple(site for site in dict.fromkeys(sites) if site in self.buses)
+        self.sites, self.machine_sites = (
+            tuple(site for site in dict.fromkeys(each) if site in self.buses)
+            for each in (sites, sites[len(sources) :])
+        )
         # The nominal voltage across each phase of the first source.
         self.source_v = self._across_v(*source_coil)
 

@@ -50,11 +50,15 @@ class Case(NamedTuple):
     supply: Supply
 
 
-def judged_buses(feeder: Feeder, points: Sequence[Point]) -> list[Bus]:
-    """The generators' sites, then every bus with customers or with another load that is served."""
+def judged_buses(feeder: Feeder, points: Sequence[Point], units: Sequence[Bus] = ()) -> list[Bus]:
+    """The generators' sites, then every bus with customers or with another load that is served.
+
+    With `units` in the Vsources' place, a bus that held only a Vsource is no longer anyone's concern.
+    """
     network = feeder.network
+    sites = [*(bus.name for bus in units), *network.machine_sites] if units else network.sites
     others = [] if feeder.bundled else [network.loads[load.name].bus for load in feeder.loads]
-    names = dict.fromkeys([*network.sites, *(point.connection.bus for point in points), *others])
+    names = dict.fromkeys([*sites, *(point.connection.bus for point in points), *others])
     return [network.buses[name] for name in names]
 
 

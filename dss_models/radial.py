@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from dss_models.engine import Batch, Element, Phasors
 from dss_models.errors import ModelError
+from dss_models.feed import Feed
 from dss_models.feeder import Feeder
 from dss_models.points import Point
 from dss_models.solver import Solver
@@ -122,12 +123,16 @@ class _Survey:
 
 
 def extract(
-    feeder: Feeder, solver: Solver, idle: State, points: Sequence[Point], judged: set[str],
+    feed: Feed, idle: State, points: Sequence[Point], judged: set[str],
     per_amp: dict[tuple[str, str], list[float]],
 ) -> Tree:  # fmt: skip
-    """`idle` is the solver's present solution, with every customer off. Raises NotRadial."""
-    engine = solver.engine
-    if feeder.network.source_count > 1:
+    """`idle` is the solver's present solution, with every customer off. Raises NotRadial.
+
+    Of several generating units it holds only the leader, as a stiff source.
+    """
+    solver = feed.solver
+    engine, feeder = solver.engine, solver.feeder
+    if feeder.network.source_count > 1 and not feed.leader:
         raise NotRadial("it has several sources")
     if special := engine.elements("upfc", "vsconverter", "vccs", "gicline", "gictransformer"):
         raise NotRadial(f"{special[0].kind}.{special[0].name} is neither a branch nor a load")
@@ -142,7 +147,7 @@ def extract(
     shunts, branches = _passive(
         survey, engine.elements("line", "reactor", "capacitor", "fault", *TRANSFORMERS), per_amp
     )
-    buses, places, bases_v = _grow(survey, solver.source, branches)
+    buses, places, bases_v = _grow(survey, feed.leader or solver.source, bool(feed.leader), branches)
     for name, place in places.items():
         buses["y"][place] += shunts[name] * 3 * bases_v[place] ** 2 / 1000
         buses["pu"][place] = bases_v[place] / survey.live[name].base_v
@@ -184,7 +189,7 @@ def _passive(
 
 
 def _grow(
-    survey: _Survey, source: Element, branches: dict[str, list[_Branch]]
+    survey: _Survey, source: Element, stiff: bool, branches: dict[str, list[_Branch]]
 ) -> tuple[NDArray[Any], dict[str, int], list[float]]:
     """The tree's branches, each bus's place in it, and the volts to neutral that count as 1 there."""
     siemens = survey.siemens(source)
@@ -192,7 +197,7 @@ def _grow(
         raise NotRadial("its source is not three phases to ground")
     (root,) = siemens
     kva, terminal_v = survey.kva(source)
-    source_ohm = 1 / siemens[root][root]
+    source_ohm = 0 if stiff else 1 / siemens[root][root]
     bases_v = [abs(terminal_v - source_ohm * (kva * 1000 / 3 / terminal_v).conjugate())]
     buses = np.zeros(len(survey.live), BUS)
     buses["parent"][0], buses["z"][0] = -1, source_ohm * 1000 / (3 * bases_v[0] ** 2)

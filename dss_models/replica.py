@@ -1,17 +1,18 @@
 """A controller's own copy of the plant: the same loads, judged voltages, ratings and regulator positions."""
 
-import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 
 from dss_models.engine import Floats, Indices, Phasors
+from dss_models.feed import Feed
 from dss_models.feeder import Feeder
 from dss_models.generators import LEAST_VMIN_PU
-from dss_models.local import LocalUnits, Supply
+from dss_models.local import LocalUnits
+from dss_models.network import Bus
 from dss_models.plant import judged_buses
 from dss_models.points import resolve
 from dss_models.radial import Tree, extract
@@ -34,50 +35,55 @@ class _Outcome(NamedTuple):
 
 
 class Replica:
-    """The settings are those of `Plant`. Each `p_kw` and `q_kvar` holds one value a point."""
+    """The settings are those of `Plant`. Each `p_kw` and `q_kvar` holds one value a point.
+
+    Generating units at the buses `units` can take the Vsources' place, and `feed` then puts them there.
+    """
 
     def __init__(
         self, feeder: Feeder, points: Sequence[str], *, controls: bool = True, overload: float = 1.2,
-        knee_pu: float = 0.85,
+        knee_pu: float = 0.85, units: Sequence[Bus] = (), feed: Callable[[Solver], Feed] | None = None,
     ) -> None:  # fmt: skip
         feeder = feeder.around(points)
         network = feeder.network
         self.feeder, self.knee_pu = feeder, knee_pu
         self.points = resolve(network, feeder.name, points)
-        self._judged = judged_buses(feeder, self.points)
+        self._judged = judged_buses(feeder, self.points, units)
         self._solver = solver = Solver(feeder, self.points, self._judged, knee_pu, switching=controls)
+        self._feed = feed(solver) if feed else Feed(solver, overload)
+        self.on_units = feed is not None
         # Whether an answer depends on what the plant has been through.
         self.remembers = controls and solver.has_controls
         # Where the plant's regulators and capacitors may be. There is one, unless part of its past is unknown.
         self.candidates: tuple[Positions, ...] = (solver.positions,)
-        self._meters = Meters(
-            solver, self.points, self._judged, overload if network.source_count == 1 else math.inf
-        )
+        self._meters = Meters(self._feed, self.points, self._judged)
         self.kinds = self._meters.kinds
         self._local = LocalUnits(solver.engine, feeder.script.mode, solver.dispatches)
         self._kwh, self._time_s, self._supply = self._local.start_kwh, math.inf, self._local.as_modelled
-        self.generates = network.source_count > 1 or bool(self._local or solver.engine.elements("isource"))
+        self.generates = bool(network.source_count > 1 or network.machine_sites) or any(
+            load.number("kw") < 0 for load in solver.engine.elements("load")
+        )
         # Whether balanced loads that fit the capacity can always climb out of a sag.
         self.climbs_freely = (
             solver.only_customers and overload * knee_pu > 1.01 and not solver.engine.elements("capacitor")
         )
-        self.slow_controls = self.remembers and solver.gauge.node_count > _MANY_NODES
+        self.slow_controls = self.remembers and (self.on_units or solver.gauge.node_count > _MANY_NODES)
         # Within `held`: whether the regulators have been to their place yet.
         self._placed: bool | None = None
         self._idle: _Outcome | None = None
         self._settled = b""
         self._kept = self._latest = _Outcome(b"", self.candidates)
-        self._tree: tuple[tuple[Positions, Supply], Tree] | None = None
+        self._tree: tuple[object, Tree] | None = None
 
     def solve(self, p_kw: Floats, q_kvar: Floats) -> Reading:
         """What the plant would settle at. The figures are the worst over `candidates`, which do not move."""
         solver, p, q = self._solver, p_kw.tobytes(), q_kvar.tobytes()
         if self._placed:
-            return self._meters.read(solver.solve(p, q, hold=not solver.holds_over))
+            return self._meters.read(self._feed.solve(p, q, hold=not solver.holds_over))
         readings, after = [], []
         for positions in self.candidates:
             solver.place(positions, self._supply)
-            readings.append(self._meters.read(solver.solve(p, q)))
+            readings.append(self._meters.read(self._feed.solve(p, q)))
             after.append(solver.positions)
         self._latest = _Outcome(p + q, _distinct(after))
         if self._placed is not None:
@@ -111,41 +117,48 @@ class Replica:
         """The capacities below which this load sags, and sags so far that local units cease. No regulator moves."""
         solver, powers = self._solver, (p_kw.tobytes(), q_kvar.tobytes())
         solver.place(self.candidates[0], self._supply)
-        state = solver.solve(*powers, hold=not solver.holds_over)
+        state = self._feed.solve(*powers, hold=not solver.holds_over)
         if not state.solved:
             return math.inf, math.inf
-        ceasing_a = self._amps_at(powers, cease_pu / state.v_min_pu) if self._local and cease_pu else 0.0
-        solver.feed(solver.nominal_pu)
-        return state.worst_amps * self._meters.kva_per_amp, ceasing_a * self._meters.kva_per_amp
-
-    def _amps_at(self, powers: tuple[bytes, bytes], share: float) -> float:
-        self._solver.feed(min(share, 1.0) * self._solver.nominal_pu)
-        state = self._solver.solve(*powers, hold=True)
-        return state.worst_amps if state.solved else 0.0
+        limit_kva, share = self._feed.limit_kva(), min(cease_pu / state.v_min_pu, 1.0)
+        return limit_kva, self._feed.sagged_kva(*powers, share) if self._local and cease_pu else 0.0
 
     def climbing_kva(self, p_kw: Floats, q_kvar: Floats, cease_pu: float) -> float:
         """The least capacity whose current limit lets this load out of a sag, with no local unit below `cease_pu`."""
         solver, powers = self._solver, (p_kw.tobytes(), q_kvar.tobytes())
-        nominal = solver.solve(*powers, hold=not solver.holds_over)
+        nominal = self._feed.solve(*powers, hold=not solver.holds_over)
         if not nominal.solved:
             return math.inf
 
-        amps = functools.partial(self._amps_at, powers)
+        def kva(share: float) -> float:
+            return self._feed.sagged_kva(*powers, min(share, 1.0))
+
         knee_pu = min(solver.lowest_knee_pu, LEAST_VMIN_PU if self._local else 1.0)
         lowest = min(max(knee_pu, _LOWEST_KNEE_PU) / nominal.v_max_pu, 1.0)
         step = (1 - lowest) / _CLIMB_STEPS
         peak = max(
-            (nominal.worst_amps, 1.0), *((amps(at := 1 - k * step), at) for k in range(1, _CLIMB_STEPS + 1))
+            (self._feed.limit_kva(), 1.0),
+            *((kva(at := 1 - k * step), at) for k in range(1, _CLIMB_STEPS + 1)),
         )
         for _ in range(_CLIMB_HALVINGS):
             step /= 2
-            peak = max(peak, *((amps(share), share) for share in (peak[1] - step, peak[1] + step)))
+            peak = max(peak, *((kva(share), share) for share in (peak[1] - step, peak[1] + step)))
         if cease_pu:
             solver.place(solver.positions, (None,) * len(self._supply))
-            peak = max(peak, (amps(_CEASING_ROOM * cease_pu / nominal.v_min_pu), 0.0))
+            peak = max(peak, (kva(_CEASING_ROOM * cease_pu / nominal.v_min_pu), 0.0))
             solver.place(solver.positions, self._supply)
-        solver.feed(solver.nominal_pu)
-        return peak[0] * _CLIMB_ROOM * self._meters.kva_per_amp
+        return peak[0] * _CLIMB_ROOM
+
+    def carry(self, p_kw: Floats, q_kvar: Floats) -> None:
+        """Before `settle`: the plant has this load."""
+        self._solver.place(self.candidates[0], self._supply)
+        if self._feed.carry(p_kw.tobytes(), q_kvar.tobytes()):
+            self.candidates, self._idle = (self._solver.positions,), None
+            self._kept = _Outcome(p_kw.tobytes() + q_kvar.tobytes(), self.candidates)
+
+    def supply(self, capacity_kva: float, time_s: float | None = None) -> None:
+        """Have the units on line that give this capacity. Without a time, it is only supposed."""
+        self._feed.supply(capacity_kva, time_s)
 
     def reach(self, time_s: float, ahead_s: float) -> bool:
         """Bring PV and storage to this time after midnight, at the least that they give for `ahead_s` from then.
@@ -196,15 +209,12 @@ class Replica:
     def tree(self) -> Tree:
         """The single-phase equivalent at the first of `candidates`. Raises NotRadial."""
         solver, positions = self._solver, self.candidates[0]
-        if self._tree is None or self._tree[0] != (positions, self._supply):
-            nothing = np.zeros(len(self.points)).tobytes()
+        key = positions, self._supply, self._feed.connection
+        if self._tree is None or self._tree[0] != key:
             solver.place(positions, self._supply)
-            idle = solver.solve(nothing, nothing, hold=True)
+            idle = self._feed.solve(solver.nothing, solver.nothing, hold=True)
             judged = {bus.name for bus in self._judged}
-            self._tree = (
-                (positions, self._supply),
-                extract(self.feeder, solver, idle, self.points, judged, self._meters.per_amp),
-            )
+            self._tree = key, extract(self._feed, idle, self.points, judged, self._meters.per_amp)
         return self._tree[1]
 
 

@@ -10,12 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dss_models.engine import Batch, Element, Floats, Indices, Phasors
+from dss_models.engine import Element, Floats, Indices, Phasors
+from dss_models.feed import Feed
 from dss_models.network import Bus
 from dss_models.points import Point
-from dss_models.solver import Solver
 from dss_models.state import State
-from dss_models.wiring import SOURCES
 
 SOURCE, VOLTAGE, LOADING = range(3)
 _POWER, _FIRST_CURRENT = range(2)
@@ -25,7 +24,7 @@ _MOST_KEPT = 1024
 class Reading(NamedTuple):
     """The magnitudes of `values` are what is judged.
 
-    They are the source's kVA, for each phase the least capacity whose current limit admits it, each applicable
+    They are the source's kVA, for each of its currents the least capacity that admits it, each applicable
     voltage in per unit, and each rated conductor's share of its rating. `figures` are the worst of them:
     kVA, minus the lowest voltage, the highest voltage, the loading, the kW and minus the kW.
     With no solution those are infinite.
@@ -37,12 +36,11 @@ class Reading(NamedTuple):
 
 
 class Meters:
-    def __init__(
-        self, solver: Solver, points: Sequence[Point], judged: Sequence[Bus], overload: float
-    ) -> None:
-        self._solver, self._engine, gauge = solver, solver.engine, solver.gauge
+    def __init__(self, feed: Feed, points: Sequence[Point], judged: Sequence[Bus]) -> None:
+        solver = feed.solver
+        self._feed, self._engine, gauge = feed, solver.engine, solver.gauge
         self._responses: dict[int, Phasors] = {}
-        self._responses_at = solver.positions
+        self._responses_at: object = None
         self._node_count = gauge.node_count
         pairs = [(bus, pair) for bus in judged for pair in bus.applicable()]
         self._ends = np.array(
@@ -56,23 +54,13 @@ class Meters:
         self.per_amp: dict[tuple[str, str], list[float]] = {}
         for (element, _), value in zip(ratings.conductors, ratings.per_amp.tolist(), strict=True):
             self.per_amp.setdefault((element.kind, element.name), []).append(value)
-        self._phases = solver.source.phases
-        self._first_voltage = _FIRST_CURRENT + self._phases
+        self._first_voltage = _FIRST_CURRENT + len(feed.weights)
         self.kinds = np.repeat(
             [SOURCE, VOLTAGE, LOADING], [self._first_voltage, len(pairs), len(self._limited)]
         ).astype(np.int32)
         self._first_loading = self._first_voltage + len(pairs)
 
-        self._sources = Batch(self._engine.elements(*SOURCES))
-        self._source_nodes = np.concatenate([_nodes(source) for source in self._sources.elements])
-        self._source_siemens = np.zeros((len(self._source_nodes),) * 2, np.complex128)
-        start = 0
-        for source in self._sources.elements:
-            end = start + len(_nodes(source))
-            if source.kind == "vsource":
-                self._source_siemens[start:end, start:end] = source.admittance()
-            start = end
-        self.kva_per_amp = self._phases * solver.feeder.network.source_v / 1000 / overload
+        self._source_nodes = np.concatenate([_nodes(source) for source in feed.sources.elements])
 
         coils = [
             [gauge.place(wired.bus, node) for node in coil] for wired, _ in points for coil in wired.coils()
@@ -89,7 +77,7 @@ class Meters:
             return Reading(np.full(6, math.inf), values, volts)
         values[_POWER] = complex(state.source_kw, state.source_kvar)
         first = self._first_voltage
-        values[_FIRST_CURRENT:first] = self._sources.currents()[: self._phases] * self.kva_per_amp
+        values[_FIRST_CURRENT:first] = self._feed.needed_kva()
         values[first:split] = (volts[self._ends[0]] - volts[self._ends[1]]) * self._per_volt
         if len(self._limited):
             values[split:] = self._ratings.loadings()[self._limited]
@@ -100,29 +88,47 @@ class Meters:
 
     def sensitivities(self, reading: Reading, watched: Indices) -> tuple[Phasors, Phasors]:
         """To first order, and with every other load's current held. `watched` starts with the source's own."""
-        volts, nodes, phases = reading.volts, self._source_nodes, self._phases
-        amps = self._sources.currents().copy()
-        if self._responses_at != self._solver.positions or len(self._responses) > _MOST_KEPT:
-            self._responses, self._responses_at = {}, self._solver.positions
+        feed, volts, nodes = self._feed, reading.volts, self._source_nodes
+        amps = feed.sources.currents()
+        if (
+            self._responses_at != (feed.solver.positions, feed.connection)
+            or len(self._responses) > _MOST_KEPT
+        ):
+            self._responses, self._responses_at = {}, (feed.solver.positions, feed.connection)
+            self._siemens = _siemens(feed.sources.elements)
+            self._driven_a = self._siemens @ feed.unit_volts
         entries = watched[self._first_voltage :].tolist()
         for entry in entries:
             if entry not in self._responses:
                 self._responses[entry] = self._response(*self._weights(entry))
-        responses = [
-            self._response(nodes, amps.conj() / -1000),
-            *(self._response(nodes, row * self.kva_per_amp) for row in self._source_siemens[:phases]),
-            *(self._responses[entry] for entry in entries),
-            self._response(nodes, np.einsum("i,ij", volts[nodes].conj() / -1000, self._source_siemens)),
-        ]
+        # The sources' currents, and then the part of their power that moves with those.
+        rows = np.vstack([feed.weights, volts[nodes].conj() / -1000])
+        own = np.array([self._response(nodes, row) for row in np.einsum("ki,ij->kj", rows, self._siemens)])
+        coils = len(self._va_per_kva)
+        own[:, coils:] -= rows @ self._driven_a
+        responses = np.vstack(
+            [
+                self._response(nodes, amps.conj() / -1000),
+                own[:-1],
+                *(self._responses[k] for k in entries),
+                own[-1],
+            ]
+        )
         across_v = volts[self._coils[0]] - volts[self._coils[1]]
         drawn_a = -self._va_per_kva / np.where(across_v == 0, 1, across_v).conj()
-        per_kw = np.add.reduceat(np.array(responses) * drawn_a, self._first_coils, axis=1).T
-        return self._combined(per_kw), self._combined(-1j * per_kw)
+        per_kw = np.add.reduceat(responses[:, :coils] * drawn_a, self._first_coils, axis=1)
+        return self._combined(per_kw, responses[:, coils:]), self._combined(
+            -1j * per_kw, responses[:, coils:]
+        )
 
-    def _combined(self, parts: Phasors) -> Phasors:
-        whole = parts[:, :-1].copy()
+    def _combined(self, parts: Phasors, per_unit_volt: Phasors) -> Phasors:
+        currents = slice(_FIRST_CURRENT, self._first_voltage)
+        if per_unit_volt.size:
+            parts = parts + np.einsum("ku,up", per_unit_volt, self._feed.answer(parts[currents]))
+        whole = parts[:-1].T.copy()
+        whole[:, currents] *= self._feed.scales
         # d(V I*) has a part in the change of voltage, and one in the conjugate of the change of current.
-        whole[:, _POWER] += parts[:, -1].conj()
+        whole[:, _POWER] += parts[-1].conj()
         return whole
 
     def _weights(self, entry: int) -> tuple[Indices, Phasors]:
@@ -133,13 +139,23 @@ class Meters:
         return _nodes(self._ratings.conductors[place][0]), self._ratings.weights(place)
 
     def _response(self, nodes: Indices, weights: Phasors) -> Phasors:
-        """How the weighted sum of these nodes' voltages moves with an ampere fed across each coil."""
+        """How the weighted sum of these nodes' voltages moves with an ampere across each coil, then with each unit."""
         injected = np.zeros(self._node_count, np.complex128)
         np.add.at(injected, nodes, weights)
         injected[0] = 0
         response = self._engine.response(injected)
-        across: Phasors = response[self._coils[0]] - response[self._coils[1]]
-        return across
+        across = response[self._coils[0]] - response[self._coils[1]]
+        return np.concatenate([across, response[self._source_nodes] @ self._driven_a])
+
+
+def _siemens(sources: Sequence[Element]) -> Phasors:
+    """Their admittance matrices along one diagonal. A current source has none."""
+    ends = np.cumsum([0, *(len(_nodes(source)) for source in sources)])
+    siemens = np.zeros((ends[-1], ends[-1]), np.complex128)
+    for source, start, end in zip(sources, ends, ends[1:], strict=False):
+        if source.kind == "vsource":
+            siemens[start:end, start:end] = source.admittance()
+    return siemens
 
 
 def _nodes(element: Element) -> Indices:

@@ -77,9 +77,9 @@ class Solver:
             base_v = bus.base_v if (bus := feeder.network.buses.get(name)) else stated_v or 1000.0
             if base_v != stated_v:
                 engine.command(f"setkvbase bus={quoted(name)} kvln={base_v / 1000!r}")
-        self._nothing = bytes(8 * len(points))
+        self.nothing = bytes(8 * len(points))
         self._matrix_kva = 0.0
-        self._rebuild(self._nothing, self._nothing)
+        self._rebuild(self.nothing, self.nothing)
         self.gauge = Gauge(buses, engine.node_names(), len(feeder.network.sites))
 
     def _take_over_controls(self, switching: bool) -> None:
@@ -158,7 +158,7 @@ class Solver:
             return State.unsolved(self.gauge, "a load is not a finite number")
         changed = self._holders.act(not hold, self.outputs.idle_generators)
         if changed or (self._matrix_kva and _size_kva(p_kw, q_kvar) < self._matrix_kva / 2):
-            self._rebuild(self._nothing, self._nothing)
+            self._rebuild(self.nothing, self.nothing)
         self._loads.set_power(p_kw, q_kvar)
         state = self._attempt(self._acting and not hold)
         if state.solved:
@@ -169,7 +169,7 @@ class Solver:
         self._loads.set_power(p_kw, q_kvar)
         state = self._attempt(self._acting and not hold)
         if not state.solved:
-            self._rebuild(self._nothing, self._nothing)
+            self._rebuild(self.nothing, self.nothing)
         return state
 
     def _attempt(self, controls: bool) -> State:

@@ -72,11 +72,11 @@ class Stepping:
         # The model's own Vsource is at 1 with the voltage that the model gives it.
         self._own_pu = [1.0 if port.bus else solver.nominal_pu for port in ports]
         self._on = [False] * len(ports)
-        self._batch = Batch(self._sources)
+        self.batch = Batch(self._sources)
         self._engine.rebuild()
         self._gauge = Gauge(sites, self._engine.node_names(), len(sites))
         self.bounds = 8 * len(ports) + np.append(self._gauge.starts, len(self._site_pu()))
-        self._to_pu = self._scales()
+        self.to_pu = self._scales()
         self._load, self._changed = (b"", b""), True
 
     def _create(self, k: int) -> Element:
@@ -113,7 +113,7 @@ class Stepping:
         if kva != self._ports[k].kva:
             self._ports[k] = self._ports[k]._replace(kva=kva)
             self._sources[k].edit(**self._impedances(k))
-            self._to_pu, self._changed = self._scales(), True
+            self.to_pu, self._changed = self._scales(), True
         if on != self._on[k]:
             self._sources[k].switch(closed=on)
             self._on[k], self._changed = on, True
@@ -133,7 +133,7 @@ class Stepping:
         self._feed(sources)
         if self._changed or self._engine.solve(controls=False):
             self._checked(self.solver.solve(*self._load, hold=True))
-        return np.concatenate(((self._to_pu @ self._batch.currents()).view(np.float64), self._site_pu()))
+        return np.concatenate(((self.to_pu @ self.batch.currents()).view(np.float64), self._site_pu()))
 
     def state(self, sources: Phasors, *, hold: bool = True) -> State:
         """The whole solution. Without `hold` the model's controls act, against these fixed sources."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from dss_models import Feeder, ModelError, PointError
 from dss_models.radial import NotRadial
 from dss_models.replica import Replica
 from hil_rig.compliance import rules_for
+from hil_rig.controller.island import Island, unit_buses
 from hil_rig.controller.settings import ControllerSettings
 from hil_rig.curtailment import Bids, Options, warm_up
 from hil_rig.curtailment.network.gra_pf import agree
@@ -61,9 +63,11 @@ def network_for(
 
 
 def _copy(feeder: Feeder, points: Sequence[str], settings: ControllerSettings) -> Network:
+    units = unit_buses(feeder.around(points), settings)
     replica = Replica(
-        feeder, points, controls=settings.controls, overload=settings.overload, knee_pu=settings.knee_pu
-    )
+        feeder, points, controls=settings.controls, overload=settings.overload, knee_pu=settings.knee_pu,
+        units=units, feed=partial(Island, settings=settings) if units else None,
+    )  # fmt: skip
     replica.reach(seconds_after_midnight(settings.start_time), 0.0)
     replica.rehearse()
     network = Network(replica, len(points), settings.v_min_pu, settings.v_max_pu, settings.absorb_kw or 0.0)
@@ -75,7 +79,7 @@ def _copy(feeder: Feeder, points: Sequence[str], settings: ControllerSettings) -
         if settings.algorithm == "opf":
             raise InputError(f"{network.not_radial}; use gra-pf") from None
         return network
-    if not replica.remembers and _sweep_is_right(network, replica):
+    if not (replica.remembers or units) and _sweep_is_right(network, replica):
         network.swept = tree
     return network
 

@@ -4,6 +4,7 @@ from msgspec import Struct
 
 from bridge.server import LOOPBACK
 from bridge.transport import BUSY_POLL_MS
+from hil_rig.scenario.sources import Source, Switching
 
 
 class ControllerSettings(Struct, frozen=True, kw_only=True):
@@ -24,6 +25,10 @@ class ControllerSettings(Struct, frozen=True, kw_only=True):
     absorb_kw: float | None = None
     start_time: str = "00:00"
     interval_s: float | None = None
+    source: tuple[Source, ...] = ()
+    source_kind: str | None = None
+    # They stand for the breakers' signals, so none is read before its time.
+    event: tuple[Switching, ...] = ()
 
 
 class Started(Struct, frozen=True):

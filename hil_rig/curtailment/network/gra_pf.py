@@ -13,7 +13,7 @@ from hil_rig.curtailment.options import Options
 from hil_rig.curtailment.result import Result
 
 # Regulators that take their time can come to rest a step from where a solve puts them. This share of each limit is
-# left free for that, and this much more by a search that holds them still.
+# left free for that, or for generating units, and this much more by a search that holds them still.
 TAP_ROOM, HELD_ROOM = 5e-3, 4e-3
 HELD_SEARCHES = 3
 CLIMBS = 6
@@ -36,10 +36,11 @@ def gra_pf(bids: Bids, capacity_kva: float, options: Options) -> Result:
 def decide_within(bids: Bids, capacity_kva: float, options: Options) -> tuple[Result, Floats]:
     """The decision, and the limits that it was made for: where power must flow back, they let it."""
     network: Network = options.network
+    network.flow.supply(capacity_kva)
     stated = allowed = network.limits(capacity_kva, options.capacity_kw)
     climb_kva = capacity_kva if network.sags(capacity_kva) else np.inf
     while True:
-        limits = _with_room(allowed, TAP_ROOM if network.flow.remembers else 0.0)
+        limits = _with_room(allowed, TAP_ROOM if network.flow.remembers or network.flow.on_units else 0.0)
         served, figures, note = _search(network, bids, limits, climb_kva)
         if (
             not (figures <= allowed).all()

@@ -50,7 +50,7 @@ class Tree(Protocol):
 class PowerFlow(Protocol):
     """`dss_models.replica.Replica` is one. Loads are given as a value a connection point."""
 
-    # For each of a reading's values: 0 for the source (its power, then each phase's current),
+    # For each of a reading's values: 0 for the source (its power, then its currents),
     # 1 for a voltage, 2 for a loading.
     kinds: Indices
     knee_pu: float
@@ -59,6 +59,8 @@ class PowerFlow(Protocol):
     generates: bool
     slow_controls: bool
     climbs_freely: bool
+    # Whether generating units stand in its Vsource's place.
+    on_units: bool
 
     def solve(self, p_kw: Floats, q_kvar: Floats) -> Reading: ...
     def sensitivities(self, reading: Any, watched: NDArray[np.intp]) -> tuple[Phasors, Phasors]: ...
@@ -66,6 +68,8 @@ class PowerFlow(Protocol):
     def present_kva(self, p_kw: Floats, q_kvar: Floats, cease_pu: float) -> tuple[float, float]: ...
     def climbing_kva(self, p_kw: Floats, q_kvar: Floats, cease_pu: float) -> float: ...
     def reach(self, time_s: float, ahead_s: float) -> bool: ...
+    def carry(self, p_kw: Floats, q_kvar: Floats) -> None: ...
+    def supply(self, capacity_kva: float, time_s: float | None = None) -> None: ...
     def keep(self) -> None: ...
     def settle(self, p_kw: Floats, q_kvar: Floats) -> None: ...
     def suppose(self, loads: Sequence[Floats]) -> None: ...
@@ -90,6 +94,7 @@ class Network:
         self._sags_below_kva = self._ceases_below_kva = 0.0
         self._sagging, self._sag_ends_s = False, -math.inf
         self._time_s: float | None = None
+        self._unserved = True
 
     def limits(self, capacity_kva: float, capacity_kw: float = math.inf) -> Floats:
         back_kw = self.absorb_kw if self.flow.generates else math.inf
@@ -127,6 +132,8 @@ class Network:
         self, time_s: float, interval_s: float, load: Floats | None, capacity_kva: float = math.inf
     ) -> None:
         """After `follow`: it is `time_s` after midnight, and `load` is on. Events are `interval_s` apart, if known."""
+        if capacity_kva < math.inf:
+            self.flow.supply(capacity_kva, time_s)
         if time_s != self._time_s:
             ahead_s = max(
                 interval_s or (0.0 if self._time_s is None else time_s - self._time_s), LONGEST_SAG_S
@@ -134,6 +141,10 @@ class Network:
             self._time_s = time_s
             if self.flow.reach(time_s, ahead_s) and self.swept is not None:
                 self.swept = self.flow.tree()
+        # The plant lets local generation feed an island that has not served anyone yet, and so does not sag.
+        self._unserved &= load is None or not load.any()
+        if self._unserved and self.flow.generates:
+            return
         if load is None or (self.swept is not None and self.flow.climbs_freely):
             return
         self._sags_below_kva, self._ceases_below_kva = self.flow.present_kva(load[0], load[1], self.cease_pu)
@@ -143,6 +154,8 @@ class Network:
 
     def follow(self, p_kw: Floats, q_kvar: Floats, point: Indices, present: Served | None) -> None:
         """Before each decision: move regulators and capacitors as the plant's moved. `present` is who is on."""
+        if self.flow.on_units and present is not None:
+            self.flow.carry(*_by_point(p_kw, q_kvar, point, np.asarray(present) != 0, self.point_count))
         if not self.flow.remembers or present is None:
             return
         last, on = self._last_bids, np.asarray(present) != 0

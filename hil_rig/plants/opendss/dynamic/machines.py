@@ -48,12 +48,8 @@ class Machines:
         self.fleet, feeder = fleet, model.feeder
         self.local_buses = local_buses(model)
         sites = [*fleet.buses, *(feeder.network.buses[name] for name in self.local_buses)]
-        # Once the Vsource is gone, a bus that held nothing else is no longer anyone's concern.
-        used = {*self.local_buses, *(point.connection.bus for point in model.points)}
-        used |= {wired.bus for wired in feeder.network.loads.values()}
         ours = [bus for bus, unit in zip(fleet.buses, fleet.units, strict=True) if not isinstance(unit, Grid)]
-        others = [bus for bus in judged_buses(feeder, model.points) if bus.name in used]
-        self.buses = list({bus.name: bus for bus in (*ours, *others)}.values())
+        self.buses = judged_buses(feeder, model.points, ours)
         self._solver = Solver(feeder, model.points, self.buses, model.knee_pu, switching=model.controls)
         self.removed_sources = [source.name for source in self._solver.engine.elements("vsource")[1:]]
         ports = [

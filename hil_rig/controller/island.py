@@ -1,0 +1,256 @@
+"""A scenario's generating units in the controller's copy of the network, each where it comes to rest."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from dss_models import Feeder, ModelError, State
+from dss_models.feed import Feed
+from dss_models.network import Bus
+from dss_models.solver import Solver
+from dss_models.stepping import Port, Stepping, three_phase_bus
+from hil_rig.arrays import Floats
+from hil_rig.controller.settings import ControllerSettings
+from hil_rig.dynamics.coupling import Diverged
+from hil_rig.dynamics.motion import USUAL_STEP_MS, Motion
+from hil_rig.dynamics.rest import gaps
+from hil_rig.dynamics.table import Phasors
+from hil_rig.dynamics.units import Grid, Inverter, Unit
+from hil_rig.scenario.bidding import seconds_after_midnight
+from hil_rig.scenario.sources import GRID, KINDS, named, starts_on
+
+_TOLERANCE_PU = 1e-5
+# A shorter move shows more of the solver's noise than of the tangent.
+_LEAST_MOVE_PU, _LONGEST_MOVE_PU = 1e-4, 0.2
+# Newton's steps, those after which the tangent is taken afresh, and the turns that regulators get.
+_STEPS, _STALE_STEPS, _CONTROL_ROUNDS = 24, 8, 40
+# Sets of units that are looked at for one capacity, and how many of those that give it are solved.
+_MOST_SETS, _MOST_RIVALS = 4096, 6
+
+On = tuple[bool, ...]
+
+
+def unit_buses(feeder: Feeder, settings: ControllerSettings) -> list[Bus]:
+    """Empty where the plant has no units."""
+    names = [unit.bus for unit in settings.source] or [feeder.network.sites[0]] * bool(settings.source_kind)
+    return [three_phase_bus(feeder.network.buses, feeder.name, name) for name in names]
+
+
+class Island(Feed):
+    """Which units are on line is worked out from the capacity that the plant sends.
+
+    The rows of `weights` are each unit's current in per unit, and then each of its phases'.
+    """
+
+    def __init__(self, solver: Solver, settings: ControllerSettings) -> None:
+        self.solver, self._resizes = solver, not settings.source
+        buses = unit_buses(solver.feeder, settings)
+        self._load = solver.nothing, solver.nothing
+        # The plant's regulators start from where the Vsource leaves them.
+        self._loaded, idle = solver.positions, solver.solve(*self._load)
+        self._idle = solver.positions
+        self._units = units = _units(solver.feeder, settings, idle)
+        ports = [Port(bus, unit.kva, unit.impedance_pu) for unit, bus in itertools.zip_longest(units, buses)]
+        self._network = network = Stepping(solver, ports, buses)
+        self._motion = Motion(units, network.nominal_hz, network, USUAL_STEP_MS)
+        self.sources, self._table = network.batch, self._motion.table
+        self._switches = settings.controls and solver.has_controls
+        limits_pu = [unit.current_limit_pu if isinstance(unit, Inverter) else math.inf for unit in units]
+        rated = [not isinstance(unit, Grid) for unit in units]
+        self._per_limit = np.append(rated, np.repeat(1 / np.array(limits_pu), 3))
+        self._start_on = self._standing = self._on = tuple(
+            starts_on(unit.name, settings.event) for unit in units
+        )
+        self._events = sorted(settings.event, key=lambda event: event.time_s)
+        self._start_s = seconds_after_midnight(settings.start_time)
+        self._guesses: dict[float, On] = {}
+        self._standing_kva, self._capacity_kva = 0.0, sum(unit.kva for unit in units)
+        self._started, self._stale = False, True
+        try:
+            self._start(self._load)
+        except Diverged as error:
+            raise ModelError(f"the units cannot start on {solver.feeder.name}: {error}") from None
+
+    def _start(self, load: tuple[bytes, ...]) -> None:
+        """The set points are those that share this load."""
+        p_kw, q_kvar = map(np.frombuffer, load)
+        self._network.carry(p_kw, q_kvar)
+        self.solver.place(self._loaded if p_kw.any() else self._idle)
+
+        def start() -> None:
+            self._motion.start(self._start_on)
+            self._sources = self._motion.coupling.sources.copy()
+
+        self._with_controls(start)
+        self._connect(self._start_on, again=True)
+
+    def _restart(self) -> None:
+        try:
+            self._start(self._load)
+        except (Diverged, ModelError):  # No run starts so: the controller came in the middle of one.
+            self._start((self.solver.nothing,) * 2)
+
+    def carry(self, p_kw: bytes, q_kvar: bytes) -> bool:
+        starts, self._started = not self._started, True
+        self._load, self._guesses = (p_kw, q_kvar), {}
+        if starts:
+            self._restart()
+        elif self._resizes:
+            self.supply(self._standing_kva)
+        else:
+            self._connect(self._standing)
+        return starts
+
+    def supply(self, capacity_kva: float, time_s: float | None = None) -> None:
+        if not capacity_kva:
+            return
+        self._capacity_kva, table = capacity_kva, self._table
+        if not self._resizes:
+            self._connect(self._giving(capacity_kva, time_s))
+        else:
+            if time_s is not None and not self._standing_kva:
+                load_kva = math.hypot(*(np.frombuffer(part).sum() for part in self._load))
+                table["kva"] = max(capacity_kva, load_kva / table["p_max"][0])
+                self._restart()
+            resized, table["kva"] = capacity_kva != table["kva"][0], capacity_kva
+            self._connect(self._on, again=resized)
+        if time_s is not None:
+            self._standing_kva, self._standing = capacity_kva, self._on
+
+    def _giving(self, capacity_kva: float, time_s: float | None) -> On:
+        """The set that the events so far leave on line, if it has this capacity; or else the weakest that has."""
+        known = self._standing
+        if time_s is not None:
+            past = (event for event in self._events if event.time_s <= time_s - self._start_s + 1e-6)
+            closed = {event.name: event.trip is None for event in past}
+            starts = zip(self._units, self._start_on, strict=True)
+            known = tuple(closed.get(unit.name.casefold(), on) for unit, on in starts)
+        if self._has(known, capacity_kva):
+            return known
+        if capacity_kva not in self._guesses:
+            places = range(len(known))
+            switchings = (each for count in places for each in itertools.combinations(places, count + 1))
+            rivals: dict[tuple[tuple[str, str, float], ...], On] = {}
+            for switched in itertools.islice(switchings, _MOST_SETS):
+                on = tuple(live != (k in switched) for k, live in enumerate(known))
+                if self._has(on, capacity_kva):
+                    units = itertools.compress(self._units, on)
+                    rivals.setdefault(tuple(sorted((unit.bus, unit.kind, unit.kva) for unit in units)), on)
+            sets = list(rivals.values())[:_MOST_RIVALS] or [known]
+            self._guesses[capacity_kva] = min(sets, key=self._lowest_pu) if sets[1:] else sets[0]
+        return self._guesses[capacity_kva]
+
+    def _has(self, on: On, capacity_kva: float) -> bool:
+        if self._is_tied(on):  # The grid's capacity is several times the units'.
+            return capacity_kva > 2 * self._units[-1].kva
+        return math.isclose(sum(unit.kva for unit in itertools.compress(self._units, on)), capacity_kva)
+
+    def _is_tied(self, on: On) -> bool:
+        return on[-1] and isinstance(self._units[-1], Grid)
+
+    def _lowest_pu(self, on: On) -> float:
+        """With as much of the present load as these units have kW for."""
+        self._connect(on)
+        positions, (p_kw, q_kvar) = self.solver.positions, map(np.frombuffer, self._load)
+        able_kw = sum(unit.limit_kw for unit in itertools.compress(self._units, on))
+        share = able_kw / max(p_kw.sum(), able_kw)
+        state = self.solve((share * p_kw).tobytes(), (share * q_kvar).tobytes())
+        self.solver.place(positions)
+        return state.v_min_pu if state.solved else 0.0
+
+    def _connect(self, on: On, again: bool = False) -> None:
+        if on == self._on and not again:
+            return
+        table, network = self._table, self._network
+        table["on"] = self._on = on
+        for k, live in enumerate(on):
+            network.connect(k, live, float(table["kva"][k]))
+        self.connection, self.weights = (on, table["kva"].tobytes()), network.to_pu
+        self.unit_volts = -1000 * table["kva"] * self.weights[: len(on)].conj().T
+        self.leader = self.sources.elements[-1 if self._is_tied(on) else (table["kva"] * on).argmax()]
+        self._sources = np.where(self._sources == 0, 1, self._sources) * table["on"]
+        self._stale = True
+        self.scales = np.zeros(len(self.weights))
+
+    def solve(self, p_kw: bytes, q_kvar: bytes, hold: bool = False) -> State:
+        self._network.carry(np.frombuffer(p_kw), np.frombuffer(q_kvar))
+        try:
+            if hold:
+                self._rest()
+            else:
+                self._with_controls(self._rest)
+        except (Diverged, ModelError, np.linalg.LinAlgError) as error:
+            self._sources, self._stale = self._table["on"].astype(np.complex128), True
+            return State.unsolved(self.solver.gauge, str(error))
+        return self._state
+
+    def _with_controls(self, settle: Callable[[], None]) -> None:
+        """As in the plant, regulators and capacitors take one step at a time, and the units answer each."""
+        settle()
+        for _ in range(_CONTROL_ROUNDS * self._switches):
+            self._network.solve(self._sources)
+            if not (moves := self.solver.controls.wanted()):
+                break
+            places = enumerate(self.solver.positions)
+            self.solver.place(tuple(moves[at].position if at in moves else now for at, now in places))
+            settle()
+
+    def _rest(self) -> None:
+        """Newton's method on the units' sources, with Broyden's update of the network's tangent."""
+        table, count, coupling = self._table, len(self._units), self._motion.coupling
+        move: Floats = np.zeros(2 * count)
+        expected = move
+        for step in range(1, _STEPS + 1):
+            if self._stale or not step % _STALE_STEPS:
+                coupling.survey(table, self._sources)
+                self._tangent, self._stale, move = coupling.tangent[: 2 * count].copy(), False, 0 * move
+            self._state = self._network.state(self._sources)
+            i = self.weights[:count] @ self.sources.currents()
+            if (squared := move @ move) > _LEAST_MOVE_PU**2:
+                self._tangent += np.outer(i.view(np.float64) - expected, move / squared)
+            gap, slopes = gaps(table, self._motion.states, np.append(self._sources, i).view(np.float64))
+            self._by_current = slopes[:, 2 * count :]
+            self._by_source = slopes[:, : 2 * count] + self._by_current @ self._tangent
+            if np.abs(gap).max() < _TOLERANCE_PU:
+                break
+            move = np.linalg.solve(self._by_source, -gap)
+            move *= min(1.0, _LONGEST_MOVE_PU / np.abs(move).max())
+            self._sources = self._sources + move.view(np.complex128)
+            expected = i.view(np.float64) + self._tangent @ move
+        else:
+            raise Diverged("the units find no steady state")
+        v = self._sources - table["z"] * i
+        given_kva = complex((v * i.conjugate()) @ table["kva"])
+        self._state.source_kw, self._state.source_kvar = given_kva.real, given_kva.imag
+        self.scales = self._capacity_kva * self._per_limit
+        self.scales[:count] *= np.abs(v)
+
+    def answer(self, changes: Phasors) -> Phasors:
+        count = len(self._units)
+        moves = np.linalg.solve(self._by_source, -self._by_current)
+        answered: Phasors = (changes[:count].T.copy().view(np.float64) @ moves.T).view(np.complex128).T
+        return answered
+
+    def limit_kva(self) -> float:
+        return float(np.abs(self.needed_kva()[len(self._units) :]).max())
+
+    def sagged_kva(self, p_kw: bytes, q_kvar: bytes, share: float) -> float:
+        self._network.carry(np.frombuffer(p_kw), np.frombuffer(q_kvar))
+        with suppress(ModelError):
+            self._network.state(share * self._sources)
+            return self.limit_kva()
+        return 0.0
+
+
+def _units(feeder: Feeder, settings: ControllerSettings, idle: State) -> Sequence[Unit]:
+    """The grid, if an event names it, is the last."""
+    if settings.source_kind and not settings.source:
+        start_pu = (idle.site_v_min_pu[0] + idle.site_v_max_pu[0]) / 2 if idle.solved else 1.0
+        base = feeder.base_case
+        kva = max(math.hypot(base.source_kw, base.source_kvar), 1.0)
+        return [KINDS[settings.source_kind](bus="", kva=kva, start_pu=start_pu)]
+    grid = Grid(name=GRID, bus="", kva=sum(unit.kva for unit in settings.source))
+    return [*named(settings.source), *[grid] * any(event.name == GRID for event in settings.event)]

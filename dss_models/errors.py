@@ -1,5 +1,13 @@
 """What is wrong with a model, or with a name given for a place in it, each as one line."""
 
+from collections.abc import Sequence
+
+
+def listed(names: Sequence[str], most: int = 12, count: int = 0) -> str:
+    """The first few. With a `count` of them all, only those few need be given."""
+    more = (count or len(names)) - most
+    return ", ".join(names[:most]) + (f" and {more:,} more" if more > 0 else "")
+
 
 class ModelError(ValueError):
     """A model cannot be read, solved or judged."""

@@ -15,7 +15,7 @@ from opendssdirect import DSSException
 from dss_models import files
 from dss_models.bundled import BUNDLED, master_path
 from dss_models.engine import Element, Engine, EngineError
-from dss_models.errors import ModelError, PointError
+from dss_models.errors import ModelError, PointError, listed
 from dss_models.findings import Findings
 from dss_models.generators import without_current_limit
 from dss_models.islands import (
@@ -29,7 +29,7 @@ from dss_models.islands import (
     units_named,
 )
 from dss_models.network import ROOT_3, Network
-from dss_models.points import listed, point_of, resolve
+from dss_models.points import point_of, resolve
 from dss_models.ratings import Ratings, former_limit, limits_of, seasons_of
 from dss_models.script import Script
 from dss_models.state import Gauge, State
@@ -172,7 +172,7 @@ class Feeder:
             able = [name for island in self.islands if island.loads for name in island.could_form]
             raise ModelError(
                 f"{master}: the model has no solution: it has no loads that are served, since no enabled Vsource, "
-                "Generator or grid-forming unit with energy reaches one"
+                "Generator with kW or grid-forming unit with energy reaches one"
                 + (f"; set controlmode=gfm on {listed(able, 3)}" if able else "")
             )
         if cause:  # Without a base, OpenDSS tests a node's relative change, which never settles near 0 V.
@@ -274,7 +274,7 @@ class Feeder:
         self._find_limits(engine)
         loading = Ratings(engine, self.limits).worst()
         found = Findings()
-        found.of_script(self.script, [full_name(unit) for unit in engine.elements(*MACHINES)])
+        found.of_script(self.script, [full_name(unit) for unit in engine.elements(*MACHINES, "capcontrol")])
         if seasons := seasons_of(engine, self.script.stated):
             which = (
                 f"number {seasons[0]}, counted from 0"
@@ -297,6 +297,10 @@ class Feeder:
         )  # fmt: skip
         if not self.loads and not self._others:
             name, fault = next(iter(faults.items()))
+            for former in (each.former for each in self.islands if name in each.loads and each.former):
+                fault += f"; only {former} forms its island, and it is on one phase" * (
+                    self.units[former].phases == 1
+                )
             raise ModelError(
                 f'{self.script.master}: the model has no loads that are served ("{name}": {fault})'
             )

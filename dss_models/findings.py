@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
+from dss_models.errors import listed
 from dss_models.generators import LEAST_VMIN_PU
 from dss_models.islands import Island, Unit
 from dss_models.network import ROOT_3, Network
-from dss_models.points import listed
 from dss_models.script import Script
 from dss_models.state import State
 
@@ -25,15 +25,15 @@ class Findings:
                 self.doubts.setdefault(doubted, self.warnings[-1])
 
     def of_script(self, script: Script, present: Sequence[str]) -> None:
-        """`present` names the units that are in the engine."""
+        """`present` names the units and capacitor controls that are in the engine."""
         self.warnings += script.warnings
         self.name(
-            "elements of zero impedance are given one micro-ohm",
+            "elements of zero impedance, or nearly, are given one micro-ohm",
             [f"{name} ({place})" for name, place in script.program.ideal.items()],
         )
         modelled = script.user_models
         self.name(
-            "units whose behaviour lies in a library give their stated power instead",
+            "units and controls whose behaviour lies in a library keep to their stated settings instead",
             [name for name in present if {name, name.partition(".")[0] + ".*"} & modelled],
             "voltage",
         )
@@ -64,7 +64,7 @@ class Findings:
         )
 
     def of_islands(self, islands: Sequence[Island], units: dict[str, Unit], taken: Sequence[str]) -> None:
-        """`taken` names the units that a scenario runs itself."""
+        """`taken` names the units and capacitor controls that a scenario runs itself."""
         for island in islands:
             if island.former and island.former not in taken:
                 self.warnings.append(
@@ -94,7 +94,8 @@ class Findings:
             if island.loads and len(island.sources) > 1:
                 self.warnings.append(
                     f"{len(island.sources)} sources feed one island ({listed(island.sources, 3)}): the capacity is "
-                    "judged on their sum, and neither the sag nor the trip timers can be worked out"
+                    "judged on their sum and on each Vsource alone, and neither the sag nor the trip timers can be "
+                    "worked out"
                 )
 
     def of_units(self, unlimited: Sequence[str], protected: bool) -> None:

@@ -5,9 +5,8 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 from dss_models.engine import Element, Engine
-from dss_models.errors import UnitError
+from dss_models.errors import UnitError, listed
 from dss_models.files import fold
-from dss_models.points import listed
 from dss_models.wiring import GENERATORS, MACHINES, SOURCES, Wiring, bus_of
 
 _GRID_FORMING, _HOLDS_VOLTAGE = 1, 3

@@ -20,7 +20,9 @@ _RENAMED = {
 _REMOVED = {"storagecontroller": ("pftarget", "%pfband", "%ratekvar", "vardispatch")}
 _USER_MODEL = {"generator": "6", "pvsystem": "3", "storage": "3"}
 _REACTANCES = {"x", "x1", "x0", "xmatrix", "z", "z1", "z0", "lmh", "length"}
-_ZEROS = re.compile(r"[-+0.,|\s]*(e[-+]?\d+)?", re.I)
+_SMALL_SETTING = 1e-5
+# Under this, rounding swamps the flow through a branch: at 12 kV, 1e-12 ohm makes 5 kW out of nothing.
+_LEAST_OHM = 1e-8
 _IDEAL_OHM = 1e-6
 
 
@@ -50,11 +52,12 @@ def is_user_model(kind: str, value: str) -> bool:
 
 def may_be_ideal(kind: str, key: str, value: str) -> bool:
     """Whether this setting could leave a branch with no impedance. It spares other models the search."""
-    return (
-        key in _REACTANCES
-        and kind in ("line", "linecode", "reactor")
-        and _ZEROS.fullmatch(bare(value)) is not None
-    )
+    if key not in _REACTANCES or kind not in ("line", "linecode", "reactor"):
+        return False
+    try:
+        return all(abs(float(word)) < _SMALL_SETTING for word in re.findall(r"[^,|\s]+", bare(value)))
+    except ValueError:  # An inline calculation.
+        return True
 
 
 def ideal_branches(engine: Engine) -> Iterator[tuple[Element, str]]:
@@ -69,12 +72,18 @@ def _line_settings(line: Element) -> str:
     length = line.number("length")
     if length and (line.linked("geometry") or line.linked("spacing")):
         return ""
-    if length and np.any(line.numbers("rmatrix") + line.numbers("xmatrix")):
+    if length and np.any(line.numbers("rmatrix") + line.numbers("xmatrix")) and not _is_shorted(line):
         by_sequence = line.order("x1") > max(line.order("linecode"), line.order("xmatrix"))
         zero = [n for n in "10" if by_sequence and not line.number(f"r{n}") and not line.number(f"x{n}")]
         return " ".join(f"r{n}={_IDEAL_OHM / length!r}" for n in zero if line.phases > 1)
     per_metre = _IDEAL_OHM * 1000
     return f"r1={per_metre} x1=0 r0={per_metre} x0=0 c1=0 c0=0 length=0.001 units=none"
+
+
+def _is_shorted(line: Element) -> bool:
+    """By its admittance, since its length and its impedance can have different units."""
+    siemens = np.abs(line.admittance().diagonal())
+    return bool(len(siemens)) and siemens.min() > 1 / _LEAST_OHM
 
 
 def _reactor_settings(reactor: Element) -> str:
@@ -83,4 +92,4 @@ def _reactor_settings(reactor: Element) -> str:
         ohms = reactor.numbers(given) + reactor.numbers("z0" if given == "z1" else "rmatrix")
     else:
         ohms = [reactor.number("r"), reactor.number("x")]
-    return "" if given == "kvar" or any(ohms) else f"r={_IDEAL_OHM} x=0"
+    return "" if given == "kvar" or max(map(abs, ohms)) >= _LEAST_OHM else f"r={_IDEAL_OHM} x=0"

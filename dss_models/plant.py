@@ -178,6 +178,14 @@ class Plant:
             self._solve(self._frozen, case)
         return self._latest.ratings.worst() if self._latest else None
 
+    def each_source_kva(self) -> list[complex]:
+        """Straight after `loading`: what each Vsource gives."""
+        return (
+            [-source.drawn_kva() for source in self._latest.engine.elements("vsource")]
+            if self._latest
+            else []
+        )
+
     def beyond_the_judged(self, state: State) -> list[tuple[float, str]]:
         """Nothing, since every bus with a load is judged. Programs written for 0.1.0 call it."""
         return []

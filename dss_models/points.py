@@ -7,7 +7,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from dss_models.errors import PointError
+from dss_models.errors import PointError, listed
 from dss_models.files import fold
 from dss_models.network import Bus, Connection, Network
 
@@ -16,11 +16,6 @@ class Point(NamedTuple):
     connection: Connection
     # The load of the model that the customers replace, or "".
     replaces: str
-
-
-def listed(names: Sequence[str], most: int = 12) -> str:
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
 
 
 def _is_ambiguous(network: Network, name: str) -> bool:

@@ -30,7 +30,7 @@ class Curve:
         self, solve: Callable[[float], State], nominal: State, knee: float, steepest_a: float, plain: bool
     ) -> None:
         self._solve, self.nominal = solve, nominal
-        self._knee, self._steepest_a, self._plain = knee, steepest_a, plain
+        self._knee, self._steepest_a, self._plain = float(knee), float(steepest_a), plain
         self._states = {1.0: nominal}
         self._reached: dict[tuple[float, float], State] = {}
 
@@ -100,7 +100,8 @@ class Curve:
 
     def _close_in(self, limit_a: float, low: float, high: float) -> State:
         """The current fits at the share `low`, and is past the limit at `high`."""
-        target_a = limit_a * (1 - PRECISION / 2)
+        # Python's floats, since numpy's warn when an unsolved state's infinite current makes a NaN.
+        target_a, low, high = float(limit_a) * (1 - PRECISION / 2), float(low), float(high)
         last, last_a, high_a = low, self._amps(low), self._amps(high)
         if low or high <= self._knee:
             share = low + (high - low) * (target_a - last_a) / (high_a - last_a)

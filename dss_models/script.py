@@ -289,6 +289,8 @@ class Script:
             elif name in _LIBRARIES:
                 if bare(value).lower() != "none":
                     self._warn(f'the library "{bare(value)}" was not loaded')
+                    if self._kind == "capcontrol":  # It has no model number: the library alone takes it over.
+                        self.user_models.add(unit)
             elif name in _DATA_FILES:
                 kept.append((name, self._stage(value, binary="csv" not in name)))
             elif name == "action" and self._kind in _QUIET_ACTIONS:

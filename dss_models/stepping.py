@@ -11,10 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dss_models.engine import Batch, Element, Floats, Phasors
-from dss_models.errors import ModelError
+from dss_models.errors import ModelError, listed
 from dss_models.files import fold
 from dss_models.network import ROOT_3, Bus
-from dss_models.points import listed
 from dss_models.solver import Solver
 from dss_models.state import Gauge, State
 

@@ -17,7 +17,7 @@ def feeder(
     Example: hil-rig feeder canadian-4bus
     """
     from dss_models import Feeder
-    from dss_models.points import listed
+    from dss_models.errors import listed
 
     model = Feeder(master)
     case = model.base_case

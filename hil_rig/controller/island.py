@@ -216,7 +216,7 @@ class Island(Feed):
             self._by_source = slopes[:, : 2 * count] + self._by_current @ self._tangent
             if np.abs(gap).max() < _TOLERANCE_PU:
                 break
-            move = np.linalg.solve(self._by_source, -gap)
+            move = np.linalg.solve(self._by_source, -gap).astype(np.float64)
             move *= min(1.0, _LONGEST_MOVE_PU / np.abs(move).max())
             self._sources = self._sources + move.view(np.complex128)
             expected = i.view(np.float64) + self._tangent @ move

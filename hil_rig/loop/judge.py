@@ -6,12 +6,13 @@ import numpy as np
 from msgspec import Struct
 
 from bridge import Decision
+from dss_models.errors import listed
 from hil_rig.arrays import Flags, Floats, Served
 from hil_rig.loop.answer import Answer, Backlog
 from hil_rig.loop.load import Load, load_of
 from hil_rig.loop.plant import Observation, Plant
 from hil_rig.loop.ride_through import Ride
-from hil_rig.loop.service import ServiceCheck, named
+from hil_rig.loop.service import ServiceCheck
 from hil_rig.record.schema import CHECKS, NAN, SURPLUS, Row, pack
 from hil_rig.record.writer import Writer
 from hil_rig.scenario.events import Event
@@ -230,7 +231,7 @@ class Judge:
     def _name_stuck(self, stuck: Flags, served: Served, order: str) -> str:
         rows, ids = np.flatnonzero(stuck), self._plant.bidding.customers.ids
         names = [f"{ids[row]} stuck {'on' if served[row] else 'off'}" for row in rows[:_NAMED_SWITCHES]]
-        return f"the switches did not follow the {order}: {named(names, len(rows))}"
+        return f"the switches did not follow the {order}: {listed(names, _NAMED_SWITCHES, len(rows))}"
 
 
 def _past_a_rating(event: Event, seen: Observation) -> str:

@@ -4,7 +4,9 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
+from dss_models.errors import listed
 from hil_rig.arrays import Served
 from hil_rig.loop.load import Load
 from hil_rig.loop.order import Carries, Tiers
@@ -12,11 +14,6 @@ from hil_rig.scenario.events import Event
 from hil_rig.scenario.service import Service, as_share
 
 _NAMED = 5
-
-
-def named(names: Sequence[str], count: int) -> str:
-    """The first few of `count` customers."""
-    return ", ".join(names[:_NAMED]) + (f" and {count - _NAMED:,} more" if count > _NAMED else "")
 
 
 class ServiceCheck:
@@ -53,14 +50,14 @@ class ServiceCheck:
         critical = event.bids.critical
         if critical is None or not len(rows := np.flatnonzero(critical & (between < before) & (after >= 1))):
             return ""
-        names = named([self._ids[row] for row in rows[:_NAMED]], len(rows))
+        names = self._named(rows)
         return f"the armed table shed critical customers until the decision came: {names}"
 
     def _critical_off(self, load: Load) -> str:
         critical = load.bids.critical
         if critical is None or not len(rows := np.flatnonzero(critical & (load.served < 1))):
             return ""
-        return f"critical customers are off: {named([self._ids[row] for row in rows[:_NAMED]], len(rows))}"
+        return f"critical customers are off: {self._named(rows)}"
 
     def _nobody(self, event: Event, load: Load) -> str:
         if load.total_kw or load.total_kvar:
@@ -87,6 +84,9 @@ class ServiceCheck:
             )
         return ""
 
+    def _named(self, rows: NDArray[np.intp]) -> str:
+        return listed([self._ids[row] for row in rows[:_NAMED]], _NAMED, len(rows))
+
     def _out_of_order(self, event: Event, load: Load, carries: Carries | None) -> str:
         tiers = self._tiers = self._tiers or Tiers(load.bids)
         if not len(rows := tiers.passed_over(event, load)):
@@ -104,7 +104,7 @@ class ServiceCheck:
         lower = np.flatnonzero((tiers.of_row > tiers.of_row[row]) & (load.served > 0))
         return (
             f'"{self._ids[row]}" (priority {load.bids.priority[row]}) is off and would fit, while lower priorities '
-            f"are served: {named([self._ids[each] for each in lower[:_NAMED]], len(lower))}"
+            f"are served: {self._named(lower)}"
         )
 
     def _too_little_load(self, load: Load) -> str:
@@ -128,5 +128,5 @@ class ServiceCheck:
         self._switchings += switched
         if not len(rows := np.flatnonzero(switched & (self._switchings > self._max_switchings))):
             return ""
-        names = named([self._ids[row] for row in rows[:_NAMED]], len(rows))
+        names = self._named(rows)
         return f"switched more often than max_switchings, {self._max_switchings}: {names}"

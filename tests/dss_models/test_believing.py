@@ -118,6 +118,8 @@ def test_earthed_neutrals_need_no_voltage_bases(tmp_path):
         "new line.s bus1=src bus2=b rmatrix=[0|0 0|0 0 0] xmatrix=[0|0 0|0 0 0]",
         "new linecode.z r1=0 x1=0 r0=0 x0=0\nnew line.s bus1=src bus2=b linecode=z length=2 units=ft",
         "new line.s bus1=src bus2=b length=0",
+        "new line.s bus1=src bus2=b switch=yes r1=1e-12 r0=1e-12 x1=0 x0=0",
+        "new reactor.s bus1=src bus2=b r=0 x=1e-15",
         "new reactor.s bus1=src bus2=b r=0 x=0",
     ],
 )
@@ -162,6 +164,8 @@ def test_a_machine_from_a_library_gives_its_stated_power_and_leaves_a_doubt(tmp_
     assert "Maker.dll" in feeder.base_case.warnings[0] and "generator.g" in feeder.doubts["voltage"]
     for harmless in ("shaftmodel=Maker.dll", "model=6 enabled=no", "model=6\n~ model=1"):
         assert not Feeder(write(tmp_path, unit + harmless)).doubts
+    bank = "new capacitor.c bus1=a kv=12.47 kvar=300\nnew capcontrol.k capacitor=c element=line.feed usermodel=k.dll"
+    assert "capcontrol.k" in Feeder(write(tmp_path, SIMPLE + bank)).doubts["voltage"]
 
 
 @pytest.mark.parametrize(

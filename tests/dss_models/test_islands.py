@@ -77,6 +77,30 @@ def test_pv_beyond_the_open_breaker_does_not_help(tmp_path):
     )
 
 
+@pytest.mark.parametrize(
+    ("other", "capacity_kva", "verdict"),
+    [
+        # By hand: the diesel gives the shop's 900 kW, while 500 kW of PV go into the utility.
+        (
+            "new pvsystem.p bus1=gate kv=12.47 kva=500 pmpp=500\nedit line.breaker r1=1e12 r0=1e12",
+            700,
+            "fail",
+        ),
+        # 60 A at 12.47 kV are 1,296 kW, and 396 of those have nowhere to go but into the diesel.
+        ("new isource.p bus1=a amps=60\nopen line.breaker 1", 2000, "inconclusive"),
+    ],
+    ids=["overload", "surplus"],
+)
+def test_one_source_does_not_hide_what_another_carries(tmp_path, run, other, capacity_kva, verdict):
+    master = write(tmp_path, BARE + SITE + DIESEL + BASES + other)
+    outcome = run(feeder=str(master), capacity_kva=capacity_kva, algorithm="none", iterations=1)
+    assert outcome.summary["verdict"] == verdict
+    assert (
+        outcome.summary["failed"]["capacity"]
+        or "into the source" in outcome.summary["inconclusive"]["capacity"]
+    )
+
+
 def test_one_closed_phase_makes_no_island(tmp_path):
     text = TOWN + SITE + DIESEL + BASES + "open line.breaker 1 1\nopen line.breaker 1 2"
     assert not Plant(Feeder(write(tmp_path, text)), ["shop"]).can_limit
@@ -163,6 +187,12 @@ def test_a_guess_at_how_units_share_the_load_is_a_doubt(tmp_path, units, check):
 def test_an_island_that_nothing_forms_is_refused(tmp_path, units, cause):
     with pytest.raises(ModelError, match=f"no enabled Vsource.*{cause}"):
         Feeder(write(tmp_path, BARE + SITE + units))
+
+
+def test_units_on_one_phase_each_are_refused_with_that_cause(tmp_path):
+    units = "".join(f"new generator.g{n} phases=1 bus1=src.{n} kv=7.2 kw=400\n" for n in "123")
+    with pytest.raises(ModelError, match=r"only generator.g1 forms its island, and it is on one phase"):
+        Feeder(write(tmp_path, BARE + SITE + units + BASES + OPEN))
 
 
 def test_a_unit_that_the_caller_takes_leaves_the_model(tmp_path):

@@ -52,4 +52,9 @@ class Settled:
         if not math.hypot(state.source_kw, state.source_kvar) <= math.hypot(seen.source_kw, seen.source_kvar):
             seen.source_kw, seen.source_kvar = state.source_kw, state.source_kvar
         seen.absorbed_kw = max(seen.absorbed_kw, -state.source_kw)
+        # In their sum, one source would hide another's overload, and what is driven into it.
+        for kva in () if self._model.can_limit else self._model.each_source_kva():
+            if abs(kva) > math.hypot(seen.source_kw, seen.source_kvar):
+                seen.source_kw, seen.source_kvar = kva.real, kva.imag
+            seen.absorbed_kw = max(seen.absorbed_kw, -kva.real)
         seen.loading = max(filter(None, [seen.loading, loading]), default=None)

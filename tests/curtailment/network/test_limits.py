@@ -10,6 +10,7 @@ from hil_rig.curtailment import Bids, Options, curtail
 from hil_rig.scenario.settings import Scenario
 from tests.curtailment.network.cases import TOWN_BUSES, Case, feeder, scattered, table, town
 from tests.curtailment.reference import passed_over
+from tests.dss_models.models import BASES, HEAD, LINE, LOAD, write
 
 each_way = pytest.mark.parametrize(
     ("algorithm", "swept"), [("gra-pf", True), ("gra-pf", False), ("opf", True)]
@@ -142,3 +143,17 @@ def test_in_a_run_it_counts_on_the_sun_that_there_is_and_climbs_out_of_a_sag(run
     # The sun sets at 15:00, between the second event and the third.
     noon, *later = done.iterations["served_kw"]
     assert noon > 300 > max(later) >= 180
+
+
+@pytest.mark.parametrize(
+    "unit", ["generator.g bus1=a kv=12.47 kw=450 pf=1", "load.pv bus1=a kv=12.47 kw=-450 pf=1"]
+)
+def test_generation_into_an_island_that_has_served_nobody_is_no_sag_and_sets_a_floor(tmp_path, unit):
+    """By hand: all six leave the source 212 kVA, and under 450 kW of them would drive power into it."""
+    model = Feeder(
+        write(tmp_path, f"{HEAD}{LINE}new {unit}\n{LOAD.replace('900 kvar=300', '0 kvar=0')}{BASES}")
+    )
+    rig = Case(model, table(*[("a", 100, 25, 1)] * 6))
+    rig.network.meet(0.0, 0.0, np.zeros((2, 1)), 240)
+    assert rig.decide(240).served.all()
+    assert rig.decide(140).p_kw == 500 and "generation exceeds the load" in rig.decide(120).note

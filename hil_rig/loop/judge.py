@@ -118,6 +118,7 @@ class Judge:
             region=ride.region,
             trip_element=ride.element,
             past_ride_through=int(ride.past_ride_through),
+            phase_overload=int(seen.phase_overload),
             bids_id=self.writer.bids_id(event.bids),
             served=pack(served),
             decided=pack(asked) if stuck else b"",

@@ -61,6 +61,8 @@ class Observation(Struct, kw_only=True):
     ride: Ride | None = None
     # Where the plant knows better than the capacities tell: generation was lost with load on.
     lost_generation: bool = False
+    # Only a plant written for 0.1.0 sets it: ours hold the current limit in each phase.
+    phase_overload: bool = False
 
     def keep_voltages(self, low: Floats, high: Floats, v_min_pu: float, v_max_pu: float) -> None:
         """Widen the settled voltages by one more state's: each bus's, and the extremes of those."""

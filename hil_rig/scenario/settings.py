@@ -1,8 +1,9 @@
 """Every setting of a run. A scenario file has these names; docs/scenarios.md explains them."""
 
-from typing import Annotated, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 from msgspec import Meta, Struct
+from msgspec.structs import fields
 
 from bridge.transport import BUSY_POLL_MS
 from hil_rig.compliance import Rules, rules_for
@@ -150,3 +151,15 @@ class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
         return kind(
             **{name: getattr(self, name) for name in kind.__struct_fields__ if name not in others}, **others
         )
+
+
+def stated(value: Any) -> Any:
+    """Settings as plain tables, less those that equal their defaults. msgspec omits only the very same object."""
+    if isinstance(value, Struct):
+        config = value.__struct_config__
+        kind = {config.tag_field: config.tag} if config.tag_field else {}
+        given = ((field, getattr(value, field.name)) for field in fields(value))
+        return kind | {field.name: stated(each) for field, each in given if each not in (field.default, {})}
+    if isinstance(value, dict):
+        return {name: stated(each) for name, each in value.items()}
+    return [*map(stated, value)] if isinstance(value, tuple) else value

@@ -14,7 +14,7 @@ import msgspec
 
 from hil_rig.errors import InputError, RigError
 from hil_rig.experiment.conduct import conduct_run
-from hil_rig.scenario.settings import Scenario
+from hil_rig.scenario.settings import Scenario, stated
 from hil_rig.sweeps import cells, schema
 from hil_rig.sweeps.baggage import Packer, Unpacked, unpacked
 from hil_rig.sweeps.bench import Bench
@@ -77,7 +77,7 @@ class Sweep:
         self._plan = Plan(
             format=schema.FORMAT,
             release=__version__,
-            scenario=msgspec.to_builtins(self._packer.packed(grid.scenario)),
+            scenario=stated(self._packer.packed(grid.scenario)),
             vary=grid.axes,
             find=grid.find_text,
             inputs=self._packer.digests,

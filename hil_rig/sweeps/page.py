@@ -4,9 +4,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from msgspec import Struct
-from msgspec.structs import fields
-
 from hil_rig.compliance.verdict import Verdict
 from hil_rig.report.blocks import (
     ABSENT,
@@ -25,7 +22,7 @@ from hil_rig.report.blocks import (
     number,
 )
 from hil_rig.report.page import write_page
-from hil_rig.scenario.settings import Scenario
+from hil_rig.scenario.settings import Scenario, stated
 from hil_rig.sweeps import charts, schema, wording
 from hil_rig.sweeps.results import Results, Row
 
@@ -164,8 +161,8 @@ def _cases(results: Results, rows: Sequence[Row]) -> Table:
 
 def _settings(scenario: Scenario) -> Table:
     rows = []
-    for name, value in _stated(scenario).items():
-        if isinstance(value, tuple) and isinstance(value[0], Struct):
+    for name, value in stated(scenario).items():
+        if isinstance(value, list) and isinstance(value[0], dict):
             rows += [[f"{name} {place}", _shown(each)] for place, each in enumerate(value, 1)]
         else:
             rows.append([name, _shown(value)])
@@ -177,17 +174,9 @@ def _settings(scenario: Scenario) -> Table:
     )
 
 
-def _stated(table: Struct) -> dict[str, Any]:
-    config = table.__struct_config__
-    kind = {config.tag_field: config.tag} if config.tag_field else {}
-    values = {field.name: (getattr(table, field.name), field.default) for field in fields(table)}
-    return kind | {name: value for name, (value, usual) in values.items() if value not in (usual, {})}
-
-
 def _shown(value: Any) -> str:
-    if isinstance(value, (Struct, dict)):
-        parts = _stated(value) if isinstance(value, Struct) else value
-        return ", ".join(f"{name} = {_shown(each)}" for name, each in parts.items())
-    if isinstance(value, tuple):
+    if isinstance(value, dict):
+        return ", ".join(f"{name} = {_shown(each)}" for name, each in value.items())
+    if isinstance(value, list):
         return "; ".join(map(_shown, value))
     return f"{value:.15g}" if isinstance(value, float) else wording.shown(value)

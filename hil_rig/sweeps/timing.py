@@ -4,7 +4,7 @@ import hashlib
 
 import msgspec
 
-from hil_rig.scenario.settings import Scenario
+from hil_rig.scenario.settings import Scenario, stated
 
 # In place of a digest, for a cell that needs no sample.
 ASSUMED, REAL, INVALID = "assumed", "real", "invalid"
@@ -27,7 +27,7 @@ def timing_of(scenario: Scenario) -> str:
     """A digest of the settings on which the controller's round trip may depend."""
     sorts = scenario.algorithm in _SORTING
     # Without the defaults, so that a stored digest still fits once a release has added a setting.
-    settings = msgspec.to_builtins(scenario)
+    settings = stated(scenario)
     for name in _NEVER_SEEN_BY_A_CONTROLLER + _FIGURES_OF_THE_LOAD * sorts:
         settings.pop(name, None)
     units = (

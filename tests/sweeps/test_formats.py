@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from hil_rig.errors import InputError
+from hil_rig.scenario.files import as_toml, load_scenario
 from hil_rig.scenario.settings import Scenario
 from hil_rig.sweeps import conduct
 from hil_rig.sweeps.bench import Bench
@@ -62,3 +63,12 @@ def test_a_newer_format_is_refused_in_one_line(folder, sweep, option):
     with pytest.raises(InputError, match=rf"\A.*sweep format {FORMAT + 1}.*upgrade hil-rig\Z"):
         sweep(vary={"delay_ms": [0]}, **{option: folder})
     assert sorted(path.name for path in folder.iterdir()) == ["sweep.json", "tasks.jsonl"]
+
+
+def test_a_sweep_resumes_from_a_file_that_spells_the_defaults_out(sweep, sagging, sample_ms, tmp_path):
+    scenario = load_scenario(Scenario(), service={"min_served": "10%"}, **sagging)
+    spelled = as_toml(scenario).replace('min_served = "10%"', 'min_served = "10%"\nmin_utility = 0.0')
+    (tmp_path / "scenario.toml").write_text(spelled, "utf-8")
+    sweep(scenario, vary={"delay_ms": [0]}, out=tmp_path / "out")
+    again = sweep(tmp_path / "scenario.toml", name="scenario", vary={"delay_ms": [0]}, out=tmp_path / "out")
+    assert again.attrs["resumed_cells"] == 1

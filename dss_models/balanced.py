@@ -119,7 +119,7 @@ def _refuse_others(solver: Solver, controls: bool) -> None:
 def _named(element: Element) -> str:
     if element.name.startswith("hil_rig_"):
         return f'the customers\' load on "{element.active().BusNames()[0]}"'
-    return f"{element.kind}.{element.name}"
+    return element.full_name
 
 
 def _buses(element: Element, names: list[str], directions: Phasors) -> list[str]:

@@ -235,6 +235,11 @@ class Element:
         return _text(lib.Obj_GetName(self.handle)).lower()
 
     @property
+    def full_name(self) -> str:
+        """As "storage.bess"."""
+        return f"{self.kind}.{self.name}"
+
+    @property
     def phases(self) -> int:
         return int(lib.Alt_CE_Get_NumPhases(self.handle))
 

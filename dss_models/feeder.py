@@ -22,7 +22,6 @@ from dss_models.islands import (
     Island,
     Unit,
     find_islands,
-    full_name,
     grid_forming,
     stand_in,
     stand_in_name,
@@ -159,7 +158,7 @@ class Feeder:
         if engine.option("cktmodel") != "multiphase":
             raise ModelError(f"{master}: positive-sequence models are not supported; give the multiphase one")
         self.taken = units_named(engine, taken, self.name)
-        forming = [full_name(unit) for unit in grid_forming(engine)]
+        forming = [unit.full_name for unit in grid_forming(engine)]
         for unit in grid_forming(engine):
             unit.edit(controlmode="gfl")
         # Before the wiring is read, since a switch control or a relay acts only in a solve.
@@ -229,7 +228,7 @@ class Feeder:
         if gone or self._unbased:
             engine.build_matrix()
             for unit in engine.elements(*GENERATORS):
-                if full_name(unit) in formers:
+                if unit.full_name in formers:
                     stand_in(engine, unit)
             # A relay that made the islands may now have no current to open on. And a line's end that is closed
             # onto nothing would make the matrix singular.
@@ -274,7 +273,7 @@ class Feeder:
         self._find_limits(engine)
         loading = Ratings(engine, self.limits).worst()
         found = Findings()
-        found.of_script(self.script, [full_name(unit) for unit in engine.elements(*MACHINES, "capcontrol")])
+        found.of_script(self.script, [unit.full_name for unit in engine.elements(*MACHINES, "capcontrol")])
         if seasons := seasons_of(engine, self.script.stated):
             which = (
                 f"number {seasons[0]}, counted from 0"
@@ -283,7 +282,7 @@ class Feeder:
             )
             found.warnings.append(f"seasonal ratings are on, and each branch is judged on {which}")
         protected = bool(engine.elements(*PROTECTION))
-        unlimited = [full_name(unit) for unit in without_current_limit(engine)]
+        unlimited = [unit.full_name for unit in without_current_limit(engine)]
         in_bus_order = engine.dss.Circuit.AllNodeNames()
         powers = _scaled_powers(engine)
         loaded = dict(zip(names, volts.tolist(), strict=True))

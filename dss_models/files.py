@@ -7,6 +7,7 @@ from pathlib import Path
 
 from dss_models.errors import ModelError
 
+# UTF-32 first: its little-endian mark begins with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -22,12 +23,18 @@ def fold(name: str) -> str:
     return unicodedata.normalize("NFC", name).lower()
 
 
+def wide_encoding(data: bytes) -> str | None:
+    """UTF-16 or UTF-32, where a mark or the zero bytes show it."""
+    head = data[:4096]
+    marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
+    if marked is None and head.count(0) > len(head) // 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return marked
+
+
 def lines_of(data: bytes) -> list[str]:
     """The lines of a text in UTF-8, UTF-16, UTF-32 or cp1252."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data.count(0) > len(data) // 4:
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    if encoding:
+    if encoding := wide_encoding(data):
         data = data.decode(encoding, errors="replace").encode()
     # Line by line, since a file that several editors have touched can hold both encodings.
     return [_BLANKS.sub(" ", _decode(line)) for line in data.removeprefix(codecs.BOM_UTF8).splitlines()]

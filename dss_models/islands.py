@@ -65,10 +65,6 @@ class Island:
         return f"{count}{such} on {listed(self.sources, 3) or 'no source'}"
 
 
-def full_name(element: Element) -> str:
-    return f"{element.kind}.{element.name}"
-
-
 def grid_forming(engine: Engine) -> list[Element]:
     return [
         unit
@@ -79,7 +75,7 @@ def grid_forming(engine: Engine) -> list[Element]:
 
 def units_named(engine: Engine, texts: Sequence[str], model: str) -> list[str]:
     """The full name of the three-phase unit that each text means, in any letter case and with or without its class."""
-    known = {full_name(unit): unit.phases for unit in engine.elements("vsource", *GENERATORS)}
+    known = {unit.full_name: unit.phases for unit in engine.elements("vsource", *GENERATORS)}
     names: list[str] = []
     for index, text in enumerate(texts):
         shown = " ".join(text.split())
@@ -98,7 +94,7 @@ def units_named(engine: Engine, texts: Sequence[str], model: str) -> list[str]:
 
 
 def unit_of(element: Element, bus: str, forming: bool) -> Unit:
-    number, place = element.number, (full_name(element), bus, element.phases)
+    number, place = element.number, (element.full_name, bus, element.phases)
     match element.kind:
         case "generator":
             holds = element.integer("model") == _HOLDS_VOLTAGE
@@ -127,7 +123,7 @@ def find_islands(
     found: dict[int, Island] = defaultdict(Island)
     units = {}
     for element in engine.elements(*SOURCES, "load", *MACHINES):
-        bus, name = bus_of(names[max(element.terminals()[0])]), full_name(element)
+        bus, name = bus_of(names[max(element.terminals()[0])]), element.full_name
         if bus not in parts:
             continue
         island = found[parts[bus]]
@@ -184,7 +180,7 @@ def stand_in(engine: Engine, unit: Element) -> None:
     z1, z0 = ([z.real * ohm, z.imag * ohm] for z in (_Z1_PU, _Z0_PU if phases > 1 else _Z1_PU))
     holds = unit.kind == "generator" and unit.integer("model") == _HOLDS_VOLTAGE
     engine.create(
-        "vsource", stand_in_name(full_name(unit)), phases=phases,
+        "vsource", stand_in_name(unit.full_name), phases=phases,
         bus1=".".join([bus, *numbers[:phases]]), bus2=".".join([bus, *[back] * phases]), basekv=kv,
         pu=unit.number("vpu") if holds else 1, frequency=engine.dss.Solution.Frequency(), z1=z1, z2=z1, z0=z0,
     )  # fmt: skip

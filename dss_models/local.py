@@ -131,7 +131,7 @@ class LocalUnits:
 
     def __init__(self, engine: Engine, mode: str, dispatched: bool) -> None:
         elements, nodes = engine.elements(*GENERATORS), engine.node_names()
-        self.names = [f"{element.kind}.{element.name}" for element in elements]
+        self.names = [element.full_name for element in elements]
         self.buses = [bus_of(nodes[max(element.terminals()[0])]) for element in elements]
         self._units = [
             _Battery(element, mode, dispatched) if element.kind == "storage" else _Unit(element, mode)

@@ -58,7 +58,7 @@ class Program:
             solves = not command or command.startswith(_BUILDS_MATRIX)
             if solves and edited and engine.dss.Basic.NumCircuits():
                 for element, settings in list(mending.ideal_branches(engine)):
-                    name = f"{element.kind}.{element.name}"
+                    name = element.full_name
                     defined = self.defined.get((element.kind, element.name), place)
                     self.ideal[name] = defined
                     self._give(engine, defined, edit := f"edit {quoted(name)} {settings}")

@@ -103,7 +103,7 @@ class _Survey:
         for node, value in by_node.items():
             bus = self.bus_of_node[node]
             if bus in taken and abs(value - taken[bus] * self.pattern[node]) > _IMBALANCE * floor_a:
-                raise NotRadial(f"it is unbalanced: the phases of {element.kind}.{element.name} differ")
+                raise NotRadial(f"it is unbalanced: the phases of {element.full_name} differ")
         return taken
 
     def siemens(self, element: Element) -> dict[str, dict[str, complex]]:
@@ -116,7 +116,7 @@ class _Survey:
         """What a load or a generator draws now, and its bus's voltage."""
         nodes, sides = self.sides(element)
         if element.phases != 3:
-            raise NotRadial(f"it is unbalanced: {element.kind}.{element.name} is not on three phases")
+            raise NotRadial(f"it is unbalanced: {element.full_name} is not on three phases")
         volts, side = self.volts[nodes], next(iter(sides.values()))
         drawn_va = np.vdot(Batch([element]).currents(), volts)
         return complex(drawn_va) / 1000, float(abs(np.vdot(side, volts))) / 3
@@ -135,7 +135,7 @@ def extract(
     if feeder.network.source_count > 1 and not feed.leader:
         raise NotRadial("it has several sources")
     if special := engine.elements("upfc", "vsconverter", "vccs", "gicline", "gictransformer"):
-        raise NotRadial(f"{special[0].kind}.{special[0].name} is neither a branch nor a load")
+        raise NotRadial(f"{special[0].full_name} is neither a branch nor a load")
     if not idle.solved:
         raise NotRadial(f"with every customer off, {idle.cause}")
     survey = _Survey(feeder, solver, idle)
@@ -169,7 +169,7 @@ def _passive(
     shunts = dict.fromkeys(survey.live, 0j)
     branches: dict[str, list[_Branch]] = {name: [] for name in survey.live}
     for element in elements:
-        name, siemens = f"{element.kind}.{element.name}", survey.siemens(element)
+        name, siemens = element.full_name, survey.siemens(element)
         ends = list(siemens)
         if len(ends) > 2:
             raise NotRadial(f"{name} joins more than two buses")

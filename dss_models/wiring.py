@@ -117,7 +117,7 @@ class Wiring:
 
     def _terminals(self, branch: Element) -> list[list[int]]:
         terminals = branch.terminals()
-        self._nodes[f"{branch.kind}.{branch.name}"] = set().union(*terminals)
+        self._nodes[branch.full_name] = set().union(*terminals)
         return terminals
 
     def _add_branch(self, element: Element) -> None:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Collection, Sequence
 
 from dss_models.engine import Element, Engine
-from dss_models.islands import full_name
 from dss_models.network import METERS
 from dss_models.wiring import BRANCHES, MACHINES, SOURCES
 
@@ -29,16 +28,16 @@ def withdraw(engine: Engine, names: Collection[str]) -> None:
     """Disable these elements, and whatever watches them."""
     for control in engine.elements(*_WATCHED):
         if any(
-            (watched := control.linked(key)) and full_name(watched) in names for key in _WATCHED[control.kind]
+            (watched := control.linked(key)) and watched.full_name in names for key in _WATCHED[control.kind]
         ):
             control.disable()
     for element in engine.elements(*SOURCES, "load", *MACHINES, *BRANCHES):
-        if full_name(element) in names:
+        if element.full_name in names:
             element.disable()
     for control in engine.elements(*_FLEETS):
         key, kinds = _FLEETS[control.kind]
         if any(name.startswith(kinds) for name in names):
-            _trim(control, key, [full_name(unit) for unit in engine.elements(*kinds)])
+            _trim(control, key, [unit.full_name for unit in engine.elements(*kinds)])
 
 
 def _trim(control: Element, key: str, enabled: Sequence[str]) -> None:

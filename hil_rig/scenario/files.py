@@ -3,6 +3,7 @@
 import re
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from decimal import Decimal
 from os import PathLike
 from pathlib import Path
@@ -12,6 +13,7 @@ import msgspec
 import tomli_w
 
 from dss_models import BUNDLED as BUNDLED_FEEDERS
+from dss_models.files import find
 from hil_rig.curtailment import function_file
 from hil_rig.errors import InputError
 from hil_rig.scenario import table_settings
@@ -184,17 +186,8 @@ def _normalised(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
 
 
 def _existing(folder: Path, written: str) -> Path:
-    """The file as Windows would find it: with either slash, in any letter case."""
+    """The file as Windows would find it. Where there is none, its reader says so."""
     exact = folder / Path(written).expanduser()
-    try:
-        if exact.exists():
-            return exact
-        found = folder
-        for part in Path(written.replace("\\", "/")).parts:
-            if (found / part).exists():
-                found /= part
-            else:
-                (found,) = (entry for entry in found.iterdir() if entry.name.lower() == part.lower())
-    except (OSError, ValueError):
-        return exact  # Its reader says that it is missing.
-    return found
+    with suppress(OSError, ValueError):
+        return exact if exact.exists() else find(folder, written) or exact
+    return exact

@@ -8,6 +8,7 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
+from dss_models.errors import listed
 from hil_rig.errors import InputError
 from hil_rig.tables import remarks
 from hil_rig.tables.cells import from_text
@@ -91,8 +92,7 @@ class Header:
 
 
 def listing(names: Sequence[str], most: int = 20) -> str:
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(name[:80] for name in names[:most]) + rest
+    return listed([name[:80] for name in names[:most]], most, len(names))
 
 
 def find_header(

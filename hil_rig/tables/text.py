@@ -4,16 +4,10 @@ import codecs
 import re
 from pathlib import Path
 
+from dss_models.files import wide_encoding
 from hil_rig.errors import InputError
 from hil_rig.tables import code_pages, remarks
 
-# UTF-32 first: its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _STRAY_BYTE = re.compile(r"[\udc80-\udcff]")
 _STRAY_IN_A_RUN = re.compile(
     r"[\udc80-\udcff][^\x00-\x7f\udc80-\udcff]|[^\x00-\x7f\udc80-\udcff][\udc80-\udcff]"
@@ -22,7 +16,11 @@ _STRAY_IN_A_RUN = re.compile(
 
 def read_text(path: Path | str, code_page: str | None = None) -> str:
     """The file's text, with no byte-order mark and with "\\n" ending its lines."""
-    return as_utf8(read_bytes(path), path, code_page).decode().replace("\r\n", "\n").replace("\r", "\n")
+    return decoded(read_bytes(path), path, code_page)
+
+
+def decoded(data: bytes, path: Path | str, code_page: str | None) -> str:
+    return as_utf8(data, path, code_page).decode().replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_bytes(path: Path | str, most: int = -1) -> bytes:
@@ -48,10 +46,7 @@ def as_utf8(data: bytes, path: Path | str, code_page: str | None = None) -> byte
 
     `code_page` is for a file that is not Unicode. Without it, that is guessed.
     """
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    head = data[:4096]
-    if encoding is None and head.count(0) > len(head) // 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    encoding = wide_encoding(data)
     try:
         if encoding:
             data = data.decode(encoding).encode()

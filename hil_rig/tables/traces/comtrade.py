@@ -19,7 +19,7 @@ from hil_rig.arrays import Floats
 from hil_rig.errors import InputError
 from hil_rig.tables.header import listing
 from hil_rig.tables.headings import key
-from hil_rig.tables.text import as_utf8, read_bytes
+from hil_rig.tables.text import as_utf8, decoded, read_bytes
 from hil_rig.tables.traces.channels import TO_KV, TO_PU
 from hil_rig.tables.traces.source import Channel, Columns, Source, in_any_case
 
@@ -45,10 +45,7 @@ def open_comtrade(path: Path, encoding: str | None, warnings: list[str]) -> Sour
         content, data = _sections(path, content)
         data_path = path
     # The dates are not used, and recorders disagree on whether the day or the month comes first.
-    text = _DATE.sub(
-        "01/01/2000", as_utf8(content, path, encoding).decode().replace("\r\n", "\n").replace("\r", "\n")
-    )
-    text = text.rstrip() + "\n"
+    text = _DATE.sub("01/01/2000", decoded(content, path, encoding)).rstrip() + "\n"
     cfg = _configuration(path, text)
     channels = [_channel(number, each) for number, each in enumerate(cfg.analog_channels, start=1)]
     read = partial(_read, _Record(text, cfg, data_path, data), warnings)
@@ -120,9 +117,9 @@ def _read(record: _Record, warnings: list[str], chosen: Sequence[Channel]) -> Co
         raise InputError(f"{path}: no such file, and it holds the samples of this COMTRADE record")
     data = read_bytes(path) if data is None else data
     samples, last_stamp = (_ascii if cfg.ft.upper() == "ASCII" else _binary)(path, data, cfg)
-    decoded = comtrade.Comtrade(ignore_warnings=True, use_numpy_arrays=True, use_double_precision=True)
+    recorded = comtrade.Comtrade(ignore_warnings=True, use_numpy_arrays=True, use_double_precision=True)
     try:
-        decoded.read(text, samples)
+        recorded.read(text, samples)
     except comtrade.ComtradeError:
         raise InputError(f"{path}: a sample has no time stamp, and the configuration gives no rate") from None
     except (ValueError, OverflowError) as error:
@@ -130,12 +127,12 @@ def _read(record: _Record, warnings: list[str], chosen: Sequence[Channel]) -> Co
         found = re.search(rf"(?m)(?:^|,){re.escape(cell)}(?:,|$)", str(samples))
         row = f", row {str(samples).count(chr(10), 0, found.end()) + 1}" if found else ""
         raise InputError(f'{path}{row}: "{cell[:80]}" is not a number') from None
-    time_s = decoded.time
+    time_s = recorded.time
     _check_clock(path, cfg, time_s, last_stamp)
 
     values, secondary, doubt = [], [], None
     for channel in chosen:
-        stated, column = cfg.analog_channels[channel.number - 1], decoded.analog[channel.number - 1]
+        stated, column = cfg.analog_channels[channel.number - 1], recorded.analog[channel.number - 1]
         if np.isinf(column).any() or not stated.a or not math.isfinite(stated.a + stated.b):
             raise InputError(
                 f"{path}: {channel.name} has no usable values, with a multiplier of {stated.a:g}"

@@ -3,21 +3,18 @@
 import time
 
 import numpy as np
-from pyscipopt import Model, quicksum
+from pyscipopt import quicksum
 
 from hil_rig.arrays import Flags, Floats
 from hil_rig.curtailment.bids import Bids
 from hil_rig.curtailment.greedy import greedy
 from hil_rig.curtailment.options import Options
 from hil_rig.curtailment.result import Result
+from hil_rig.curtailment.scip import SCALE, TOLERANCE, best_set, judged, new_model, rule_out
 from hil_rig.curtailment.sorting import RATIO
 from hil_rig.curtailment.tiers import by_tiers
 
-# SCIP's tolerances are absolute near zero, so the capacity and GRA's utility are both scaled to this.
-SCALE = 1000.0
-# Any tighter, and SCIP's linear solver prints complaints.
-TOLERANCE = 1e-7
-# A set that fits only by that tolerance is ruled out and SCIP is asked again, with these shares of the
+# A set that fits only by SCIP's tolerance is ruled out and SCIP is asked again, with these shares of the
 # capacity. The last ends a series of equal such sets, but proves nothing.
 ATTEMPTS = (1.0, 1.0, 1.0, 1 - 10 * TOLERANCE)
 # The largest scaled coefficient at which SCIP's proof is believed.
@@ -35,7 +32,7 @@ def exact(bids: Bids, capacity_kva: float, options: Options, base: complex) -> R
 
     best = result_of(np.ones(len(bids), np.bool_))
     if best.served_kva <= capacity_kva and best.p_kw <= capacity_kw:
-        return _judged(best, best.utility, "")
+        return judged(best, best.utility, "")
     best = greedy(bids, capacity_kva, capacity_kw, base, RATIO)
     kva = np.hypot(bids.p_kw, bids.q_kvar)
     # Within a right angle no demand cancels another, so one that is too large alone is always too large.
@@ -43,7 +40,7 @@ def exact(bids: Bids, capacity_kva: float, options: Options, base: complex) -> R
     bound = float(bids.utility[possible].sum())
     unit_kva, unit_utility = (capacity_kva or kva.max()) / SCALE, (best.utility or bound) / SCALE
     if not (best.utility < bound < LARGEST * unit_utility and kva[possible].max() < LARGEST * unit_kva):
-        return _judged(best, bound, "the bids span too many orders of magnitude for SCIP")
+        return judged(best, bound, "the bids span too many orders of magnitude for SCIP")
 
     scaled = bids.columns[:, possible] / [[unit_kva], [unit_kva], [unit_utility]]
     ruled_out: list[Flags] = []
@@ -62,17 +59,8 @@ def exact(bids: Bids, capacity_kva: float, options: Options, base: complex) -> R
             break
         ruled_out.append(served[possible])
     if ruled_out and time.monotonic() < deadline_s:
-        return _judged(best, bound, "better sets pass the capacity by no more than SCIP's tolerance")
-    return _judged(best, bound, "the time limit ran out")
-
-
-def _judged(result: Result, bound: float, cause: str) -> Result:
-    if result.utility >= bound * (1 - TOLERANCE):
-        result.status, result.gap = "optimal", 0.0
-    else:
-        result.status, result.gap = "unproven", 1 - result.utility / bound
-        result.note = f"not proven optimal: {cause}"
-    return result
+        return judged(best, bound, "better sets pass the capacity by no more than SCIP's tolerance")
+    return judged(best, bound, "the time limit ran out")
 
 
 def _solve(
@@ -85,13 +73,7 @@ def _solve(
 ) -> tuple[Flags, float]:
     """SCIP's best set, and its bound on the optimum. `limits` are the kVA and the kW."""
     radius = limits[0]
-    model = Model()
-    model.hideOutput()
-    model.setParam("numerics/feastol", TOLERANCE)
-    model.setParam("misc/catchctrlc", False)
-    # The cuts need no nonlinear solver, and its threads would take every core.
-    model.setParam("nlp/disable", True)
-    model.setMaximize()
+    model = new_model()
     switches = []
     for utility in columns[2].tolist():
         if time.monotonic() > deadline_s:
@@ -108,15 +90,7 @@ def _solve(
         model.setSolVal(guess, total, already + demands[start].sum())
         sums.append(total)
     model.addCons(sums[0] * sums[0] + sums[1] * sums[1] <= radius * radius)
-    for flags in ruled_out:
-        changes = (1 - switch if on else switch for switch, on in zip(switches, flags.tolist(), strict=True))
-        model.addCons(quicksum(changes) >= 1)
+    rule_out(model, switches, ruled_out)
     model.addSol(guess)
-    model.setParam("limits/time", min(max(deadline_s - time.monotonic(), 0.0), 1e9))
-    # Without the GIL, so that the process's other threads can still end it.
-    model.optimizeNogil()
-    if not model.getNSols():
-        return start, np.inf
-    solution = model.getBestSol()
-    served = np.array([solution[switch] > 0.5 for switch in switches])
-    return served, model.getDualbound()
+    served = best_set(model, switches, deadline_s)
+    return (start, np.inf) if served is None else (served, model.getDualbound())

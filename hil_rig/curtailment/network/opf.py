@@ -4,11 +4,10 @@ import time
 from typing import Any
 
 import numpy as np
-from pyscipopt import Model, quicksum
+from pyscipopt import quicksum
 
 from hil_rig.arrays import Flags, Floats
 from hil_rig.curtailment.bids import Bids
-from hil_rig.curtailment.exact import SCALE, TOLERANCE, _judged
 from hil_rig.curtailment.network.choice import in_order
 from hil_rig.curtailment.network.gra_pf import agree, decide_within
 from hil_rig.curtailment.network.limits import BACK, HIGH, KVA, KW, LOADING, LOW, MARGIN, Network, Tree
@@ -16,6 +15,7 @@ from hil_rig.curtailment.network.screen import Screen
 from hil_rig.curtailment.network.sweep import Sweep
 from hil_rig.curtailment.options import Options
 from hil_rig.curtailment.result import Result
+from hil_rig.curtailment.scip import SCALE, TOLERANCE, best_set, judged, new_model, rule_out
 from hil_rig.errors import InputError
 
 # Each answer that OpenDSS refuses is ruled out, and SCIP is asked again.
@@ -76,7 +76,7 @@ def opf(bids: Bids, capacity_kva: float, options: Options) -> OpfResult:
     result.excess = search.excess
     if search.feasible:
         result.note = ""
-        _judged(result, bound, search.cause)
+        judged(result, bound, search.cause)
         doubt = search.mismatch() or ("" if proven else "time ran out among the higher tiers")
         if doubt and result.status == "optimal":
             result.status, result.gap, result.note = "unproven", None, f"not proven optimal: {doubt}"
@@ -173,29 +173,19 @@ class _Program:
     ) -> tuple[Flags | None, float]:
         """SCIP's best set if it beats `held`, and its bound on the worth."""
         unit_worth = (held if held > 1e-6 * worth.sum() else worth.sum()) / SCALE or 1.0
-        model = Model()
-        model.hideOutput()
-        model.setParams({"numerics/feastol": TOLERANCE, "misc/catchctrlc": False, "nlp/disable": True})
-        model.setMaximize()
+        model = new_model()
         switches = []
         for value, on in zip((worth / unit_worth).tolist(), fixed.tolist(), strict=True):
             if time.monotonic() > deadline_s:
                 return None, np.inf
             switches.append(model.addVar(vtype="B", obj=value, lb=float(on)))
         self._add_network(model, switches)
-        for flags in ruled_out:
-            changes = (1 - x if on else x for x, on in zip(switches, flags.tolist(), strict=True))
-            model.addCons(quicksum(changes) >= 1)
+        rule_out(model, switches, ruled_out)
         if held >= 0:
             model.setObjlimit(held / unit_worth)
-        model.setParam("limits/time", min(max(deadline_s - time.monotonic(), 0.0), 1e9))
-        model.optimizeNogil()
+        served = best_set(model, switches, deadline_s)
         bound = held if model.getStatus() == "infeasible" else max(held, model.getDualbound() * unit_worth)
-        if not model.getNSols():
-            return None, bound
-        solution = model.getBestSol()
-        served = np.array([solution[switch] > 0.5 for switch in switches], np.bool_)
-        return served if worth[served].sum() > held else None, bound
+        return served if served is not None and worth[served].sum() > held else None, bound
 
     def _add_network(self, model: Any, switches: list[Any]) -> None:
         """The appendix's constraints, with shunts, other loads and ratings. `v` and `current` are squares."""
@@ -204,9 +194,9 @@ class _Program:
         p, q = ([model.addVar(lb=None) for _ in buses] for _ in "pq")
         v = [
             model.addVar(lb=(limits[LOW] / pu) ** 2, ub=(max(limits[HIGH], 0) / pu) ** 2)
-            if judged
+            if is_judged
             else model.addVar()
-            for pu, judged in buses[["pu", "judged"]].tolist()
+            for pu, is_judged in buses[["pu", "judged"]].tolist()
         ]
         for k, bus in enumerate(buses):
             z, other = complex(bus["z"]) * unit, complex(bus["other_kva"]) / unit

@@ -109,4 +109,6 @@ def _show(results: "Results", json: bool) -> None:
         say(f"  Why: {cause}")
     if command := wording.repeating_command(results, results.out):
         say(f"  To repeat it: {command}")
+        if worst.run.verdict == "fail":
+            say("  That run ends with what to try next.")
     say(f"Report: {results.out / schema.REPORT_FILE}")

@@ -138,6 +138,9 @@ class Judge:
             f_min_hz=seen.frequency_hz[0] if seen.frequency_hz else NAN,
             f_max_hz=seen.frequency_hz[1] if seen.frequency_hz else NAN,
         )
+        if seen.outputs:
+            hardest = max(seen.outputs, key=lambda unit: unit.share)
+            row.unit, row.unit_loading_pct = hardest.name, 100.0 * hardest.share
         if shed:
             row.table_ms, row.table_served = shed.delay_ns / 1e6, pack(before)
             row.utility_given_up = max(load.utility - between.utility, 0.0)
@@ -227,7 +230,7 @@ class Judge:
     def _bus_at(self, bus_v_pu: Floats | None, v_pu: float) -> str:
         if bus_v_pu is None:
             return ""
-        return f" at {self._plant.buses[int(np.nanargmin(abs(bus_v_pu - v_pu)))].name}"
+        return f" at bus {self._plant.buses[int(np.nanargmin(abs(bus_v_pu - v_pu)))].name}"
 
     def _name_stuck(self, stuck: Flags, served: Served, order: str) -> str:
         rows, ids = np.flatnonzero(stuck), self._plant.bidding.customers.ids

@@ -9,8 +9,8 @@ from bridge import BidSet
 from hil_rig.loop.load import Load, load_of
 from hil_rig.scenario.events import Event
 
-# Whether the network would pass with this load on, or None from a plant that cannot tell.
-Carries = Callable[[Event, Load], bool | None]
+# `Plant.carries`.
+Carries = Callable[[Event, Load, Load], bool | None]
 
 # A customer who fits by less than this share may not fit when the demands are added in another order.
 # Sums of whole numbers are exact, and get no such allowance.
@@ -54,8 +54,9 @@ class Tiers:
             place = tier[row], 0 if bids.point is None else bids.point[row]
             if place not in tried:
                 tried.add(place)
-                served = load.served * (tier <= tier[row])
+                without = load_of(bids, load.served * (tier <= tier[row]))
+                served = without.served.copy()
                 served[row] = 1
-                if (passes := carries(event, load_of(bids, served))) is not False:
+                if (passes := carries(event, load_of(bids, served), without)) is not False:
                     return row if passes else None
         return -1

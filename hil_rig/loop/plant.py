@@ -128,8 +128,11 @@ class Plant(ABC):
     def shed(self, event: Event, stays: Served, delay_ns: int) -> None:  # noqa: B027 (only with contingencies)
         """Before `observe`: an armed table told the breakers of all others to open, `delay_ns` after the event."""
 
-    def carries(self, event: Event, load: Load) -> bool | None:
-        """Off the clock: whether this load would pass with room to spare. None from a plant that cannot try it."""
+    def carries(self, event: Event, load: Load, without: Load) -> bool | None:
+        """Off the clock: whether this load would pass with room to spare. None from a plant that cannot try it.
+
+        `without` lacks the one customer who is in question.
+        """
         return None
 
     def budgets(self, record: Record) -> Iterable[Budget] | None:

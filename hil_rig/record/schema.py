@@ -197,6 +197,9 @@ class Row(Struct, kw_only=True):
     # Whether the event is the opening of under-frequency relays, and who was held off by those.
     relayed: int = 0
     locked_out: bytes = b""
+    # The unit that settled nearest to its rating, in kW or in kVA.
+    unit: str = ""
+    unit_loading_pct: float = NAN
 
 
 _TYPES = {int: "INTEGER", float: "REAL", str: "TEXT", bytes: "BLOB"}

@@ -53,6 +53,8 @@ class Summary(Struct, kw_only=True):
     overruns: int
     deadline_margin_ms: float | None
     capacity_margin_kva: float | None
+    unit_loading_pct: float | None
+    unit: str | None
     band_pu: list[float]
     voltage_pu: dict[str, float | None]
     ansi_ranges: dict[str, int]
@@ -105,16 +107,9 @@ def summarise(record: Record) -> Summary:
     figures = _figures(record)
     whole = header.status == "complete" and count > 0
     killed = "the run was killed, or is still going" if header.status == "running" else ""
-    branch = figures["loading_pct"] is not None and record.one(
-        "SELECT branch FROM iterations WHERE loading_pct = ?", [figures["loading_pct"]]
-    )
     older = record.format == 1
     if failures["solve"] and not older:  # What had no solution may hide the tightest.
         figures["budget_ms"] = figures["margin_ms"] = None
-    element = record.one(
-        "SELECT budget_element FROM iterations WHERE budget_ms = ? AND budget_element != ''",
-        [figures["budget_ms"]],
-    )
     rocof_hz_s = max((figures["falling"], figures["rising"]), key=lambda hz_s: abs(hz_s or 0.0))
     inconclusive, untested = gaps(
         header, made, count, stressed=older or bool(figures["stressed"]), served=older or bool(figures["served"]),
@@ -153,17 +148,19 @@ def summarise(record: Record) -> Summary:
         overruns=figures["overruns"] or 0,
         deadline_margin_ms=scenario.deadline_ms - float((round_trip_ms + switch_ms).max()) if count else None,
         capacity_margin_kva=_capacity_margin_kva(record),
+        unit_loading_pct=figures["unit_loading_pct"],
+        unit=_name_at(record, "unit", "unit_loading_pct", figures),
         band_pu=[scenario.v_min_pu, scenario.v_max_pu],
         voltage_pu={"min": figures["v_min_pu"], "max": figures["v_max_pu"]},
         ansi_ranges={name: figures[name] for name in ("A", "B", "outside") if figures[name]},
         loading_pct=figures["loading_pct"],
-        branch=branch[0] if branch else None,
+        branch=_name_at(record, "branch", "loading_pct", figures),
         sag_pu=figures["sag_pu"],
         sag_ms=figures["sag_ms"],
         frequency_hz={"min": figures["nadir_hz"], "max": figures["peak_hz"]},
         rocof_hz_s=rocof_hz_s,
         budget_ms=figures["budget_ms"],
-        budget_element=element[0] if element else None,
+        budget_element=_name_at(record, "budget_element", "budget_ms", figures),
         margin_ms=figures["margin_ms"],
         trip_elements=_trip_elements(record) if failures["trip"] else {},
         mean_utility=figures["utility"],
@@ -203,6 +200,7 @@ _FIGURES = {
     "B": "sum(ansi_range = 'B')",
     "outside": "sum(ansi_range = 'outside')",
     "loading_pct": "max(loading_pct)",
+    "unit_loading_pct": "max(unit_loading_pct)",
     "sag_pu": "min(sag_pu)",
     "sag_ms": "max(sag_ms)",
     "nadir_hz": "min(coalesce(nadir_hz, f_min_hz))",
@@ -230,6 +228,14 @@ def _figures(record: Record) -> dict[str, Any]:
     return dict(
         zip(_FIGURES, record.one(f"SELECT {', '.join(_FIGURES.values())} FROM iterations"), strict=True)
     )
+
+
+def _name_at(record: Record, name: str, column: str, figures: dict[str, Any]) -> str | None:
+    """What the column `name` holds where `column` is at its worst."""
+    found = figures[column] is not None and record.one(
+        f"SELECT {name} FROM iterations WHERE {column} = ? AND {name} != ''", [figures[column]]
+    )
+    return str(found[0]) if found else None
 
 
 def _capacity_margin_kva(record: Record) -> float | None:

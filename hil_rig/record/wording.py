@@ -96,7 +96,12 @@ def _mend_capacity(summary: Summary, blind: bool) -> str:
         advice = "use --algorithm gra-pf, which keeps enough load on" if blind else "keep more load on"
         return f"Power flowed back into the source: {advice}, or turn the generation down."
     short_kva = math.ceil(-(summary.capacity_margin_kva or 0.0))
-    # The sum of the units can fit while one of them does not.
+    if summary.unit and short_kva <= 0:
+        advice = "raise headroom" + ", or use --algorithm gra-pf" * blind
+        return (
+            f"{summary.unit} was past its own rating. Units share a change by their droop and voltage_droop, "
+            f"and the lowest takes most: check those and each unit's kw. Or {advice}."
+        )
     amount = f" by {short_kva:,} kVA or more" if short_kva > 0 else ""
     advice = f"raise --reserve{amount}, or use --algorithm gra-pf" if blind else "shed more"
     return f"The source was past its capacity: {advice}."
@@ -114,6 +119,8 @@ def _detail(check: str, summary: Summary) -> str:
         margin_kva = round(summary.capacity_margin_kva or 0.0, 2)
         if summary.failed[check] and margin_kva >= 0:  # It was the kW, one unit, or a surplus.
             return summary.first_failure[check].partition(": ")[2]
+        if summary.unit and margin_kva >= 0:
+            return f"{summary.unit} at {summary.unit_loading_pct:.1f}% of its rating"
         return f"{abs(margin_kva):,.2f} kVA {'to spare at the least' if margin_kva >= 0 else 'over at the worst'}"
     if check == "voltage":
         low, high = summary.voltage_pu["min"], summary.voltage_pu["max"]

@@ -123,6 +123,7 @@ _FIGURES: dict[str, Callable[[Summary], str]] = {
     "lowest voltage (pu)": lambda summary: number(summary.voltage_pu["min"], 4),
     "highest voltage (pu)": lambda summary: number(summary.voltage_pu["max"], 4),
     "capacity margin (kVA)": lambda summary: number(summary.capacity_margin_kva, 2),
+    "worst unit's loading (%)": lambda summary: number(summary.unit_loading_pct, 1),
     "worst loading (%)": lambda summary: number(summary.loading_pct, 1),
     "mean utility": lambda summary: amount(summary.mean_utility),
     "switchings": lambda summary: number(summary.switchings),

@@ -190,6 +190,7 @@ def _search(task: Task, find: tuple[str, str], scenario: Scenario, inputs: Unpac
         None if edge.beyond is None else span.value(edge.beyond),
         "" if edge.beyond is None else runs[edge.beyond].cause,
         [(span.value(at), each.verdict) for at, each in sorted(runs.items())],
+        () if edge.beyond is None else runs[edge.beyond].failed,
     )
     return Cell(
         place=task.place, verdict=verdict, cause=cause, run=run, latency_ms=task.latency_ms, limit=limit

@@ -72,6 +72,8 @@ class Limit(Struct, frozen=True):
     # Why `beyond` does not pass.
     cause: str
     tried: list[tuple[Value, Verdict]]
+    # The checks that fail at `beyond`.
+    failed: tuple[str, ...] = ()
 
 
 class Cell(Struct, frozen=True, tag=True, kw_only=True, omit_defaults=True):

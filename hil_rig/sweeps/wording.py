@@ -79,16 +79,20 @@ def why(row: Row) -> str:
     return row.cause or (f"at {row.limit.beyond}: {row.limit.cause}" if row.limit and row.limit.cause else "")
 
 
+def _limiting(row: Row) -> str:
+    return ", ".join(row.run.failed or (row.limit.failed if row.limit else ())) or ABSENT
+
+
 def table(results: Results, rows: Sequence[Row]) -> tuple[list[str], list[list[str]]]:
     """The verdict is in the first column."""
     find = results.grid.find
-    header = ["verdict", *results.grid.axes, *([find[0].name] if find else []), "budget (ms)"]
+    header = ["verdict", *results.grid.axes, *([find[0].name, "limited by"] if find else []), "budget (ms)"]
     header += [*([] if find else ["margin (ms)"]), "basis"]
     return header, [
         [
             row.verdict,
             *map(shown, row.settings.values()),
-            *([finding(row)] if find else []),
+            *([finding(row), _limiting(row)] if find else []),
             milliseconds(row.run.budget_ms),
             *([] if find else [ABSENT if row.run.round_trip_ms is None else milliseconds(row.run.slack_ms)]),
             row.basis,

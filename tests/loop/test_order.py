@@ -40,7 +40,7 @@ def test_a_controller_that_knows_the_network_is_judged_by_the_network(carried, f
     bids = BidSet(np.array([6.0, 4.0]), np.zeros(2), np.ones(2), priority=np.array([1, 2]))
     doubts, load, tried = {}, load_of(bids, np.array([False, True])), []
 
-    def carries(event, load):
+    def carries(event, load, without):
         tried.append(load.served.tolist())
         return carried
 
@@ -69,3 +69,12 @@ def test_an_answer_that_breaks_the_order_fails(run, table):
         done = run(customers=table(TABLE), capacity_kva=100, iterations=1, controller=endpoint)
     assert done.verdict == "fail"
     assert '"pump" (priority 1) is off and would fit' in done.summary["first_failure"]["service"]
+
+
+@pytest.mark.parametrize(("kvar", "failures"), [(500, 1), (-1500, 0)])
+def test_only_a_load_that_raises_the_highest_voltage_needs_room_below_the_limit(run, table, kvar, failures):
+    """The source holds 1.0 pu, which is within 1.25% of the limit whoever is on."""
+    customers = table(f"id,bus,p_kw,q_kvar,utility,priority\npump,b4,100,{kvar},9,1\nlamp,b1,50,0,1,2\n")
+    with peers.scripted(lambda event: [peers.answer(event, [0, 1])], network_aware=True) as endpoint:
+        done = run(customers=customers, capacity_kva=4000, v_max_pu=1.01, iterations=1, controller=endpoint)
+    assert done.summary["failed"]["service"] == failures

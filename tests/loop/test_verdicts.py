@@ -85,8 +85,8 @@ def test_the_papers_scenarios_pass(run, name, customers):
     [
         ({"deadline_ms": 0.001}, "deadline", "of 0.001 allowed"),
         ({"reserve_kva": 0}, "capacity", "of 4,000.00 available"),
-        ({"v_min_pu": 0.999}, "voltage", "at b4 is below 0.999"),
-        ({"v_max_pu": 0.999}, "voltage", "at b0 is above 0.999"),
+        ({"v_min_pu": 0.999}, "voltage", "at bus b4 is below 0.999"),
+        ({"v_max_pu": 0.999}, "voltage", "at bus b0 is above 0.999"),
         ({"capacity_kva": 12_000, "total_kva": 9000}, "rating", "line.b0-b1 carries 10"),
     ],
 )
@@ -255,7 +255,7 @@ calcv
 def test_a_load_that_is_no_customer_and_leaves_the_band_fails(run, table):
     customers = table("id,bus,p_kw,q_kvar,utility\na,shops,1400,680,1\n")
     result = run(feeder=table(FAR, "far.dss"), customers=customers, capacity_kva=4000, iterations=1)
-    assert re.search(r"0\.8[67]\d\d pu at end", result.summary["first_failure"]["voltage"])
+    assert re.search(r"0\.8[67]\d\d pu at bus end", result.summary["first_failure"]["voltage"])
 
 
 @pytest.mark.parametrize("algorithm", ["gra", "gra-pf"])

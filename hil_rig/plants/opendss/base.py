@@ -5,10 +5,12 @@ from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Sequence
 from time import perf_counter_ns
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from bridge.messages import MAX_TABLES
+from dss_models import State
 from dss_models.islands import Unit
 from hil_rig.arrays import Served
 from hil_rig.compliance import Rules
@@ -23,6 +25,15 @@ from hil_rig.scenario.settings import Scenario
 
 # As a multiple of the load: where a ladder of tables ends, and what a network must have room for to carry it.
 _AMPLE, _ROOM = 1.4, 1.025
+_NOISE_PU = 1e-4
+
+
+class Trial(NamedTuple):
+    # How much of its rating the hardest worked source gives.
+    share: float
+    absorbed_kw: float
+    state: State
+    loading: tuple[float, str] | None
 
 
 class IslandPlant(Plant):
@@ -98,20 +109,33 @@ class IslandPlant(Plant):
     def shed(self, event: Event, stays: Served, delay_ns: int) -> None:
         self._timeline.switchings.shed(event.time_ns + delay_ns, stays)
 
-    def carries(self, event: Event, load: Load) -> bool:
-        model, scenario = self._model, self._scenario
+    def carries(self, event: Event, load: Load, without: Load) -> bool | None:
+        scenario, voltage_room = self._scenario, math.sqrt(_ROOM)
+        if not (event.capacity_kva and event.capacity_kw and (tried := self._try(event, load))):
+            return False
+        share, absorbed_kw, state, loading = tried
+        if not (
+            share * _ROOM <= 1
+            and absorbed_kw <= (scenario.absorb_kw or 0.0)
+            and scenario.v_min_pu * voltage_room <= state.v_min_pu <= state.v_max_pu <= scenario.v_max_pu
+            and (loading is None or loading[0] * _ROOM <= 1)
+        ):
+            return False
+        # A feeder may sit close to its upper limit whoever is on. Only a load that raises it needs room there.
+        before = state.v_max_pu * voltage_room > scenario.v_max_pu and self._try(event, without)
+        return not before or state.v_max_pu <= before.state.v_max_pu + _NOISE_PU
+
+    def _try(self, event: Event, load: Load) -> Trial | None:
+        """None if the island finds no rest with this load."""
+        model = self._model
         state = model.trial(load.p_kw, load.q_kvar)
         if not state.solved:
-            return False
+            return None
         loading = model.loading()
         # A controller that has seen the voltage sag leaves room to climb out of it.
         amps = model.climbing_amps(load.p_kw, load.q_kvar) if self._sagged else None
-        return (
-            model.needed_kva(state, amps) * _ROOM <= event.capacity_kva
-            and -(scenario.absorb_kw or 0.0) <= state.source_kw <= event.capacity_kw / _ROOM
-            and scenario.v_min_pu * math.sqrt(_ROOM) <= state.v_min_pu <= state.v_max_pu <= scenario.v_max_pu
-            and (loading is None or loading[0] * _ROOM <= 1)
-        )
+        share = max(model.needed_kva(state, amps) / event.capacity_kva, state.source_kw / event.capacity_kw)
+        return Trial(share, -state.source_kw, state, loading)
 
     def close(self, broken: bool) -> None:
         if self._switchgear:

@@ -114,7 +114,7 @@ def _rules(summary: Summary) -> dict[str, str]:
         "rating": "no branch past its stated rating",
         "trip": f"no trip under {summary.rules}",
         "solve": "the power flow converges",
-        "service": "no critical customer off, no needless blackout, and the limits of [service]",
+        "service": "no critical customer off, priorities kept, no needless blackout, and the limits of [service]",
         "frequency": "settled frequency within continuous operation",
     }
 
@@ -133,7 +133,7 @@ def _margins(summary: Summary) -> list[Tile]:
     margins = (
         ("deadline", "Deadline", *_deadline_margin(summary)),
         ("trip", "Ride-through", *_trip_margin(summary)),
-        ("capacity", "Capacity", number(summary.capacity_margin_kva, 2, "kVA"), "at the source"),
+        ("capacity", "Capacity", *_capacity_margin(summary)),
         ("voltage", "Voltage", number(band_pu, 4, "pu"), f"to the {edge}"),
         ("rating", "Rating", number(spare_pct, 1, "%"), f"on {summary.branch}"),
     )
@@ -152,6 +152,12 @@ def _deadline_margin(summary: Summary) -> tuple[str, str]:
     if summary.misses and (summary.deadline_margin_ms or 0.0) >= 0:
         return "none", "switches did not follow"
     return number(summary.deadline_margin_ms, 2, "ms"), f"against {summary.deadline_ms:g} ms"
+
+
+def _capacity_margin(summary: Summary) -> tuple[str, str]:
+    if summary.unit_loading_pct is None:
+        return number(summary.capacity_margin_kva, 2, "kVA"), "at the source"
+    return number(100 - summary.unit_loading_pct, 1, "%"), f"on {summary.unit}"
 
 
 def _trip_margin(summary: Summary) -> tuple[str, str]:

@@ -19,7 +19,7 @@ def what_if(tmp_path, gra):
     numbers = itertools.count()
 
     def what_if(scenario, **given):
-        given = {"assume_latency_ms": 0, **given} | ({} if "algorithm" in given else {"controller": gra})
+        given = ({} if "algorithm" in given else {"controller": gra}) | {"assume_latency_ms": 0, **given}
         return hil_rig.run(scenario, out=tmp_path / f"run{next(numbers)}", **given)
 
     return what_if

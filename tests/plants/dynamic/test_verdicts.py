@@ -12,6 +12,7 @@ from hil_rig.record.motion import motions
 from hil_rig.record.reader import Record
 from hil_rig.scenario.settings import Scenario
 from hil_rig.tables.trace import read_trace
+from tests import peers
 from tests.dss_models.test_islands import BARE, BATTERY, FORM, OPEN, SITE
 from tests.plants.dynamic.units import close, diesel, inverter, trip
 from tests.support import hil_rig
@@ -85,6 +86,27 @@ def test_a_unit_past_its_own_rating_fails_though_the_sum_fits(island, table):
     run = island(*units, event=[trip(1, "c")], customers=customers)
     assert run.summary["capacity_margin_kva"] > 1000
     assert "a gives" in run.summary["first_failure"]["capacity"]
+    assert run.summary["unit"] == "a" and run.summary["unit_loading_pct"] > 100
+    assert "a was past its own rating" in (run.folder / "report.html").read_text(encoding="utf-8")
+
+
+def test_the_capacity_margin_is_that_of_the_tightest_unit(island):
+    # The engines have 2,080 kW for 2,000 kW of load, while 600 kVA of the alternators are free.
+    run = island(diesel("a", 2600), diesel("b", 100), event=[trip(1, "b")], headroom=0)
+    assert (run.verdict, run.summary["unit"]) == ("pass", "a")
+    assert run.summary["unit_loading_pct"] == pytest.approx(100 * 2000 / 2080, abs=0.3)
+    assert "a at 96." in (run.folder / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(("droop", "failures"), [(0.01, 0), (0.05, 1)])
+def test_a_priority_is_passed_over_only_if_each_unit_would_carry_it(island, table, droop, failures):
+    """The inverter starts on 270 kW of 400. Of the 490 more with `pump`, it takes 234 at 1% droop, and 76 at 5%."""
+    rows = "keep,b1,1700,0,9,1\npump,b1,550,0,9,1\nlamp,b1,50,0,1,2\n"
+    customers = table("id,bus,p_kw,q_kvar,utility,priority\n" + rows, "tiers.csv")
+    units = [diesel("a", 2200, kw=2200), inverter("b", 400, droop=droop), diesel("c", 800)]
+    with peers.scripted(lambda event: [peers.answer(event, [1, 0, 1])], network_aware=True) as endpoint:
+        run = island(*units, event=[trip(1, "c")], customers=customers, controller=endpoint)
+    assert run.summary["failed"]["service"] == failures
 
 
 def test_load_that_fits_the_kva_but_not_the_engine_is_shed(island):

@@ -15,7 +15,7 @@ from hil_rig.loop.load import Load
 from hil_rig.loop.plant import Observation
 from hil_rig.loop.ride_through import RideThrough
 from hil_rig.loop.timeline import Timeline, Unsolved
-from hil_rig.plants.opendss.base import IslandPlant
+from hil_rig.plants.opendss.base import IslandPlant, Trial
 from hil_rig.plants.opendss.dynamic.caveats import caveats, rules_of
 from hil_rig.plants.opendss.dynamic.fleet import Fleet, stated_fleet, typical_fleet
 from hil_rig.plants.opendss.dynamic.machines import Machines, Snapshot, local_buses
@@ -230,6 +230,20 @@ class DynamicPlant(IslandPlant):
                     self.header.inconclusive.setdefault(check, why)
             self._foreseen = key, snapshot
         return self._foreseen[1]
+
+    def carries(self, event: Event, load: Load, without: Load) -> bool | None:
+        """Once a unit has tripped, the island for which the decision was made is gone."""
+        return super().carries(event, load, without) if self.machines.on == self._on else None
+
+    def _try(self, event: Event, load: Load) -> Trial | None:
+        """Units share by their droops, so their sum can fit while one of them does not."""
+        try:
+            snapshot, settles = self._dynamic.foresee(load, self._reached_ns)
+        except Unsolved:
+            return None
+        seen = judged(snapshot)
+        share = max([seen.source_kw / event.capacity_kw, *(unit.share for unit in seen.outputs)])
+        return Trial(share, seen.absorbed_kw, snapshot.state, seen.loading) if settles else None
 
     def close(self, broken: bool) -> None:
         if self._dynamic.staged:

@@ -53,7 +53,8 @@ class Loss:
         plant._timeline = plant._dynamic_timeline()
         start = time.perf_counter()
         seen = plant.observe(self.event, self.load, round(DELAY_S * 1e9), 0)
-        assert seen.solved and not seen.ride.element and seen.ride.nadir_hz < 59.9
+        assert seen.solved and not seen.ride.element, (seen.cause, seen.ride and seen.ride.cause)
+        assert seen.ride.nadir_hz < plant.machines.nominal_hz - 0.1
         return 1000 * (time.perf_counter() - start), seen.ride.nadir_hz
 
 

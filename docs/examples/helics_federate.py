@@ -2,6 +2,8 @@
 
 It reads the double "grid/capacity_kva". At each new value it asks the controller, and publishes the vector
 "curtailment/served" once the measured round trip has passed in the federation's time.
+
+Start the broker with `--globaltime`. Without it, HELICS 3.6 may let the grid run past a decision that is still to come.
 """
 
 import argparse

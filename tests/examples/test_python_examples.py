@@ -118,7 +118,7 @@ def federation(endpoint, timeout_s):
     port = free_ports()
     local = "--local_interface=tcp://127.0.0.1"
     broker = helics.helicsCreateBroker(
-        "zmq", "", f"--federates=2 {local} --port={port} --portstart={port + 2}"
+        "zmq", "", f"--federates=2 --globaltime {local} --port={port} --portstart={port + 2}"
     )
     assert helics.helicsBrokerIsConnected(broker)
     info = helics.helicsCreateFederateInfo()

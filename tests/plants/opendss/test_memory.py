@@ -81,7 +81,9 @@ def test_a_bus_whose_load_is_no_customer_is_judged(town):
     # 100 kW over 160 ohm: V x (1 - V) = 0.1322, so V = 0.843 pu.
     spur = "new line.spur bus1=town bus2=farm r1=160 x1=0.01 r0=160 x0=0.01 c1=0 c0=0\n"
     result = town({0: 1300}, f"{LOAD}{spur}new load.farm bus1=farm kv=11 kw=100 pf=1 vminpu=0.8\n")
-    assert "0.843" in result.summary["first_failure"]["voltage"] and "at bus farm" in result.iterations.cause[0]
+    assert (
+        "0.843" in result.summary["first_failure"]["voltage"] and "at bus farm" in result.iterations.cause[0]
+    )
 
 
 def regulated(delay_s):

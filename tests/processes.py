@@ -58,3 +58,8 @@ def gone(process):
         return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return True
+
+
+def used_s(process):
+    """The processor time of its threads. Asked for that of a whole process, Wine gives the caller's own."""
+    return sum(thread.user_time + thread.system_time for thread in process.threads())

@@ -8,7 +8,7 @@ import pytest
 from bridge import Client, Impairment, ProtocolError, ReplyTimeout, SetupError, codec
 from bridge.messages import Curtailment, Hello
 from tests.peers import answer, controller, first_line, free_endpoint, scripted, started, wait_until
-from tests.processes import itself
+from tests.processes import itself, used_s
 
 BIDS = [8.0, 6.0], [0.0, 0.0], [3.0, 1.0]
 
@@ -171,21 +171,18 @@ def test_a_controller_polls_for_as_long_as_it_is_told_and_then_sleeps():
     with started("controller", "--busy-poll-ms", 1500) as process, bidding(first_line(process)) as client:
         child = itself(process)
 
-        def used_s():
-            return sum(child.cpu_times()[:2])
-
         def sleeps():
-            before_s = used_s()
+            before_s = used_s(child)
             time.sleep(0.5)
-            return used_s() == before_s
+            return used_s(child) == before_s
 
         wait_until(sleeps)
-        asleep_s = used_s()
+        asleep_s = used_s(child)
 
         def has_polled():
             assert client.decide(10.0).served.tolist() == [True, False]
             time.sleep(0.5)
-            return used_s() > asleep_s + 0.3
+            return used_s(child) > asleep_s + 0.3
 
         wait_until(has_polled, 15)
 

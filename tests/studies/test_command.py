@@ -14,7 +14,7 @@ from hil_rig.studies.catalogue import settings_for
 from hil_rig.studies.runner import conduct_study
 from hil_rig.studies.schema import FORMAT, Settings
 from tests.peers import started, wait_until
-from tests.processes import WINDOWS, descendants, gone, interrupt
+from tests.processes import WINDOWS, descendants, gone, interrupt, used_s
 from tests.studies.folders import SMALL_RATIOS, journal, refusal, results
 from tests.support import hil_rig
 
@@ -107,7 +107,8 @@ def test_ctrl_c_and_a_kill_each_end_the_solver_and_keep_what_is_done(tmp_path):
         assert "still running" in refusal(hil_rig("study", *ENDLESS, "--out", tmp_path))
         interrupt(process)
         assert process.wait(30) == 130
-        assert gone(child)
+        # Windows ends it a moment after the python.exe of the virtual environment that started it.
+        wait_until(lambda: gone(child), 30 if WINDOWS else 0)
         shown = os.read(terminal, 10_000).decode()
     os.close(terminal)
     assert ("\r3 of 8 tasks" in shown) != WINDOWS
@@ -116,7 +117,7 @@ def test_ctrl_c_and_a_kill_each_end_the_solver_and_keep_what_is_done(tmp_path):
     kept = journal(tmp_path)
     with started("study", *ENDLESS, "--out", tmp_path) as process:
         (child,) = wait_until(lambda: descendants(process))
-        wait_until(lambda: child.cpu_times().user > 1.5)
+        wait_until(lambda: used_s(child) > 1.5)
         process.kill()
         wait_until(lambda: gone(child), 60)
     assert journal(tmp_path) == kept

@@ -35,7 +35,8 @@ def test_the_longest_delay_is_found_from_measured_round_trips_and_confirmed(tmp_
         "passes throughout",
     )
     page = (tmp_path / said["out"] / "report.html").read_text(encoding="utf-8")
-    assert re.search(r"passes up to 1\d\d[.\d]*</td><td[^>]*limited by[^>]*>trip<", page)
+    (shown,) = re.findall(r"passes up to ([.\d]+)</td><td[^>]*limited by[^>]*>trip<", page)
+    assert float(shown) == second["found"]
     tightest = said["confirmed"][0]
     real = hil_rig.load_run(tmp_path / tightest["out"])
     assert (real.verdict, real.settings["delay_ms"], real.settings["assume_latency_ms"]) == (

@@ -9,14 +9,27 @@ from collections.abc import Callable
 _EXIT_TIMEOUT_S = 5.0
 
 
+def own_python() -> tuple[str, dict[str, str]]:
+    """The program and environment that start this Python again, as one process.
+
+    On Windows a virtual environment's python.exe only starts the real one. Killed while it does so, it leaves
+    a suspended process behind that holds our standard error open. So we go round it, as multiprocessing does.
+    """
+    if sys.platform == "win32" and sys.prefix != sys.base_prefix:
+        real = getattr(sys, "_base_executable", sys.executable)
+        return real, {**os.environ, "__PYVENV_LAUNCHER__": sys.executable}
+    return sys.executable, dict(os.environ)
+
+
 def start_child(module: str, *arguments: str) -> subprocess.Popen[bytes]:
     """Run `python -m module` with our import path, a pipe for its output, and a lifeline on its input.
 
     The child is outside our process group: Ctrl-C reaches us alone, and we end the child in good order.
     """
-    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(os.path.abspath(p) for p in sys.path)}  # noqa: PTH100
+    python, environment = own_python()
+    environment["PYTHONPATH"] = os.pathsep.join(os.path.abspath(p) for p in sys.path)  # noqa: PTH100
     return subprocess.Popen(
-        [sys.executable, "-P", "-m", module, *arguments],
+        [python, "-P", "-m", module, *arguments],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         env=environment,

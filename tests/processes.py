@@ -33,13 +33,12 @@ def descendants(process=None):
     root = psutil.Process(process.pid if process else None)
     if not WINDOWS:
         return root.children(recursive=True)
-    commands, found = {root.pid: root.cmdline()}, []
+    arguments, found = root.cmdline()[1:], []
     for child in root.children(recursive=True):
         with suppress(psutil.Error, OSError):
-            command = commands[child.pid] = child.cmdline()
+            command = child.cmdline()
             # A virtual environment's python.exe only starts the real one, with the same arguments.
-            real = sys.prefix == sys.base_prefix or command[1:] == commands.get(child.ppid(), [])[1:]
-            if real and command[1:] != commands[root.pid][1:] and "python" in "".join(command[:1]).lower():
+            if command[1:] != arguments and "python" in "".join(command[:1]).lower():
                 found.append(child)
     return found
 

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 
-from bridge.children import exit_with_parent
+from bridge.children import exit_with_parent, own_python
 from bridge.links import pscad_worker
 
 
@@ -16,8 +16,14 @@ def main() -> None:
     if not order:
         return
     folder = tempfile.TemporaryDirectory(prefix="hil-rig-", ignore_cleanup_errors=True)
-    command = [sys.executable, "-P", pscad_worker.__file__]
-    worker = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, cwd=folder.name)
+    python, environment = own_python()
+    worker = subprocess.Popen(
+        [python, "-P", pscad_worker.__file__],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        cwd=folder.name,
+        env=environment,
+    )
 
     def end_worker() -> None:
         worker.kill()

@@ -4,11 +4,13 @@ import json
 import os
 import shutil
 import subprocess
+import sys
 
 import pytest
 
+from bridge.children import end_child, start_child
 from hil_rig.record.reader import Record
-from tests.peers import started, wait_until
+from tests.peers import first_line, started, wait_until
 from tests.plants.gateway import vendor
 from tests.plants.gateway.pscad_peer import Pscad
 from tests.plants.gateway.source_model import Source
@@ -69,6 +71,16 @@ def test_a_run_that_is_ended_leaves_no_process_and_no_pass(tmp_path, ending):
         wait_until(lambda: gone(controller), 60)
     summary = summary_of(hil_rig("report", tmp_path, "--json"))
     assert (summary["verdict"], summary["iterations"] > 0) == ("incomplete", True)
+
+
+def test_a_child_is_one_process_in_our_environment_so_that_killing_it_leaves_none(tmp_path, monkeypatch):
+    (tmp_path / "who.py").write_text("import json, os, sys\nprint(json.dumps([os.getpid(), sys.prefix]))")
+    monkeypatch.syspath_prepend(tmp_path)
+    child = start_child("who")
+    try:
+        assert json.loads(first_line(child)) == [child.pid, sys.prefix]
+    finally:
+        end_child(child)
 
 
 def test_a_folder_and_names_outside_the_code_page(tmp_path):

@@ -107,7 +107,7 @@ def test_ctrl_c_and_a_kill_each_end_the_solver_and_keep_what_is_done(tmp_path):
         assert "still running" in refusal(hil_rig("study", *ENDLESS, "--out", tmp_path))
         interrupt(process)
         assert process.wait(30) == 130
-        # Windows ends it a moment after the python.exe of the virtual environment that started it.
+        # The study kills it and waits for it, yet Wine goes on listing it for about 0.1 s.
         wait_until(lambda: gone(child), 30 if WINDOWS else 0)
         shown = os.read(terminal, 10_000).decode()
     os.close(terminal)

@@ -12,13 +12,18 @@ from typing import NamedTuple
 import numpy as np
 from opendssdirect import DSSException
 
-from dss_models import files
 from dss_models.bundled import BUNDLED, master_path
-from dss_models.engine import Element, Engine, EngineError
+from dss_models.elements.generators import without_current_limit
+from dss_models.elements.ratings import Ratings, former_limit, limits_of, seasons_of
+from dss_models.engine.context import Element, Engine, EngineError
+from dss_models.engine.syntax import quoted
 from dss_models.errors import ModelError, PointError, listed
 from dss_models.findings import Findings
-from dss_models.generators import without_current_limit
-from dss_models.islands import (
+from dss_models.reading import files
+from dss_models.reading.script import Script
+from dss_models.state import Gauge, State
+from dss_models.topology.disabling import withdraw
+from dss_models.topology.islands import (
     Island,
     Unit,
     find_islands,
@@ -27,14 +32,9 @@ from dss_models.islands import (
     stand_in_name,
     units_named,
 )
-from dss_models.network import ROOT_3, Network
-from dss_models.points import point_of, resolve
-from dss_models.ratings import Ratings, former_limit, limits_of, seasons_of
-from dss_models.script import Script
-from dss_models.state import Gauge, State
-from dss_models.syntax import quoted
-from dss_models.wiring import GENERATORS, MACHINES, SOURCES, Wiring, bus_of
-from dss_models.withdrawal import withdraw
+from dss_models.topology.network import ROOT_3, Network
+from dss_models.topology.points import point_of, resolve
+from dss_models.topology.wiring import GENERATORS, MACHINES, SOURCES, Wiring, bus_of
 
 MAX_ITERATIONS = 200
 PROTECTION = ("relay", "recloser", "fuse")

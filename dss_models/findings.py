@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
+from dss_models.elements.generators import LEAST_VMIN_PU
 from dss_models.errors import listed
-from dss_models.generators import LEAST_VMIN_PU
-from dss_models.islands import Island, Unit
-from dss_models.network import ROOT_3, Network
-from dss_models.script import Script
+from dss_models.reading.script import Script
 from dss_models.state import State
+from dss_models.topology.islands import Island, Unit
+from dss_models.topology.network import ROOT_3, Network
 
 _BAND_PU = (0.88, 1.10)
 

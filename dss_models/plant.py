@@ -11,18 +11,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dss_models.controls import Move, Positions
-from dss_models.engine import Floats
+from dss_models.elements.controls import Move, Positions
+from dss_models.elements.der import LocalUnits, Supply
+from dss_models.elements.generators import LEAST_VMIN_PU
+from dss_models.engine.context import Floats
 from dss_models.errors import ModelError
 from dss_models.feeder import Feeder
-from dss_models.generators import LEAST_VMIN_PU
-from dss_models.local import LocalUnits, Supply
-from dss_models.network import ROOT_3, Bus
-from dss_models.points import Point, resolve
-from dss_models.sag import Curve
-from dss_models.solver import Solver
+from dss_models.solving.sag import Curve
+from dss_models.solving.solver import Solver
 from dss_models.state import State
-from dss_models.wiring import GENERATORS
+from dss_models.topology.network import ROOT_3, Bus
+from dss_models.topology.points import Point, resolve
+from dss_models.topology.wiring import GENERATORS
 
 _RELATIVE_TOLERANCE = 1e-5
 _LEAST_TOLERANCE_KVA = 1e-3

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dss_models.engine import Floats, Phasors
-from dss_models.network import Bus
+from dss_models.engine.context import Floats, Phasors
+from dss_models.topology.network import Bus
 
 
 class Gauge:

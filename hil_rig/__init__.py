@@ -13,8 +13,8 @@ from hil_rig.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from hil_rig.curtailment import Options, curtail
-    from hil_rig.experiment.conduct import run
     from hil_rig.experiment.recorder import Recorder
+    from hil_rig.experiment.running import run
     from hil_rig.report.notebook import Run, load_run
     from hil_rig.sweeps.api import sweep
 

@@ -22,7 +22,7 @@ def conduct(
     from hil_rig.cli.progress import Progress
     from hil_rig.cli.verdict import show_run
     from hil_rig.compliance.verdict import EXIT_STATUS
-    from hil_rig.experiment.conduct import conduct_run
+    from hil_rig.experiment.running import conduct_run
 
     stop_in_good_order()
     with Progress() as progress:

@@ -19,7 +19,7 @@ def init(
     Example: hil-rig init study --feeder models/Master.dss
     """
     from dss_models import Feeder
-    from dss_models.islands import Unit
+    from dss_models.topology.islands import Unit
     from hil_rig.scenario.starter import write_starter
 
     model = Feeder(feeder)

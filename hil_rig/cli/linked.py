@@ -9,9 +9,9 @@ from hil_rig.cli.closed_loop import conduct
 from hil_rig.cli.output import print_json, print_table, say, warn
 
 if TYPE_CHECKING:
-    from hil_rig.loop.plant import Plant
-    from hil_rig.plants.gateway.links import Simulator
-    from hil_rig.plants.gateway.signal_map import SignalMap, Slot
+    from hil_rig.external.gateway.links import Simulator
+    from hil_rig.external.gateway.signal_map import SignalMap, Slot
+    from hil_rig.judge.plant import Plant
     from hil_rig.scenario.settings import Scenario
 
 
@@ -29,7 +29,7 @@ def conduct_linked(
     scenario: "Scenario", simulator: "Simulator", out: Path | None, junit: Path | None, json: bool
 ) -> None:
     def build_plant(scenario: "Scenario") -> "Plant":
-        from hil_rig.plants.gateway.plant import GatewayPlant
+        from hil_rig.external.gateway.plant import GatewayPlant
 
         return GatewayPlant(scenario, simulator)
 
@@ -38,9 +38,9 @@ def conduct_linked(
 
 def show_signals(scenario: "Scenario", udp: bool, json: bool) -> None:
     """Directions and dimensions are named from the simulator's side, as its own forms name them."""
-    from hil_rig.plants.gateway.links import check_fit, link_settings
-    from hil_rig.plants.gateway.plant import bidding_of
-    from hil_rig.plants.gateway.signal_map import SignalMap
+    from hil_rig.external.gateway.links import check_fit, link_settings
+    from hil_rig.external.gateway.plant import bidding_of
+    from hil_rig.external.gateway.signal_map import SignalMap
 
     link = link_settings(scenario, udp)
     signals = SignalMap(link, bidding_of(scenario).customers)

@@ -29,7 +29,7 @@ def pscad(
 
     Example: hil-rig pscad cosim_40001.cfg --scenario pscad-source
     """
-    from hil_rig.plants.gateway.links import Pscad
+    from hil_rig.external.gateway.links import Pscad
     from hil_rig.scenario.files import load_scenario
 
     settings = with_link(load_scenario(scenario, **overrides), skip_s=skip_s)

@@ -27,13 +27,13 @@ def replay(
 
     from hil_rig.cli.progress import Progress
     from hil_rig.cli.verdict import headline, show_causes
-    from hil_rig.experiment.conduct import conduct_run
     from hil_rig.experiment.inputs import with_copies
+    from hil_rig.experiment.running import conduct_run
     from hil_rig.record.reader import Record
     from hil_rig.scenario.files import load_scenario
 
     with Record(run) as recorded:
-        from hil_rig.plants.replay import replay_plant, without_surroundings
+        from hil_rig.drivers.replay import replay_plant, without_surroundings
         from hil_rig.record.differences import compare_decisions
 
         settings = without_surroundings(

@@ -34,7 +34,7 @@ def udp(
 
     Example: hil-rig udp opal-rt-plant --duration-s 10
     """
-    from hil_rig.plants.gateway.links import RealTime, link_settings
+    from hil_rig.external.gateway.links import RealTime, link_settings
     from hil_rig.scenario.files import load_scenario
 
     settings = load_scenario(scenario, **overrides)

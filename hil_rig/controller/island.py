@@ -8,17 +8,17 @@ from contextlib import suppress
 import numpy as np
 
 from dss_models import Feeder, ModelError, State
-from dss_models.feed import Feed
-from dss_models.network import Bus
-from dss_models.solver import Solver
-from dss_models.stepping import Port, Stepping, three_phase_bus
+from dss_models.replica.feed import Feed
+from dss_models.solving.solver import Solver
+from dss_models.solving.stepping import Port, Stepping, three_phase_bus
+from dss_models.topology.network import Bus
 from hil_rig.arrays import Floats
 from hil_rig.controller.settings import ControllerSettings
-from hil_rig.dynamics.coupling import Diverged
-from hil_rig.dynamics.motion import USUAL_STEP_MS, Motion
-from hil_rig.dynamics.rest import gaps
-from hil_rig.dynamics.table import Phasors
-from hil_rig.dynamics.units import Grid, Inverter, Unit
+from hil_rig.models.coupling import Diverged
+from hil_rig.models.integrator import USUAL_STEP_MS, Motion
+from hil_rig.models.rest import gaps
+from hil_rig.models.table import Phasors
+from hil_rig.models.units import Grid, Inverter, Unit
 from hil_rig.scenario.bidding import seconds_after_midnight
 from hil_rig.scenario.sources import GRID, KINDS, named, starts_on
 

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from dss_models import Feeder, ModelError, PointError
-from dss_models.radial import NotRadial
-from dss_models.replica import Replica
+from dss_models.replica.radial import NotRadial
+from dss_models.replica.replica import Replica
 from hil_rig.compliance import rules_for
 from hil_rig.controller.island import Island, unit_buses
 from hil_rig.controller.settings import ControllerSettings

@@ -1,5 +1,5 @@
 """One run: its plant and controller, its record, then its summary and report."""
 
-from hil_rig.experiment.conduct import Outcome, conclude, conduct_run, run
+from hil_rig.experiment.running import Outcome, conclude, conduct_run, run
 
 __all__ = ["Outcome", "conclude", "conduct_run", "run"]

@@ -24,8 +24,8 @@ from hil_rig.scenario.settings import Scenario
 from hil_rig.tables import remarks
 
 if TYPE_CHECKING:
-    from hil_rig.loop.judge import Judge
-    from hil_rig.loop.plant import Plant
+    from hil_rig.judge.judge import Judge
+    from hil_rig.judge.plant import Plant
 
 BuildPlant = Callable[[Scenario], "Plant"]
 _MANY_CUSTOMERS = 100_000
@@ -58,14 +58,14 @@ class Observer:
 
 def opendss_plant(scenario: Scenario) -> "Plant":
     if scenario.plant == "dpsim":
-        from hil_rig.plants.dpsim.plant import DpsimPlant
+        from hil_rig.external.dpsim.plant import DpsimPlant
 
         return DpsimPlant(scenario)
     if scenario.dynamic:
-        from hil_rig.plants.opendss.dynamic.plant import DynamicPlant
+        from hil_rig.sim.dynamic.plant import DynamicPlant
 
         return DynamicPlant(scenario)
-    from hil_rig.plants.opendss.plant import FeederPlant
+    from hil_rig.sim.plant import FeederPlant
 
     return FeederPlant(scenario)
 
@@ -93,7 +93,7 @@ def launch(
         scenario.part(Connection), scenario.part(ControllerSettings, endpoint=LOOPBACK)
     ) as controller:
         # Only now numba and OpenDSS: the controller loads its own on the other core meanwhile.
-        from hil_rig.loop.iteration import Loop, LoopSettings
+        from hil_rig.drivers.request_reply import Loop, LoopSettings
 
         with remarks.collected() as said:
             plant = build_plant(scenario)
@@ -140,7 +140,7 @@ def launch(
 
 def open_record(scenario: Scenario, plant: "Plant", out: Path | None, manner: Manner = IN_FULL) -> "Judge":
     """Returns the judge, who writes it."""
-    from hil_rig.loop.judge import Judge, Limits
+    from hil_rig.judge.judge import Judge, Limits
 
     bids = plant.bidding.first
     if (bids.q_kvar < 0).any() or (bids.p_kw < 0).any():  # One quadrant spans no more than 90 degrees.

@@ -13,15 +13,15 @@ from bridge import Client, Decision
 from hil_rig.curtailment import ALGORITHMS, Bids
 from hil_rig.curtailment.bids import as_kva, as_kw
 from hil_rig.errors import InputError
-from hil_rig.experiment.conduct import conclude
 from hil_rig.experiment.launcher import close_record, open_record
-from hil_rig.loop.answer import Answer, accept
-from hil_rig.loop.load import Load, load_of
-from hil_rig.plants.sampled import SampledPlant, as_time_ns
+from hil_rig.experiment.running import conclude
+from hil_rig.external.sampled import SampledPlant, as_time_ns
+from hil_rig.judge.answer import Answer, accept
 from hil_rig.record.writer import refuse_used
 from hil_rig.scenario.customers import Customers
 from hil_rig.scenario.events import Event
 from hil_rig.scenario.files import load_scenario
+from hil_rig.scenario.load import Load, load_of
 from hil_rig.scenario.settings import Scenario
 from hil_rig.scenario.signals import FREQUENCY_SETTLE_S, SETTLE_S
 

@@ -11,6 +11,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from msgspec import Struct
 
+from dss_models.diagnostics import Diagnostic
 from hil_rig.arrays import Served
 
 FORMAT = 2
@@ -92,6 +93,34 @@ class Header(Struct, kw_only=True):
     units: list[str] = []
     start_motion: list[float] = []
     nominal_hz: float = 60.0
+    # What `report` was given, with the codes.
+    diagnostics: list[Diagnostic] = []
+
+    def report(self, *diagnostics: Diagnostic) -> None:
+        """Keep these, and show each in its list. A check keeps the first reason that it is given."""
+        for each in diagnostics:
+            if each.severity in ("note", "warning"):
+                lines = self.notes if each.severity == "note" else self.warnings
+                if each.text in lines:
+                    continue
+                lines.append(each.text)
+            else:
+                reasons = self.untested if each.severity == "untested" else self.inconclusive
+                if each.check in reasons:
+                    continue
+                reasons[each.check] = each.text
+            self.diagnostics.append(each)
+
+
+class Budget(NamedTuple):
+    """The latency budget of the iterations from `first` to `last`. `element` is what trips beyond it."""
+
+    first: int
+    last: int
+    budget_ms: float
+    element: str
+    # For the tightest, where there is a frequency: the units' motion with just that delay.
+    edge: bytes = b""
 
 
 class Bus(NamedTuple):

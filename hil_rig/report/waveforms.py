@@ -9,10 +9,10 @@ import numpy as np
 
 from hil_rig.arrays import Floats
 from hil_rig.errors import InputError
-from hil_rig.loop.load import load_of
-from hil_rig.loop.timeline import Switchings
 from hil_rig.record.motion import motions
 from hil_rig.record.reader import Record
+from hil_rig.scenario.load import load_of
+from hil_rig.sim.simulator import Switchings
 from hil_rig.tables.comtrade_files import write_comtrade
 from hil_rig.tables.pscad_files import with_steps, write_file_read, write_out
 

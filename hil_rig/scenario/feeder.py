@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dss_models import Feeder, ModelError, PointError
-from dss_models.copies import remember
+from dss_models.reading.copies import remember
 from hil_rig.errors import InputError
 from hil_rig.scenario.customers import Customers
 

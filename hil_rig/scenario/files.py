@@ -13,7 +13,7 @@ import msgspec
 import tomli_w
 
 from dss_models import BUNDLED as BUNDLED_FEEDERS
-from dss_models.files import find
+from dss_models.reading.files import find
 from hil_rig.curtailment import function_file
 from hil_rig.errors import InputError
 from hil_rig.scenario import table_settings

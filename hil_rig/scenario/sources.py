@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
-from hil_rig.dynamics.units import Diesel, Inverter
+from hil_rig.models.units import Diesel, Inverter
 
 Source = Diesel | Inverter
 KINDS: dict[str, type[Source]] = {"diesel": Diesel, "inverter": Inverter}

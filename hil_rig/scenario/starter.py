@@ -16,7 +16,7 @@ from hil_rig.scenario.sources import GRID
 from hil_rig.tables.cells import as_text
 
 if TYPE_CHECKING:
-    from dss_models.islands import Unit
+    from dss_models.topology.islands import Unit
 
 _MOST_OFFERED = 10
 _SCENARIO = """\

@@ -13,9 +13,9 @@ from bridge.server import LOOPBACK
 from hil_rig.controller.settings import Connection, ControllerSettings
 from hil_rig.controller.supervisor import Supervisor
 from hil_rig.curtailment.registry import ALGORITHMS
+from hil_rig.drivers.replay import BlindReplay, without_surroundings
 from hil_rig.errors import RunError
 from hil_rig.experiment.launcher import BuildPlant, Manner, launch, opendss_plant
-from hil_rig.plants.replay import BlindReplay, without_surroundings
 from hil_rig.record.reader import Record
 from hil_rig.scenario.events import Event
 from hil_rig.scenario.settings import Scenario

@@ -13,7 +13,7 @@ from pathlib import Path
 import msgspec
 
 from hil_rig.errors import InputError, RigError
-from hil_rig.experiment.conduct import conduct_run
+from hil_rig.experiment.running import conduct_run
 from hil_rig.scenario.settings import Scenario, stated
 from hil_rig.sweeps import cells, schema
 from hil_rig.sweeps.baggage import Packer, Unpacked, unpacked

@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-from dss_models.files import wide_encoding
+from dss_models.reading.files import wide_encoding
 from hil_rig.errors import InputError
 from hil_rig.tables import code_pages, remarks
 

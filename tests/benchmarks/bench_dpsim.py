@@ -4,10 +4,10 @@ import time
 
 import numpy as np
 
-from hil_rig.loop.load import load_of
-from hil_rig.plants.dpsim.plant import DpsimPlant
-from hil_rig.plants.dpsim.system import STEP_S
+from hil_rig.external.dpsim.plant import DpsimPlant
+from hil_rig.external.dpsim.system import STEP_S
 from hil_rig.scenario.files import load_scenario
+from hil_rig.scenario.load import load_of
 from tests.benchmarks.harness import Row
 
 REPEATS = 5

@@ -8,10 +8,10 @@ import tracemalloc
 import numpy as np
 from msgspec.structs import replace
 
-from hil_rig.loop.load import load_of
-from hil_rig.plants.opendss.dynamic.plant import DynamicPlant
 from hil_rig.scenario.files import load_scenario
+from hil_rig.scenario.load import load_of
 from hil_rig.scenario.settings import Scenario
+from hil_rig.sim.dynamic.plant import DynamicPlant
 from tests.benchmarks.harness import Row
 from tests.dss_models.models import public_path
 from tests.support import COMMAND

@@ -8,18 +8,18 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+from hil_rig.loop import gateway_links
 from pymodbus.client import ModbusTcpClient
 
 from hil_rig.devices.modbus import Switchgear
-from hil_rig.loop import gateway_links
-from hil_rig.loop.load import load_of
-from hil_rig.plants.gateway.plant import GatewayPlant
+from hil_rig.external.gateway.plant import GatewayPlant
 from hil_rig.scenario.files import load_scenario
+from hil_rig.scenario.load import load_of
 from hil_rig.scenario.modbus import Device, Modbus
 from tests.benchmarks.harness import Row, interleave
 from tests.devices.boards import switchboard
-from tests.plants.gateway import vendor
-from tests.plants.gateway.pscad_peer import Pscad
+from tests.external.gateway import vendor
+from tests.external.gateway.pscad_peer import Pscad
 
 COILS, STEPS, REPEATS = 1500, 20_000, 5
 

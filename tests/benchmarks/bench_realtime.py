@@ -3,8 +3,8 @@
 import json
 from typing import NamedTuple
 
-from hil_rig.dynamics.units import RATED_POWER_FACTOR
 from hil_rig.errors import InputError
+from hil_rig.models.units import RATED_POWER_FACTOR
 from hil_rig.scenario.files import load_scenario
 from hil_rig.scenario.settings import Scenario
 from tests.benchmarks.bench_dynamics import Loss

@@ -11,8 +11,8 @@ from statistics import median
 
 import psutil
 
-from hil_rig.experiment.conduct import conduct_run
 from hil_rig.experiment.launcher import Observer
+from hil_rig.experiment.running import conduct_run
 from hil_rig.scenario.files import load_scenario
 from tests.benchmarks.harness import Row
 

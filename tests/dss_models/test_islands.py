@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 
 from dss_models import Feeder, ModelError, Plant, PointError
-from dss_models.replica import Replica
+from dss_models.replica.replica import Replica
 from tests.dss_models.models import OHMS, plain, source_power, two_bus_pu, whole, write
 
 TOWN = f"""

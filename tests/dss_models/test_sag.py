@@ -8,7 +8,7 @@ from pytest import approx
 
 from dss_models import Feeder, Plant
 from dss_models.plant import Case
-from dss_models.solver import Solver
+from dss_models.solving.solver import Solver
 from tests.dss_models.models import (
     BASES,
     CUSTOMER,

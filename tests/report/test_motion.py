@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from hil_rig.loop.swing import Swing
+from hil_rig.judge.trajectory import Trajectory
 from hil_rig.record.motion import unpacked
 from hil_rig.record.reader import Record
 from hil_rig.report.sections.motion import motion
@@ -27,7 +27,7 @@ def test_the_charts_show_the_event_its_marks_and_the_budgets_edge(run):
 
 
 def test_a_trace_keeps_its_shape_in_a_bounded_size_however_long():
-    swing, ones = Swing(1, 60.0), np.ones((10_000, 1))
+    swing, ones = Trajectory(1, 60.0), np.ones((10_000, 1))
     for block in range(30):
         times_ns = (10_000 * block + np.arange(10_000)) * 5_000_000
         f_pu = 1 - 0.05 * np.exp(-times_ns / 2e10) * np.sin(times_ns / 1e9)

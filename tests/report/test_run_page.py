@@ -217,7 +217,7 @@ def test_missing_and_infinite_figures_are_put_in_words(report, run, words):
 def test_after_ctrl_c_nothing_slow_is_loaded_and_the_next_report_is_whole(tmp_path):
     run = make(tmp_path / "run", [{}, {"served": [True, False]}], status="interrupted")
     code = (
-        "import sys, pathlib; from hil_rig.experiment.conduct import conclude; conclude(pathlib.Path(sys.argv[1]));"
+        "import sys, pathlib; from hil_rig.experiment.running import conclude; conclude(pathlib.Path(sys.argv[1]));"
         "print(*{'numba', 'pandas', 'plotly'} & set(sys.modules))"
     )
     result = subprocess.run([sys.executable, "-c", code, run], capture_output=True, text=True, timeout=240)

@@ -10,10 +10,10 @@ import pytest
 
 from bridge.children import end_child, start_child
 from hil_rig.record.reader import Record
+from tests.external.gateway import vendor
+from tests.external.gateway.pscad_peer import Pscad
+from tests.external.gateway.source_model import Source
 from tests.peers import first_line, started, wait_until
-from tests.plants.gateway import vendor
-from tests.plants.gateway.pscad_peer import Pscad
-from tests.plants.gateway.source_model import Source
 from tests.processes import descendants, gone, interrupt
 from tests.support import COMMAND, ROOT, hil_rig
 

@@ -41,14 +41,14 @@ class Reading(Protocol):
 class Tree(Protocol):
     @property
     def buses(self) -> NDArray[Any]:
-        """Records of `dss_models.radial.BUS`."""
+        """Records of `dss_models.replica.radial.BUS`."""
 
     @property
     def bus_of_point(self) -> Indices: ...
 
 
 class PowerFlow(Protocol):
-    """`dss_models.replica.Replica` is one. Loads are given as a value a connection point."""
+    """`dss_models.replica.replica.Replica` is one. Loads are given as a value a connection point."""
 
     # For each of a reading's values: 0 for the source (its power, then its currents),
     # 1 for a voltage, 2 for a loading.

@@ -10,7 +10,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from dss_models import BUNDLED, ModelError
-from dss_models.copies import model_files
+from dss_models.reading.copies import model_files
 from hil_rig.curtailment import user_function
 from hil_rig.errors import InputError
 from hil_rig.experiment.inputs import modules

@@ -145,7 +145,7 @@ def _file_of(module: object) -> Path | None:
 
 
 def _write_circuit(circuit: Any, path: Path) -> str:
-    from dss_models.live import save_live
+    from dss_models.reading.live import save_live
 
     try:
         save_live(circuit, path)

@@ -17,7 +17,7 @@ from hil_rig.controller.settings import ControllerSettings
 from hil_rig.curtailment import Bids, Curtailer, Options
 from hil_rig.scenario.settings import Scenario
 from tests.dss_models.models import plain, volts, write
-from tests.plants.dynamic.units import diesel, inverter, trip
+from tests.sim.dynamic.units import diesel, inverter, trip
 
 LINES = """
 new line.one bus1=west bus2=mid r1=1.2 x1=1.5 r0=2.4 x0=4 c1=0 c0=0

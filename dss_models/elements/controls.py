@@ -1,0 +1,93 @@
+"""The regulators and switched capacitors of one engine: where they stand, and how long they take to move."""
+
+from typing import NamedTuple
+
+from dss_models.engine.context import Element, Engine
+
+# Regulators' taps, then capacitors' steps.
+Positions = tuple[tuple[float, ...], ...]
+
+
+class Move(NamedTuple):
+    """One step of one device, which its control makes after wanting to for `delay_s`."""
+
+    position: tuple[float, ...]
+    rising: bool
+    delay_s: float
+    # For a further step the same way; and how long a bank that has opened must stay open.
+    again_s: float
+    dead_s: float = 0.0
+
+
+class Controls:
+    """Unless `switching`, they are turned off, and the devices stay where `place` puts them."""
+
+    def __init__(self, engine: Engine, enabled: bool, switching: bool) -> None:
+        self._engine = engine
+        self._pairs: list[tuple[Element, Element]] = []
+        self._dead_s: list[float] = []
+        for control in engine.elements("regcontrol", "capcontrol") if enabled else []:
+            bank = control.kind == "capcontrol"
+            if device := control.linked("capacitor" if bank else "transformer"):
+                self._pairs.append((control, device))
+                self._dead_s.append(control.number("deadtime") if bank else 0.0)
+            if not switching:
+                control.disable()
+            elif bank:  # A bank's memory of when it opened would differ from one copy to another.
+                control.edit(deadtime=0)
+        self.positions = self._read()
+
+    def __bool__(self) -> bool:
+        return bool(self._pairs)
+
+    def note(self) -> None:
+        """The controls may have acted."""
+        self.positions = self._read()
+
+    def place(self, positions: Positions) -> None:
+        if positions == self.positions:
+            return
+        for (_, device), wanted, present in zip(self._pairs, positions, self.positions, strict=True):
+            if wanted != present and device.kind == "capacitor":
+                device.edit(states=list(wanted[1:]))
+                device.switch(closed=bool(wanted[0]))
+            elif wanted != present:
+                device.edit(taps=list(wanted))
+        self.positions = positions
+
+    def wanted(self) -> dict[int, Move]:
+        """What each control would do about the engine's present solution, by its place in the positions."""
+        before, dss = self.positions, self._engine.dss
+        dss.Solution.SampleControlDevices()
+        if not dss.CtrlQueue.QueueSize():
+            return {}
+        dss.CtrlQueue.DoAllQueue()
+        self.note()
+        after = self.positions
+        self.place(before)
+        return {
+            place: self._move(place, old, new)
+            for place, (old, new) in enumerate(zip(before, after, strict=True))
+            if old != new
+        }
+
+    def _move(self, place: int, old: tuple[float, ...], new: tuple[float, ...]) -> Move:
+        control, device = self._pairs[place]
+        rising = sum(new) > sum(old)
+        if device.kind == "capacitor":
+            delay_s = control.number("delay" if rising else "delayoff")
+            return Move(new, rising, delay_s, delay_s, self._dead_s[place])
+        # OpenDSS has taken several taps at once, as it does when it keeps no time.
+        step = (device.number("maxtap") - device.number("mintap")) / device.integer("numtaps")
+        taps = tuple(
+            round(was + min(max(now - was, -step), step), 12) for was, now in zip(old, new, strict=True)
+        )
+        return Move(taps, rising, control.number("delay"), control.number("tapdelay"))
+
+    def _read(self) -> Positions:
+        return tuple(
+            (not device.is_open(1), *device.integers("states"))
+            if device.kind == "capacitor"
+            else tuple(round(tap, 12) for tap in device.numbers("taps"))
+            for _, device in self._pairs
+        )

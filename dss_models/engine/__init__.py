@@ -1,0 +1,1 @@
+"""OpenDSS itself: an engine's context, and the commands that it is given."""

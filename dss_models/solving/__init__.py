@@ -1,0 +1,1 @@
+"""Power flows of a feeder with customers on it."""

@@ -1,0 +1,1 @@
+"""What is joined to what: buses, phases, islands and connection points."""

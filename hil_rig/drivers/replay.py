@@ -1,0 +1,77 @@
+"""A record as the source of events."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from msgspec.structs import replace
+
+from hil_rig.errors import InputError
+from hil_rig.judge.plant import Observation, Plant
+from hil_rig.record.reader import Record
+from hil_rig.record.schema import Header
+from hil_rig.scenario.bidding import Bidding
+from hil_rig.scenario.events import Event
+from hil_rig.scenario.load import Load
+from hil_rig.scenario.settings import Scenario
+from hil_rig.sim.plant import FeederPlant
+
+_NEED_A_PLANT = ("capacity", "voltage", "rating", "trip", "solve", "frequency")
+
+
+def replay_plant(record: Record, scenario: Scenario) -> Plant:
+    """Our feeder again if the run had it; for another simulator's run, the decisions alone."""
+    if not record.iteration_count:
+        raise InputError(f"{record.folder}: the run has no iteration to replay")
+    modelled = record.header.plant == "OpenDSS"
+    plant = _FeederReplay(record, scenario) if modelled else BlindReplay(record)
+    plant.header.replay_of = str(record.folder.absolute())
+    plant.header.planned_iterations = record.iteration_count
+    if modelled and plant.header.feeder_digest != record.header.feeder_digest:
+        plant.header.warnings.append(f"the feeder has changed since the run: {scenario.feeder}")
+    return plant
+
+
+def _events(record: Record) -> Iterator[Event]:
+    present = np.full(record.customer_count, record.scenario.start_on)
+    for iteration, served in record.query("SELECT iteration, served FROM iterations ORDER BY iteration"):
+        yield replace(record.event(iteration), present=present)
+        present = record.served(served)
+
+
+class _FeederReplay(FeederPlant):
+    def __init__(self, record: Record, scenario: Scenario) -> None:
+        super().__init__(scenario, Bidding(record.customers, scenario.rebid))
+        self._record = record
+
+    def events(self) -> Iterator[Event]:
+        for event in _events(self._record):
+            self._prepare(event.time_ns)
+            yield event
+
+
+class BlindReplay(Plant):
+    def __init__(self, record: Record) -> None:
+        self.bidding = Bidding(record.customers, record.scenario.rebid)
+        self.header = Header(plant="none", untested=dict.fromkeys(_NEED_A_PLANT, "a replay has no simulator"))
+        self._record = record
+
+    def events(self) -> Iterator[Event]:
+        return _events(self._record)
+
+    def observe(self, event: Event, load: Load, delay_ns: int | None, switch_ns: int) -> Observation:
+        return Observation()
+
+
+def without_surroundings(scenario: Scenario) -> Scenario:
+    """A replay touches no hardware and no simulator, and is neither paced nor impaired."""
+    return replace(
+        scenario,
+        modbus=None,
+        link=None,
+        plant="opendss",
+        rate_hz=None,
+        delay_ms=0.0,
+        jitter_ms=0.0,
+        loss=0.0,
+        pre_arm=False,
+    )

@@ -1,0 +1,234 @@
+"""Somebody else's simulator as the plant, known only by the samples that it hands over."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike
+
+from hil_rig.arrays import Floats
+from hil_rig.compliance.waves.detect import WaveWatch
+from hil_rig.errors import InputError
+from hil_rig.external.monitor import Blur, Sites, Times, Witness
+from hil_rig.external.settling import FrequencySettling, Readings, Settling, keep_worst
+from hil_rig.judge.plant import Observation, Plant
+from hil_rig.judge.ride_through import Ride
+from hil_rig.record.schema import Bus, Header
+from hil_rig.scenario.bidding import Bidding
+from hil_rig.scenario.customers import Customers
+from hil_rig.scenario.events import Event
+from hil_rig.scenario.load import Load
+from hil_rig.scenario.settings import Scenario
+
+# For a simulator's rounding of time.
+_SLACK_NS = 1_000_000
+_NEIGHBOURS = 7
+
+
+class _Sample(NamedTuple):
+    time_ns: int
+    voltages_pu: Floats
+    source_kw: float
+    source_kvar: float
+    f_pu: tuple[float, float]
+
+
+class SampledPlant(Plant):
+    """The samples are kept until their iteration ends, since an event may be told of after them."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        customers: Customers,
+        buses: Sequence[str],
+        generators: Sequence[str],
+        settle_s: float,
+        frequency_settle_s: float,
+        nominal_hz: float,
+    ) -> None:
+        if unknown := [name for name in generators if name not in buses]:
+            raise InputError(f'generators: "{unknown[0]}" is not among the buses')
+        self.bidding = Bidding(customers)
+        self.header = Header(plant="outside simulator")
+        self.buses = [Bus(str(name)) for name in buses]
+        self._sites = [list(buses).index(name) for name in generators]
+        self._witness = Witness(scenario.rules, generators, self.header, nominal_hz, Blur())
+        if not buses:
+            self._witness.doubt(
+                "the simulator sends no voltage: name its buses, or waive this", "voltage", "trip"
+            )
+        elif not generators:
+            self.header.untested["trip"] = "no bus has a generator"
+        self._watch = WaveWatch()
+        self._nominal_hz, self.band_hz = nominal_hz, scenario.rules.band_hz(nominal_hz)
+        self._frequency = FrequencySettling(self.band_hz, nominal_hz, frequency_settle_s)
+        self._breaker_ns, self._settle_ns = round(scenario.breaker_ms * 1e6), round(settle_s * 1e9)
+        self._samples: list[_Sample] = []
+        self._settling = Settling(scenario.v_min_pu, scenario.v_max_pu)
+        self._judged_until_ns: int | None = None
+        self._first_event_ns = 0
+        self._judged_load: Load | None = None
+        self._unsettled = 0
+        # The last few samples' times, and whether any had the source's power.
+        self._recent_ns: list[int] = []
+        self._powered = self._unpowered = False
+
+    def events(self) -> Iterator[Event]:
+        return iter(())  # The simulator runs its own loop.
+
+    def add(
+        self,
+        time_s: float,
+        voltages_pu: ArrayLike,
+        source_kw: float | None,
+        source_kvar: float | None,
+        frequency_hz: ArrayLike | None,
+    ) -> None:
+        time_ns = as_time_ns(time_s, self._samples[-1].time_ns if self._samples else None)
+        if self._judged_until_ns is not None and time_ns < self._judged_until_ns - _SLACK_NS:
+            raise InputError(
+                f"the sample at {time_s:g} s is from before the event at {self._judged_until_ns / 1e9:g} s, "
+                "and its iteration is judged already: give an iteration's samples before the next event"
+            )
+        voltages = np.array(voltages_pu, dtype=float, ndmin=1)
+        if voltages.shape != (len(self.buses),):
+            raise InputError(f"at {time_s:g} s: {voltages.size} voltages for {len(self.buses)} buses")
+        if not ((voltages >= 0) & (voltages <= 10)).all():
+            raise InputError(f"at {time_s:g} s: the voltages {voltages.tolist()} are not RMS values in pu")
+        if source_kw is None and source_kvar is None:
+            source_kw = source_kvar = math.nan
+        elif source_kw is None or source_kvar is None or not math.isfinite(source_kw + source_kvar):
+            raise InputError(f"at {time_s:g} s: give both source_kw and source_kvar, as finite numbers")
+        self._refuse_wave(self._watch.step(time_s, voltages.tolist()))
+        self._samples.append(
+            _Sample(time_ns, voltages, source_kw, source_kvar, self._as_pu(time_s, frequency_hz))
+        )
+
+    def observe(self, event: Event, load: Load, delay_ns: int | None, switch_ns: int) -> Observation:
+        times_ns = [sample.time_ns for sample in self._samples]
+        first = bisect_left(times_ns, event.time_ns)
+        end = len(times_ns) if event.until_ns is None else bisect_left(times_ns, event.until_ns)
+        seen, is_first, settled = Observation(), self._judged_until_ns is None, False
+        if is_first:
+            self._first_event_ns = event.time_ns
+        if end > first:
+            switched_ns = event.time_ns + (delay_ns or 0) + self._breaker_ns
+            if settled := self._judge(seen, event, self._samples[first:end], switched_ns):
+                self._judged_load = load
+        if not (self._powered or any(not math.isnan(sample.source_kw) for sample in self._samples)):
+            self._witness.unmetered(event, load)
+        self._look_for_gaps(event, self._samples[:end])
+        early = self._ridden(self._samples[:first], None, event.time_ns) if is_first else None
+        # The sample before the event holds until the first one after it.
+        seen.ride = self._ridden(self._samples[max(first - 1, 0) : end], event.time_ns, event.until_ns)
+        if early and early.element:
+            early.cause = early.cause.replace("after the event", "after the first sample, before any event")
+            seen.ride = early
+        elif early and seen.ride:
+            seen.ride.sag_pu = min(seen.ride.sag_pu, early.sag_pu)
+            seen.ride.past_ride_through |= early.past_ride_through
+        if event.until_ns is None:
+            self._witness.end(not settled, self._judged_load, load, event.capacity_kva)
+        self._judged_until_ns = event.until_ns
+        del self._samples[: max(end - 1, 0)]
+        return seen
+
+    def close(self, broken: bool) -> None:
+        if self._powered and self._unpowered:
+            self._witness.doubt("some iterations' settled samples lack the source's power", "capacity")
+        if self._unsettled:
+            self.header.warnings.append(
+                f"{self._unsettled:,} of the iterations had no settled sample, and were judged on their last"
+            )
+        if not broken:
+            self._refuse_wave(self._watch.finish())
+
+    def _refuse_wave(self, column: int | None) -> None:
+        if column is not None:
+            self._samples.clear()
+            raise InputError(f'the voltage of "{self.buses[column].name}" is an instantaneous wave, not RMS')
+
+    def _as_pu(self, time_s: float, frequency_hz: ArrayLike | None) -> tuple[float, float]:
+        if self._samples and (frequency_hz is None) != math.isnan(self._samples[-1].f_pu[0]):
+            raise InputError(f"at {time_s:g} s: give frequency_hz with every sample, or with none")
+        if frequency_hz is None:
+            return math.nan, math.nan
+        hz = np.array(frequency_hz, dtype=float, ndmin=1)
+        if not (hz.size and ((hz >= 0) & (hz <= 3 * self._nominal_hz)).all()):
+            raise InputError(f"at {time_s:g} s: {hz.tolist()} is no frequency in Hz")
+        return hz.min() / self._nominal_hz, hz.max() / self._nominal_hz
+
+    def _judge(self, seen: Observation, event: Event, samples: list[_Sample], switched_ns: int) -> bool:
+        times_ns, voltages, source_kw, source_kvar, f_pu = map(np.array, zip(*samples, strict=True))
+        allowed_kva = np.full(len(samples), event.capacity_kva * (1 + 1e-9))
+        readings = Readings(voltages, voltages, source_kw, source_kvar, allowed_kva)
+        edges_ns = np.append(times_ns, max(event.until_ns or 0, times_ns[-1]))
+        settled = self._settling.take(seen, event, readings, edges_ns, switched_ns + self._settle_ns)
+        if not settled:
+            self._unsettled += 1
+            keep_worst(seen, event, readings.only(slice(-1, None)))
+        self._powered |= not np.isnan(source_kw).all()
+        self._unpowered |= settled and math.isnan(seen.source_kw)
+        if not math.isnan(f_pu[0, 0]):
+            self._frequency.take(seen, event, f_pu, edges_ns, switched_ns)
+            self._frequency.conclude(seen, f_pu, final=event.until_ns is None)
+        return settled
+
+    def _look_for_gaps(self, event: Event, samples: list[_Sample]) -> None:
+        """The run is taken to last from its first event to its last, at the least."""
+        new = samples[1:] if self._recent_ns else samples
+        if new:
+            self._witness.see(np.array([sample.time_ns for sample in new]), self._at_sites(new))
+        times_ns = self._recent_ns + [sample.time_ns for sample in new]
+        if not self._recent_ns and times_ns and self._first_event_ns < times_ns[0]:
+            times_ns.insert(0, self._first_event_ns)
+        self._recent_ns = times_ns[-_NEIGHBOURS:]
+        if event.until_ns is None and times_ns and times_ns[-1] < event.time_ns:
+            times_ns.append(event.time_ns)
+        if len(times_ns) > 1 and self.buses:
+            self._witness.space(np.array(times_ns), _usual_steps_ns(np.array(times_ns)))
+
+    def _at_sites(self, samples: list[_Sample]) -> Sites:
+        voltages = np.array([sample.voltages_pu for sample in samples])[:, self._sites]
+        f_pu = None if math.isnan(samples[0].f_pu[0]) else np.array([sample.f_pu for sample in samples])
+        return Sites(voltages, voltages, f_pu)
+
+    def _ridden(self, samples: list[_Sample], from_ns: int | None, until_ns: int | None) -> Ride | None:
+        """None where the samples cannot show whether a generator would have tripped."""
+        if not samples:
+            return None
+        from_ns = samples[0].time_ns if from_ns is None else from_ns
+        until_ns = samples[-1].time_ns if until_ns is None else until_ns
+        durations_ns = np.diff(np.maximum([*(sample.time_ns for sample in samples), until_ns], from_ns))
+        # An iteration that takes no time has still been checked.
+        durations_ns[-1] += not durations_ns.any()
+        self._witness.hold(durations_ns, self._at_sites(samples))
+        ride, longest_ns = self._witness.finish(), self._witness.longest_step_ns
+        steps_ns = np.diff(
+            [min(from_ns, samples[0].time_ns), *(sample.time_ns for sample in samples), until_ns]
+        )
+        if ride is None or ride.element or steps_ns.max() <= longest_ns:
+            return ride
+        warning = f"trip is not checked where samples are over {longest_ns / 1e6:g} ms apart"
+        if warning not in self.header.warnings:
+            self.header.warnings.append(warning)
+        return None
+
+
+def _usual_steps_ns(times_ns: Times) -> Floats:
+    """For each step, the median of those around it, since a solver may change its step as it goes."""
+    steps_ns = np.pad(np.diff(times_ns), _NEIGHBOURS // 2, mode="reflect")
+    usual_ns: Floats = np.median(sliding_window_view(steps_ns, _NEIGHBOURS), axis=1)
+    return usual_ns
+
+
+def as_time_ns(time_s: float, earlier_ns: int | None) -> int:
+    if not abs(time_s) < 4e9:
+        raise InputError(f"time_s: {time_s} is no time in seconds")
+    time_ns = round(time_s * 1e9)
+    if earlier_ns is not None and time_ns < earlier_ns:
+        raise InputError(f"time_s: {time_s:g} comes after {earlier_ns / 1e9:g}, so time runs backwards")
+    return time_ns

@@ -1,0 +1,1 @@
+"""The judge: measurements and decisions in, checks and diagnostics out."""

@@ -1,0 +1,132 @@
+"""The check on what was shed. A blackout keeps every other limit."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dss_models.errors import listed
+from hil_rig.arrays import Served
+from hil_rig.judge.priorities import Carries, Tiers
+from hil_rig.scenario.events import Event
+from hil_rig.scenario.load import Load
+from hil_rig.scenario.service import Service, as_share
+
+_NAMED = 5
+
+
+class ServiceCheck:
+    """What it cannot vouch for goes in `doubts`."""
+
+    def __init__(self, limits: Service, ids: Sequence[str], doubts: dict[str, str]) -> None:
+        self._ids, self._doubts = ids, doubts
+        self._min_served, self._min_utility = as_share(limits.min_served), as_share(limits.min_utility)
+        self._max_switchings = math.inf if limits.max_switchings is None else limits.max_switchings
+        self._switchings = np.zeros(0 if limits.max_switchings is None else len(ids), np.int64)
+        self._tiers: Tiers | None = None
+
+    def fault(
+        self, event: Event, load: Load, before: Served, decided: bool, carries: Carries | None = None
+    ) -> str:
+        """Why this iteration fails, or "". Without a valid decision, a dark island is the fallback's doing.
+
+        `carries` is for a controller that knows the network, and so may shed a load for its voltages or ratings.
+        """
+        faults = (
+            self._critical_off(load),
+            decided and self._nobody(event, load),
+            decided and load.bids.priority is not None and self._out_of_order(event, load, carries),
+            self._min_served and self._too_little_load(load),
+            self._min_utility and self._too_little_utility(event, load),
+            self._max_switchings < math.inf and self._switched_too_often(load.served != before),
+        )
+        return "; ".join([fault for fault in faults if isinstance(fault, str) and fault])
+
+    def table_fault(self, event: Event, before: Served, between: Served, after: Served) -> str:
+        """An armed table is soon replaced by the decision, but a critical load that it drops has been off."""
+        if self._max_switchings < math.inf and (fault := self._switched_too_often(before != between)):
+            return fault
+        critical = event.bids.critical
+        if critical is None or not len(rows := np.flatnonzero(critical & (between < before) & (after >= 1))):
+            return ""
+        names = self._named(rows)
+        return f"the armed table shed critical customers until the decision came: {names}"
+
+    def _critical_off(self, load: Load) -> str:
+        critical = load.bids.critical
+        if critical is None or not len(rows := np.flatnonzero(critical & (load.served < 1))):
+            return ""
+        return f"critical customers are off: {self._named(rows)}"
+
+    def _nobody(self, event: Event, load: Load) -> str:
+        if load.total_kw or load.total_kvar:
+            return ""
+        bids = load.bids
+        kva = np.hypot(bids.p_kw, bids.q_kvar)
+        wanting = np.flatnonzero(
+            (kva > 0) & ((bids.utility > 0) | (not bids.utility.any())) & event.may_be_on
+        )
+        if not len(wanting) or load.served[kva > 0].any():
+            return ""
+        within_kw = wanting[bids.p_kw[wanting] <= event.allowed_kw]
+        wanting = within_kw if len(within_kw) else wanting
+        row = wanting[kva[wanting].argmin()]
+        smallest = f'"{self._ids[row]}" ({kva[row]:,.6g} kVA)'
+        if kva[row] <= event.allowed_kva and len(within_kw):
+            return f"nobody is served, though {smallest} fits"
+        # The other half is far more than any feeder loses.
+        if kva[row] <= event.capacity_kva / 2 and bids.p_kw[row] <= event.capacity_kw / 2:
+            self._doubts.setdefault(
+                "service",
+                f"nobody was served at {event.time_ns / 1e9:g} s: the reserve of {event.reserve_kva:,.6g} kVA "
+                f"leaves no room even for {smallest}",
+            )
+        return ""
+
+    def _named(self, rows: NDArray[np.intp]) -> str:
+        return listed([self._ids[row] for row in rows[:_NAMED]], _NAMED, len(rows))
+
+    def _out_of_order(self, event: Event, load: Load, carries: Carries | None) -> str:
+        tiers = self._tiers = self._tiers or Tiers(load.bids)
+        if not len(rows := tiers.passed_over(event, load)):
+            return ""
+        row = int(rows[0]) if carries is None else tiers.carried(event, load, rows, carries)
+        if row is None:
+            self._doubts.setdefault(
+                "service",
+                f'"{self._ids[rows[0]]}" was off at {event.time_ns / 1e9:g} s while a lower priority was served, '
+                "and this plant cannot try whether the network would have carried it",
+            )
+        if row is None or row < 0:
+            return ""
+        assert load.bids.priority is not None
+        lower = np.flatnonzero((tiers.of_row > tiers.of_row[row]) & (load.served > 0))
+        return (
+            f'"{self._ids[row]}" (priority {load.bids.priority[row]}) is off and would fit, while lower priorities '
+            f"are served: {self._named(lower)}"
+        )
+
+    def _too_little_load(self, load: Load) -> str:
+        demand_kw = float(load.bids.p_kw.sum())
+        if load.total_kw >= self._min_served * demand_kw * (1 - 1e-9):
+            return ""
+        return f"{load.total_kw / demand_kw:.1%} of the demand is served, and min_served is {self._min_served:.1%}"
+
+    def _too_little_utility(self, event: Event, load: Load) -> str:
+        from hil_rig.curtailment import Bids, upper_bound
+
+        bids = Bids(load.bids.p_kw, load.bids.q_kvar, load.bids.utility, critical=load.bids.critical)
+        allowed_kva, allowed_kw = max(event.allowed_kva, load.total_kva), max(event.allowed_kw, load.total_kw)
+        bound = upper_bound(bids, allowed_kva, load.served, capacity_kw=allowed_kw)
+        if load.utility >= self._min_utility * bound * (1 - 1e-6):
+            return ""
+        share = load.utility / bound
+        return f"the utility is {share:.1%} of its upper bound, and min_utility is {self._min_utility:.1%}"
+
+    def _switched_too_often(self, switched: Served) -> str:
+        self._switchings += switched
+        if not len(rows := np.flatnonzero(switched & (self._switchings > self._max_switchings))):
+            return ""
+        names = self._named(rows)
+        return f"switched more often than max_switchings, {self._max_switchings}: {names}"

@@ -1,1 +1,0 @@
-"""The iteration, its timeline and its judge, whatever the plant."""

@@ -1,0 +1,299 @@
+"""An island's units moving in time.
+
+They take their short steps in compiled code, against a tangent to the network. Whenever their sources have moved a
+little, the network is solved again. If that shows the tangent to have strayed, those steps are taken again, fewer.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hil_rig.arrays import Floats
+from hil_rig.models import diesel, heun, inverter, start, terminals
+from hil_rig.models.coupling import NEAR_PU, Coupling, Diverged, Network
+from hil_rig.models.modes import modes
+from hil_rig.models.table import (
+    ANGLE,
+    DIESEL,
+    GRID,
+    INVERTER,
+    POWER_SET,
+    POWER_TARGET,
+    STATES,
+    Phasors,
+    tabulate,
+)
+from hil_rig.models.units import Unit
+
+USUAL_STEP_MS = 5.0
+# The tangent's worst error in any current or voltage, at the usual step. It shrinks as Heun's own error does.
+_TOLERANCE_PU = 3e-4
+_WIDEST_RADIUS_PU = 0.02
+_RETRIES = 30
+_STRIDE_STEPS, _MOST_STEPS = 100, 4000
+# A step is at most this share of the time constant of the quickest mode.
+_STEP_SHARE = 0.6
+_SHORTEST_STEP_NS = 10_000
+# At rest, no state drifts faster than this, in per unit or radians a second.
+_REST_DRIFT = 2e-5
+# In a calm they drift a hundred times faster, but with no limit near, that can only die away.
+_CALM_DRIFT, _CALM_MARGINS_PU = 2e-3, np.array([[0.005], [-0.005]])
+_REST_NS = 250_000_000
+_GROWING = 0.02
+_SET_POINTS = slice(POWER_TARGET, None)
+
+
+class Motion:
+    """Raises Diverged, and whatever the network raises.
+
+    A sample holds each unit's speed, each unit's power, each site's lowest voltage and each site's highest.
+    """
+
+    def __init__(self, units: Sequence[Unit], nominal_hz: float, network: Network, step_ms: float) -> None:
+        self.table = tabulate(units, nominal_hz)
+        self.states = np.zeros((len(units), STATES))
+        self.coupling = Coupling(network, len(units))
+        self._units, self._network = units, network
+        self._longest_step_ns = round(step_ms * 1e6)
+        self._tolerance_pu = max(_TOLERANCE_PU * min(step_ms / USUAL_STEP_MS, 1.0) ** 2, 3e-5)
+        self._slopes, self._mark = np.zeros_like(self.states), np.zeros_like(self.states)
+        self._times_ns = np.zeros(_MOST_STEPS + 1, np.int64)
+        self._rows = np.zeros((_MOST_STEPS + 1, 2 * len(units) + 2 * (len(network.bounds) - 1)))
+        self._anything = np.array([[-math.inf], [math.inf]]).repeat(self._rows.shape[1], axis=1)
+        # A step of 0 is yet to be chosen. The mark is the states of a little while ago.
+        self.step_ns, self._radius_pu, self._since_mark_ns = 0, _WIDEST_RADIUS_PU / 4, -1
+        self._tied = self.at_rest = False
+
+    @property
+    def on(self) -> NDArray[np.intp]:
+        return self.table["on"].nonzero()[0]
+
+    def save(self) -> tuple[Any, ...]:
+        scalars = self.step_ns, self._radius_pu, self._since_mark_ns, self._tied, self.at_rest
+        return scalars, [array.copy() for array in self._memory()]
+
+    def restore(self, saved: tuple[Any, ...]) -> None:
+        (self.step_ns, self._radius_pu, self._since_mark_ns, self._tied, self.at_rest), arrays = saved
+        for array, kept in zip(self._memory(), arrays, strict=True):
+            array[:] = kept
+        for k in range(len(self.table)):
+            self._connect(k)
+
+    def _memory(self) -> tuple[NDArray[Any], ...]:
+        return self.table, self.states, self._mark, *self.coupling.memory
+
+    def start(self, on: Sequence[bool]) -> tuple[Phasors, Phasors]:
+        """Find the steady state with these units on line. Returns every unit's voltage and current."""
+        self.table["on"] = on
+        for k in range(len(on)):
+            self._connect(k)
+        v, i = start.balance(self._units, self.table, self.coupling)
+        wanted_kva = start.shares_kva(self._units, self.table, v * i.conjugate() * self.table["kva"])
+        for k, unit in enumerate(self._units):
+            if on[k]:
+                start.hold(self.table, self.states, k, v[k], i[k])
+            else:  # It gets the set points that it would have had.
+                idle = unit.start_pu if self.table["model"][k] == GRID else self._network.terminal_pu(k)
+                start.hold(self.table, self.states, k, idle, (wanted_kva[k] / unit.kva / idle).conjugate())
+        self.coupling.reference[:] = self.coupling.sources
+        self.disturb()
+        self.step_ns = 0
+        return v, i
+
+    def settle(self, within_ns: int) -> None:
+        """Prove that the start is stable and steady, by its modes and by stepping it."""
+        self.now()
+        self.rest()
+        self.disturb()
+        while not self.at_rest:
+            if within_ns <= 0:
+                raise Diverged("they do not come to rest")
+            within_ns -= int(self.advance(within_ns, self._anything, within_ns)[0][-1])
+
+    def disturb(self) -> None:
+        """The network has changed. Voltages jump, and states do not."""
+        self._tied = self.at_rest = False
+        self._since_mark_ns = -1
+
+    def disconnect(self, k: int) -> None:
+        self.table["on"][k], self.coupling.sources[k], self.coupling.factors[k] = 0, 0.0, 1.0
+        self._switched(k)
+
+    def connect(self, k: int) -> None:
+        """The unit closes in step and at no load, and ramps to its old set point. On a dead island it starts afresh."""
+        v, speed = complex(self._units[k].start_pu), 1.0
+        if len(on := self.on):
+            speed = float(np.average(self.now()[on], weights=self.table["kva"][on]))
+            self._align()
+            v = self._network.terminal_pu(k)
+        set_points = self.states[k, _SET_POINTS].copy()
+        start.hold(self.table, self.states, k, v, 0j, speed)
+        if len(on):
+            self.states[k, _SET_POINTS] = set_points
+        self.table["on"][k] = 1
+        self.coupling.sources[k] = self.coupling.reference[k] = v
+        self._switched(k)
+
+    def resize(self, k: int, kva: float) -> None:
+        """The unit stands for many like machines, of which some leave, or more close in step and at no load."""
+        share = float(self.table["kva"][k]) / kva
+        if share < 1 and self.table["on"][k]:
+            speed = float(self.now()[k])
+            self._align()
+            v, i = self.coupling.work[[terminals.VOLTAGE, terminals.CURRENT], k].tolist()
+            before, after = np.zeros_like(self.states), np.zeros_like(self.states)
+            start.hold(self.table, before, k, v, i, speed)
+            start.hold(self.table, after, k, v, i * share, speed)
+            # The newcomers are steady, so they thin out whatever the others had yet to settle.
+            mixed = after[k] + share * (self.states[k] - before[k])
+            kept = POWER_SET + int(self.table["isochronous"][k])
+            self.states[k, :kept] = mixed[:kept]
+            self.coupling.sources[k] = self.coupling.reference[k] = v + self.table["z"][k] * i * share
+        self.table["kva"][k] = kva
+        self._switched(k)
+
+    def _connect(self, k: int) -> None:
+        self._network.connect(k, bool(self.table["on"][k]), float(self.table["kva"][k]))
+
+    def _switched(self, k: int) -> None:
+        self._connect(k)
+        self.disturb()
+        self.step_ns = 0
+
+    def _align(self) -> None:
+        """Count the units' angles as the network does, and solve it."""
+        coupling = self.coupling
+        turn = terminals.place(self.table, self.states, coupling.reference, coupling.work)
+        angles = self.states[:, ANGLE]
+        angles += np.angle(turn)
+        angles -= 2 * math.pi * round(angles[self.on[0]] / (2 * math.pi))
+        coupling.tie(self.table, self.states)
+
+    def now(self) -> Floats:
+        """The present sample. Some unit must be on line."""
+        table, coupling = self.table, self.coupling
+        if not self._tied:
+            coupling.tie(table, self.states)
+            self._tied = True
+        if not self.step_ns:
+            quickest = np.abs(modes(table, self.states, coupling, limits=False)).max(initial=1.0)
+            if not _STEP_SHARE / quickest * 1e9 >= _SHORTEST_STEP_NS:
+                raise Diverged(f"a mode of {1e3 / quickest:.2g} ms is too quick for phasors to follow")
+            self.step_ns = self._longest_step_ns // math.ceil(
+                self._longest_step_ns * 1e-9 * quickest / _STEP_SHARE
+            )
+        coupling.find(table, self.states)
+        heun.derive(table, self.states, coupling.work, self._slopes)
+        row = np.empty(self._rows.shape[1])
+        heun.sample(
+            table, coupling.readings, coupling.tangent, self._network.bounds, coupling.work, coupling.move,
+            self._slopes, row,
+        )  # fmt: skip
+        return row
+
+    def advance(
+        self, duration_ns: int, band: Floats, patience_ns: int, calm: Floats | None = None
+    ) -> tuple[NDArray[np.int64], Floats]:
+        """Returns the samples' times from now, and the samples.
+
+        The first is the present one, and all are good until the next call. It stops early at rest, out of step, when
+        its buffer is full, and `patience_ns` after it leaves `band`. Within `calm`, a calm counts as rest.
+        """
+        times_ns, rows = self._times_ns, self._rows
+        rows[0], last, now_ns, left = self.now(), 0, 0, False
+        while True:
+            if not left and heun.outside(rows[last], band):
+                left, band = True, self._anything
+                duration_ns = min(duration_ns, int(times_ns[max(last - 1, 0)]) + patience_ns)
+            if (
+                now_ns >= duration_ns
+                or last == _MOST_STEPS
+                or (last and (self.at_rest or self.out_of_step()))
+            ):
+                return times_ns[: last + 1], rows[: last + 1]
+            room = slice(last + 1, last + 1 + _STRIDE_STEPS)
+            last += self._stride(now_ns, duration_ns, band, times_ns[room], rows[room])
+            drift = self._drift(int(times_ns[last]) - now_ns)
+            if drift < _REST_DRIFT:
+                self.rest(passing=True)
+            elif calm is not None and drift < _CALM_DRIFT:
+                self.at_rest = not (self._near_a_limit() or heun.outside(rows[last], calm + _CALM_MARGINS_PU))
+            now_ns = int(times_ns[last])
+
+    def _stride(
+        self, now_ns: int, until_ns: int, band: Floats, times_ns: NDArray[np.int64], rows: Floats
+    ) -> int:
+        table, states, link = self.table, self.states, self.coupling
+        before, factors = states.copy(), link.factors.copy()
+        for _ in range(_RETRIES):
+            steps, found, distance_pu = heun.stride(
+                table, states, link.factors, link.reference, link.sources, link.readings, link.tangent,
+                self._network.bounds, link.work, link.system, link.move, self._slopes,
+                self.step_ns, now_ns, until_ns, self._radius_pu, band, times_ns, rows,
+            )  # fmt: skip
+            if not math.isfinite(distance_pu):
+                raise Diverged("the units' states are no longer finite")
+            if not found and steps == 1:  # The voltage jumps.
+                self._tied = False
+                rows[0] = self.now()
+                return steps
+            if found and distance_pu < NEAR_PU:
+                return steps
+            error_pu = link.check(self._tolerance_pu if found else -1.0)
+            fitting_pu = 0.8 * distance_pu * math.sqrt(self._tolerance_pu / max(error_pu, 1e-12))
+            if found and error_pu <= self._tolerance_pu:
+                if distance_pu >= self._radius_pu:
+                    self._radius_pu = min(fitting_pu, 2 * self._radius_pu, _WIDEST_RADIUS_PU)
+                return steps
+            self._radius_pu = max(min(fitting_pu, self._radius_pu / 2), 2 * NEAR_PU)
+            states[:], link.factors[:] = before, factors
+            rows = rows[: max(steps // 2, 1)]
+        raise Diverged("the units and the network do not agree within a step")
+
+    def _drift(self, passed_ns: int) -> float:
+        """How fast the states have moved since the mark; infinite until that is long enough ago to tell."""
+        drift = math.inf
+        if self._since_mark_ns >= 0:
+            self._since_mark_ns += passed_ns
+            if self._since_mark_ns < _REST_NS:
+                return drift
+            drift = heun.farthest(self.table, self.states, self._mark) / (self._since_mark_ns * 1e-9)
+        self._mark[:], self._since_mark_ns = self.states, 0
+        return drift
+
+    def _near_a_limit(self) -> bool:
+        for k in self.on:
+            unit, x = self.table[k], self.states[k]
+            if unit["model"] == DIESEL and diesel.near_a_limit(unit, x):
+                return True
+            if unit["model"] == INVERTER and (inverter.near_a_limit(unit, x) or self.coupling.factors[k] > 1):
+                return True
+        return False
+
+    def rest(self, passing: bool = False) -> None:
+        """Nothing moves any more. But a state that the least disturbance would upset is not one to skip over.
+
+        An island that is only `passing` over the brink of a collapse goes on, to fall one way or the other.
+        """
+        self.coupling.tie(self.table, self.states)
+        found = modes(self.table, self.states, self.coupling, limits=True)
+        if len(found) and (worst := found[found.real.argmax()]).real > _GROWING:
+            if passing and not worst.imag:
+                return
+            swing = (
+                f"a swing of {abs(worst.imag) / (2 * math.pi):.2g} Hz" if worst.imag else "any disturbance"
+            )
+            raise Diverged(f"the units are unstable: {swing} doubles every {math.log(2) / worst.real:.2g} s")
+        self._tied = self.at_rest = True
+
+    def out_of_step(self) -> list[int]:
+        """The unit that has slipped a pole against the others, if one has."""
+        on = self.on
+        angles = self.states[:, ANGLE][on].tolist()
+        if len(on) < 2 or max(angles) - min(angles) < 1.25 * math.pi:
+            return []
+        away = np.abs(np.array(angles) - np.average(angles, weights=self.table["kva"][on]))
+        return [int(on[np.where(self.table["model"][on] == GRID, -1.0, away).argmax()])]

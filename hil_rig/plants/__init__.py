@@ -1,1 +1,0 @@
-"""What the loop can run against: OpenDSS, another simulator, or a record."""

@@ -1,0 +1,94 @@
+"""The scenario's units on its feeder: where each is, when it leaves or returns, and what those on line can give."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+from dss_models import Feeder, ModelError
+from dss_models.solving.stepping import three_phase_bus
+from dss_models.topology.network import Bus
+from hil_rig.errors import InputError
+from hil_rig.models.units import Grid, Unit
+from hil_rig.scenario.sources import GRID, KINDS, Source, Switching, named, starts_on
+
+
+class Fleet:
+    """`switchings` has, for each time, the units that come on line or go off. The grid, if any, is the last unit."""
+
+    def __init__(
+        self, feeder: Feeder, units: Sequence[Unit], events: Sequence[Switching], fields: Sequence[str]
+    ) -> None:
+        self.units, self.fields = list(units), list(fields)
+        self.names = [unit.name for unit in units]
+        self.buses = [self._bus(feeder, k) for k in range(len(units))]
+        self.start_on = [starts_on(name, events) for name in self.names]
+        places = {name.casefold(): k for k, name in enumerate(self.names)}
+        by_time = itertools.groupby(sorted(events, key=_time_ns), _time_ns)
+        # Those that return come first, so that a changeover is no blackout.
+        self.switchings = {
+            time_ns: sorted(
+                ((places[event.name], event.trip is None) for event in group), key=lambda pair: not pair[1]
+            )
+            for time_ns, group in by_time
+        }
+        losses = (event for event in events if event.trip and event.name != GRID)
+        self.first_loss_ns = min(map(_time_ns, losses), default=None)
+
+    def _bus(self, feeder: Feeder, k: int) -> Bus:
+        try:
+            return three_phase_bus(feeder.network.buses, feeder.name, self.units[k].bus)
+        except ModelError as error:
+            raise self.refusal(k, "bus", str(error)) from None
+
+    def refusal(self, k: int, field: str, cause: str) -> InputError:
+        own = self.fields[k].startswith("source ")
+        return InputError(f"{self.fields[k]}{f', {field}' * own}: {cause}")
+
+    def capacity(self, on: Sequence[bool]) -> tuple[float, float]:
+        """kVA and kW."""
+        units = list(itertools.compress(self.units, on))
+        return math.fsum(unit.kva for unit in units), math.fsum(unit.limit_kw for unit in units)
+
+    def after(self, on: Sequence[bool], time_ns: int) -> list[bool]:
+        """Which are on line once the events of this time have happened."""
+        changes = dict(self.switchings.get(time_ns, ()))
+        return [changes.get(k, live) for k, live in enumerate(on)]
+
+    def describe(self, time_ns: int) -> str:
+        changes = self.switchings.get(time_ns, ())
+        return ", ".join(f"{self.names[k]} {'returns' if on else 'is lost'}" for k, on in changes)
+
+
+def _time_ns(event: Switching) -> int:
+    return round(event.time_s * 1e9)
+
+
+def stated_fleet(
+    feeder: Feeder, sources: Sequence[Source], events: Sequence[Switching], grid_kva: float
+) -> Fleet:
+    """The `[[source]]` tables. The model's own Vsource is among them only if an event names it."""
+    units: list[Unit] = [*named(sources)]
+    fields = [f"source {number}" for number in range(1, len(units) + 1)]
+    if any(event.name == GRID for event in events):
+        if feeder.former:
+            raise InputError(
+                f"event: {feeder.name} has no grid here, since {feeder.former.name} forms its island"
+            )
+        if next(each for each in feeder.islands if each.sources).sources[0] in feeder.taken:
+            raise InputError(
+                f"event: the customers' island in {feeder.name} has no Vsource left to be the {GRID}"
+            )
+        units.append(Grid(name=GRID, bus=feeder.network.sites[0], kva=grid_kva, step_kw=math.inf))
+        fields.append("event")
+    return Fleet(feeder, units, events, fields)
+
+
+def typical_fleet(feeder: Feeder, kind: str, kva: float, start_pu: float) -> Fleet:
+    """One unit in the Vsource's place, which stands for as many like machines as the capacity calls for.
+
+    Nobody is there to move its set point as the load comes and goes, so a diesel holds the frequency itself.
+    """
+    unit = KINDS[kind](
+        name=kind, bus=feeder.network.sites[0], kva=kva, isochronous=kind == "diesel", start_pu=start_pu
+    )
+    return Fleet(feeder, [unit], (), ["source_kind"])

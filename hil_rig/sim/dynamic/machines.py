@@ -1,0 +1,157 @@
+"""A fleet in its feeder: the units' motion, the network under them, and the state in which they start."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dss_models import ModelError, State
+from dss_models import Plant as Model
+from dss_models.elements.controls import Move, Positions
+from dss_models.elements.der import Supply
+from dss_models.plant import judged_buses
+from dss_models.solving.solver import Solver
+from dss_models.solving.stepping import Port, Stepping
+from hil_rig.arrays import Floats
+from hil_rig.errors import InputError
+from hil_rig.judge.plant import Output
+from hil_rig.models import terminals
+from hil_rig.models.coupling import Diverged
+from hil_rig.models.integrator import Motion
+from hil_rig.models.start import overload
+from hil_rig.models.units import Grid
+from hil_rig.scenario.load import Load
+from hil_rig.sim.dynamic.fleet import Fleet
+
+_START_ROUNDS, _START_NS = 64, 60 * 10**9
+_CONTINUOUS_ROUNDS = 5
+
+
+class Snapshot(NamedTuple):
+    """All that is judged of a settled state. A black island has no frequency."""
+
+    state: State
+    outputs: list[Output]
+    frequency_hz: tuple[float, float] | None
+    loading: tuple[float, str] | None
+
+
+def local_buses(model: Model) -> list[str]:
+    """Where the model's own generators are."""
+    return [name for name in dict.fromkeys(model.local.buses) if name in model.feeder.network.buses]
+
+
+class Machines:
+    """The sites are the units, and then the buses of the model's own generators. Raises InputError."""
+
+    def __init__(self, model: Model, fleet: Fleet, start: Load, supply: Supply, step_ms: float) -> None:
+        self.fleet, feeder = fleet, model.feeder
+        self.local_buses = local_buses(model)
+        sites = [*fleet.buses, *(feeder.network.buses[name] for name in self.local_buses)]
+        ours = [bus for bus, unit in zip(fleet.buses, fleet.units, strict=True) if not isinstance(unit, Grid)]
+        self.buses = judged_buses(feeder, model.points, ours)
+        self._solver = Solver(feeder, model.points, self.buses, model.knee_pu, switching=model.controls)
+        self.removed_sources = [source.name for source in self._solver.engine.elements("vsource")[1:]]
+        ports = [
+            Port(None if isinstance(unit, Grid) else bus, unit.kva, unit.impedance_pu)
+            for unit, bus in zip(fleet.units, fleet.buses, strict=True)
+        ]
+        self.network = Stepping(self._solver, ports, sites)
+        self.nominal_hz = self.network.nominal_hz
+        self.motion = Motion(fleet.units, self.nominal_hz, self.network, step_ms)
+        self.has_controls = model.controls and model.has_controls
+        self.holds_controls = self._solver.holds_over
+        self.current_sources = bool(self._solver.engine.elements("isource"))
+        self.positions, self.supply, self.load = model.positions, supply, start
+        self._solver.place(model.positions, supply)
+        self.network.carry(start.p_kw, start.q_kvar)
+        try:
+            self._start()
+        except (Diverged, ModelError) as error:
+            kva = fleet.capacity(fleet.start_on)[0]
+            load = f"{math.hypot(start.total_kw + model.other_load_kw, start.total_kvar + model.other_load_kvar):,.0f}"
+            field = "source_kind" if fleet.fields == ["source_kind"] else "source"
+            raise InputError(
+                f"{field}: {kva:,.0f} kVA of units cannot start with {load} kVA of load: {error}"
+            ) from None
+
+    def _start(self) -> None:
+        """Regulators, capacitors and the inverters' own controls start where this supply brings them to rest."""
+        motion, fleet = self.motion, self.fleet
+        v, i = motion.start(fleet.start_on)
+        for _ in range(_CONTINUOUS_ROUNDS * self.holds_controls):
+            self.network.state(motion.coupling.sources, hold=False)
+            self.positions = self._solver.positions
+            v, i = motion.start(fleet.start_on)
+        for _ in range(_START_ROUNDS * self.has_controls):
+            if not (moves := self.moves()):
+                break
+            places = enumerate(self.positions)
+            self.place(tuple(moves[at].position if at in moves else now for at, now in places), self.supply)
+            v, i = motion.start(fleet.start_on)
+        link = motion.coupling
+        for k in motion.on.tolist():
+            amps_pu = terminals.worst_phase(len(v), k, link.readings, link.tangent, np.zeros(2 * len(v)))
+            if fault := overload(fleet.units[k], motion.states[k], v[k], i[k], amps_pu):
+                raise fleet.refusal(
+                    k, fault[0], f"to carry the load at the start, {fleet.names[k]} {fault[1]}"
+                )
+        motion.settle(_START_NS)
+
+    @property
+    def on(self) -> list[bool]:
+        return [bool(live) for live in self.motion.table["on"]]
+
+    @property
+    def block_kw(self) -> float:
+        """The largest step of load that the units on line take together."""
+        kva = self.motion.table["kva"]
+        return math.fsum(
+            self.fleet.units[k].block_kw * kva[k] / self.fleet.units[k].kva for k in self.motion.on
+        )
+
+    def save(self) -> Any:
+        return self.motion.save(), self.network.volts().copy(), self.positions, self.supply, self.load
+
+    def restore(self, saved: Any) -> None:
+        motion, volts, positions, supply, load = saved
+        self.place(positions, supply)
+        self.carry(load)
+        self.motion.restore(motion)
+        self.network.volts()[:] = volts
+
+    def carry(self, load: Load) -> None:
+        if load is not self.load and self.network.carry(load.p_kw, load.q_kvar):
+            self.motion.disturb()
+        self.load = load
+
+    def place(self, positions: Positions, supply: Supply) -> None:
+        if (positions, supply) != (self.positions, self.supply):
+            self.positions, self.supply = positions, supply
+            self._solver.place(positions, supply)
+            self.motion.disturb()
+
+    def moves(self) -> dict[int, Move]:
+        """What the regulators and capacitors want to do now."""
+        self.network.solve(self.motion.coupling.moved)
+        return self._solver.controls.wanted()
+
+    @property
+    def storage_kw(self) -> list[float]:
+        return self._solver.outputs.storage_kw()
+
+    def snapshot(self, sample: Floats) -> Snapshot:
+        motion, on = self.motion, self.motion.on
+        if not len(on):
+            return Snapshot(State.dark(self._solver.gauge), [], None, None)
+        state, table, work = self.network.state(motion.coupling.moved), motion.table, motion.coupling.work
+        given_kva = work[terminals.VOLTAGE] * work[terminals.CURRENT].conjugate() * table["kva"]
+        outputs = [
+            Output(
+                self.fleet.names[k], self.fleet.units[k].kind, float(given_kva[k].real), float(given_kva[k].imag),
+                float(table["p_max"][k] * table["kva"][k]), float(table["kva"][k]),
+            )
+            for k in on
+        ]  # fmt: skip
+        f_hz = sample[on] * self.nominal_hz
+        return Snapshot(state, outputs, (float(f_hz.min()), float(f_hz.max())), self._solver.ratings.worst())

@@ -1,0 +1,84 @@
+"""The reserve of each event: the scenario's own figure, or whichever automatic one suits the feeder and controller."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from bridge import BidSet
+from dss_models import Plant, State
+from dss_models.elements.der import Supply
+from hil_rig.curtailment.registry import ALGORITHMS
+from hil_rig.record.schema import Header
+from hil_rig.scenario.bidding import Bidding
+from hil_rig.sim.reserve import AutoReserve
+from hil_rig.sim.trial_reserve import Rehearsal, Survives
+
+# Of a capacity, the bids, the least that the model's own units give until the next event, and a test of a decision.
+Offer = Callable[[float, BidSet, Supply, Survives | None], float]
+
+_REMEMBERED_TABLES = 64
+# Less than this can be the solver's noise.
+_LEAST_SURPLUS_KW = 0.1
+
+
+def automatic_reserve(
+    model: Plant, bidding: Bidding, header: Header, span_kva: tuple[float, float], *, sags: bool,
+    algorithm: str | None, absorb_kw: float, ladder: bool = False,
+) -> Offer:  # fmt: skip
+    """For capacities within `span_kva`, and with `ladder` all below it too.
+
+    `algorithm` is the controller's, if its decisions can be foreseen.
+    """
+    nothing = np.zeros(len(model.points))
+    idle = model.trial(nothing, nothing)
+    if span_kva[1] < math.inf:
+        header.warnings += _hopeless(model, idle, span_kva[0])
+    # A negative load or an induction generator is no unit, and shows only as power that flows back.
+    surplus_kw = -idle.source_kw if -idle.source_kw > _LEAST_SURPLUS_KW else 0.0
+    span_kva = (0.0, span_kva[1]) if ladder else span_kva
+    known = ALGORITHMS.get(algorithm or "")
+    if (
+        known
+        and (model.local or surplus_kw or not model.balanced)
+        and (known.needs_network or not known.extra)
+    ):
+        assert algorithm is not None
+        return Rehearsal(
+            model, "gra" if known.needs_network else algorithm, sags, absorb_kw, surplus_kw
+        ).reserve_kva
+    if not model.balanced:
+        header.warnings.append(
+            "the automatic reserve allows for a controller that puts all it serves on one phase; "
+            "give --reserve KVA to offer it more"
+        )
+    tables: dict[Supply, AutoReserve] = {}
+
+    def reserve_kva(capacity_kva: float, bids: BidSet, supply: Supply, _: Survives | None) -> float:
+        if supply not in tables:
+            if len(tables) > _REMEMBERED_TABLES:
+                tables.clear()
+            tables[supply] = AutoReserve(
+                model,
+                bidding.first,
+                *span_kva,
+                bidding.redrawn,
+                sags=sags,
+                any_phase=not model.balanced,
+                supply=supply,
+                surplus_kw=surplus_kw,
+            )
+        return tables[supply](capacity_kva)
+
+    return reserve_kva
+
+
+def _hopeless(model: Plant, idle: State, capacity_kva: float) -> list[str]:
+    """Customers can take up a surplus of kW or of kvar, so only what the source gives is sure to stay."""
+    least_kva = math.hypot(max(idle.source_kw, 0.0), max(idle.source_kvar, 0.0))
+    if not least_kva > capacity_kva + model.tolerance_kva(capacity_kva):
+        return []
+    return [
+        f"no reserve is enough at a capacity of {capacity_kva:,.0f} kVA: the feeder draws about "
+        f"{least_kva:,.0f} kVA or more, whoever is shed"
+    ]

@@ -1,0 +1,98 @@
+"""A scenario's feeder in OpenDSS, with its customers connected."""
+
+import math
+
+import numpy as np
+
+import dss_models
+from dss_models import ModelError, PointError
+from dss_models.plant import Case
+from hil_rig.errors import InputError
+from hil_rig.record.schema import Bus, Header
+from hil_rig.scenario.bidding import Bidding, seconds_after_midnight
+from hil_rig.scenario.feeder import open_feeder, point_refused
+from hil_rig.scenario.load import load_of
+from hil_rig.scenario.population import Population, populate
+from hil_rig.scenario.service import PERCENTAGE
+from hil_rig.scenario.settings import Scenario
+from hil_rig.sim.der import LocalGeneration
+from hil_rig.sim.diagram import diagram_of
+
+BUNDLED_CAPACITY_KVA = 4000.0
+
+
+class Island:
+    """Starts in the state that the scenario starts in. Warnings collect in `header`."""
+
+    def __init__(self, scenario: Scenario, bidding: Bidding | None = None) -> None:
+        self._scenario = scenario
+        feeder = open_feeder(scenario.feeder, scenario.taken)
+        self.bidding = bidding or populate(scenario.part(Population), feeder.loads, feeder.bundled)
+        customers, bids = self.bidding.customers, self.bidding.first
+        self._everyone = load_of(bids, np.ones(len(customers), np.bool_))
+        self.start = (
+            self._everyone if scenario.start_on else load_of(bids, np.zeros(len(customers), np.bool_))
+        )
+        try:
+            self.model = model = dss_models.Plant(
+                feeder,
+                customers.buses,
+                controls=scenario.controls,
+                overload=scenario.overload,
+                knee_pu=scenario.knee_pu,
+                own_models=True,
+            )
+        except PointError as error:
+            raise point_refused(error, customers) from None
+        except ModelError as error:
+            raise InputError(str(error)) from None
+        self.feeder = feeder = model.feeder  # Only the customers' island.
+        self.buses = [Bus(*bus) for bus in model.buses]
+        self.header = Header(
+            plant="OpenDSS",
+            feeder_digest=feeder.digest,
+            diagram=diagram_of(model, customers.buses),
+            other_load_kw=model.other_load_kw,
+            other_load_kvar=model.other_load_kvar,
+            inconclusive=dict(feeder.doubts),
+            warnings=[*model.warnings, *self._band_warnings()],
+        )
+        self.local = LocalGeneration(
+            model.local, model.sites, scenario.rules, seconds_after_midnight(scenario.start_time)
+        )
+        # From the model's own regulator positions, so that it is the kVA of `hil-rig feeder`.
+        self.full_kva = self._full_capacity_kva()
+        powers = self.start.p_kw.tobytes(), self.start.q_kvar.tobytes()
+        model.resume(Case(*powers, model.positions, self.local.supply(self.local.start, 0)))
+        model.settle(self.start.p_kw, self.start.q_kvar)
+
+    def _full_capacity_kva(self) -> float:
+        given = self._scenario.capacity_kva
+        if given is None:
+            given = BUNDLED_CAPACITY_KVA if self.feeder.bundled or self._scenario.capacity_profile else "100%"
+        if not isinstance(given, str):
+            return given
+        state = self.model.trial(self._everyone.p_kw, self._everyone.q_kvar)
+        if not state.solved:
+            raise InputError(
+                f"capacity_kva: {given} is of the source's kVA with everyone on, and that has no solution "
+                f"({state.cause}); give it in kVA"
+            )
+        percentage = PERCENTAGE.fullmatch(given.strip())
+        assert percentage is not None
+        return float(percentage[1]) / 100 * math.hypot(state.source_kw, state.source_kvar)
+
+    def _band_warnings(self) -> list[str]:
+        """What is wrong before any controller acts. The feeder has warned of the default band itself."""
+        scenario, base, usual = self._scenario, self.feeder.base_case, Scenario()
+        nothing = np.zeros(len(self.model.points))
+        idle = self.model.trial(nothing, nothing)
+        cases = [("with every customer off, the feeder", idle.v_min_pu, idle.v_max_pu)]
+        if not self.feeder.bundled and base.v_min_pu >= usual.v_min_pu and base.v_max_pu <= usual.v_max_pu:
+            cases.append(("the base case", base.v_min_pu, base.v_max_pu))
+        return [
+            f"{case} is already outside {scenario.v_min_pu:g} to {scenario.v_max_pu:g} pu: "
+            f"it spans {low:.3f} to {high:.3f} pu"
+            for case, low, high in cases
+            if low < scenario.v_min_pu or high > scenario.v_max_pu
+        ]

@@ -31,7 +31,7 @@ BuildPlant = Callable[[Scenario], "Plant"]
 _MANY_CUSTOMERS = 100_000
 
 
-class Manner(NamedTuple):
+class RunOptions(NamedTuple):
     """What one of many runs may go without."""
 
     # Whether the controller shares our process, as it may under `assume_latency_ms`.
@@ -43,7 +43,7 @@ class Manner(NamedTuple):
     kept: bool = True
 
 
-IN_FULL = Manner()
+IN_FULL = RunOptions()
 
 
 class Observer:
@@ -75,7 +75,7 @@ def launch(
     out: Path | None,
     build_plant: BuildPlant = opendss_plant,
     observer: Observer | None = None,
-    manner: Manner = IN_FULL,
+    options: RunOptions = IN_FULL,
 ) -> tuple[Path, BaseException | None]:
     """Returns the run's folder, and the Ctrl-C or RunError that cut it short, if one did.
 
@@ -84,7 +84,7 @@ def launch(
     refuse_used(out)
     observer = observer or Observer()
     supervise = Supervisor
-    if manner.in_process:
+    if options.in_process:
         from hil_rig.controller.in_process import InProcess
 
         assert scenario.assume_latency_ms is not None and not scenario.controller
@@ -97,7 +97,7 @@ def launch(
 
         with remarks.collected() as said:
             plant = build_plant(scenario)
-        plant.kept = manner.kept
+        plant.kept = options.kept
         plant.header.warnings[:0] = said.warnings
         plant.header.notes[:0] = said.notes
         try:
@@ -105,14 +105,14 @@ def launch(
             plant.header.controller = controller.name if scenario.controller else short(scenario.algorithm)
             if timed := scenario.assume_latency_ms is None:
                 plant.header.transport = controller.client.transport
-            judge = open_record(scenario, plant, out, manner)
+            judge = open_record(scenario, plant, out, options)
         except BaseException:
             with suppress(RigError):
                 plant.close(broken=True)
             raise
 
         ending: BaseException | None = None
-        noise = NoiseFloor() if timed and manner.kept else None
+        noise = NoiseFloor() if timed and options.kept else None
 
         def progress(rows: list[Row]) -> None:
             # Not where the next event comes by the wall clock, and would wait for it.
@@ -132,13 +132,15 @@ def launch(
             ending = error
         plant.header.noise_floor = noise.close() if noise else {}
         plant.header.counters.update(controller.counters)
-        ending = close_record(plant, judge.writer, ending, manner.budgets)
+        ending = close_record(plant, judge.writer, ending, options.budgets)
     if ending is not None and not isinstance(ending, (KeyboardInterrupt, RigError)):
         raise ending
     return judge.writer.path.parent, ending
 
 
-def open_record(scenario: Scenario, plant: "Plant", out: Path | None, manner: Manner = IN_FULL) -> "Judge":
+def open_record(
+    scenario: Scenario, plant: "Plant", out: Path | None, options: RunOptions = IN_FULL
+) -> "Judge":
     """Returns the judge, who writes it."""
     from hil_rig.judge.judge import Judge, Limits
 
@@ -152,7 +154,7 @@ def open_record(scenario: Scenario, plant: "Plant", out: Path | None, manner: Ma
             )
     folder = claim_folder(out, scenario.name)
     # Without a model or a link, scenario.toml would describe another plant.
-    if manner.kept and (plant.header.feeder_digest or scenario.link):
+    if options.kept and (plant.header.feeder_digest or scenario.link):
         scenario = _keep_inputs(scenario, folder, plant.header)
     plant.header.settings = msgspec.to_builtins(msgspec.structs.asdict(scenario))
     try:
@@ -161,7 +163,7 @@ def open_record(scenario: Scenario, plant: "Plant", out: Path | None, manner: Ma
         for path in folder.glob("run.sqlite*"):
             path.unlink()
         raise
-    limits = scenario.part(Limits, assume_latency_ms=None if manner.measured else scenario.assume_latency_ms)
+    limits = scenario.part(Limits, assume_latency_ms=None if options.measured else scenario.assume_latency_ms)
     return Judge(limits, plant, writer, np.full(len(bids.p_kw), scenario.start_on))
 
 

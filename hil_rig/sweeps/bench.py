@@ -15,7 +15,7 @@ from hil_rig.controller.supervisor import Supervisor
 from hil_rig.curtailment.registry import ALGORITHMS
 from hil_rig.drivers.replay import BlindReplay, without_surroundings
 from hil_rig.errors import RunError
-from hil_rig.experiment.launcher import BuildPlant, Manner, launch, opendss_plant
+from hil_rig.experiment.launcher import BuildPlant, RunOptions, launch, opendss_plant
 from hil_rig.record.reader import Record
 from hil_rig.scenario.events import Event
 from hil_rig.scenario.settings import Scenario
@@ -64,7 +64,7 @@ class Bench:
 
     def run(self, scenario: Scenario, folder: Path, budgets: bool) -> BaseException | None:
         """With a controller of its own, as `hil-rig run` has."""
-        return launch(scenario, folder, manner=Manner(budgets=budgets, kept=False))[1]
+        return launch(scenario, folder, options=RunOptions(budgets=budgets, kept=False))[1]
 
     def measure(self, scenario: Scenario) -> list[float]:
         """Round trips with no injected delay, rising: the run's own, then its events again until there are enough."""
@@ -99,7 +99,7 @@ class Bench:
 
 def _timed(scenario: Scenario, folder: Path, build_plant: BuildPlant) -> list[float]:
     """Less any wait for its turn, which the simulated runs work out for themselves."""
-    _, ending = launch(scenario, folder, build_plant, manner=Manner(budgets=False, kept=False))
+    _, ending = launch(scenario, folder, build_plant, options=RunOptions(budgets=False, kept=False))
     if isinstance(ending, KeyboardInterrupt):
         raise ending
     with Record(folder) as record:

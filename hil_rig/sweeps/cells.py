@@ -17,7 +17,7 @@ from bridge import BridgeError
 from dss_models import ModelError
 from hil_rig.compliance.verdict import WORST_FIRST, Verdict
 from hil_rig.errors import RigError
-from hil_rig.experiment.launcher import Manner, launch
+from hil_rig.experiment.launcher import RunOptions, launch
 from hil_rig.record.reader import Record
 from hil_rig.record.summary import Summary, summarise
 from hil_rig.scenario.settings import Scenario
@@ -56,7 +56,7 @@ def work(task: bytes, baggage: bytes) -> Cell:
         measured = asked.latency_ms is not None
         if measured:
             scenario = replace(scenario, assume_latency_ms=asked.latency_ms)
-        return launch(scenario, folder, manner=Manner(True, measured, budgets, kept=False))[1]
+        return launch(scenario, folder, options=RunOptions(True, measured, budgets, kept=False))[1]
 
     with _one_at_a_time, unpacked(baggage) as inputs:
         return settle(asked, inputs, simulate)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import hil_rig
 from bridge.children import end_child, start_child
-from hil_rig.experiment.launcher import Manner, launch
+from hil_rig.experiment.launcher import RunOptions, launch
 from hil_rig.scenario.files import load_scenario
 from tests.opponent.calculation import STEP_MS, budget_ms, judge
 from tests.opponent.island import Island, NoSolutionError
@@ -42,7 +42,9 @@ def product():
                 scenario = load_scenario(
                     case.write(Path(name) / "case"), controller=endpoint if shared else None
                 )
-                folder, ending = launch(scenario, Path(name) / "run", manner=Manner(in_process=not shared))
+                folder, ending = launch(
+                    scenario, Path(name) / "run", options=RunOptions(in_process=not shared)
+                )
                 assert ending is None, f"seed {case.seed}: {ending}"
                 return read_claim(hil_rig.load_run(folder))
 

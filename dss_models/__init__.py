@@ -8,13 +8,13 @@ from dss_models.errors import ModelError, PointError
 
 if TYPE_CHECKING:
     from dss_models.feeder import Feeder
-    from dss_models.plant import Plant
+    from dss_models.loaded_feeder import LoadedFeeder, Plant
     from dss_models.state import State
 
-__all__ = ["BUNDLED", "Feeder", "ModelError", "Plant", "PointError", "State", "master_path"]
+__all__ = ["BUNDLED", "Feeder", "LoadedFeeder", "ModelError", "Plant", "PointError", "State", "master_path"]
 
 # Imported on first use, so that naming a feeder or catching an error does not load OpenDSS.
-_MODULES = {"Feeder": "feeder", "Plant": "plant", "State": "state"}
+_MODULES = {"Feeder": "feeder", "LoadedFeeder": "loaded_feeder", "Plant": "loaded_feeder", "State": "state"}
 
 
 def __getattr__(name: str) -> object:

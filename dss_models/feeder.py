@@ -24,15 +24,15 @@ from dss_models.reading.script import Script
 from dss_models.state import Gauge, State
 from dss_models.topology.disabling import withdraw
 from dss_models.topology.islands import (
-    Island,
-    Unit,
+    ElectricalIsland,
+    ModelUnit,
     find_islands,
     grid_forming,
     stand_in,
     stand_in_name,
     units_named,
 )
-from dss_models.topology.network import ROOT_3, Network
+from dss_models.topology.network import ROOT_3, Topology
 from dss_models.topology.points import point_of, resolve
 from dss_models.topology.wiring import GENERATORS, MACHINES, SOURCES, Wiring, bus_of
 
@@ -46,7 +46,7 @@ _PROVISIONAL_KV = 0.12
 _log = logging.getLogger(__name__)
 
 
-class Load(NamedTuple):
+class ServedLoad(NamedTuple):
     """A load that the model serves, with its load multiplier and growth folded in."""
 
     name: str
@@ -140,7 +140,7 @@ class Feeder:
         self.digest = self.script.digest
         self._unbased: set[str] = set()
         # The other islands, and their branches, where this stands for one island of the model.
-        self._others: list[Island] = []
+        self._others: list[ElectricalIsland] = []
         self._outside: set[str] = set()
         self._parts: dict[int, Feeder] = {}
         try:
@@ -176,16 +176,18 @@ class Feeder:
             )
         if cause:  # Without a base, OpenDSS tests a node's relative change, which never settles near 0 V.
             self._unbased = _without_base(engine)
-        if cause or any(island.former or island.spare for island in self.islands):
+        if cause or any(island.forming_unit or island.spare for island in self.islands):
             self._survey(engine := self.solved_engine(), Wiring(engine))
         else:
             self._survey(self._checked(engine, cause), wiring)
 
     @property
-    def former(self) -> Unit | None:
+    def forming_unit(self) -> ModelUnit | None:
         """The generator or inverter that a Vsource stands for, where this is one island that has one."""
         fed = [island for island in self.islands if island.sources]
-        return self.units.get(fed[0].former) if len(fed) == 1 else None
+        return self.units.get(fed[0].forming_unit) if len(fed) == 1 else None
+
+    former = forming_unit  # Its name in 0.2.0.
 
     def around(self, points: Sequence[str]) -> "Feeder":
         """Only the island that feeds these connection points. Raises PointError if there are several."""
@@ -218,7 +220,7 @@ class Feeder:
     def solved_engine(self) -> Engine:
         """A new engine that holds the model at its base case, with a Vsource for each unit that forms an island."""
         _log.info("making a working copy of %s", self.name)
-        formers = [island.former for island in self.islands if island.former]
+        formers = [island.forming_unit for island in self.islands if island.forming_unit]
         # On a Generator alone, the script's own solves diverge, and would leave machines and controls astray.
         engine = self.script.program.run(solving=not any(name.startswith("generator.") for name in formers))
         gone = {*formers, *self._outside, *(name for island in self.islands for name in island.spare)}
@@ -286,17 +288,25 @@ class Feeder:
         in_bus_order = engine.dss.Circuit.AllNodeNames()
         powers = _scaled_powers(engine)
         loaded = dict(zip(names, volts.tolist(), strict=True))
-        self.network = network = Network(engine, wiring, loaded, self._unbased)
+        self.network = network = Topology(engine, wiring, loaded, self._unbased)
 
         faults = {name: network.fault_of(name) for name in network.loads}
         self.loads = tuple(
-            Load(name, wired.spec.removesuffix(".0"), powers[name].real, powers[name].imag, point_of(network, name))
+            ServedLoad(
+                name,
+                wired.spec.removesuffix(".0"),
+                powers[name].real,
+                powers[name].imag,
+                point_of(network, name),
+            )
             for name, wired in network.loads.items()
             if not faults[name]
-        )  # fmt: skip
+        )
         if not self.loads and not self._others:
             name, fault = next(iter(faults.items()))
-            for former in (each.former for each in self.islands if name in each.loads and each.former):
+            for former in (
+                each.forming_unit for each in self.islands if name in each.loads and each.forming_unit
+            ):
                 fault += f"; only {former} forms its island, and it is on one phase" * (
                     self.units[former].phases == 1
                 )
@@ -330,9 +340,9 @@ class Feeder:
         stated = self.script.stated
         self.limits = limits_of(engine, stated)
         formers = {
-            stand_in_name(island.former): self.units[island.former]
+            stand_in_name(island.forming_unit): self.units[island.forming_unit]
             for island in self.islands
-            if island.former
+            if island.forming_unit
         }
         for source in engine.elements("vsource"):
             unit = formers.get(source.name)

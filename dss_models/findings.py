@@ -6,8 +6,8 @@ from dss_models.elements.generators import LEAST_VMIN_PU
 from dss_models.errors import listed
 from dss_models.reading.script import Script
 from dss_models.state import State
-from dss_models.topology.islands import Island, Unit
-from dss_models.topology.network import ROOT_3, Network
+from dss_models.topology.islands import ElectricalIsland, ModelUnit
+from dss_models.topology.network import ROOT_3, Topology
 
 _BAND_PU = (0.88, 1.10)
 
@@ -38,7 +38,7 @@ class Findings:
             "voltage",
         )
 
-    def of_network(self, network: Network, faults: dict[str, str]) -> None:
+    def of_network(self, network: Topology, faults: dict[str, str]) -> None:
         self.name(
             "loads that are not served, and cannot be customers",
             [f'"{name}": {fault}' for name, fault in faults.items() if fault],
@@ -63,19 +63,21 @@ class Findings:
             "voltage",
         )
 
-    def of_islands(self, islands: Sequence[Island], units: dict[str, Unit], taken: Sequence[str]) -> None:
+    def of_islands(
+        self, islands: Sequence[ElectricalIsland], units: dict[str, ModelUnit], taken: Sequence[str]
+    ) -> None:
         """`taken` names the units and capacitor controls that a scenario runs itself."""
         for island in islands:
-            if island.former and island.former not in taken:
+            if island.forming_unit and island.forming_unit not in taken:
                 self.warnings.append(
-                    f"{island.former} holds its island's voltage, and is taken as its source"
+                    f"{island.forming_unit} holds its island's voltage, and is taken as its source"
                 )
             self.name(
                 "PV that forms an island is taken at its stated irradiance, and its shape is not followed",
                 [
                     name
                     for name in island.could_form
-                    if name in (island.former, *taken) and units[name].shaped
+                    if name in (island.forming_unit, *taken) and units[name].shaped
                 ],
                 "capacity",
             )

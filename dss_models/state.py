@@ -7,13 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from dss_models.engine.context import Floats, Phasors
-from dss_models.topology.network import Bus
+from dss_models.topology.network import LiveBus
 
 
 class Gauge:
     """Turns node voltages into the applicable voltages of `buses`. The first `sites` of them are sites."""
 
-    def __init__(self, buses: Sequence[Bus], node_names: list[str], sites: int) -> None:
+    def __init__(self, buses: Sequence[LiveBus], node_names: list[str], sites: int) -> None:
         self.sites, self.node_count = sites, len(node_names)
         self._places = {name: place for place, name in enumerate(node_names)}
         starts, ends = [], []

@@ -9,7 +9,7 @@ from dss_models.engine.context import Element, Engine
 from dss_models.topology.wiring import GENERATORS, bus_of
 
 # For each unit, the properties that set its output; None for one that is off.
-Supply = tuple[tuple[tuple[str, float], ...] | None, ...]
+DerOutput = tuple[tuple[tuple[str, float], ...] | None, ...]
 
 _SHAPES = ("daily", "yearly", "duty")
 _FOLLOWS_SHAPE, _FIXED = 4, 1
@@ -123,7 +123,7 @@ class _Battery(_Unit):
         )
 
 
-class LocalUnits:
+class DerSchedule:
     """Facts and arithmetic, with no state. Times are in seconds after midnight, and `kwh` has one value a battery.
 
     `mode` names the kind of shape that the model asks for. Failing that, a unit follows whichever it has.
@@ -139,14 +139,14 @@ class LocalUnits:
         ]
         self._batteries = [unit for unit in self._units if isinstance(unit, _Battery)]
         self.start_kwh = tuple(battery.start_kwh for battery in self._batteries)
-        self.as_modelled: Supply = ((),) * len(elements)
+        self.as_modelled: DerOutput = ((),) * len(elements)
 
     def __len__(self) -> int:
         return len(self._units)
 
     def supply(
         self, time_s: float, kwh: Sequence[float], off: Collection[int] = (), until_s: float | None = None
-    ) -> Supply:
+    ) -> DerOutput:
         """With `until_s`, the least that each can be counted on for, until then."""
         settings, left, until_s = [], iter(kwh), time_s if until_s is None else until_s
         for number, unit in enumerate(self._units):
@@ -184,12 +184,12 @@ class Outputs:
 
     def __init__(self, engine: Engine) -> None:
         self._elements = engine.elements(*GENERATORS)
-        self.supply: Supply = ((),) * len(self._elements)
+        self.supply: DerOutput = ((),) * len(self._elements)
         self._batteries = [number for number, unit in enumerate(self._elements) if unit.kind == "storage"]
         # Those that are off, each with its rated kV.
         self.idle_generators: dict[str, float] = {}
 
-    def set(self, supply: Supply) -> None:
+    def set(self, supply: DerOutput) -> None:
         for element, wanted, present in zip(self._elements, supply, self.supply, strict=True):
             if (wanted is None) != (present is None):
                 self._connect(element, present is None)

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from dss_models.engine.context import Batch, Element, Engine, Floats, Phasors
-from dss_models.reading.explicit_ratings import OVERRIDDEN, Stated
+from dss_models.reading.explicit_ratings import OVERRIDDEN, ExplicitRatings
 
 _DEFAULT_AMPS, _DEFAULT_EMERGENCY_AMPS = 400.0, 600.0
 _DEFAULT_NORMAL_SHARE = 1.1
 _DELTA = 1
 
 
-def seasons_of(engine: Engine, stated: Stated) -> Sequence[int]:
+def seasons_of(engine: Engine, stated: ExplicitRatings) -> Sequence[int]:
     """The places in `ratings` that the model can select. A run has no date, so each of them counts."""
     if not stated.seasonal:
         return ()
@@ -132,7 +132,7 @@ _RULES = {
 Limits = dict[tuple[str, str], tuple[str, list[float]]]
 
 
-def limits_of(engine: Engine, stated: Stated) -> Limits:
+def limits_of(engine: Engine, stated: ExplicitRatings) -> Limits:
     """Of every branch that has a rating."""
     limits, seasons = {}, seasons_of(engine, stated)
     for element in engine.elements(*_RULES):

@@ -92,7 +92,7 @@ def confined() -> Iterator[None]:
                 switch(True)
 
 
-class Result:
+class EngineArray:
     """An array that the engine fills, and reuses from call to call."""
 
     def __init__(self, ctype: str) -> None:
@@ -107,7 +107,7 @@ class Result:
 
 
 # OpenDSSDirect.py never frees a context, so each is used again, with its arrays.
-_spare: deque[tuple[Any, Result, Result]] = deque()
+_spare: deque[tuple[Any, EngineArray, EngineArray]] = deque()
 
 
 class Engine:
@@ -116,7 +116,9 @@ class Engine:
     def __init__(self) -> None:
         with confined():
             kept = (
-                _spare.pop() if _spare else (opendssdirect.NewContext(), Result("double"), Result("int32_t"))
+                _spare.pop()
+                if _spare
+                else (opendssdirect.NewContext(), EngineArray("double"), EngineArray("int32_t"))
             )
         # Its next user clears it. The collector runs in any thread, and OpenDSS can crash in a strange one.
         weakref.finalize(self, _spare.append, kept)

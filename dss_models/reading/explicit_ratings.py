@@ -12,7 +12,7 @@ _RATINGS = {"normamps", "emergamps", "ratings", "kva", "kvas", "mva", "normhkva"
 _RATED_KINDS = {"line", "linecode", "transformer", "autotrans", "xfmrcode", "reactor", "generator"}
 
 
-class Stated:
+class ExplicitRatings:
     """The ratings that a script gives each object. The engine cannot tell them from its own defaults."""
 
     def __init__(self) -> None:

@@ -21,7 +21,7 @@ from dss_models.engine.program import Program
 from dss_models.engine.syntax import Parameter, bare, expand, parameters, quoted, without_block_comments
 from dss_models.errors import ModelError
 from dss_models.reading import files
-from dss_models.reading.explicit_ratings import Stated
+from dss_models.reading.explicit_ratings import ExplicitRatings
 
 # Kept as they stand. A command that is neither here nor in Script._take only reports, and is left out.
 _BUILDING_COMMANDS = {
@@ -91,7 +91,7 @@ class Script:
     def __init__(self, master: Path) -> None:
         self.master = master
         self.warnings: list[str] = []
-        self.stated = Stated()
+        self.stated = ExplicitRatings()
         # Whose shapes the model asks to follow: "daily", "yearly", "duty" or "".
         self.mode = ""
         # The units whose behaviour lies in a library, as "generator.name".

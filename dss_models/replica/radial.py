@@ -53,7 +53,7 @@ class NotRadial(ModelError):
     """Why a model has no single-phase equivalent that is a tree."""
 
 
-class Tree(NamedTuple):
+class RadialEquivalent(NamedTuple):
     """A parent comes before its children."""
 
     buses: NDArray[Any]
@@ -125,7 +125,7 @@ class _Survey:
 def extract(
     feed: Feed, idle: State, points: Sequence[Point], judged: set[str],
     per_amp: dict[tuple[str, str], list[float]],
-) -> Tree:  # fmt: skip
+) -> RadialEquivalent:  # fmt: skip
     """`idle` is the solver's present solution, with every customer off. Raises NotRadial.
 
     Of several generating units it holds only the leader, as a stiff source.
@@ -159,7 +159,7 @@ def extract(
                 buses["y"][fed[0]] += kva.conjugate() * (bases_v[fed[0]] / bus_v) ** 2
             else:
                 buses["other_kva"][fed[0]] += kva
-    return Tree(buses, np.array([places[wired.bus] for wired, _ in points], np.int32))
+    return RadialEquivalent(buses, np.array([places[wired.bus] for wired, _ in points], np.int32))
 
 
 def _passive(

@@ -7,16 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dss_models.elements.der import LocalUnits
+from dss_models.elements.der import DerSchedule
 from dss_models.elements.generators import LEAST_VMIN_PU
 from dss_models.engine.context import Floats, Indices, Phasors
 from dss_models.feeder import Feeder
-from dss_models.plant import judged_buses
+from dss_models.loaded_feeder import judged_buses
 from dss_models.replica.feed import Feed
-from dss_models.replica.radial import Tree, extract
-from dss_models.replica.sensitivity import Meters, Reading
+from dss_models.replica.radial import RadialEquivalent, extract
+from dss_models.replica.sensitivity import MeterReading, Meters
 from dss_models.solving.solver import Positions, Solver
-from dss_models.topology.network import Bus
+from dss_models.topology.network import LiveBus
 from dss_models.topology.points import resolve
 
 _MOST_CANDIDATES = 4
@@ -35,14 +35,14 @@ class _Outcome(NamedTuple):
 
 
 class Replica:
-    """The settings are those of `Plant`. Each `p_kw` and `q_kvar` holds one value a point.
+    """The settings are those of `LoadedFeeder`. Each `p_kw` and `q_kvar` holds one value a point.
 
     Generating units at the buses `units` can take the Vsources' place, and `feed` then puts them there.
     """
 
     def __init__(
         self, feeder: Feeder, points: Sequence[str], *, controls: bool = True, overload: float = 1.2,
-        knee_pu: float = 0.85, units: Sequence[Bus] = (), feed: Callable[[Solver], Feed] | None = None,
+        knee_pu: float = 0.85, units: Sequence[LiveBus] = (), feed: Callable[[Solver], Feed] | None = None,
     ) -> None:  # fmt: skip
         feeder = feeder.around(points)
         network = feeder.network
@@ -58,7 +58,7 @@ class Replica:
         self.candidates: tuple[Positions, ...] = (solver.positions,)
         self._meters = Meters(self._feed, self.points, self._judged)
         self.kinds = self._meters.kinds
-        self._local = LocalUnits(solver.engine, feeder.script.mode, solver.dispatches)
+        self._local = DerSchedule(solver.engine, feeder.script.mode, solver.dispatches)
         self._kwh, self._time_s, self._supply = self._local.start_kwh, math.inf, self._local.as_modelled
         self.generates = bool(network.source_count > 1 or network.machine_sites) or any(
             load.number("kw") < 0 for load in solver.engine.elements("load")
@@ -73,16 +73,16 @@ class Replica:
         self._idle: _Outcome | None = None
         self._settled = b""
         self._kept = self._latest = _Outcome(b"", self.candidates)
-        self._tree: tuple[object, Tree] | None = None
+        self._tree: tuple[object, RadialEquivalent] | None = None
 
-    def solve(self, p_kw: Floats, q_kvar: Floats) -> Reading:
+    def solve(self, p_kw: Floats, q_kvar: Floats) -> MeterReading:
         """What the plant would settle at. The figures are the worst over `candidates`, which do not move."""
         solver, p, q = self._solver, p_kw.tobytes(), q_kvar.tobytes()
         if self._placed:
             return self._meters.read(self._feed.solve(p, q, hold=not solver.holds_over))
         readings, after = [], []
         for positions in self.candidates:
-            solver.place(positions, self._supply)
+            solver.set_state(positions, self._supply)
             readings.append(self._meters.read(self._feed.solve(p, q)))
             after.append(solver.positions)
         self._latest = _Outcome(p + q, _distinct(after))
@@ -93,7 +93,7 @@ class Replica:
         heaviest = max(readings, key=lambda reading: reading.figures[0])
         return heaviest._replace(figures=np.max([reading.figures for reading in readings], axis=0))
 
-    def sensitivities(self, reading: Reading, watched: Indices) -> tuple[Phasors, Phasors]:
+    def sensitivities(self, reading: MeterReading, watched: Indices) -> tuple[Phasors, Phasors]:
         """Straight after `solve`: how each watched value moves with a kW and with a kvar, a row a point."""
         return self._meters.sensitivities(reading, watched)
 
@@ -116,7 +116,7 @@ class Replica:
     def present_kva(self, p_kw: Floats, q_kvar: Floats, cease_pu: float) -> tuple[float, float]:
         """The capacities below which this load sags, and sags so far that local units cease. No regulator moves."""
         solver, powers = self._solver, (p_kw.tobytes(), q_kvar.tobytes())
-        solver.place(self.candidates[0], self._supply)
+        solver.set_state(self.candidates[0], self._supply)
         state = self._feed.solve(*powers, hold=not solver.holds_over)
         if not state.solved:
             return math.inf, math.inf
@@ -144,14 +144,14 @@ class Replica:
             step /= 2
             peak = max(peak, *((kva(share), share) for share in (peak[1] - step, peak[1] + step)))
         if cease_pu:
-            solver.place(solver.positions, (None,) * len(self._supply))
+            solver.set_state(solver.positions, (None,) * len(self._supply))
             peak = max(peak, (kva(_CEASING_ROOM * cease_pu / nominal.v_min_pu), 0.0))
-            solver.place(solver.positions, self._supply)
+            solver.set_state(solver.positions, self._supply)
         return peak[0] * _CLIMB_ROOM
 
     def carry(self, p_kw: Floats, q_kvar: Floats) -> None:
         """Before `settle`: the plant has this load."""
-        self._solver.place(self.candidates[0], self._supply)
+        self._solver.set_state(self.candidates[0], self._supply)
         if self._feed.carry(p_kw.tobytes(), q_kvar.tobytes()):
             self.candidates, self._idle = (self._solver.positions,), None
             self._kept = _Outcome(p_kw.tobytes() + q_kvar.tobytes(), self.candidates)
@@ -169,14 +169,14 @@ class Replica:
         if not local:
             return False
         while self._kwh and self._time_s < time_s:
-            solver.place(solver.positions, local.supply(self._time_s, self._kwh))
+            solver.set_state(solver.positions, local.supply(self._time_s, self._kwh))
             storage_kw = solver.outputs.storage_kw()
             step_s = min(
                 max(local.steady_s(self._time_s, self._kwh, storage_kw), 1e-3), time_s - self._time_s
             )
             self._kwh, self._time_s = local.drained(self._kwh, storage_kw, step_s), self._time_s + step_s
         self._time_s, self._supply = time_s, local.supply(time_s, self._kwh, until_s=time_s + ahead_s)
-        solver.place(solver.positions, self._supply)
+        solver.set_state(solver.positions, self._supply)
         return self._supply != before
 
     def keep(self) -> None:
@@ -206,12 +206,12 @@ class Replica:
         self.candidates, self._idle = _distinct(after), None
         self._settled, self._kept = b"", _Outcome(b"", self.candidates)
 
-    def tree(self) -> Tree:
+    def tree(self) -> RadialEquivalent:
         """The single-phase equivalent at the first of `candidates`. Raises NotRadial."""
         solver, positions = self._solver, self.candidates[0]
         key = positions, self._supply, self._feed.connection
         if self._tree is None or self._tree[0] != key:
-            solver.place(positions, self._supply)
+            solver.set_state(positions, self._supply)
             idle = self._feed.solve(solver.nothing, solver.nothing, hold=True)
             judged = {bus.name for bus in self._judged}
             self._tree = key, extract(self._feed, idle, self.points, judged, self._meters.per_amp)

@@ -13,7 +13,7 @@ import numpy as np
 from dss_models.engine.context import Element, Floats, Indices, Phasors
 from dss_models.replica.feed import Feed
 from dss_models.state import State
-from dss_models.topology.network import Bus
+from dss_models.topology.network import LiveBus
 from dss_models.topology.points import Point
 
 SOURCE, VOLTAGE, LOADING = range(3)
@@ -21,7 +21,7 @@ _POWER, _FIRST_CURRENT = range(2)
 _MOST_KEPT = 1024
 
 
-class Reading(NamedTuple):
+class MeterReading(NamedTuple):
     """The magnitudes of `values` are what is judged.
 
     They are the source's kVA, for each of its currents the least capacity that admits it, each applicable
@@ -36,7 +36,7 @@ class Reading(NamedTuple):
 
 
 class Meters:
-    def __init__(self, feed: Feed, points: Sequence[Point], judged: Sequence[Bus]) -> None:
+    def __init__(self, feed: Feed, points: Sequence[Point], judged: Sequence[LiveBus]) -> None:
         solver = feed.solver
         self._feed, self._engine, gauge = feed, solver.engine, solver.gauge
         self._responses: dict[int, Phasors] = {}
@@ -70,11 +70,11 @@ class Meters:
         self._first_coils = np.cumsum(phases) - phases
         self._va_per_kva = np.repeat(1000 / phases, phases)
 
-    def read(self, state: State) -> Reading:
+    def read(self, state: State) -> MeterReading:
         """`state` is the engine's present solution."""
         volts, values, split = state.node_volts, np.zeros(len(self.kinds), np.complex128), self._first_loading
         if not state.solved:
-            return Reading(np.full(6, math.inf), values, volts)
+            return MeterReading(np.full(6, math.inf), values, volts)
         values[_POWER] = complex(state.source_kw, state.source_kvar)
         first = self._first_voltage
         values[_FIRST_CURRENT:first] = self._feed.needed_kva()
@@ -84,9 +84,9 @@ class Meters:
         sizes = np.abs(values)
         v_pu = sizes[first:split]
         figures = sizes[:first].max(), -v_pu.min(), v_pu.max(), sizes[split:].max(initial=0.0)
-        return Reading(np.array([*figures, state.source_kw, -state.source_kw]), values, volts)
+        return MeterReading(np.array([*figures, state.source_kw, -state.source_kw]), values, volts)
 
-    def sensitivities(self, reading: Reading, watched: Indices) -> tuple[Phasors, Phasors]:
+    def sensitivities(self, reading: MeterReading, watched: Indices) -> tuple[Phasors, Phasors]:
         """To first order, and with every other load's current held. `watched` starts with the source's own."""
         feed, volts, nodes = self._feed, reading.volts, self._source_nodes
         amps = feed.sources.currents()

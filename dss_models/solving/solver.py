@@ -8,14 +8,14 @@ import numpy as np
 
 from dss_models.elements.controls import Controls
 from dss_models.elements.controls import Positions as Positions
-from dss_models.elements.der import Outputs, Supply
+from dss_models.elements.der import DerOutput, Outputs
 from dss_models.elements.generators import LEAST_VMIN_PU, VoltageHolders, without_current_limit
 from dss_models.elements.ratings import Ratings
 from dss_models.engine.context import Element, LoadBatch, Sources
 from dss_models.engine.syntax import quoted
 from dss_models.feeder import MAX_ITERATIONS, PROTECTION, Feeder
 from dss_models.state import Gauge, State
-from dss_models.topology.network import METERS, Bus
+from dss_models.topology.network import METERS, LiveBus
 from dss_models.topology.points import Point
 from dss_models.topology.wiring import GENERATORS
 
@@ -41,7 +41,7 @@ class Solver:
         self,
         feeder: Feeder,
         points: Sequence[Point],
-        buses: Sequence[Bus],
+        buses: Sequence[LiveBus],
         knee_pu: float,
         *,
         switching: bool,
@@ -137,7 +137,7 @@ class Solver:
     def positions(self) -> Positions:
         return self.controls.positions
 
-    def place(self, positions: Positions, supply: Supply | None = None) -> None:
+    def set_state(self, positions: Positions, supply: DerOutput | None = None) -> None:
         """Put the regulators and capacitors there, and have the model's own units give `supply`."""
         self.controls.place(positions)
         if supply is not None and supply != self.outputs.supply:
@@ -193,7 +193,7 @@ class Solver:
             engine.command("reset controls")
             wanted = self.positions
             self.controls.note()
-            self.place(wanted)
+            self.set_state(wanted)
         return State.unsolved(self.gauge, cause or "the solution is not finite")
 
     def _settle_dispatch(self) -> str:

@@ -15,7 +15,7 @@ from dss_models.errors import ModelError, listed
 from dss_models.reading.files import fold
 from dss_models.solving.solver import Solver
 from dss_models.state import Gauge, State
-from dss_models.topology.network import ROOT_3, Bus
+from dss_models.topology.network import ROOT_3, LiveBus
 
 _TURN = cmath.rect(1, 2 * math.pi / 3)
 _POSITIVE_SEQUENCE = np.array([1, _TURN, _TURN**2]) / 3
@@ -26,12 +26,12 @@ _UNEARTHED = 1e5
 class Port(NamedTuple):
     """Where a unit is connected. With no `bus` it is the model's own Vsource, whose impedance stays."""
 
-    bus: Bus | None
+    bus: LiveBus | None
     kva: float
     impedance_pu: complex
 
 
-def three_phase_bus(buses: dict[str, Bus], feeder: str, text: str) -> Bus:
+def three_phase_bus(buses: dict[str, LiveBus], feeder: str, text: str) -> LiveBus:
     name = fold(text.strip()).removeprefix("bus.").removesuffix(".1.2.3")
     if (bus := buses.get(name)) is None:
         fit = [name for name, bus in buses.items() if _in_sequence(bus)]
@@ -42,7 +42,7 @@ def three_phase_bus(buses: dict[str, Bus], feeder: str, text: str) -> Bus:
     return bus
 
 
-def _in_sequence(bus: Bus) -> list[int]:
+def _in_sequence(bus: LiveBus) -> list[int]:
     """The bus's first phase and those that lag it by a third and two thirds of a turn; or none."""
     first = next(iter(bus.phases.values()))
     wanted = [first / abs(first) * _TURN**-lag for lag in range(3)]
@@ -57,7 +57,7 @@ class Stepping:
     `sites` are the buses whose applicable voltages `solve` reads.
     """
 
-    def __init__(self, solver: Solver, ports: Sequence[Port], sites: Sequence[Bus]) -> None:
+    def __init__(self, solver: Solver, ports: Sequence[Port], sites: Sequence[LiveBus]) -> None:
         self.solver, self._engine = solver, solver.engine
         self._ports = list(ports)
         network = solver.feeder.network
@@ -117,7 +117,7 @@ class Stepping:
             self._sources[k].switch(closed=on)
             self._on[k], self._changed = on, True
 
-    def carry(self, p_kw: Floats, q_kvar: Floats) -> bool:
+    def set_load(self, p_kw: Floats, q_kvar: Floats) -> bool:
         """Returns whether that is another load."""
         before, self._load = self._load, (p_kw.tobytes(), q_kvar.tobytes())
         self._changed |= self._load != before

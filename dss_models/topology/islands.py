@@ -15,7 +15,7 @@ _Z1_PU, _Z0_PU = 0.00024 + 0.00097j, 0.0022 + 0.0066j
 
 
 @dataclass(frozen=True)
-class Unit:
+class ModelUnit:
     """A source, generator, PV or storage, named as "storage.bess". A figure that the model lacks is None."""
 
     name: str
@@ -41,7 +41,7 @@ class Unit:
 
 
 @dataclass
-class Island:
+class ElectricalIsland:
     """Elements are named as "storage.bess". An island with no `sources` is dead."""
 
     buses: list[str] = field(default_factory=list)
@@ -50,7 +50,7 @@ class Island:
     # Its generators, PV and storage that have the phases and the energy to be a source.
     could_form: list[str] = field(default_factory=list)
     # The one of them that is its source.
-    former: str = ""
+    forming_unit: str = ""
     # Grid-forming inverters and open sources that are not its source, and so are left out.
     spare: list[str] = field(default_factory=list)
     guessed: bool = False
@@ -93,34 +93,36 @@ def units_named(engine: Engine, texts: Sequence[str], model: str) -> list[str]:
     return names
 
 
-def unit_of(element: Element, bus: str, forming: bool) -> Unit:
+def unit_of(element: Element, bus: str, forming: bool) -> ModelUnit:
     number, place = element.number, (element.full_name, bus, element.phases)
     match element.kind:
         case "generator":
             holds = element.integer("model") == _HOLDS_VOLTAGE
-            return Unit(*place, "diesel", number("kva"), number("kw"), None, holds)
+            return ModelUnit(*place, "diesel", number("kva"), number("kw"), None, holds)
         case "pvsystem":
             active = element.active()
             now = dict(zip(active.AllVariableNames(), active.AllVariableValues(), strict=True))
             kw = min(now["PanelkW"] * now["Efficiency"], number("pmpp") * number("%pmpp") / 100)
             shaped = any(element.linked(shape) for shape in ("daily", "yearly", "duty"))
-            return Unit(*place, "inverter", number("kva"), min(kw, number("kva")), None, forming, shaped)
+            return ModelUnit(*place, "inverter", number("kva"), min(kw, number("kva")), None, forming, shaped)
         case "storage":
             kw = min(number("kwrated") * number("%kwrated") / 100, number("kva"))
             kwh = max(number("kwhstored") - number("kwhrated") * number("%reserve") / 100, 0.0)
-            return Unit(*place, "inverter", number("kva"), kw, kwh * number("%effdischarge") / 100, forming)
-    return Unit(*place)
+            return ModelUnit(
+                *place, "inverter", number("kva"), kw, kwh * number("%effdischarge") / 100, forming
+            )
+    return ModelUnit(*place)
 
 
 def find_islands(
     engine: Engine, wiring: Wiring, forming: Collection[str], taken: Collection[str]
-) -> tuple[list[Island], dict[str, Unit]]:
+) -> tuple[list[ElectricalIsland], dict[str, ModelUnit]]:
     """Those that hold a load or a unit, and every unit. `forming` names the grid-forming inverters.
 
     The units in `taken` are a scenario's to run. They are spare, but for one that forms an island without a source.
     """
     parts, names = wiring.parts(), wiring.names
-    found: dict[int, Island] = defaultdict(Island)
+    found: dict[int, ElectricalIsland] = defaultdict(ElectricalIsland)
     units = {}
     for element in engine.elements(*SOURCES, "load", *MACHINES):
         bus, name = bus_of(names[max(element.terminals()[0])]), element.full_name
@@ -147,7 +149,7 @@ def find_islands(
     return list(found.values()), units
 
 
-def _choose_former(island: Island, able: list[Unit], taken: Collection[str]) -> None:
+def _choose_former(island: ElectricalIsland, able: list[ModelUnit], taken: Collection[str]) -> None:
     if any(source.startswith("vsource.") for source in island.sources):
         return
     generators = [unit for unit in able if unit.kind == "diesel" and island.loads and not island.sources]
@@ -158,10 +160,12 @@ def _choose_former(island: Island, able: list[Unit], taken: Collection[str]) -> 
         generators,
     ):
         if rivals:
-            island.former = max(rivals, key=lambda unit: unit.kva or 0).name
-            island.guessed = len(rivals) > 1 and rivals[0].kind == "diesel" and island.former not in taken
-            island.sources.insert(0, island.former)
-            island.spare = [name for name in island.spare if name != island.former]
+            island.forming_unit = max(rivals, key=lambda unit: unit.kva or 0).name
+            island.guessed = (
+                len(rivals) > 1 and rivals[0].kind == "diesel" and island.forming_unit not in taken
+            )
+            island.sources.insert(0, island.forming_unit)
+            island.spare = [name for name in island.spare if name != island.forming_unit]
             return
 
 

@@ -28,7 +28,7 @@ _BASE_TOLERANCE = 0.12
 
 
 @dataclass(frozen=True, slots=True)
-class Bus:
+class LiveBus:
     """A live bus. Nodes go by their numbers on the bus, and 0 is ground."""
 
     name: str
@@ -67,7 +67,7 @@ class Bus:
 
 
 @dataclass(frozen=True, slots=True)
-class Connection:
+class LoadConnection:
     """How a load is wired. In wye the last node is the return."""
 
     bus: str
@@ -91,11 +91,11 @@ class Connection:
         return 1000 / ROOT_3 if not self.delta and self.phases in (2, 3) else 1000.0
 
 
-def _connection(load: Element, names: list[str]) -> Connection:
+def _connection(load: Element, names: list[str]) -> LoadConnection:
     nodes = [names[node] for node in load.terminals()[0]]
     numbers = tuple(int(name.partition(".")[2] or 0) for name in nodes)
     neutral_ohm = complex(load.number("rneut"), load.number("xneut"))
-    return Connection(bus_of(max(nodes)), numbers, load.phases, load.integer("conn") == 1, neutral_ohm)
+    return LoadConnection(bus_of(max(nodes)), numbers, load.phases, load.integer("conn") == 1, neutral_ohm)
 
 
 def _unloaded_volts(engine: Engine) -> dict[str, complex]:
@@ -155,7 +155,7 @@ def _per_unit(phases: dict[int, complex], *, three_wire: bool) -> tuple[float, d
     return max(sizes), {node: turn**step for step, node in enumerate(phases)}
 
 
-class Network:
+class Topology:
     """`loaded` is each node's voltage in the base case. The engine is of no use afterwards.
 
     The buses in `unbased` have a voltage base only so that the base case could be solved.
@@ -166,7 +166,7 @@ class Network:
     ) -> None:
         names = wiring.names
         self.loads = {load.name: _connection(load, names) for load in engine.elements("load")}
-        self._load_volts: dict[str, list[tuple[Connection, float]]] = defaultdict(list)
+        self._load_volts: dict[str, list[tuple[LoadConnection, float]]] = defaultdict(list)
         for load in engine.elements("load"):
             wired = self.loads[load.name]
             self._load_volts[wired.bus].append((wired, load.number("kv") * wired.volts_per_kv))
@@ -196,7 +196,7 @@ class Network:
         for name in names[1:]:
             if name in unloaded and (name in wiring.fed or name in wiring.returns):
                 nodes[bus_of(name)].append(name)
-        self.buses: dict[str, Bus] = {}
+        self.buses: dict[str, LiveBus] = {}
         for name, own in nodes.items():
             bus = self._bus(name, {node: unloaded[node] for node in own}, nominal=True)
             if bus is None and has_isource:  # An island on current sources has no voltage without its load.
@@ -223,7 +223,7 @@ class Network:
         nodes = [int(node.partition(".")[2]) for node in (live, back) if bus_of(node) == bus.name]
         return bus.nominal_v(*nodes) if len(nodes) == 2 and set(nodes) <= set(bus.phases) else bus.base_v
 
-    def _bus(self, name: str, volts: dict[str, complex], *, nominal: bool) -> Bus | None:
+    def _bus(self, name: str, volts: dict[str, complex], *, nominal: bool) -> LiveBus | None:
         wiring = self._wiring
         if not any(node in wiring.fed for node in volts):
             return None
@@ -243,9 +243,9 @@ class Network:
             raise ModelError(f'bus "{name}" is fed by current sources alone and has no voltage base')
         unit_v, phases = _per_unit(dict(sorted(phases.items())), three_wire=not (grounded or neutrals))
 
-        def based_on(base_v: float) -> Bus:
+        def based_on(base_v: float) -> LiveBus:
             distance_km = self._distances_km.get(name, 0.0)
-            return Bus(
+            return LiveBus(
                 name, base_v, phases, tuple(neutrals), grounded, distance_km, self.coordinates.get(name)
             )
 
@@ -260,7 +260,7 @@ class Network:
         rated_v = min(self._rated_v[max(at - 1, 0) : at + 1], key=lambda value: abs(value - unit_v))
         return based_on(rated_v if near(unit_v, rated_v, SNAP) else unit_v)
 
-    def _note_level(self, bus: Bus, supply_v: float) -> None:
+    def _note_level(self, bus: LiveBus, supply_v: float) -> None:
         key = self._zones[bus.name], bus.base_v
         if key not in self._levels:
             self._levels[key] = Level(bus.base_v, sorted(self._zone_v[key[0]])), []
@@ -272,7 +272,7 @@ class Network:
             if near(rated_v, coil_v := bus.nominal_v(*wired.coils()[0]), 1.5 * _BASE_TOLERANCE) and coil_v:
                 level.loads_v.append(bus.base_v * rated_v / coil_v)
 
-    def _loads_agree(self, bus: Bus) -> bool:
+    def _loads_agree(self, bus: LiveBus) -> bool:
         loads = self._load_volts[bus.name]
         return bool(loads) and all(near(v, bus.nominal_v(*wired.coils()[0]), 0.05) for wired, v in loads)
 
@@ -294,7 +294,7 @@ class Network:
             return f"there is no voltage between its nodes ({wired.spec})"
         return ""
 
-    def star_floats(self, wired: Connection) -> bool:
+    def star_floats(self, wired: LoadConnection) -> bool:
         """Whether this is a wye whose star point is a node that the network does not reach."""
         bus, star = self.buses[wired.bus], wired.nodes[-1]
         if wired.delta or not star or star in bus.phases or star in bus.neutrals:

@@ -9,27 +9,27 @@ from typing import NamedTuple
 
 from dss_models.errors import PointError, listed
 from dss_models.reading.files import fold
-from dss_models.topology.network import Bus, Connection, Network
+from dss_models.topology.network import LiveBus, LoadConnection, Topology
 
 
 class Point(NamedTuple):
-    connection: Connection
+    connection: LoadConnection
     # The load of the model that the customers replace, or "".
     replaces: str
 
 
-def _is_ambiguous(network: Network, name: str) -> bool:
+def _is_ambiguous(network: Topology, name: str) -> bool:
     bus = name.partition(".")[0]
     return bus in network.stated_base_v and bus != network.loads[name].bus
 
 
-def point_of(network: Network, load: str) -> str:
+def point_of(network: Topology, load: str) -> str:
     """The shortest text that can only mean this load."""
     plain = not _is_ambiguous(network, load) and not load.startswith(("load.", "bus."))
     return load if plain else f"load.{load}"
 
 
-def resolve(network: Network, feeder: str, texts: Sequence[str]) -> list[Point]:
+def resolve(network: Topology, feeder: str, texts: Sequence[str]) -> list[Point]:
     points = []
     for index, text in enumerate(texts):
         try:
@@ -40,7 +40,7 @@ def resolve(network: Network, feeder: str, texts: Sequence[str]) -> list[Point]:
     return points
 
 
-def _point(network: Network, feeder: str, text: str) -> Point:
+def _point(network: Topology, feeder: str, text: str) -> Point:
     name = fold(text)
     prefix, _, rest = name.partition(".")
     if prefix == "load" and rest in network.loads:
@@ -63,14 +63,14 @@ def _point(network: Network, feeder: str, text: str) -> Point:
     raise PointError(f'bus "{shown}" is not in {feeder} (its load buses: {listed(buses)})')
 
 
-def _at_load(network: Network, name: str) -> Point:
+def _at_load(network: Topology, name: str) -> Point:
     if fault := network.fault_of(name):
         raise PointError(f'load "{name}" cannot be served: {fault}')
     wired = network.loads[name]
     if network.star_floats(wired):
         # A star point that only the load holds has no voltage when the load is off.
         if wired.neutral_ohm.real < 0:
-            wired = Connection(wired.bus, wired.nodes[:-1], wired.phases, delta=True)
+            wired = LoadConnection(wired.bus, wired.nodes[:-1], wired.phases, delta=True)
         else:
             wired = dataclasses.replace(wired, nodes=(*wired.nodes[:-1], 0))
     # A load has one rated voltage, so on unequal phases some would sit under the knee.
@@ -80,7 +80,7 @@ def _at_load(network: Network, name: str) -> Point:
     return Point(wired, name)
 
 
-def _at_bus(network: Network, feeder: str, text: str) -> Point:
+def _at_bus(network: Topology, feeder: str, text: str) -> Point:
     name, *words = text.split(".")
     bus = network.buses.get(name)
     if bus is None:
@@ -96,7 +96,7 @@ def _at_bus(network: Network, feeder: str, text: str) -> Point:
     return Point(_connect(bus, phases or tuple(bus.phases)), "")
 
 
-def _connect(bus: Bus, phases: tuple[int, ...]) -> Connection:
+def _connect(bus: LiveBus, phases: tuple[int, ...]) -> LoadConnection:
     if len(phases) > 3:
         live = ", ".join(map(str, bus.phases))
         raise PointError(
@@ -104,8 +104,8 @@ def _connect(bus: Bus, phases: tuple[int, ...]) -> Connection:
         )
     # The legs of a high-leg delta differ, and a load on them is wired between phases.
     if bus.reference is not None and len({bus.nominal_v(phase, bus.reference) for phase in phases}) == 1:
-        return Connection(bus.name, (*phases, bus.reference), len(phases), delta=False)
+        return LoadConnection(bus.name, (*phases, bus.reference), len(phases), delta=False)
     if len(phases) == 1:
         example = ".".join([bus.name, *map(str, list(bus.phases)[:2])])
         raise PointError(f'bus "{bus.name}" is ungrounded, so a load needs two phases, as in "{example}"')
-    return Connection(bus.name, phases, 3 if len(phases) == 3 else 1, delta=True)
+    return LoadConnection(bus.name, phases, 3 if len(phases) == 3 else 1, delta=True)

@@ -19,23 +19,26 @@ def init(
     Example: hil-rig init study --feeder models/Master.dss
     """
     from dss_models import Feeder
-    from dss_models.topology.islands import Unit
+    from dss_models.topology.islands import ModelUnit
     from hil_rig.scenario.starter import write_starter
 
     model = Feeder(feeder)
     fed = [island for island in model.islands if island.loads and island.holds_voltage]
-    forming: list[Unit] = []
-    others: list[Unit] = []
+    forming: list[ModelUnit] = []
+    others: list[ModelUnit] = []
     if fed:
         # A run is of one island. That of the circuit's own source is most likely the utility's.
         island = max(fed, key=lambda each: ("vsource.source" not in each.sources, len(each.loads)))
         model = model.around([load.point for load in model.loads if load.name in island.loads][:1])
         able = sorted(
-            (model.units[name] for name in island.could_form), key=lambda unit: unit.name != island.former
+            (model.units[name] for name in island.could_form),
+            key=lambda unit: unit.name != island.forming_unit,
         )
         for unit in (unit for unit in able if unit.phases == 3):
             forms = (
-                model.former and model.former.phases == 3 and (unit.holds_voltage or unit.kind == "diesel")
+                model.forming_unit
+                and model.forming_unit.phases == 3
+                and (unit.holds_voltage or unit.kind == "diesel")
             )
             (forming if forms else others).append(unit)
     for warning in model.base_case.warnings:

@@ -11,7 +11,7 @@ from dss_models import Feeder, ModelError, State
 from dss_models.replica.feed import Feed
 from dss_models.solving.solver import Solver
 from dss_models.solving.stepping import Port, Stepping, three_phase_bus
-from dss_models.topology.network import Bus
+from dss_models.topology.network import LiveBus
 from hil_rig.arrays import Floats
 from hil_rig.controller.settings import ControllerSettings
 from hil_rig.models.coupling import Diverged
@@ -33,7 +33,7 @@ _MOST_SETS, _MOST_RIVALS = 4096, 6
 On = tuple[bool, ...]
 
 
-def unit_buses(feeder: Feeder, settings: ControllerSettings) -> list[Bus]:
+def unit_buses(feeder: Feeder, settings: ControllerSettings) -> list[LiveBus]:
     """Empty where the plant has no units."""
     names = [unit.bus for unit in settings.source] or [feeder.network.sites[0]] * bool(settings.source_kind)
     return [three_phase_bus(feeder.network.buses, feeder.name, name) for name in names]
@@ -77,8 +77,8 @@ class Island(Feed):
     def _start(self, load: tuple[bytes, ...]) -> None:
         """The set points are those that share this load."""
         p_kw, q_kvar = map(np.frombuffer, load)
-        self._network.carry(p_kw, q_kvar)
-        self.solver.place(self._loaded if p_kw.any() else self._idle)
+        self._network.set_load(p_kw, q_kvar)
+        self.solver.set_state(self._loaded if p_kw.any() else self._idle)
 
         def start() -> None:
             self._motion.start(self._start_on)
@@ -158,7 +158,7 @@ class Island(Feed):
         able_kw = sum(unit.limit_kw for unit in itertools.compress(self._units, on))
         share = able_kw / max(p_kw.sum(), able_kw)
         state = self.solve((share * p_kw).tobytes(), (share * q_kvar).tobytes())
-        self.solver.place(positions)
+        self.solver.set_state(positions)
         return state.v_min_pu if state.solved else 0.0
 
     def _connect(self, on: On, again: bool = False) -> None:
@@ -176,7 +176,7 @@ class Island(Feed):
         self.scales = np.zeros(len(self.weights))
 
     def solve(self, p_kw: bytes, q_kvar: bytes, hold: bool = False) -> State:
-        self._network.carry(np.frombuffer(p_kw), np.frombuffer(q_kvar))
+        self._network.set_load(np.frombuffer(p_kw), np.frombuffer(q_kvar))
         try:
             if hold:
                 self._rest()
@@ -195,7 +195,7 @@ class Island(Feed):
             if not (moves := self.solver.controls.wanted()):
                 break
             places = enumerate(self.solver.positions)
-            self.solver.place(tuple(moves[at].position if at in moves else now for at, now in places))
+            self.solver.set_state(tuple(moves[at].position if at in moves else now for at, now in places))
             settle()
 
     def _rest(self) -> None:
@@ -238,7 +238,7 @@ class Island(Feed):
         return float(np.abs(self.needed_kva()[len(self._units) :]).max())
 
     def sagged_kva(self, p_kw: bytes, q_kvar: bytes, share: float) -> float:
-        self._network.carry(np.frombuffer(p_kw), np.frombuffer(q_kvar))
+        self._network.set_load(np.frombuffer(p_kw), np.frombuffer(q_kvar))
         with suppress(ModelError):
             self._network.state(share * self._sources)
             return self.limit_kva()

@@ -16,7 +16,7 @@ from hil_rig.scenario.sources import GRID
 from hil_rig.tables.cells import as_text
 
 if TYPE_CHECKING:
-    from dss_models.topology.islands import Unit
+    from dss_models.topology.islands import ModelUnit
 
 _MOST_OFFERED = 10
 _SCENARIO = """\
@@ -65,7 +65,7 @@ _OTHERS = """
 """
 
 
-def _source_table(unit: "Unit", prefix: str, name: str, first: bool) -> str:
+def _source_table(unit: "ModelUnit", prefix: str, name: str, first: bool) -> str:
     settings = {
         "name": name,
         "element": unit.name,
@@ -85,7 +85,7 @@ def _source_table(unit: "Unit", prefix: str, name: str, first: bool) -> str:
     return "\n" + "".join(f"{prefix}{line}\n" for line in lines)
 
 
-def _source_tables(forming: Sequence["Unit"], others: Sequence["Unit"]) -> str:
+def _source_tables(forming: Sequence["ModelUnit"], others: Sequence["ModelUnit"]) -> str:
     text, short = "", [unit.name.partition(".")[2] for unit in (*forming, *others)]
     for units, heading, prefix in ((forming, _SOURCES, ""), (others[:_MOST_OFFERED], _OTHERS, "# ")):
         text += heading * bool(units)
@@ -97,8 +97,8 @@ def _source_tables(forming: Sequence["Unit"], others: Sequence["Unit"]) -> str:
 
 
 def write_starter(
-    folder: Path, feeder: str | Path, loads: Sequence[ModelLoad], forming: Sequence["Unit"] = (),
-    others: Sequence["Unit"] = (),
+    folder: Path, feeder: str | Path, loads: Sequence[ModelLoad], forming: Sequence["ModelUnit"] = (),
+    others: Sequence["ModelUnit"] = (),
 ) -> list[Path]:  # fmt: skip
     """`feeder` is a bundled name, or the Path of a model. Nothing is overwritten.
 

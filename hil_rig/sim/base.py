@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from bridge.messages import MAX_TABLES
 from dss_models import State
-from dss_models.topology.islands import Unit
+from dss_models.topology.islands import ModelUnit
 from hil_rig.arrays import Served
 from hil_rig.compliance import Rules
 from hil_rig.judge.plant import Plant
@@ -77,7 +77,7 @@ class IslandPlant(Plant):
         """The hardware starts where the model does."""
         self.switch(self._island.start.served)
 
-    def _drain(self, unit: Unit | None, kw: float, duration_ns: int, rated: bool = False) -> None:
+    def _drain(self, unit: ModelUnit | None, kw: float, duration_ns: int, rated: bool = False) -> None:
         """What stands in for a battery or PV of the model has no end to its kWh, nor to its kW unless it is `rated`."""
         if unit and kw > 0:
             self._drawn_kwh[unit.name] += kw * max(duration_ns, 0) / 3.6e12

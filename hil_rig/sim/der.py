@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from dss_models import State
-from dss_models.elements.der import LocalUnits, Supply
+from dss_models.elements.der import DerOutput, DerSchedule
 from hil_rig.compliance import Rules, TripTimers
 
 
@@ -23,7 +23,7 @@ class LocalGeneration:
     A unit ceases only at low voltage. Ceasing at a high one would help the run to pass, and cannot be counted on.
     """
 
-    def __init__(self, local: LocalUnits, sites: Sequence[str], rules: Rules, start_s: float) -> None:
+    def __init__(self, local: DerSchedule, sites: Sequence[str], rules: Rules, start_s: float) -> None:
         self._local, self._start_s = local, start_s
         self._sites = {unit: sites.index(bus) for unit, bus in enumerate(local.buses) if bus in sites}
         self._ceases_below_pu = rules.ceases_below_pu
@@ -32,7 +32,7 @@ class LocalGeneration:
     def __bool__(self) -> bool:
         return bool(self._local)
 
-    def supply(self, units: Units, now_ns: int, until_ns: int | None = None) -> Supply:
+    def supply(self, units: Units, now_ns: int, until_ns: int | None = None) -> DerOutput:
         """With `until_ns`, the least until then."""
         until_s = None if until_ns is None else self._start_s + (until_ns - 1000) / 1e9
         now_s = self._start_s + now_ns / 1e9

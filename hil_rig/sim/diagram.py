@@ -3,11 +3,11 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
-from dss_models import Plant
+from dss_models import LoadedFeeder
 from hil_rig.record.schema import Diagram
 
 
-def diagram_of(model: Plant, points: Sequence[str]) -> Diagram:
+def diagram_of(model: LoadedFeeder, points: Sequence[str]) -> Diagram:
     """Branches that lead to no customer are left out."""
     network, root = model.feeder.network, model.buses[0].name
     neighbours = defaultdict(list)

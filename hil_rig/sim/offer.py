@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from bridge import BidSet
-from dss_models import Plant, State
-from dss_models.elements.der import Supply
+from dss_models import LoadedFeeder, State
+from dss_models.elements.der import DerOutput
 from hil_rig.curtailment.registry import ALGORITHMS
 from hil_rig.record.schema import Header
 from hil_rig.scenario.bidding import Bidding
@@ -15,7 +15,7 @@ from hil_rig.sim.reserve import AutoReserve
 from hil_rig.sim.trial_reserve import Rehearsal, Survives
 
 # Of a capacity, the bids, the least that the model's own units give until the next event, and a test of a decision.
-Offer = Callable[[float, BidSet, Supply, Survives | None], float]
+Offer = Callable[[float, BidSet, DerOutput, Survives | None], float]
 
 _REMEMBERED_TABLES = 64
 # Less than this can be the solver's noise.
@@ -23,7 +23,7 @@ _LEAST_SURPLUS_KW = 0.1
 
 
 def automatic_reserve(
-    model: Plant, bidding: Bidding, header: Header, span_kva: tuple[float, float], *, sags: bool,
+    model: LoadedFeeder, bidding: Bidding, header: Header, span_kva: tuple[float, float], *, sags: bool,
     algorithm: str | None, absorb_kw: float, ladder: bool = False,
 ) -> Offer:  # fmt: skip
     """For capacities within `span_kva`, and with `ladder` all below it too.
@@ -38,11 +38,7 @@ def automatic_reserve(
     surplus_kw = -idle.source_kw if -idle.source_kw > _LEAST_SURPLUS_KW else 0.0
     span_kva = (0.0, span_kva[1]) if ladder else span_kva
     known = ALGORITHMS.get(algorithm or "")
-    if (
-        known
-        and (model.local or surplus_kw or not model.balanced)
-        and (known.needs_network or not known.extra)
-    ):
+    if known and (model.der or surplus_kw or not model.balanced) and (known.needs_network or not known.extra):
         assert algorithm is not None
         return Rehearsal(
             model, "gra" if known.needs_network else algorithm, sags, absorb_kw, surplus_kw
@@ -52,9 +48,9 @@ def automatic_reserve(
             "the automatic reserve allows for a controller that puts all it serves on one phase; "
             "give --reserve KVA to offer it more"
         )
-    tables: dict[Supply, AutoReserve] = {}
+    tables: dict[DerOutput, AutoReserve] = {}
 
-    def reserve_kva(capacity_kva: float, bids: BidSet, supply: Supply, _: Survives | None) -> float:
+    def reserve_kva(capacity_kva: float, bids: BidSet, supply: DerOutput, _: Survives | None) -> float:
         if supply not in tables:
             if len(tables) > _REMEMBERED_TABLES:
                 tables.clear()
@@ -73,7 +69,7 @@ def automatic_reserve(
     return reserve_kva
 
 
-def _hopeless(model: Plant, idle: State, capacity_kva: float) -> list[str]:
+def _hopeless(model: LoadedFeeder, idle: State, capacity_kva: float) -> list[str]:
     """Customers can take up a surplus of kW or of kvar, so only what the source gives is sure to stay."""
     least_kva = math.hypot(max(idle.source_kw, 0.0), max(idle.source_kvar, 0.0))
     if not least_kva > capacity_kva + model.tolerance_kva(capacity_kva):

@@ -84,7 +84,7 @@ class FeederPlant(IslandPlant):
         return bool(state and state.share == 1 and -state.source_kw <= (self._scenario.absorb_kw or 0.0))
 
     def _prepare(self, time_ns: int) -> None:
-        if self._model.has_controls or self._model.local:
+        if self._model.has_controls or self._model.der:
             self._model.resume(self._physics.standing(time_ns))
 
     def settle(self, event: Event, load: Load) -> None:
@@ -113,12 +113,12 @@ class FeederPlant(IslandPlant):
         if ride and (ride.element or (model.can_limit and settled.seen.solved)):
             settled.seen.ride = ride
         until_ns = event.until_ns or timeline.last_until_ns(event.time_ns)
-        self._drain(model.feeder.former, settled.seen.source_kw, until_ns - event.time_ns)
+        self._drain(model.feeder.forming_unit, settled.seen.source_kw, until_ns - event.time_ns)
         return settled.seen
 
     def budgets(self, record: Record) -> Iterable[Budget] | None:
         if not self._model.can_limit:
             return None
         self._physics.restore(self._at_start)
-        drifts = bool(self._model.local) or self._model.has_controls
+        drifts = bool(self._model.der) or self._model.has_controls
         return Budgets(self._new_timeline(self._physics, self._scenario.rules), Steps(record), drifts=drifts)

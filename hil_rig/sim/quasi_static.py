@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from dss_models import Plant as Model
-from dss_models import State
+from dss_models import LoadedFeeder, State
 from dss_models.elements.controls import Positions
-from dss_models.plant import Case
+from dss_models.loaded_feeder import Case
 from hil_rig.judge.ride_through import RideThrough
 from hil_rig.scenario.events import Event
 from hil_rig.scenario.load import Load
@@ -30,7 +29,7 @@ class _Memory(NamedTuple):
 class QuasiStatic:
     """The timeline's `Physics`. The source stays on after its own timers expire; the model's units do not."""
 
-    def __init__(self, model: Model, local: LocalGeneration, start: Load) -> None:
+    def __init__(self, model: LoadedFeeder, local: LocalGeneration, start: Load) -> None:
         self._model, self._local = model, local
         self.sites = model.sites
         self.watcher: Watcher | None = None

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from bridge import BidSet
-from dss_models import Plant
-from dss_models.elements.der import Supply
+from dss_models import LoadedFeeder
+from dss_models.elements.der import DerOutput
 from hil_rig.arrays import Floats, Indices
 
 Reserve = Callable[[float], float]
@@ -27,14 +27,14 @@ class AutoReserve:
     """
 
     def __init__(
-        self, plant: Plant, bids: BidSet, lowest_kva: float, highest_kva: float, redrawn: bool, *,
-        sags: bool = False, any_phase: bool = False, supply: Supply | None = None, surplus_kw: float = 0.0,
+        self, plant: LoadedFeeder, bids: BidSet, lowest_kva: float, highest_kva: float, redrawn: bool, *,
+        sags: bool = False, any_phase: bool = False, supply: DerOutput | None = None, surplus_kw: float = 0.0,
     ) -> None:  # fmt: skip
         """Where the island `sags`, it must also climb back. With `any_phase`, one set crowds onto each phase.
 
         `surplus_kw` flow back into the source with nobody on.
         """
-        own_kw = max(plant.local.most_kw, surplus_kw)
+        own_kw = max(plant.der.most_kw, surplus_kw)
         size = _REDRAWN_SIZE if redrawn else 1.0
         p_kw, q_kvar = bids.p_kw * size, bids.q_kvar * size
         assert bids.point is not None
@@ -76,7 +76,7 @@ class AutoReserve:
             if worst_kva <= lowest_kva:
                 break
         self._tolerance_kva = plant.tolerance_kva
-        self._least_kva = -math.inf if plant.local or own_kw else 0.0
+        self._least_kva = -math.inf if plant.der or own_kw else 0.0
         self._least_so_far = (-np.minimum.accumulate(self._source_kva)).tolist()
         self._least_source_kva: float = -self._least_so_far[-1]
 

@@ -2,9 +2,8 @@
 
 import math
 
-from dss_models import Plant as Model
-from dss_models import State
-from dss_models.plant import Case
+from dss_models import LoadedFeeder, State
+from dss_models.loaded_feeder import Case
 from hil_rig.judge.plant import Observation
 from hil_rig.scenario.events import Event
 from hil_rig.scenario.load import Load
@@ -16,9 +15,9 @@ class Settled:
     Power and ratings are judged without the current limit, since a collapsed source delivers little.
     """
 
-    def __init__(self, model: Model, event: Event, load: Load, state: State) -> None:
+    def __init__(self, model: LoadedFeeder, event: Event, load: Load, state: State) -> None:
         self._model, self._served = model, load.served
-        self._judged = model.positions, model.supply
+        self._judged = model.positions, model.der_output
         self._latest: State | None = None
         self.seen = Observation(solved=True, tolerance_kva=model.tolerance_kva(event.capacity_kva))
         self._hold_power(state, model.loading())
@@ -35,8 +34,8 @@ class Settled:
             self.seen.v_frozen_max_pu = max(state.v_max_pu, self.seen.v_frozen_max_pu)
             return
         self.hold_voltages(state)
-        if (case.positions, case.supply) != self._judged:
-            self._judged = case.positions, case.supply
+        if (case.positions, case.der_output) != self._judged:
+            self._judged = case.positions, case.der_output
             self._hold_power(self._model.curve(case).nominal, self._model.loading(case))
 
     def hold_voltages(self, state: State) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 import dss_models
 from dss_models import ModelError, PointError
-from dss_models.plant import Case
+from dss_models.loaded_feeder import Case
 from hil_rig.errors import InputError
 from hil_rig.record.schema import Bus, Header
 from hil_rig.scenario.bidding import Bidding, seconds_after_midnight
@@ -34,7 +34,7 @@ class Island:
             self._everyone if scenario.start_on else load_of(bids, np.zeros(len(customers), np.bool_))
         )
         try:
-            self.model = model = dss_models.Plant(
+            self.model = model = dss_models.LoadedFeeder(
                 feeder,
                 customers.buses,
                 controls=scenario.controls,
@@ -58,7 +58,7 @@ class Island:
             warnings=[*model.warnings, *self._band_warnings()],
         )
         self.local = LocalGeneration(
-            model.local, model.sites, scenario.rules, seconds_after_midnight(scenario.start_time)
+            model.der, model.sites, scenario.rules, seconds_after_midnight(scenario.start_time)
         )
         # From the model's own regulator positions, so that it is the kVA of `hil-rig feeder`.
         self.full_kva = self._full_capacity_kva()

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bridge import BidSet
-from dss_models import Plant, State
-from dss_models.elements.der import Supply
+from dss_models import LoadedFeeder, State
+from dss_models.elements.der import DerOutput
 from hil_rig.curtailment import Bids, Curtailer
 from hil_rig.scenario.load import Load, load_of
 
@@ -38,9 +38,11 @@ class _Try(NamedTuple):
 class Rehearsal:
     """Where the island `sags`, a decision must also let it climb back. `surplus_kw` flow back with nobody on."""
 
-    def __init__(self, plant: Plant, algorithm: str, sags: bool, absorb_kw: float, surplus_kw: float) -> None:
+    def __init__(
+        self, plant: LoadedFeeder, algorithm: str, sags: bool, absorb_kw: float, surplus_kw: float
+    ) -> None:
         self._plant, self._sags, self._absorb_kw = plant, sags, absorb_kw
-        self._own_kw = max(plant.local.most_kw, surplus_kw)
+        self._own_kw = max(plant.der.most_kw, surplus_kw)
         self._curtailer = Curtailer(algorithm)
         self._bids: BidSet | None = None
         self._known: dict[object, _Try] = {}
@@ -49,7 +51,7 @@ class Rehearsal:
         self._climb = 1 / plant.knee_pu if sags else 1.0
 
     def reserve_kva(
-        self, capacity_kva: float, bids: BidSet, supply: Supply, survives: Survives | None = None
+        self, capacity_kva: float, bids: BidSet, supply: DerOutput, survives: Survives | None = None
     ) -> float:
         """Negative where the feeder's own generation lets the customers draw more than the capacity."""
         if bids is not self._bids:
@@ -74,7 +76,7 @@ class Rehearsal:
         return capacity_kva - best.amount_kva
 
     def _any_that_works(
-        self, capacity_kva: float, bids: BidSet, supply: Supply, survives: Survives
+        self, capacity_kva: float, bids: BidSet, supply: DerOutput, survives: Survives
     ) -> _Try | None:
         """With few customers, a slightly different amount picks quite other ones, so no search can close in."""
         plant, tried = self._plant, set()
@@ -94,7 +96,7 @@ class Rehearsal:
     def _fitting_kva(self, capacity_kva: float) -> float:
         return capacity_kva * (1 - _CONTROLS_MARGIN * (self._plant.controls and self._plant.has_controls))
 
-    def _choose(self, capacity_kva: float, bids: BidSet, supply: Supply) -> _Try:
+    def _choose(self, capacity_kva: float, bids: BidSet, supply: DerOutput) -> _Try:
         plant, fitting_kva = self._plant, self._fitting_kva(capacity_kva)
         for _ in range(_MOST_CLIMBS):
             best = self._search(fitting_kva, capacity_kva, bids, supply)
@@ -108,7 +110,7 @@ class Rehearsal:
                 break
         return best
 
-    def _search(self, fitting_kva: float, capacity_kva: float, bids: BidSet, supply: Supply) -> _Try:
+    def _search(self, fitting_kva: float, capacity_kva: float, bids: BidSet, supply: DerOutput) -> _Try:
         """The largest amount whose decision fits, or else the one that comes nearest."""
         plant = self._plant
         most_kva = float(np.hypot(bids.p_kw, bids.q_kvar).sum())

@@ -5,7 +5,7 @@ import json
 
 import numpy as np
 
-from dss_models import Feeder, Plant
+from dss_models import Feeder, LoadedFeeder
 from tests.support import shared
 
 HEAD = "new circuit.t bus1=src basekv=12.47 r1=0 x1=0.00001 r0=0 x0=0.00001\n"
@@ -40,7 +40,7 @@ def public(name):
 
 def whole(feeder, **settings):
     """A plant with one point a load, and the loads' own P and Q."""
-    plant = Plant(feeder, [load.point for load in feeder.loads], **settings)
+    plant = LoadedFeeder(feeder, [load.point for load in feeder.loads], **settings)
     return plant, *np.array([(load.p_kw, load.q_kvar) for load in feeder.loads]).T
 
 

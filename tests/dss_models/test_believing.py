@@ -5,7 +5,7 @@ import math
 import pytest
 from pytest import approx
 
-from dss_models import Feeder, ModelError, Plant
+from dss_models import Feeder, LoadedFeeder, ModelError
 from tests.dss_models.models import BASES, HEAD, LINE, LOAD, SIMPLE, plain, source_power, two_bus_pu, write
 
 WIRE = "new wiredata.w rac=0.1 runits=km gmrac=1 gmrunits=cm diam=2 radunits=cm {}\n"
@@ -54,7 +54,7 @@ KVA_PER_A = 12.47 * math.sqrt(3)
     ],
 )
 def test_the_lowest_rating_that_applies_holds(tmp_path, branch, rated_a):
-    plant = Plant(Feeder(write(tmp_path, HEAD + branch + LOAD + BASES)), ["shop"])
+    plant = LoadedFeeder(Feeder(write(tmp_path, HEAD + branch + LOAD + BASES)), ["shop"])
     plant.settle([1200], [1600])
     assert plant.loading()[0] == approx(2000 / KVA_PER_A / rated_a, rel=1e-3)
 
@@ -90,7 +90,7 @@ def test_a_winding_rated_above_its_supply_gives_a_low_voltage_and_no_new_base(tm
 
 def test_an_induction_machine_makes_its_bus_a_site(tmp_path):
     text = "new line.spur bus1=a bus2=weir\nnew indmach012.m bus1=weir kv=12.47 kw=-30 kva=40\n"
-    assert Plant(Feeder(write(tmp_path, HEAD + LINE + LOAD + text + BASES)), ["shop"]).sites == (
+    assert LoadedFeeder(Feeder(write(tmp_path, HEAD + LINE + LOAD + text + BASES)), ["shop"]).sites == (
         "src",
         "weir",
     )
@@ -106,7 +106,7 @@ def test_earthed_neutrals_need_no_voltage_bases(tmp_path):
     expected = source_power(plain(text, "set voltagebases=[20 0.4]\ncalcv"))
     assert (feeder.base_case.source_kw, feeder.base_case.source_kvar) == approx(expected, rel=1e-4)
     assert "no voltage base" in feeder.base_case.warnings[0]
-    assert Plant(feeder, ["l1"]).settle([40], [20]).source_kw == approx(expected[0], rel=1e-4)
+    assert LoadedFeeder(feeder, ["l1"]).settle([40], [20]).source_kw == approx(expected[0], rel=1e-4)
 
 
 @pytest.mark.parametrize("ending", [BASES + "solve", ""], ids=["solved", "unsolved"])
@@ -126,7 +126,9 @@ def test_earthed_neutrals_need_no_voltage_bases(tmp_path):
 def test_zero_impedance_is_an_ideal_switch(tmp_path, switch, ending):
     feeder = Feeder(write(tmp_path, f"{HEAD}{switch}\n{LINE.replace('src', 'b')}{LOAD}{ending}"))
     assert "one micro-ohm" in feeder.base_case.warnings[0]
-    assert Plant(feeder, ["shop"]).settle([900], [300]).v_min_pu == approx(two_bus_pu(900, 300), abs=1e-5)
+    assert LoadedFeeder(feeder, ["shop"]).settle([900], [300]).v_min_pu == approx(
+        two_bus_pu(900, 300), abs=1e-5
+    )
 
 
 @pytest.mark.parametrize("ending", [BASES, ""])

@@ -5,7 +5,7 @@ import math
 import pytest
 from pytest import approx
 
-from dss_models import Feeder, ModelError, Plant, PointError
+from dss_models import Feeder, LoadedFeeder, ModelError, PointError
 from dss_models.replica.replica import Replica
 from tests.dss_models.models import OHMS, plain, source_power, two_bus_pu, whole, write
 
@@ -50,12 +50,12 @@ def test_an_island_beside_a_live_utility_is_judged_alone(tmp_path, opening):
         (["vsource.source"], ["town"]),
         (["vsource.diesel"], ["shop"]),
     ]
-    plant = Plant(feeder, ["shop"])
+    plant = LoadedFeeder(feeder, ["shop"])
     assert plant.settle([900], [300]).source_kw == approx(SHOP_KW, abs=0.01)
     assert (plant.sites, plant.other_load_kw, plant.loading()) == (("src",), 0, None)
     assert plant.limited([900], [0], 450, before=True).site_v_min_pu[0] == approx(0.6 * 0.85**2, abs=0.005)
     assert Replica(feeder, ["shop"]).feeder is plant.feeder
-    town = Plant(feeder, ["town"])
+    town = LoadedFeeder(feeder, ["town"])
     assert town.settle([100], [0]).source_kw == approx(-400, abs=2) and town.loading()[1] == "line.street"
 
 
@@ -64,7 +64,7 @@ def test_customers_in_several_islands_are_refused_with_the_islands(tmp_path):
     with pytest.raises(
         PointError, match=r'2 islands.*"town", on vsource.source;.*"shop", on vsource.diesel'
     ) as error:
-        Plant(feeder, ["town", "gate", "shop"])
+        LoadedFeeder(feeder, ["town", "gate", "shop"])
     assert error.value.index == 2
 
 
@@ -103,7 +103,7 @@ def test_one_source_does_not_hide_what_another_carries(tmp_path, run, other, cap
 
 def test_one_closed_phase_makes_no_island(tmp_path):
     text = TOWN + SITE + DIESEL + BASES + "open line.breaker 1 1\nopen line.breaker 1 2"
-    assert not Plant(Feeder(write(tmp_path, text)), ["shop"]).can_limit
+    assert not LoadedFeeder(Feeder(write(tmp_path, text)), ["shop"]).can_limit
 
 
 PV = "new pvsystem.bess bus1=src kv=12.47 conn=delta kva=2000 pmpp=1500 controlmode=gfm\n"
@@ -130,14 +130,17 @@ CURVE = "new xycurve.c npts=2 xarray=[0.5 1.5] yarray=[0 0]\nnew invcontrol.i mo
     ids=["battery", "inverter control", "storage control", "switch control", "pv", "generator", "of two"],
 )
 def test_a_unit_that_forms_an_island_is_its_source(tmp_path, beyond, island):
-    plant = Plant(Feeder(write(tmp_path, beyond + SITE + island)), ["shop"])
+    plant = LoadedFeeder(Feeder(write(tmp_path, beyond + SITE + island)), ["shop"])
     state = plant.settle([900], [300])
-    assert plant.feeder.former.name.endswith(".bess") and not plant.feeder.doubts
+    assert plant.feeder.forming_unit.name.endswith(".bess") and not plant.feeder.doubts
     assert (state.source_kw, state.v_min_pu) == (
         approx(SHOP_KW, abs=0.1),
         approx(two_bus_pu(900, 300), abs=1e-3),
     )
-    assert plant.loading() == (approx(math.hypot(SHOP_KW, 312) / 2000, rel=2e-3), plant.feeder.former.name)
+    assert plant.loading() == (
+        approx(math.hypot(SHOP_KW, 312) / 2000, rel=2e-3),
+        plant.feeder.forming_unit.name,
+    )
     assert plant.limited([900], [0], 450, before=True).site_v_min_pu[0] == approx(0.6 * 0.85**2, abs=0.005)
 
 
@@ -213,7 +216,7 @@ def test_a_unit_that_the_caller_takes_leaves_the_model(tmp_path):
     ids=["battery", "pv"],
 )
 def test_an_inverter_that_forms_an_island_has_only_so_many_kw(tmp_path, unit, most_kw):
-    former = Feeder(write(tmp_path, BARE + SITE + unit)).around(["shop"]).former
+    former = Feeder(write(tmp_path, BARE + SITE + unit)).around(["shop"]).forming_unit
     assert not former.shortfall(most_kw, 1) and f"can give {most_kw:,}.0 kW" in former.shortfall(
         most_kw + 1, 1
     )

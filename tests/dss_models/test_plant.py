@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from dss_models import Feeder, ModelError, Plant
+from dss_models import Feeder, LoadedFeeder, ModelError
 from tests.dss_models.models import (
     BASES,
     CUSTOMER,
@@ -34,7 +34,7 @@ REGULATED = (
 
 
 def plant_of(tmp_path, text, points=("shop",), **settings):
-    return Plant(Feeder(write(tmp_path, text)), points, **settings)
+    return LoadedFeeder(Feeder(write(tmp_path, text)), points, **settings)
 
 
 @pytest.mark.parametrize(
@@ -86,7 +86,7 @@ def test_the_models_own_scaling_is_folded_into_its_loads(tmp_path, twist, p_kw):
     assert feeder.loads[0].p_kw == approx(p_kw)
     expected = approx(source_power(plain(SIMPLE, twist)), abs=0.02)
     plant, *powers = whole(feeder)
-    for state in (plant.settle(*powers), Plant(feeder, ["a"]).settle([0], [0])):
+    for state in (plant.settle(*powers), LoadedFeeder(feeder, ["a"]).settle([0], [0])):
         assert (state.source_kw, state.source_kvar) == expected
 
 
@@ -125,14 +125,14 @@ def test_controls_that_hunt_are_no_solution(tmp_path):
 
 
 def test_arrays_of_another_length_never_reach_the_engine():
-    plant = Plant(Feeder("canadian-4bus"), ["b1", "b2"])
+    plant = LoadedFeeder(Feeder("canadian-4bus"), ["b1", "b2"])
     with pytest.raises(ValueError, match="2 float64"):
         plant.settle(np.ones(1), np.ones(2))
     assert plant.settle(np.arange(4)[::2], np.zeros(2, np.float32)).source_kw == approx(2, abs=1e-3)
 
 
 def test_no_customers_is_valid():
-    plant = Plant(Feeder("canadian-4bus"), [])
+    plant = LoadedFeeder(Feeder("canadian-4bus"), [])
     assert plant.settle(np.zeros(0), np.zeros(0)).v_min_pu == approx(1)
     assert not plant.limited(np.zeros(0), np.zeros(0), 0, before=True).limited and not len(
         plant.point_weakness
@@ -144,7 +144,7 @@ def test_no_customers_is_valid():
 )
 def test_settings_out_of_range_are_refused(setting):
     with pytest.raises(ModelError, match=next(iter(setting))):
-        Plant(Feeder("canadian-4bus"), ["b1"], **setting)
+        LoadedFeeder(Feeder("canadian-4bus"), ["b1"], **setting)
 
 
 @pytest.mark.parametrize("name", ["small", "ieee123"])

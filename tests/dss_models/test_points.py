@@ -5,7 +5,7 @@ import math
 import pytest
 from pytest import approx
 
-from dss_models import Feeder, Plant, PointError
+from dss_models import Feeder, LoadedFeeder, PointError
 from tests.dss_models.models import (
     BASES,
     CUSTOMER,
@@ -61,7 +61,7 @@ SPLIT_PAIRS = [(1, 0, 120), (2, 0, 120), (1, 2, 240)]
 @pytest.mark.parametrize("bases", [BASES, ""], ids=["bases", "no-bases"])
 def test_a_bus_takes_a_load_wired_to_suit_it(tmp_path, secondary, point, load, pairs, bases):
     text = HEAD + LINE + LOAD + secondary
-    plant = Plant(Feeder(write(tmp_path, text + bases)), [point])
+    plant = LoadedFeeder(Feeder(write(tmp_path, text + bases)), [point])
     state = plant.settle([30], [10])
     dss = plain(text, f"new load.new {load} kw=30 kvar=10 {CUSTOMER}", BASES)
     v = volts(dss) | {"x.0": 0}
@@ -75,7 +75,7 @@ def test_a_missing_or_wrong_base_is_worked_out_and_reported(tmp_path, bases):
     feeder = Feeder(write(tmp_path, HEAD + LINE + LOAD + bases))
     assert feeder.base_case.voltages_pu["a.1"] == approx(two_bus_pu(900, 300), abs=1e-5)
     assert "a at 12.47 kV" in feeder.base_case.warnings[0]
-    assert Plant(feeder, ["a"]).settle([3000], [0]).v_min_pu == approx(two_bus_pu(3900, 300), abs=1e-5)
+    assert LoadedFeeder(feeder, ["a"]).settle([3000], [0]).v_min_pu == approx(two_bus_pu(3900, 300), abs=1e-5)
 
 
 def test_a_wrong_transformer_is_a_low_voltage_and_not_a_new_base(tmp_path):
@@ -88,7 +88,7 @@ def test_a_wrong_transformer_is_a_low_voltage_and_not_a_new_base(tmp_path):
 def test_customers_replace_a_load_and_stand_beside_the_loads_of_a_bus(tmp_path):
     feeder = Feeder(write(tmp_path, SIMPLE))
     for points, kw, kvar in ((["SHOP"], 0, 0), (["a"], 900, 300), (["shop", " Load.Shop ", "bus.A"], 0, 0)):
-        plant = Plant(feeder, points)
+        plant = LoadedFeeder(feeder, points)
         state = plant.settle([500] * len(points), [0] * len(points))
         assert (plant.other_load_kw, plant.other_load_kvar) == (kw, kvar)
         assert state.v_min_pu == approx(two_bus_pu(kw + 500 * len(points), kvar), abs=1e-6)
@@ -130,14 +130,14 @@ def awkward(tmp_path_factory):
 )
 def test_a_point_that_cannot_be_served_is_refused(awkward, point, cause):
     with pytest.raises(PointError) as refusal:
-        Plant(awkward, ["a", point])
+        LoadedFeeder(awkward, ["a", point])
     assert cause in str(refusal.value) and refusal.value.index == 1
 
 
 def test_only_served_loads_are_offered_and_each_by_a_name_that_works(awkward):
     assert [load.point for load in awkward.loads] == ["shop", "load.b", "floating"]
     assert '"typo"' in awkward.base_case.warnings[0] and '"absent"' in awkward.base_case.warnings[0]
-    plant = Plant(awkward, ["shop", "load.b", "floating", "bus.b", "load.1"])
+    plant = LoadedFeeder(awkward, ["shop", "load.b", "floating", "bus.b", "load.1"])
     for kw in (0, 10):
         state = plant.settle([kw] * 5, [0] * 5)
         assert state.source_kw == approx(5 * kw, abs=0.05) and state.v_min_pu > 0.99
@@ -145,12 +145,12 @@ def test_only_served_loads_are_offered_and_each_by_a_name_that_works(awkward):
 
 def test_an_unknown_bus_lists_the_load_buses():
     with pytest.raises(PointError) as refusal:
-        Plant(Feeder("canadian-4bus"), ["b7"])
+        LoadedFeeder(Feeder("canadian-4bus"), ["b7"])
     assert str(refusal.value) == 'bus "b7" is not in canadian-4bus (its load buses: b1, b2, b3, b4)'
 
 
 def test_weakness_is_the_impedance_back_to_the_source():
-    weakness = Plant(Feeder("rbts-bus4"), ["b2", "b1", "b1.1"]).point_weakness
+    weakness = LoadedFeeder(Feeder("rbts-bus4"), ["b2", "b1", "b1.1"]).point_weakness
     near, far = abs(0.176 + 0.52j) / 11**2, abs(0.576 + 2.92j) / 11**2
     assert weakness == approx([far, near, 3 * near], rel=1e-4)
 
@@ -159,7 +159,7 @@ def test_a_mesh_is_solved_and_measured_by_its_shortest_way(tmp_path):
     ring = f"new line.p bus1=src bus2=m {OHMS} length=500 units=m\n"
     ring += f"new line.q bus1=m bus2=a {OHMS} length=0.1 units=mi\n"
     text = HEAD + LINE + LOAD + ring + BASES
-    plant = Plant(Feeder(write(tmp_path, text)), ["shop"])
+    plant = LoadedFeeder(Feeder(write(tmp_path, text)), ["shop"])
     assert plant.buses[1].distance_km == approx(0.6609344)
     assert plant.settle([900], [300]).source_kw == approx(source_power(plain(text))[0], abs=0.01)
 
@@ -173,13 +173,13 @@ def test_a_mesh_is_solved_and_measured_by_its_shortest_way(tmp_path):
 )
 def test_a_supply_with_an_open_phase_is_not_taken_for_nominal(tmp_path, supply):
     text = HEAD + supply + WYE + "new load.near bus1=src kv=12.47\n" + BASES
-    plant = Plant(Feeder(write(tmp_path, text)), ["x.1"])
+    plant = LoadedFeeder(Feeder(write(tmp_path, text)), ["x.1"])
     assert plant.buses[1].base_kv == approx(0.48)
     assert at(plant, plant.settle([0], [0]), "x")[0] < 0.6
 
 
 def test_a_load_on_unequal_phases_still_draws_all_its_customers_power(tmp_path):
-    plant = Plant(
+    plant = LoadedFeeder(
         Feeder(write(tmp_path, SIMPLE + "edit load.shop phases=2 conn=delta bus1=a.1.2.0")), ["shop"]
     )
     assert plant.settle([100], [0]).source_kw == approx(100, abs=0.5)

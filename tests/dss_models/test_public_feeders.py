@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from dss_models import BUNDLED, Feeder, ModelError, Plant, master_path
+from dss_models import BUNDLED, Feeder, LoadedFeeder, ModelError, master_path
 from tests.dss_models.models import (
     CUSTOMER,
     SIMPLE,
@@ -81,7 +81,7 @@ def test_the_canadian_feeder_gives_its_reference_figures():
 
 
 def test_placeholders_are_off_whatever_the_points():
-    plant = Plant(Feeder("rbts-bus4"), ["b2"])
+    plant = LoadedFeeder(Feeder("rbts-bus4"), ["b2"])
     assert plant.settle([0], [0]).source_kw == approx(0, abs=1e-4) and plant.other_load_kw == 0
     state = plant.settle([2000], [0])
     assert plant.loading() == (approx(2 / state.v_min_pu, rel=1e-5), "line.b1-b2")
@@ -94,11 +94,11 @@ def test_ieee_13_with_the_published_taps(tmp_path):
     published = {row["node"].lower(): float(row["pu"]) for row in csv.DictReader(lines[1:])}
     assert len(published) > 30
     assert {node: feeder.base_case.voltages_pu[node] for node in published} == approx(published, abs=0.002)
-    assert not Plant(feeder, ["671"]).has_controls
+    assert not LoadedFeeder(feeder, ["671"]).has_controls
 
 
 def test_ieee_37_is_judged_line_to_line():
-    plant = Plant(public("ieee37"), ["799"])
+    plant = LoadedFeeder(public("ieee37"), ["799"])
     assert min(public("ieee37").base_case.voltages_pu[f"799.{node}"] for node in "123") < 0.88
     assert at(plant, plant.settle([0], [0]), "799")[0] == approx(0.923, abs=5e-4)
 
@@ -107,7 +107,7 @@ def test_a_raised_neutral_is_not_a_voltage_violation():
     v = volts(plain(f'compile "{public_path("explicit_neutral")}"'))
     assert [abs(v[f"load4c.{node}"]) / 120 for node in (1, 10, 2)] == approx([0.60, 0.37, 1.36], abs=0.01)
     legs = [abs(v[f"load4c.{node}"] - v["load4c.10"]) / (208 / math.sqrt(3)) for node in (1, 2)]
-    plant = Plant(public("explicit_neutral"), ["load4c"])
+    plant = LoadedFeeder(public("explicit_neutral"), ["load4c"])
     assert at(plant, plant.settle([0], [0]), "load4c") == approx(sorted(legs), abs=1e-5)
     assert 0.9 < min(legs) < max(legs) < 1.05
 
@@ -117,8 +117,8 @@ def test_current_sources_cannot_form_an_island_and_have_no_one_limit_beside_a_so
     with pytest.raises(ModelError, match="2 islands"):
         whole(feeder)
     with pytest.raises(ModelError, match="only current sources"):
-        Plant(feeder, ["675a"])
-    assert Plant(feeder, ["671"]).can_limit
+        LoadedFeeder(feeder, ["675a"])
+    assert LoadedFeeder(feeder, ["671"]).can_limit
     plant, p_kw, q_kvar = whole(Feeder(write(tmp_path, SIMPLE + "new isource.i bus1=a amps=5")))
     assert plant.sites == ("src", "a") and any("2 sources" in warning for warning in plant.warnings)
     assert plant.settle(p_kw, q_kvar).solved

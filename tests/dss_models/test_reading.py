@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from dss_models import Feeder, ModelError, Plant
+from dss_models import Feeder, LoadedFeeder, ModelError
 from tests.dss_models.models import BASES, HEAD, LINE, LOAD, SIMPLE, public_path, two_bus_pu, whole, write
 from tests.support import hil_rig
 
@@ -34,7 +34,7 @@ def test_any_encoding_and_letter_case_gives_the_clean_result(tmp_path, encoding)
     text = HEAD + 'Redirect "sub dir\\lines.dss"\n' + BASES + "buscoords xy.CSV"
     feeder = Feeder(write(folder, text, encoding=encoding))
     assert is_simple(feeder)
-    assert Plant(feeder, ["CAFÉ", "École.1"]).branch_lines() == [(1, 2, 3, 4)]
+    assert LoadedFeeder(feeder, ["CAFÉ", "École.1"]).branch_lines() == [(1, 2, 3, 4)]
 
 
 @pytest.mark.parametrize(
@@ -166,7 +166,7 @@ def test_a_path_that_is_no_model_is_refused(tmp_path):
 def test_missing_coordinates_only_cost_the_map(tmp_path):
     feeder = Feeder(write(tmp_path, SIMPLE + "buscoords gone.csv"))
     assert "gone.csv" in feeder.base_case.warnings[0]
-    assert Plant(feeder, ["a"]).buses[1] == ("a", approx(12.47), 1.0, None, None)
+    assert LoadedFeeder(feeder, ["a"]).buses[1] == ("a", approx(12.47), 1.0, None, None)
 
 
 def test_the_digest_follows_every_file_and_not_the_folder(tmp_path):
@@ -184,7 +184,9 @@ def test_a_plant_is_built_from_the_model_as_it_was_read(tmp_path):
     master = write(tmp_path, SIMPLE)
     feeder = Feeder(master)
     master.unlink()
-    assert Plant(feeder, ["shop"]).settle([900], [300]).v_min_pu == approx(two_bus_pu(900, 300), abs=1e-6)
+    assert LoadedFeeder(feeder, ["shop"]).settle([900], [300]).v_min_pu == approx(
+        two_bus_pu(900, 300), abs=1e-6
+    )
 
 
 def test_fifty_hertz_does_not_pass_to_the_next_model(tmp_path):
@@ -199,7 +201,7 @@ def test_fifty_hertz_does_not_pass_to_the_next_model(tmp_path):
 def test_opendss_is_loaded_only_when_needed():
     code = (
         "import sys, dss_models, dss_models.errors; assert not {'dss_python_backend', 'pandas'} & set(sys.modules);"
-        "dss_models.Plant(dss_models.Feeder('rbts-bus4'), ['b2']); assert 'opendssdirect' in sys.modules"
+        "dss_models.LoadedFeeder(dss_models.Feeder('rbts-bus4'), ['b2']); assert 'opendssdirect' in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
 

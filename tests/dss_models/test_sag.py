@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from dss_models import Feeder, Plant
-from dss_models.plant import Case
+from dss_models import Feeder, LoadedFeeder
+from dss_models.loaded_feeder import Case
 from dss_models.solving.solver import Solver
 from tests.dss_models.models import (
     BASES,
@@ -40,7 +40,7 @@ def test_8_mva_on_4_mva_sags_to_the_hand_figure(canadian):
 
 @pytest.mark.parametrize(("overload", "knee_pu"), [(1.2, 0.85), (1.5, 0.7), (1.0, 1.0)])
 def test_at_the_source_the_sag_is_overload_times_share_times_knee_squared(overload, knee_pu):
-    plant = Plant(Feeder("canadian-4bus"), ["b0"], overload=overload, knee_pu=knee_pu)
+    plant = LoadedFeeder(Feeder("canadian-4bus"), ["b0"], overload=overload, knee_pu=knee_pu)
     assert plant.limited([8000], [0], 4000, before=False).v_min_pu == approx(
         overload / 2 * knee_pu**2, abs=1e-4
     )
@@ -65,7 +65,7 @@ def test_a_known_state_within_the_limit_costs_no_solve_and_a_plain_sag_one(monke
 
 
 def test_the_limit_is_on_the_worst_phase():
-    state = Plant(Feeder("canadian-4bus"), ["b0.1"]).limited([900], [0], 1000, before=True)
+    state = LoadedFeeder(Feeder("canadian-4bus"), ["b0.1"]).limited([900], [0], 1000, before=True)
     assert state.v_min_pu == approx(1.2 * (1000 / 3) / 900 * 0.85**2, abs=1e-3)
 
 
@@ -84,7 +84,7 @@ MIXES = {
 @pytest.mark.parametrize("mix", MIXES)
 def test_the_sag_is_the_highest_voltage_that_fits_in_plain_opendss(tmp_path, mix):
     text = SIMPLE + MIXES[mix]
-    plant = Plant(Feeder(write(tmp_path, text)), ["shop"])
+    plant = LoadedFeeder(Feeder(write(tmp_path, text)), ["shop"])
     dss = plain(text, f"edit load.shop kw=1500 kvar=300 {CUSTOMER}")
     scan = []
     for source_pu in dss.Vsources.PU() * np.linspace(1, 0.02, 491):
@@ -102,14 +102,14 @@ def test_the_sag_is_the_highest_voltage_that_fits_in_plain_opendss(tmp_path, mix
 @pytest.mark.parametrize("mix", MIXES)
 def test_the_climb_stops_at_the_first_voltage_that_does_not_fit_in_plain_opendss(tmp_path, mix):
     text = SIMPLE + MIXES[mix]
-    plant = Plant(Feeder(write(tmp_path, text)), ["shop"])
+    plant = LoadedFeeder(Feeder(write(tmp_path, text)), ["shop"])
     dss = plain(text, f"edit load.shop kw=1500 kvar=300 {CUSTOMER}")
     shares, nominal_pu, amps = np.linspace(0.02, 1, 491), dss.Vsources.PU(), []
     for share in shares:
         dss.Vsources.PU(share * nominal_pu)
         dss.Solution.Solve()
         amps.append(source_amps(dss).max())
-    case = Case(np.array([1500.0]).tobytes(), np.array([300.0]).tobytes(), plant.positions, plant.supply)
+    case = Case(np.array([1500.0]).tobytes(), np.array([300.0]).tobytes(), plant.positions, plant.der_output)
     assert max(amps) <= plant.climbing_amps([1500], [300]) <= 1.01 * max(amps)
     for limit_a in max(amps) * np.array([0.3, 0.9, 0.97, 0.99, 1.01]):
         expected = next((share for share, a in zip(shares, amps, strict=True) if a > limit_a), 1.001)
@@ -118,7 +118,7 @@ def test_the_climb_stops_at_the_first_voltage_that_does_not_fit_in_plain_opendss
 
 
 def test_a_load_with_no_solution_at_nominal_voltage_still_has_its_sag(tmp_path):
-    plant = Plant(Feeder(write(tmp_path, SIMPLE)), ["shop"], knee_pu=0.3)
+    plant = LoadedFeeder(Feeder(write(tmp_path, SIMPLE)), ["shop"], knee_pu=0.3)
     ohm = (0.3 * 12.47) ** 2 / 40
     amps = 1.2 * 1000 / 12.47 / math.sqrt(3)
     expected = amps * abs(ohm + 1 + 2j) * math.sqrt(3) / 12470
@@ -127,14 +127,14 @@ def test_a_load_with_no_solution_at_nominal_voltage_still_has_its_sag(tmp_path):
 
 def test_a_single_phase_source_is_rated_on_its_one_phase(tmp_path):
     text = "new circuit.t phases=1 bus1=a basekv=0.24 r1=0 x1=1e-6 r0=0 x0=1e-6\nnew load.shop phases=1 bus1=a kv=0.24"
-    plant = Plant(Feeder(write(tmp_path, text)), ["shop"])
+    plant = LoadedFeeder(Feeder(write(tmp_path, text)), ["shop"])
     assert plant.limited([8], [0], 4, before=True).v_min_pu == approx(0.6 * 0.85**2, abs=1e-3)
     assert plant.fed_at([8], [0], 0.5).v_min_pu == approx(0.5)
 
 
 def test_a_fed_terminal_holds_its_voltage_whatever_the_sources_impedance(tmp_path):
     soft = HEAD + "~ basekv=13 r1=1 x1=9 r0=1 x0=9\n" + LINE + LOAD + BASES
-    plant = Plant(Feeder(write(tmp_path, soft)), ["shop"])
+    plant = LoadedFeeder(Feeder(write(tmp_path, soft)), ["shop"])
     for source_pu in (1.0, 0.0, 1e-6, 0.4, 1.5, 0.95):
         state = plant.fed_at([2000], [0], source_pu)
         assert state.site_v_min_pu[0] == approx(source_pu, abs=1e-6)

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dss_models import Plant as Model
-from dss_models import State
+from dss_models import LoadedFeeder, State
 from hil_rig.arrays import Floats
 from hil_rig.external.gateway.measuring import Columns
 from hil_rig.external.gateway.signal_map import SignalMap
@@ -86,7 +85,7 @@ class SourceOnly(Arrangement):
     follows = True
     _foreseen: State
 
-    def __init__(self, signals: SignalMap, columns: Columns, model: Model, start: Load) -> None:
+    def __init__(self, signals: SignalMap, columns: Columns, model: LoadedFeeder, start: Load) -> None:
         self._signals, self._columns, self._model = signals, columns, model
         self.sites = model.sites
         self._load, self._source_pu = start, 1.0

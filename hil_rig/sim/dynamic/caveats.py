@@ -1,6 +1,6 @@
 """What the user should know before a dynamic run: what was guessed, and what it cannot vouch for."""
 
-from dss_models import Plant as Model
+from dss_models import LoadedFeeder
 from hil_rig.compliance import Rules
 from hil_rig.compliance.rules import SMALL_UNIT_KW
 from hil_rig.models.table import POWER_SET
@@ -12,12 +12,10 @@ from hil_rig.sim.dynamic.machines import Machines
 from hil_rig.sim.dynamic.physics import Dynamic
 
 
-def rules_of(scenario: Scenario, fleet: Fleet, model: Model) -> Rules:
+def rules_of(scenario: Scenario, fleet: Fleet, model: LoadedFeeder) -> Rules:
     """Where the edition sets small units apart and there is one, all are held to its stricter rules."""
     sizes_kw = [unit.limit_kw for unit in fleet.units]
-    sizes_kw += [
-        model.feeder.units[name].kw or 0.0 for name in model.local.names if name in model.feeder.units
-    ]
+    sizes_kw += [model.feeder.units[name].kw or 0.0 for name in model.der.names if name in model.feeder.units]
     return scenario.rules.for_small_units() if min(sizes_kw) <= SMALL_UNIT_KW else scenario.rules
 
 

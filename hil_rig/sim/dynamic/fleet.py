@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from dss_models import Feeder, ModelError
 from dss_models.solving.stepping import three_phase_bus
-from dss_models.topology.network import Bus
+from dss_models.topology.network import LiveBus
 from hil_rig.errors import InputError
 from hil_rig.models.units import Grid, Unit
 from hil_rig.scenario.sources import GRID, KINDS, Source, Switching, named, starts_on
@@ -34,7 +34,7 @@ class Fleet:
         losses = (event for event in events if event.trip and event.name != GRID)
         self.first_loss_ns = min(map(_time_ns, losses), default=None)
 
-    def _bus(self, feeder: Feeder, k: int) -> Bus:
+    def _bus(self, feeder: Feeder, k: int) -> LiveBus:
         try:
             return three_phase_bus(feeder.network.buses, feeder.name, self.units[k].bus)
         except ModelError as error:
@@ -70,9 +70,9 @@ def stated_fleet(
     units: list[Unit] = [*named(sources)]
     fields = [f"source {number}" for number in range(1, len(units) + 1)]
     if any(event.name == GRID for event in events):
-        if feeder.former:
+        if feeder.forming_unit:
             raise InputError(
-                f"event: {feeder.name} has no grid here, since {feeder.former.name} forms its island"
+                f"event: {feeder.name} has no grid here, since {feeder.forming_unit.name} forms its island"
             )
         if next(each for each in feeder.islands if each.sources).sources[0] in feeder.taken:
             raise InputError(

@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dss_models import ModelError, State
-from dss_models import Plant as Model
+from dss_models import LoadedFeeder, ModelError, State
 from dss_models.elements.controls import Move, Positions
-from dss_models.elements.der import Supply
-from dss_models.plant import judged_buses
+from dss_models.elements.der import DerOutput
+from dss_models.loaded_feeder import judged_buses
 from dss_models.solving.solver import Solver
 from dss_models.solving.stepping import Port, Stepping
 from hil_rig.arrays import Floats
@@ -36,15 +35,17 @@ class Snapshot(NamedTuple):
     loading: tuple[float, str] | None
 
 
-def local_buses(model: Model) -> list[str]:
+def local_buses(model: LoadedFeeder) -> list[str]:
     """Where the model's own generators are."""
-    return [name for name in dict.fromkeys(model.local.buses) if name in model.feeder.network.buses]
+    return [name for name in dict.fromkeys(model.der.buses) if name in model.feeder.network.buses]
 
 
 class Machines:
     """The sites are the units, and then the buses of the model's own generators. Raises InputError."""
 
-    def __init__(self, model: Model, fleet: Fleet, start: Load, supply: Supply, step_ms: float) -> None:
+    def __init__(
+        self, model: LoadedFeeder, fleet: Fleet, start: Load, supply: DerOutput, step_ms: float
+    ) -> None:
         self.fleet, feeder = fleet, model.feeder
         self.local_buses = local_buses(model)
         sites = [*fleet.buses, *(feeder.network.buses[name] for name in self.local_buses)]
@@ -63,8 +64,8 @@ class Machines:
         self.holds_controls = self._solver.holds_over
         self.current_sources = bool(self._solver.engine.elements("isource"))
         self.positions, self.supply, self.load = model.positions, supply, start
-        self._solver.place(model.positions, supply)
-        self.network.carry(start.p_kw, start.q_kvar)
+        self._solver.set_state(model.positions, supply)
+        self.network.set_load(start.p_kw, start.q_kvar)
         try:
             self._start()
         except (Diverged, ModelError) as error:
@@ -121,14 +122,14 @@ class Machines:
         self.network.volts()[:] = volts
 
     def carry(self, load: Load) -> None:
-        if load is not self.load and self.network.carry(load.p_kw, load.q_kvar):
+        if load is not self.load and self.network.set_load(load.p_kw, load.q_kvar):
             self.motion.disturb()
         self.load = load
 
-    def place(self, positions: Positions, supply: Supply) -> None:
+    def place(self, positions: Positions, supply: DerOutput) -> None:
         if (positions, supply) != (self.positions, self.supply):
             self.positions, self.supply = positions, supply
-            self._solver.place(positions, supply)
+            self._solver.set_state(positions, supply)
             self.motion.disturb()
 
     def moves(self) -> dict[int, Move]:

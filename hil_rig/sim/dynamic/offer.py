@@ -4,8 +4,8 @@ import numpy as np
 from msgspec.structs import replace
 
 from bridge import BidSet
-from dss_models import Plant as Model
-from dss_models.elements.der import Supply
+from dss_models import LoadedFeeder
+from dss_models.elements.der import DerOutput
 from hil_rig.record.schema import Header
 from hil_rig.scenario.bidding import Bidding
 from hil_rig.scenario.events import Event
@@ -24,12 +24,12 @@ class Offer:
     """
 
     def __init__(
-        self, scenario: Scenario, model: Model, bidding: Bidding, header: Header, span_kva: tuple[float, float],
+        self, scenario: Scenario, model: LoadedFeeder, bidding: Bidding, header: Header, span_kva: tuple[float, float],
         network_aware: bool,
     ) -> None:  # fmt: skip
         self._model, self._network_aware = model, network_aware
         self._stated_kva, self._headroom = scenario.reserve_kva, scenario.headroom
-        self._latest: tuple[tuple[float, float, Supply], BidSet, float, float] | None = None
+        self._latest: tuple[tuple[float, float, DerOutput], BidSet, float, float] | None = None
         if self._stated_kva == "auto":
             said = len(header.warnings)
             self._automatic = automatic_reserve(
@@ -41,7 +41,7 @@ class Offer:
                 line for line in header.warnings[said:] if not line.startswith("no reserve")
             ]
 
-    def __call__(self, event: Event, supply: Supply) -> Event:
+    def __call__(self, event: Event, supply: DerOutput) -> Event:
         if not isinstance(self._stated_kva, str):
             return replace(event, reserve_kva=self._stated_kva)
         if not event.capacity_kva:
@@ -55,7 +55,7 @@ class Offer:
             event, reserve_kw = replace(event, capacity_kw=event.capacity_kw - kept_kw), reserve_kw - kept_kw
         return replace(event, reserve_kva=reserve_kva, reserve_kw=reserve_kw)
 
-    def _reserves(self, event: Event, supply: Supply) -> tuple[float, float]:
+    def _reserves(self, event: Event, supply: DerOutput) -> tuple[float, float]:
         usable_kva, usable_kw = (
             (1 - self._headroom) * event.capacity_kva,
             (1 - self._headroom) * event.capacity_kw,

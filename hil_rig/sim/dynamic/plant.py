@@ -49,7 +49,7 @@ class DynamicPlant(IslandPlant):
 
         sites = [""] * len(fleet.units) + local_buses(self._model)
         self._local = LocalGeneration(
-            self._model.local, sites, rules, seconds_after_midnight(scenario.start_time)
+            self._model.der, sites, rules, seconds_after_midnight(scenario.start_time)
         )
         supply = self._local.supply(self._local.start, first_ns)
         self.machines = machines = Machines(self._model, fleet, island.start, supply, scenario.step_ms)
@@ -207,7 +207,7 @@ class DynamicPlant(IslandPlant):
         """A `[[source]]` that stands for a battery is taken to give all that it can."""
         scenario, feeder = self._scenario, self._model.feeder
         if not scenario.source:
-            self._drain(feeder.former, source_kw, duration_ns)
+            self._drain(feeder.forming_unit, source_kw, duration_ns)
         for unit in self.fleet.units:
             if unit.element:
                 battery = feeder.units[feeder.taken[scenario.taken.index(unit.element)]]

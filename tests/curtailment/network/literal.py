@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dss_models import Plant
+from dss_models import LoadedFeeder
 
 # Solver noise, within which a violation has not grown.
 NOISE = 2e-6
@@ -12,7 +12,7 @@ NOISE = 2e-6
 
 class Literal:
     def __init__(self, feeder, points, v_min_pu=0.88, v_max_pu=1.10, controls=True):
-        self.plant = Plant(feeder, points, controls=controls, own_models=True)
+        self.plant = LoadedFeeder(feeder, points, controls=controls, own_models=True)
         self.band = -v_min_pu, v_max_pu
 
     def load(self, bids, served):

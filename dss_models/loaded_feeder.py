@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dss_models.elements.controls import Move, Positions
-from dss_models.elements.der import LocalUnits, Supply
+from dss_models.elements.der import DerOutput, DerSchedule
 from dss_models.elements.generators import LEAST_VMIN_PU
 from dss_models.engine.context import Floats
 from dss_models.errors import ModelError
@@ -20,7 +20,7 @@ from dss_models.feeder import Feeder
 from dss_models.solving.sag import Curve
 from dss_models.solving.solver import Solver
 from dss_models.state import State
-from dss_models.topology.network import ROOT_3, Bus
+from dss_models.topology.network import ROOT_3, LiveBus
 from dss_models.topology.points import Point, resolve
 from dss_models.topology.wiring import GENERATORS
 
@@ -47,10 +47,10 @@ class Case(NamedTuple):
     p_kw: bytes
     q_kvar: bytes
     positions: Positions
-    supply: Supply
+    der_output: DerOutput
 
 
-def judged_buses(feeder: Feeder, points: Sequence[Point], units: Sequence[Bus] = ()) -> list[Bus]:
+def judged_buses(feeder: Feeder, points: Sequence[Point], units: Sequence[LiveBus] = ()) -> list[LiveBus]:
     """The generators' sites, then every bus with customers or with another load that is served.
 
     With `units` in the Vsources' place, a bus that held only a Vsource is no longer anyone's concern.
@@ -72,7 +72,7 @@ def _remember(known: dict[Any, Any], key: object, value: object, most: int) -> N
         del known[next(iter(known))]
 
 
-class Plant:
+class LoadedFeeder:
     """`points` name where customers connect. Each `p_kw` and `q_kvar` holds one value a point.
 
     Customers draw constant power, or with `own_models` keep the load model that is stated for the load they replace.
@@ -108,9 +108,9 @@ class Plant:
         self.has_controls = self._live.has_controls
         # The source's rated current for each kVA of capacity.
         self._amps_per_kva = 1000 / (self._live.source.phases * network.source_v)
-        self.local = LocalUnits(self._frozen.engine, feeder.script.mode, self._frozen.dispatches)
+        self.der = DerSchedule(self._frozen.engine, feeder.script.mode, self._frozen.dispatches)
         # What the model's own units give in `settle` and `trial`.
-        self.supply = self.local.as_modelled
+        self.der_output = self.der.as_modelled
         self._before = self._live.positions
         self._known: tuple[tuple[Case, State], ...] = ()
         self._curves: dict[Case, Curve] = {}
@@ -133,7 +133,7 @@ class Plant:
         )
 
     @functools.cached_property
-    def _rehearsal(self) -> Solver:
+    def _switching(self) -> Solver:
         return self._solver(switching=True)
 
     @functools.cached_property
@@ -153,24 +153,26 @@ class Plant:
         live, p, q = self._live, _packed(p_kw), _packed(q_kvar)
         self._before = live.positions
         state = live.solve(p, q)
-        self._known = (*self._known[-1:], (Case(p, q, live.positions, self.supply), state))
+        self._known = (*self._known[-1:], (Case(p, q, live.positions, self.der_output), state))
         self._latest = live if state.solved else None
         return state
 
     def resume(self, case: Case) -> None:
         """Have the next `settle` start from these positions, with this supply, and with its matrix built."""
-        if (case.positions, case.supply) != (self._live.positions, self.supply):
-            self.supply, self._latest = case.supply, None
-            self._live.place(case.positions, case.supply)
+        if (case.positions, case.der_output) != (self._live.positions, self.der_output):
+            self.der_output, self._latest = case.der_output, None
+            self._live.set_state(case.positions, case.der_output)
             self._live.solve(case.p_kw, case.q_kvar, hold=True)
 
     def trial(
-        self, p_kw: Floats, q_kvar: Floats, *, controls: bool | None = None, supply: Supply | None = None
+        self, p_kw: Floats, q_kvar: Floats, *, controls: bool | None = None, supply: DerOutput | None = None
     ) -> State:
         """What `settle` would give, with nothing disturbed."""
         acting = self.has_controls and (self.controls if controls is None else controls)
-        case = Case(_packed(p_kw), _packed(q_kvar), self.positions, self.supply if supply is None else supply)
-        return self._solve(self._rehearsal if acting else self._frozen, case)
+        case = Case(
+            _packed(p_kw), _packed(q_kvar), self.positions, self.der_output if supply is None else supply
+        )
+        return self._solve(self._switching if acting else self._frozen, case)
 
     def loading(self, case: Case | None = None) -> tuple[float, str] | None:
         """Of `case`, or straight after `settle` or `trial`: the worst share of a stated rating, and its branch."""
@@ -192,7 +194,7 @@ class Plant:
 
     def _solve(self, solver: Solver, case: Case) -> State:
         """At nominal voltage."""
-        solver.place(case.positions, case.supply)
+        solver.set_state(case.positions, case.der_output)
         solver.feed(solver.nominal_pu)
         state = solver.solve(case.p_kw, case.q_kvar)
         self._latest = solver if state.solved else None
@@ -209,9 +211,11 @@ class Plant:
         )
         return max(math.hypot(state.source_kw, state.source_kvar), for_current)
 
-    def climbing_amps(self, p_kw: Floats, q_kvar: Floats, supply: Supply | None = None) -> float:
+    def climbing_amps(self, p_kw: Floats, q_kvar: Floats, supply: DerOutput | None = None) -> float:
         """The most current that this load draws on its way out of a sag."""
-        case = Case(_packed(p_kw), _packed(q_kvar), self.positions, self.supply if supply is None else supply)
+        case = Case(
+            _packed(p_kw), _packed(q_kvar), self.positions, self.der_output if supply is None else supply
+        )
         return self.curve(case).peak_a
 
     def tolerance_kva(self, capacity_kva: float) -> float:
@@ -225,7 +229,9 @@ class Plant:
         """
         if not self.can_limit:
             raise ModelError(f"{self.feeder.name} has several sources, so no one current limit applies")
-        case = Case(_packed(p_kw), _packed(q_kvar), self._before if before else self.positions, self.supply)
+        case = Case(
+            _packed(p_kw), _packed(q_kvar), self._before if before else self.positions, self.der_output
+        )
         return self.reach(case, capacity_kva)
 
     def reach(self, case: Case, capacity_kva: float, share: float = 1.0) -> State:
@@ -248,10 +254,10 @@ class Plant:
 
     def _sense(self, case: Case, share: float) -> State:
         """Solve on the copy whose controls are on, and note what they want without letting them."""
-        solver = self._rehearsal
+        solver = self._switching
         if solver.holds_over:
             self._solve(solver, case)
-        solver.place(case.positions, case.supply)
+        solver.set_state(case.positions, case.der_output)
         solver.feed(max(share, _LEAST_SHARE) * solver.nominal_pu)
         state, self._latest = solver.solve(case.p_kw, case.q_kvar, hold=True), None
         _remember(self._moves, (case, share), solver.controls.wanted() if state.solved else {}, _MOST_CURVES)
@@ -289,7 +295,7 @@ class Plant:
                 self._solve(solver, case)
             if self._latest is solver:
                 self._latest = None
-            solver.place(case.positions, case.supply)
+            solver.set_state(case.positions, case.der_output)
             solver.feed(share * solver.nominal_pu)
             state = solver.solve(case.p_kw, case.q_kvar, hold=True)
             if solver.only_customers and state.v_max_pu < self.knee_pu and not linear:
@@ -321,7 +327,7 @@ class Plant:
             return State.unsolved(solver.gauge, f"the source voltage is {source_pu} pu")
         if source_pu == 0 and self.can_limit:
             return State.dark(solver.gauge)
-        solver.place(self.positions, self.supply)
+        solver.set_state(self.positions, self.der_output)
         # The source's own per unit need not be its bus's.
         rated_v = 1000 * solver.source.number("basekv")
         if (phases := solver.source.phases) > 1:
@@ -342,7 +348,7 @@ class Plant:
     def point_weakness(self) -> Floats:
         """For each point, how far 1 MVA there moves its own voltage, in per unit: higher is weaker."""
         solver, nothing = self._frozen, bytes(8 * len(self.points))
-        self._solve(solver, Case(nothing, nothing, self.positions, self.supply))
+        self._solve(solver, Case(nothing, nothing, self.positions, self.der_output))
         self._latest = None
         gauge, weakness = solver.gauge, np.zeros(len(self.points))
         for index, (wired, _) in enumerate(self.points):
@@ -375,3 +381,10 @@ class Plant:
     def balanced(self) -> bool:
         """Whether every customer loads the source's phases alike."""
         return self._live.source.phases == 1 or all(wired.phases == 3 for wired, _ in self.points)
+
+    # The names that earlier releases gave these.
+    local = property(lambda self: self.der)
+    supply = property(lambda self: self.der_output, lambda self, output: setattr(self, "der_output", output))
+
+
+Plant = LoadedFeeder

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from hil_rig.cli.options import Encoding, overriding
-from hil_rig.cli.output import JsonFlag, note, print_json, say, warn
+from hil_rig.cli.output import JsonFlag, print_diagnostics, print_json, say, warn
 from hil_rig.compliance.verdict import EXIT_STATUS, verdict_line
 from hil_rig.errors import InputError
 
@@ -66,16 +66,18 @@ def check_voltage(
     """
     from hil_rig.compliance import rules_for
     from hil_rig.compliance.trace import judge_trace
-    from hil_rig.tables import remarks
+    from hil_rig.tables import diagnostics
     from hil_rig.tables.trace import read_trace
 
     rules = rules_for(category, _settings(trip or []))
-    with remarks.collected() as said:
+    with diagnostics.collected() as said:
         recording = read_trace(trace, channel or [], base_kv, frequency=frequency, run=run, encoding=encoding)
-    for line in said.notes:
-        note(line)
+    print_diagnostics([each for each in said if each.severity == "note"])
     result = judge_trace(
-        replace(recording, warnings=[*said.warnings, *recording.warnings]),
+        replace(
+            recording,
+            warnings=[*(each.text for each in said if each.severity == "warning"), *recording.warnings],
+        ),
         rules,
         from_s,
         hold_gaps,

@@ -4,10 +4,13 @@ import re
 import shutil
 import sys
 from collections.abc import Iterable, Sequence
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import msgspec
 import typer
+
+if TYPE_CHECKING:
+    from dss_models.diagnostics import Diagnostic
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON value and nothing else.")]
 
@@ -64,3 +67,11 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     # A pipe has no width to wrap at.
     width = None if sys.stdout.isatty() else 200
     Console(markup=False, emoji=False, highlight=False, width=width).print(table)
+
+
+def print_diagnostics(diagnostics: Sequence["Diagnostic"]) -> None:
+    """The notes, then the warnings."""
+    for severity, show in (("note", note), ("warning", warn)):
+        for each in diagnostics:
+            if each.severity == severity:
+                show(each.text)

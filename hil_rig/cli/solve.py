@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from hil_rig.cli.options import Columns, Encoding, Sheet, VMax, VMin
-from hil_rig.cli.output import JsonFlag, note, print_json, print_table, say, warn
+from hil_rig.cli.output import JsonFlag, print_diagnostics, print_json, print_table, say, warn
 from hil_rig.errors import InputError
 
 if TYPE_CHECKING:
@@ -109,17 +109,14 @@ def _read(
     from hil_rig.scenario.customer_table import read_customers
     from hil_rig.scenario.files import load_scenario
     from hil_rig.scenario.settings import Scenario
-    from hil_rig.tables import remarks
+    from hil_rig.tables import diagnostics
 
     settings = load_scenario(
         Scenario(), customers=table.absolute(), encoding=encoding, sheet=sheet, columns=columns
     )
-    with remarks.collected() as said:
+    with diagnostics.collected() as said:
         customers = read_customers(table, need_bus, settings.customer_layout)
-    for line in said.notes:
-        note(line)
-    for line in said.warnings:
-        warn(line)
+    print_diagnostics(said)
     return customers
 
 

@@ -21,7 +21,7 @@ from hil_rig.record.reader import Record
 from hil_rig.record.schema import Header, Row, Status
 from hil_rig.record.writer import Writer, claim_folder, refuse_used
 from hil_rig.scenario.settings import Scenario
-from hil_rig.tables import remarks
+from hil_rig.tables import diagnostics
 
 if TYPE_CHECKING:
     from hil_rig.judge.judge import Judge
@@ -95,11 +95,10 @@ def launch(
         # Only now numba and OpenDSS: the controller loads its own on the other core meanwhile.
         from hil_rig.drivers.request_reply import Loop, LoopSettings
 
-        with remarks.collected() as said:
+        with diagnostics.collected() as of_files:
             plant = build_plant(scenario)
         plant.kept = options.kept
-        plant.header.warnings[:0] = said.warnings
-        plant.header.notes[:0] = said.notes
+        plant.header.report(*of_files, first=True)
         try:
             controller.connect(plant.bidding.first)
             plant.header.controller = controller.name if scenario.controller else short(scenario.algorithm)

@@ -96,14 +96,17 @@ class Header(Struct, kw_only=True):
     # What `report` was given, with the codes.
     diagnostics: list[Diagnostic] = []
 
-    def report(self, *diagnostics: Diagnostic) -> None:
-        """Keep these, and show each in its list. A check keeps the first reason that it is given."""
-        for each in diagnostics:
+    def report(self, *diagnostics: Diagnostic, first: bool = False) -> None:
+        """Keep these, and show each in its list. A check keeps the first reason that it is given.
+
+        With `first`, notes and warnings are shown before those that are there already.
+        """
+        for each in reversed(diagnostics) if first else diagnostics:
             if each.severity in ("note", "warning"):
                 lines = self.notes if each.severity == "note" else self.warnings
                 if each.text in lines:
                     continue
-                lines.append(each.text)
+                lines.insert(0 if first else len(lines), each.text)
             else:
                 reasons = self.untested if each.severity == "untested" else self.inconclusive
                 if each.check in reasons:

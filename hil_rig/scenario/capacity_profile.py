@@ -7,7 +7,7 @@ import numpy as np
 
 from hil_rig.arrays import Floats
 from hil_rig.scenario.columns import CAPACITY, CAPACITY_KW, DATE, LIMIT_KW, OF_PROFILES, WHEN
-from hil_rig.tables import remarks, times
+from hil_rig.tables import diagnostics, times
 from hil_rig.tables.header import Column, Header, find_header
 from hil_rig.tables.headings import bare_key, key
 from hil_rig.tables.layout import GUESSED, Layout
@@ -51,9 +51,10 @@ def read_capacity_profile(
             if apparent
             else "give kVA to use the source's whole rating"
         )
-        remarks.warn(
+        diagnostics.warn(
+            "profile-in-kw",
             f'{table.source}: "{header.headings[real.place]}" is real power, and is taken as so many kVA, '
-            f"which errs on the safe side; {advice}"
+            f"which errs on the safe side; {advice}",
         )
     first = 0
     if by_clock and start_s:
@@ -63,7 +64,7 @@ def read_capacity_profile(
         first = max(int(np.searchsorted(time_s, start_s, side="right")) - 1, 0)
         time_s = np.maximum(time_s - start_s, 0.0)
         if first:
-            remarks.note(f"{table.where(first)}: the run begins here, at start_time")
+            diagnostics.note("profile-start", f"{table.where(first)}: the run begins here, at start_time")
     # Copies, since pandas lends its arrays read-only.
     return time_s[first:].copy(), capacity_kva[first:].copy()
 
@@ -121,9 +122,10 @@ def _times(
             if _are_excel_dates(table, time, time_s):
                 time_s, meaning = np.round((time_s - np.floor(time_s[0])) * DAY_S), "Excel dates"
             elif len(table) > 1 and time_s.max() <= 1:
-                remarks.warn(
+                diagnostics.warn(
+                    "profile-time-unit",
                     f'{table.source}: "{heading}" is read as seconds; if it holds Excel\'s times, '
-                    "format its cells as times and save it again"
+                    "format its cells as times and save it again",
                 )
         # Times that rise through the dates are elapsed ones, unless they are the hours of a day.
         hours_of_a_day = time.factor == 3600 and time_s.max() < DAY_S

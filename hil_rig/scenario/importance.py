@@ -11,7 +11,7 @@ import numpy as np
 
 from hil_rig.arrays import Flags, Indices
 from hil_rig.scenario.columns import CRITICAL, SHEDDABLE
-from hil_rig.tables import remarks
+from hil_rig.tables import diagnostics
 from hil_rig.tables.header import Column, Header
 from hil_rig.tables.headings import bare_key, key
 from hil_rig.tables.numbers import parse
@@ -80,14 +80,16 @@ def unstated_column(table: Table, read: Collection[int], has_critical: bool) -> 
                 )
             found, has_critical = Column(place), True
         elif hinted and words != {""}:
-            remarks.warn(
+            diagnostics.warn(
+                "column-not-read",
                 f'{table.source}: column "{heading}" is not read, so it has no say in who is shed; '
-                "--column can make it the critical or the priority column"
+                "--column can make it the critical or the priority column",
             )
         elif not has_critical and ((two_valued and words != {"1"}) or marks.intersection(_RANKS)):
-            remarks.warn(
+            diagnostics.warn(
+                "column-not-read",
                 f'{table.source}: column "{heading}" is not read; if it marks the critical loads, '
-                f'give --column critical="{heading}"'
+                f'give --column critical="{heading}"',
             )
     return found
 
@@ -113,8 +115,9 @@ def priorities(table: Table, column: Column, optional: bool) -> Indices | None:
         wrong, cause = wrong & ~empty, f"{cause}; --column priority= leaves the column out"
     table.refuse(wrong, column.place, cause)
     if empty.any():
-        remarks.warn(
-            f"{table.where(int(empty.argmax()))}: the priority is empty; rows without one are served last"
+        diagnostics.warn(
+            "empty-priority",
+            f"{table.where(int(empty.argmax()))}: the priority is empty; rows without one are served last",
         )
         values[empty] = values[whole].max() + 1
     return values.astype(np.int32)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from dss_models.errors import listed
 from hil_rig.errors import InputError
-from hil_rig.tables import remarks
+from hil_rig.tables import diagnostics
 from hil_rig.tables.cells import from_text
 from hil_rig.tables.headings import Field, bare_key, factor_in, is_unit, key
 from hil_rig.tables.layout import GUESSED, Layout
@@ -85,7 +85,7 @@ class Header:
         ]
         if others or not set(parts) <= set(read.values()):
             unread = f"; not read: {listing(others)}" if others else ""
-            remarks.note(f"{self.sheet.source}: read {listing(parts)}{unread}")
+            diagnostics.note("columns-read", f"{self.sheet.source}: read {listing(parts)}{unread}")
 
     def error(self, cause: str) -> InputError:
         return InputError(f"{self.sheet.source}, row {self.row}: {cause}")

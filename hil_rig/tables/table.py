@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from hil_rig.arrays import Flags, Floats
 from hil_rig.errors import InputError
-from hil_rig.tables import remarks
+from hil_rig.tables import diagnostics
 from hil_rig.tables.cells import from_text
 from hil_rig.tables.header import Column, Header
 from hil_rig.tables.numbers import OTHER_MARK, Marks, Number, parse
@@ -248,7 +248,10 @@ class Table:
                 keep[index] = False
                 strays.append(f'{self.where(index)}: "{row[0][:60]}" is under no heading, and is ignored')
         if strays:
-            remarks.warn(strays[0] + (f", as are {len(strays) - 1:,} more such cells" if strays[1:] else ""))
+            diagnostics.warn(
+                "stray-cell",
+                strays[0] + (f", as are {len(strays) - 1:,} more such cells" if strays[1:] else ""),
+            )
         if notes:
             last = max(
                 (index for index in np.flatnonzero(keep)[-len(notes) - 1 :] if index not in notes), default=-1

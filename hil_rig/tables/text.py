@@ -6,7 +6,7 @@ from pathlib import Path
 
 from dss_models.reading.files import wide_encoding
 from hil_rig.errors import InputError
-from hil_rig.tables import code_pages, remarks
+from hil_rig.tables import code_pages, diagnostics
 
 _STRAY_BYTE = re.compile(r"[\udc80-\udcff]")
 _STRAY_IN_A_RUN = re.compile(
@@ -71,12 +71,16 @@ def _decode_legacy(data: bytes, path: Path | str, code_page: str | None) -> str:
     if not code_page:
         text = data.decode(errors="surrogateescape")
         if _is_mostly_utf8(text):
-            remarks.note(f"{path}: the bytes in it that are not UTF-8 are read as {code_pages.WESTERN}")
+            diagnostics.note(
+                "encoding", f"{path}: the bytes in it that are not UTF-8 are read as {code_pages.WESTERN}"
+            )
             return _STRAY_BYTE.sub(
                 lambda stray: bytes([ord(stray[0]) & 0xFF]).decode(code_pages.WESTERN, errors="replace"), text
             )
         code_page, word = code_pages.guess(data)
-        remarks.note(f'{path}: read as {code_page}, as in "{word}"; if that is garbled, give --encoding')
+        diagnostics.note(
+            "encoding", f'{path}: read as {code_page}, as in "{word}"; if that is garbled, give --encoding'
+        )
     try:
         return data.decode(code_page)
     except UnicodeDecodeError as error:

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hil_rig.arrays import Flags, Floats
-from hil_rig.tables import remarks
+from hil_rig.tables import diagnostics
 from hil_rig.tables.numbers import parse
 from hil_rig.tables.table import Table
 
@@ -55,7 +55,7 @@ def drop_totals(
 def drop_labelled_foot(table: Table, place: int) -> None:
     """For a column of times or dates, in which no real row has such a name."""
     if len(table) > 1 and _LABEL.search(table.row(-1)[place]):
-        remarks.note(f"{table.where(-1)} is left out: it is a total of other rows")
+        diagnostics.note("total-row", f"{table.where(-1)} is left out: it is a total of other rows")
         table.drop(np.arange(len(table)) == len(table) - 1)
 
 
@@ -126,11 +126,14 @@ class _Search:
 
     def leave_out(self, index: int) -> None:
         self.total[index] = True
-        say = remarks.note if self.is_labelled(index) else remarks.warn
-        say(f"{self._named(index)} is left out: it is a total of other rows")
+        say = diagnostics.note if self.is_labelled(index) else diagnostics.warn
+        say("total-row", f"{self._named(index)} is left out: it is a total of other rows")
 
     def keep_in_doubt(self, index: int, cause: str) -> None:
-        remarks.warn(f"{self._named(index)} is read like any other, though {cause}; if it is one, delete it")
+        diagnostics.warn(
+            "possible-total-row",
+            f"{self._named(index)} is read like any other, though {cause}; if it is one, delete it",
+        )
 
     def _named(self, index: int) -> str:
         name = next((cell for cell in self._table.row(index) if cell and not parse(cell)), "")

@@ -8,9 +8,13 @@ import pytest
 from hil_rig.errors import InputError
 from hil_rig.scenario.customer_table import read_customers
 from hil_rig.scenario.files import load_scenario
-from hil_rig.tables import remarks
+from hil_rig.tables import diagnostics
 from hil_rig.tables.layout import Layout
 from tests.support import hil_rig
+
+
+def texts(said, severity):
+    return [each.text for each in said if each.severity == severity]
 
 
 @pytest.fixture
@@ -19,7 +23,7 @@ def read(table):
         rows = "".join(
             f"{name},b1,{kw},0,1,{cell}\n" for name, kw, cell in zip("abc", (7, 5, 4), cells, strict=True)
         )
-        with remarks.collected() as said:
+        with diagnostics.collected() as said:
             path = table(f"id,bus,p_kw,q_kvar,utility,{heading}\n{rows}")
             critical = read_customers(path, layout=Layout(columns=columns)).critical
         return None if critical is None else critical.tolist(), said
@@ -34,7 +38,7 @@ def read(table):
 def test_another_word_for_critical_is_read_as_critical(read, heading, cells):
     critical, said = read(heading, cells)
     assert critical == [False, True, False]
-    assert f'"{heading}" as critical' in said.notes[0]
+    assert f'"{heading}" as critical' in texts(said, "note")[0]
 
 
 @pytest.mark.parametrize(
@@ -60,7 +64,7 @@ def test_a_slip_of_the_finger_does_not_hide_the_critical_column(read):
 def test_any_other_column_that_might_rank_the_loads_is_warned_of(read, heading, cells):
     critical, said = read(heading, cells)
     assert critical is None
-    assert f'column "{heading}" is not read' in said.warnings[0]
+    assert f'column "{heading}" is not read' in texts(said, "warning")[0]
 
 
 @pytest.mark.parametrize(
@@ -68,8 +72,8 @@ def test_any_other_column_that_might_rank_the_loads_is_warned_of(read, heading, 
 )
 def test_a_harmless_column_is_only_listed(read, heading, cells):
     _, said = read(heading, cells)
-    assert said.warnings == []
-    assert said.notes[0].endswith(f"read id, bus, p_kw, q_kvar, utility; not read: {heading}")
+    assert texts(said, "warning") == []
+    assert texts(said, "note")[0].endswith(f"read id, bus, p_kw, q_kvar, utility; not read: {heading}")
 
 
 @pytest.mark.parametrize(

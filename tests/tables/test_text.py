@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hil_rig.errors import InputError
-from hil_rig.tables import remarks
+from hil_rig.tables import diagnostics
 from hil_rig.tables.cells import as_text, from_text
 from hil_rig.tables.numbers import parse
 from hil_rig.tables.text import read_text
@@ -37,9 +37,9 @@ def test_every_usual_encoding_gives_the_same_text(tmp_path, encoding, newline):
 def test_a_code_page_is_detected_and_the_guess_is_said(tmp_path, encoding, names):
     text = "id;p_kw\n" + "".join(f"{name};5\n" for name in names.split(";"))
     (tmp_path / "a").write_bytes(text.encode(encoding))
-    with remarks.collected() as said:
+    with diagnostics.collected() as said:
         assert read_text(tmp_path / "a") == text
-    assert "give --encoding" in said.notes[0]
+    assert "give --encoding" in said[0].text
 
 
 def test_a_stated_code_page_settles_what_no_detector_can(tmp_path):

@@ -3,7 +3,7 @@ import pytest
 
 from hil_rig.errors import InputError
 from hil_rig.scenario.customer_table import read_customers
-from hil_rig.tables import remarks
+from hil_rig.tables import diagnostics
 
 HEADER = "id,bus,p_kw,q_kvar,utility\n"
 NORTH, SOUTH = "a,b1,17,4,3\nb,b1,58,21,8\n", "c,b2,31,9,14\nd,b2,12,2,6\n"
@@ -12,7 +12,7 @@ NORTH, SOUTH = "a,b1,17,4,3\nb,b1,58,21,8\n", "c,b2,31,9,14\nd,b2,12,2,6\n"
 @pytest.fixture
 def read(table):
     def read(text):
-        with remarks.collected() as said:
+        with diagnostics.collected() as said:
             return "".join(read_customers(table(text), need_bus=False).ids), said
 
     return read
@@ -41,7 +41,7 @@ def read(table):
 def test_a_row_that_sums_others_is_no_customer_whatever_it_is_called(read, text):
     ids, said = read(text)
     assert ids == "abcd"
-    assert any("is left out" in line for line in said.notes + said.warnings)
+    assert any("is left out" in each.text for each in said)
 
 
 @pytest.mark.parametrize(
@@ -54,7 +54,9 @@ def test_a_row_that_sums_others_is_no_customer_whatever_it_is_called(read, text)
 def test_a_customer_that_equals_the_others_in_round_figures_is_kept_and_pointed_out(read, text):
     ids, said = read(text)
     assert ids == "abcd"
-    assert 'row 5 ("d") is read like any other' in said.warnings[0]
+    assert 'row 5 ("d") is read like any other' in next(
+        each.text for each in said if each.severity == "warning"
+    )
 
 
 def test_a_customer_whose_kw_alone_is_the_sum_is_kept(read):

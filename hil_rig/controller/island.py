@@ -15,7 +15,7 @@ from dss_models.topology.network import LiveBus
 from hil_rig.arrays import Floats
 from hil_rig.controller.settings import ControllerSettings
 from hil_rig.models.coupling import Diverged
-from hil_rig.models.integrator import USUAL_STEP_MS, Motion
+from hil_rig.models.integrator import USUAL_STEP_MS, Integrator
 from hil_rig.models.rest import gaps
 from hil_rig.models.table import Phasors
 from hil_rig.models.units import Grid, Inverter, Unit
@@ -55,8 +55,8 @@ class Island(Feed):
         self._units = units = _units(solver.feeder, settings, idle)
         ports = [Port(bus, unit.kva, unit.impedance_pu) for unit, bus in itertools.zip_longest(units, buses)]
         self._network = network = Stepping(solver, ports, buses)
-        self._motion = Motion(units, network.nominal_hz, network, USUAL_STEP_MS)
-        self.sources, self._table = network.batch, self._motion.table
+        self._integrator = Integrator(units, network.nominal_hz, network, USUAL_STEP_MS)
+        self.sources, self._table = network.batch, self._integrator.table
         self._switches = settings.controls and solver.has_controls
         limits_pu = [unit.current_limit_pu if isinstance(unit, Inverter) else math.inf for unit in units]
         rated = [not isinstance(unit, Grid) for unit in units]
@@ -81,8 +81,8 @@ class Island(Feed):
         self.solver.set_state(self._loaded if p_kw.any() else self._idle)
 
         def start() -> None:
-            self._motion.start(self._start_on)
-            self._sources = self._motion.coupling.sources.copy()
+            self._integrator.start(self._start_on)
+            self._sources = self._integrator.coupling.sources.copy()
 
         self._with_controls(start)
         self._connect(self._start_on, again=True)
@@ -200,7 +200,7 @@ class Island(Feed):
 
     def _rest(self) -> None:
         """Newton's method on the units' sources, with Broyden's update of the network's tangent."""
-        table, count, coupling = self._table, len(self._units), self._motion.coupling
+        table, count, coupling = self._table, len(self._units), self._integrator.coupling
         move: Floats = np.zeros(2 * count)
         expected = move
         for step in range(1, _STEPS + 1):
@@ -211,7 +211,7 @@ class Island(Feed):
             i = self.weights[:count] @ self.sources.currents()
             if (squared := move @ move) > _LEAST_MOVE_PU**2:
                 self._tangent += np.outer(i.view(np.float64) - expected, move / squared)
-            gap, slopes = gaps(table, self._motion.states, np.append(self._sources, i).view(np.float64))
+            gap, slopes = gaps(table, self._integrator.states, np.append(self._sources, i).view(np.float64))
             self._by_current = slopes[:, 2 * count :]
             self._by_source = slopes[:, : 2 * count] + self._by_current @ self._tangent
             if np.abs(gap).max() < _TOLERANCE_PU:

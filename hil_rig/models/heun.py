@@ -20,6 +20,10 @@ from hil_rig.models.table import (
 )
 from hil_rig.models.terminals import CURRENT, ROTOR, VOLTAGE
 
+# A sample has each of these for every unit, and then each of those for every site.
+UNIT_COLUMNS = ("f_pu", "p_pu", "q_pu", "i_pu", "i2_pu", "angle_rad")
+SITE_COLUMNS = ("v_min_pu", "v_max_pu")
+
 # The step that crosses a voltage collapse, which is a jump.
 _COLLAPSE_STEP_NS = 250_000
 # A stride ends where the sources turn back, so that the network checks the farthest point that it used.
@@ -76,20 +80,27 @@ def shift(units: Table, states: Floats, slopes: Floats, step_s: float, shifted: 
 
 @compiled
 def sample(
-    units: Table, readings: Floats, tangent: Floats, bounds: NDArray[np.intp], work: Phasors, move: Floats,
-    slopes: Floats, row: Floats,
+    units: Table, states: Floats, readings: Floats, tangent: Floats, bounds: NDArray[np.intp], work: Phasors,
+    move: Floats, slopes: Floats, row: Floats,
 ) -> None:  # fmt: skip
-    """Each unit's speed, each unit's power, each site's lowest voltage and each site's highest."""
+    """Fill `row` with UNIT_COLUMNS and SITE_COLUMNS."""
     count, sites = len(units), len(bounds) - 1
+    first, mean_rad, total_kva = len(UNIT_COLUMNS) * count, 0.0, 0.0
     for k in range(count):
+        if units[k].on:
+            mean_rad, total_kva = mean_rad + units[k].kva * states[k, ANGLE], total_kva + units[k].kva
+    for k in range(count):
+        power = work[VOLTAGE, k] * work[CURRENT, k].conjugate()
         row[k] = 1 + slopes[k, ANGLE] / units[k].nominal_rad_s
-        row[count + k] = (work[VOLTAGE, k] * work[CURRENT, k].conjugate()).real
+        row[count + k], row[2 * count + k] = power.real, power.imag
+        row[3 * count + k], row[4 * count + k] = terminals.phase_currents(count, k, readings, tangent, move)
+        row[5 * count + k] = states[k, ANGLE] - mean_rad / total_kva if units[k].on else 0.0
     for site in range(sites):
         low, high = math.inf, 0.0
         for reading in range(bounds[site], bounds[site + 1]):
             v_pu = terminals.read(reading, readings, tangent, move)
             low, high = min(low, v_pu), max(high, v_pu)
-        row[2 * count + site], row[2 * count + sites + site] = low, high
+        row[first + site], row[first + sites + site] = low, high
 
 
 @compiled
@@ -142,7 +153,7 @@ def stride(
         derive(units, states, work, slopes)
         now_ns += length_ns
         times_ns[steps] = now_ns
-        sample(units, readings, tangent, bounds, work, move, slopes, rows[steps])
+        sample(units, states, readings, tangent, bounds, work, move, slopes, rows[steps])
         steps += 1
         if outside(rows[steps - 1], band):
             break

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hil_rig.arrays import Floats
+from hil_rig.arrays import Flags, Floats
 from hil_rig.models import diesel, heun, inverter, start, terminals
 from hil_rig.models.coupling import NEAR_PU, Coupling, Diverged, Network
 from hil_rig.models.modes import modes
@@ -46,10 +46,13 @@ _GROWING = 0.02
 _SET_POINTS = slice(POWER_TARGET, None)
 
 
-class Motion:
-    """Raises Diverged, and whatever the network raises.
+class Integrator:
+    """The units' states, stepped in time against the network. Raises Diverged, and whatever the network raises.
 
-    A sample holds each unit's speed, each unit's power, each site's lowest voltage and each site's highest.
+    A sample is a row of `width` numbers, and `columns` says where each measurement is. For each unit, in per unit of
+    its own kVA: `f_pu`, `p_pu`, `q_pu`, `i_pu` in its worst phase, `i2_pu` in the negative sequence, and `angle_rad`
+    from the mean of those on line. For each site: `v_min_pu` and `v_max_pu`. A band is two such rows, the least and
+    the most.
     """
 
     def __init__(self, units: Sequence[Unit], nominal_hz: float, network: Network, step_ms: float) -> None:
@@ -61,7 +64,11 @@ class Motion:
         self._tolerance_pu = max(_TOLERANCE_PU * min(step_ms / USUAL_STEP_MS, 1.0) ** 2, 3e-5)
         self._slopes, self._mark = np.zeros_like(self.states), np.zeros_like(self.states)
         self._times_ns = np.zeros(_MOST_STEPS + 1, np.int64)
-        self._rows = np.zeros((_MOST_STEPS + 1, 2 * len(units) + 2 * (len(network.bounds) - 1)))
+        self.columns, self.width = dict[str, slice](), 0
+        for names, count in ((heun.UNIT_COLUMNS, len(units)), (heun.SITE_COLUMNS, len(network.bounds) - 1)):
+            for name in names:
+                self.columns[name], self.width = slice(self.width, self.width + count), self.width + count
+        self._rows = np.zeros((_MOST_STEPS + 1, self.width))
         self._anything = np.array([[-math.inf], [math.inf]]).repeat(self._rows.shape[1], axis=1)
         # A step of 0 is yet to be chosen. The mark is the states of a little while ago.
         self.step_ns, self._radius_pu, self._since_mark_ns = 0, _WIDEST_RADIUS_PU / 4, -1
@@ -69,7 +76,36 @@ class Motion:
 
     @property
     def on(self) -> NDArray[np.intp]:
+        """The indices of the units on line."""
         return self.table["on"].nonzero()[0]
+
+    @property
+    def online(self) -> Flags:
+        online: Flags = self.table["on"] == 1
+        return online
+
+    @property
+    def is_grid(self) -> Flags:
+        is_grid: Flags = self.table["model"] == GRID
+        return is_grid
+
+    @property
+    def kva(self) -> Floats:
+        return np.array(self.table["kva"])
+
+    @property
+    def limit_kw(self) -> Floats:
+        return np.array(self.table["p_max"] * self.table["kva"])
+
+    @property
+    def set_point_kw(self) -> Floats:
+        """Where each unit's power set point is now, which may be on its ramp."""
+        return self.states[:, POWER_SET] * self.kva
+
+    def set_point(self, k: int, kw: float) -> None:
+        """Send a unit's power set point to `kw`, at its loading ramp. In an island, an isochronous unit ignores it."""
+        self.states[k, POWER_TARGET] = kw / self.table["kva"][k]
+        self.disturb()
 
     def save(self) -> tuple[Any, ...]:
         scalars = self.step_ns, self._radius_pu, self._since_mark_ns, self._tied, self.at_rest
@@ -189,25 +225,25 @@ class Motion:
         heun.derive(table, self.states, coupling.work, self._slopes)
         row = np.empty(self._rows.shape[1])
         heun.sample(
-            table, coupling.readings, coupling.tangent, self._network.bounds, coupling.work, coupling.move,
-            self._slopes, row,
+            table, self.states, coupling.readings, coupling.tangent, self._network.bounds, coupling.work,
+            coupling.move, self._slopes, row,
         )  # fmt: skip
         return row
 
     def advance(
-        self, duration_ns: int, band: Floats, patience_ns: int, calm: Floats | None = None
+        self, duration_ns: int, band: Floats, timeout_ns: int, calm: Floats | None = None
     ) -> tuple[NDArray[np.int64], Floats]:
         """Returns the samples' times from now, and the samples.
 
         The first is the present one, and all are good until the next call. It stops early at rest, out of step, when
-        its buffer is full, and `patience_ns` after it leaves `band`. Within `calm`, a calm counts as rest.
+        its buffer is full, and `timeout_ns` after it leaves `band`. Within `calm`, a calm counts as rest.
         """
         times_ns, rows = self._times_ns, self._rows
         rows[0], last, now_ns, left = self.now(), 0, 0, False
         while True:
             if not left and heun.outside(rows[last], band):
                 left, band = True, self._anything
-                duration_ns = min(duration_ns, int(times_ns[max(last - 1, 0)]) + patience_ns)
+                duration_ns = min(duration_ns, int(times_ns[max(last - 1, 0)]) + timeout_ns)
             if (
                 now_ns >= duration_ns
                 or last == _MOST_STEPS

@@ -27,6 +27,7 @@ _LIMIT_TOLERANCE = 1e-7
 _LIMIT_STRIDE = 1.05
 _LIMIT_ROUNDS = 5000
 _LARGEST_FACTOR = 1e3
+_THIRD_TURN = cmath.rect(1.0, 2 * math.pi / 3)
 
 
 @compiled
@@ -97,7 +98,7 @@ def solve(
         found = True
         for k in range(count):
             if units[k].on and units[k].model == INVERTER:
-                ratio = worst_phase(count, k, readings, tangent, move) / units[k].current_limit_pu
+                ratio = phase_currents(count, k, readings, tangent, move)[0] / units[k].current_limit_pu
                 ratio = min(max(ratio, 1 / _LIMIT_STRIDE), _LIMIT_STRIDE)
                 factor = min(max(factors[k] * ratio, 1.0), _LARGEST_FACTOR)
                 found &= abs(factor / factors[k] - 1) < _LIMIT_TOLERANCE
@@ -113,13 +114,15 @@ def solve(
 
 
 @compiled
-def worst_phase(count: int, k: int, readings: Floats, tangent: Floats, move: Floats) -> float:
-    worst = 0.0
+def phase_currents(
+    count: int, k: int, readings: Floats, tangent: Floats, move: Floats
+) -> tuple[float, float]:
+    """A unit's current in its worst phase, and in the negative sequence."""
+    worst, negative = 0.0, 0j
     for row in range(2 * count + 6 * k, 2 * count + 6 * k + 6, 2):
-        worst = max(
-            worst, read(row, readings, tangent, move) ** 2 + read(row + 1, readings, tangent, move) ** 2
-        )
-    return math.sqrt(worst)
+        current = complex(read(row, readings, tangent, move), read(row + 1, readings, tangent, move))
+        worst, negative = max(worst, current.real**2 + current.imag**2), negative * _THIRD_TURN + current
+    return math.sqrt(worst), math.sqrt(negative.real**2 + negative.imag**2) / 3
 
 
 @compiled

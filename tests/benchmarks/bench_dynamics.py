@@ -132,7 +132,7 @@ def in_andes(loss):
 
 def step_rows(title, feeder, **settings):
     loss = Loss(load_scenario(Scenario(), feeder=str(public_path(feeder)), start_on=True, **settings))
-    motion, engine = loss.plant.machines.motion, loss.plant.machines.network.solver.engine
+    motion, engine = loss.plant.machines.integrator, loss.plant.machines.network.solver.engine
     solve, advance, solves_s, stepping = engine.solve, motion.advance, [], []
 
     def timed_solve(controls):
@@ -166,7 +166,7 @@ def memory_row():
         loss = Loss(load_scenario("diesel-island", customers=100))
         loss.event, plant = replace(loss.event, until_ns=duration_s * 10**9), loss.plant
         # Kept from resting, it takes every step.
-        plant.machines.motion.rest = lambda passing: None
+        plant.machines.integrator.rest = lambda passing: None
         plant._foresee = lambda event, load: plant.machines.snapshot(plant._dynamic.sample())
         tracemalloc.start()
         loss.play()

@@ -43,7 +43,7 @@ def rows():
 
 def timed(loss):
     """All the wall time of the event, and only so much of its simulated time as was stepped."""
-    motion, stepped_ns = loss.plant.machines.motion, []
+    motion, stepped_ns = loss.plant.machines.integrator, []
 
     def advance(*arguments):
         times_ns, samples = type(motion).advance(motion, *arguments)

@@ -72,7 +72,7 @@ class Dpsim:
         for time_ns, changes in fleet.switchings.items():
             self.trips.setdefault(-(-time_ns // EXCHANGE_NS) * EXCHANGE_NS, []).extend(k for k, _ in changes)
         self.duration_s = max(duration_s or 0.0, max(self.trips) / 1e9 + _AFTER_S)
-        self._outputs = machines.snapshot(machines.motion.now()).outputs
+        self._outputs = machines.snapshot(machines.integrator.now()).outputs
         try:
             self._circuit = circuit = balanced_circuit(
                 machines.network.solver, fleet.buses[0].name, controls=machines.has_controls
@@ -128,7 +128,7 @@ class Dpsim:
             if isinstance(unit, Diesel)
         ]
         self.link = DpsimLink(
-            self._circuit, sets, machines.motion.table, machines.motion.states, served=self._served,
+            self._circuit, sets, machines.integrator.table, machines.integrator.states, served=self._served,
             shown=[bus.name for bus in machines.buses], trips=self.trips, start_ns=min(self.trips) - _LEAD_NS,
             nominal_hz=machines.nominal_hz,
         )  # fmt: skip

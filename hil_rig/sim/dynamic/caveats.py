@@ -3,7 +3,6 @@
 from dss_models import LoadedFeeder
 from hil_rig.compliance import Rules
 from hil_rig.compliance.rules import SMALL_UNIT_KW
-from hil_rig.models.table import POWER_SET
 from hil_rig.models.units import Grid
 from hil_rig.record.schema import Header
 from hil_rig.scenario.settings import Scenario
@@ -22,7 +21,7 @@ def rules_of(scenario: Scenario, fleet: Fleet, model: LoadedFeeder) -> Rules:
 def caveats(
     header: Header, scenario: Scenario, machines: Machines, dynamic: Dynamic, rules: Rules, first_ns: int
 ) -> None:
-    fleet, table, nominal_hz = machines.fleet, machines.motion.table, machines.nominal_hz
+    fleet, integrator, nominal_hz = machines.fleet, machines.integrator, machines.nominal_hz
     header.warnings[:] = [
         line for line in header.warnings if "neither the sag nor the trip timers" not in line
     ]
@@ -63,8 +62,8 @@ def caveats(
             f"beside the grid, a unit with no start_kw is taken to idle: {', '.join(idle)}"
         )
     if not any(unit.isochronous for unit in fleet.units):
-        spare_pu = (1 - scenario.headroom) * table["p_max"] - machines.motion.states[:, POWER_SET]
-        loaded_hz = nominal_hz * (1 - (table["droop"] * spare_pu)[ours].max())
+        spare_pu = ((1 - scenario.headroom) * integrator.limit_kw - integrator.set_point_kw) / integrator.kva
+        loaded_hz = nominal_hz * (1 - max(fleet.units[k].droop * spare_pu[k] for k in ours))
         if loaded_hz < rules.band_hz(nominal_hz)[0]:
             header.warnings.append(
                 f"set points stay as they start, so at full load droop leaves the frequency near {loaded_hz:.1f} Hz; "

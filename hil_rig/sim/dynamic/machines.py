@@ -1,4 +1,4 @@
-"""A fleet in its feeder: the units' motion, the network under them, and the state in which they start."""
+"""A fleet in its feeder: the units' integrator, the network under them, and the state in which they start."""
 
 import math
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ from hil_rig.errors import InputError
 from hil_rig.judge.plant import Output
 from hil_rig.models import terminals
 from hil_rig.models.coupling import Diverged
-from hil_rig.models.integrator import Motion
+from hil_rig.models.integrator import Integrator
 from hil_rig.models.start import overload
 from hil_rig.models.units import Grid
 from hil_rig.scenario.load import Load
@@ -59,7 +59,7 @@ class Machines:
         ]
         self.network = Stepping(self._solver, ports, sites)
         self.nominal_hz = self.network.nominal_hz
-        self.motion = Motion(fleet.units, self.nominal_hz, self.network, step_ms)
+        self.integrator = Integrator(fleet.units, self.nominal_hz, self.network, step_ms)
         self.has_controls = model.controls and model.has_controls
         self.holds_controls = self._solver.holds_over
         self.current_sources = bool(self._solver.engine.elements("isource"))
@@ -78,63 +78,65 @@ class Machines:
 
     def _start(self) -> None:
         """Regulators, capacitors and the inverters' own controls start where this supply brings them to rest."""
-        motion, fleet = self.motion, self.fleet
-        v, i = motion.start(fleet.start_on)
+        integrator, fleet = self.integrator, self.fleet
+        v, i = integrator.start(fleet.start_on)
         for _ in range(_CONTINUOUS_ROUNDS * self.holds_controls):
-            self.network.state(motion.coupling.sources, hold=False)
+            self.network.state(integrator.coupling.sources, hold=False)
             self.positions = self._solver.positions
-            v, i = motion.start(fleet.start_on)
+            v, i = integrator.start(fleet.start_on)
         for _ in range(_START_ROUNDS * self.has_controls):
             if not (moves := self.moves()):
                 break
             places = enumerate(self.positions)
             self.place(tuple(moves[at].position if at in moves else now for at, now in places), self.supply)
-            v, i = motion.start(fleet.start_on)
-        link = motion.coupling
-        for k in motion.on.tolist():
-            amps_pu = terminals.worst_phase(len(v), k, link.readings, link.tangent, np.zeros(2 * len(v)))
-            if fault := overload(fleet.units[k], motion.states[k], v[k], i[k], amps_pu):
+            v, i = integrator.start(fleet.start_on)
+        link = integrator.coupling
+        for k in integrator.on.tolist():
+            amps_pu = terminals.phase_currents(len(v), k, link.readings, link.tangent, np.zeros(2 * len(v)))[
+                0
+            ]
+            if fault := overload(fleet.units[k], integrator.states[k], v[k], i[k], amps_pu):
                 raise fleet.refusal(
                     k, fault[0], f"to carry the load at the start, {fleet.names[k]} {fault[1]}"
                 )
-        motion.settle(_START_NS)
+        integrator.settle(_START_NS)
 
     @property
     def on(self) -> list[bool]:
-        return [bool(live) for live in self.motion.table["on"]]
+        return [bool(live) for live in self.integrator.table["on"]]
 
     @property
     def block_kw(self) -> float:
         """The largest step of load that the units on line take together."""
-        kva = self.motion.table["kva"]
+        kva = self.integrator.table["kva"]
         return math.fsum(
-            self.fleet.units[k].block_kw * kva[k] / self.fleet.units[k].kva for k in self.motion.on
+            self.fleet.units[k].block_kw * kva[k] / self.fleet.units[k].kva for k in self.integrator.on
         )
 
     def save(self) -> Any:
-        return self.motion.save(), self.network.volts().copy(), self.positions, self.supply, self.load
+        return self.integrator.save(), self.network.volts().copy(), self.positions, self.supply, self.load
 
     def restore(self, saved: Any) -> None:
-        motion, volts, positions, supply, load = saved
+        integrator, volts, positions, supply, load = saved
         self.place(positions, supply)
-        self.carry(load)
-        self.motion.restore(motion)
+        self.set_load(load)
+        self.integrator.restore(integrator)
         self.network.volts()[:] = volts
 
-    def carry(self, load: Load) -> None:
+    def set_load(self, load: Load) -> None:
         if load is not self.load and self.network.set_load(load.p_kw, load.q_kvar):
-            self.motion.disturb()
+            self.integrator.disturb()
         self.load = load
 
     def place(self, positions: Positions, supply: DerOutput) -> None:
         if (positions, supply) != (self.positions, self.supply):
             self.positions, self.supply = positions, supply
             self._solver.set_state(positions, supply)
-            self.motion.disturb()
+            self.integrator.disturb()
 
     def moves(self) -> dict[int, Move]:
         """What the regulators and capacitors want to do now."""
-        self.network.solve(self.motion.coupling.moved)
+        self.network.solve(self.integrator.coupling.moved)
         return self._solver.controls.wanted()
 
     @property
@@ -142,10 +144,14 @@ class Machines:
         return self._solver.outputs.storage_kw()
 
     def snapshot(self, sample: Floats) -> Snapshot:
-        motion, on = self.motion, self.motion.on
+        integrator, on = self.integrator, self.integrator.on
         if not len(on):
             return Snapshot(State.dark(self._solver.gauge), [], None, None)
-        state, table, work = self.network.state(motion.coupling.moved), motion.table, motion.coupling.work
+        state, table, work = (
+            self.network.state(integrator.coupling.moved),
+            integrator.table,
+            integrator.coupling.work,
+        )
         given_kva = work[terminals.VOLTAGE] * work[terminals.CURRENT].conjugate() * table["kva"]
         outputs = [
             Output(

@@ -11,7 +11,6 @@ from dss_models import ModelError
 from hil_rig.arrays import Flags, Floats
 from hil_rig.judge.ride_through import RideThrough
 from hil_rig.models.coupling import Diverged
-from hil_rig.models.table import GRID
 from hil_rig.scenario.events import Event
 from hil_rig.scenario.load import Load, load_of
 from hil_rig.sim.control_timers import ControlTimers
@@ -52,7 +51,7 @@ class Dynamic:
     def __init__(
         self, machines: Machines, local: LocalGeneration, relays: Relays, pickup_s: float, resizes: bool
     ) -> None:
-        self._machines, self._motion, self._local = machines, machines.motion, local
+        self._machines, self._motion, self._local = machines, machines.integrator, local
         self._interval_ns, self._resizes = round(pickup_s * 1e9), resizes
         self._count = len(machines.fleet.units)
         self.sites = [*machines.fleet.names, *machines.local_buses]
@@ -132,19 +131,19 @@ class Dynamic:
             self._remember(relays=self._relays_at(event), capacity_kva=event.capacity_kva)
         motion, self.left = self._motion, []
         changes = self._machines.fleet.switchings.get(event.time_ns, [])
-        before_kva = motion.table["kva"] * motion.table["on"]
+        before_kva = motion.kva * motion.online
         try:
             if self._resizes:
                 changes = [(0, event.capacity_kva > 0)]
-                if 0 < event.capacity_kva != motion.table["kva"][0]:
+                if 0 < event.capacity_kva != motion.kva[0]:
                     motion.resize(0, event.capacity_kva)
             for k, on in changes:
-                if on != motion.table["on"][k]:
+                if on != motion.online[k]:
                     (motion.connect if on else motion.disconnect)(k)
                     self._resting = None
         except (Diverged, ModelError) as error:
             raise self._given_up(event.time_ns, error) from None
-        fewer = motion.table["kva"] * motion.table["on"] < before_kva
+        fewer = motion.kva * motion.online < before_kva
         self.lost = bool(fewer.any() and self._memory.pick_up.closed.any())
 
     def carry(self, load: Load) -> None:
@@ -194,25 +193,25 @@ class Dynamic:
             self.watcher = watcher
 
     def sample(self) -> Floats:
-        """The present one, as `Motion` lays it out."""
+        """The present one, as `Integrator` lays it out."""
         if not len(self._motion.on):
-            return np.zeros(2 * self._count + 2 * len(self.sites))
+            return np.zeros(self._motion.width)
         return self._motion.now()
 
     def parts(self, samples: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """Frequency in pu, the lowest and the highest voltage, as [samples, sites]; and kW as [samples, units]."""
-        count, sites, table = self._count, len(self.sites), self._motion.table
-        f_pu = samples[:, :count] * table["on"]
+        count, sites, motion = self._count, len(self.sites), self._motion
+        f_pu = samples[:, motion.columns["f_pu"]] * motion.online
         if sites > count:  # The model's own units see the island's frequency.
-            weights = table["kva"] * table["on"]
+            weights = motion.kva * motion.online
             f_pu = np.column_stack((f_pu, *[f_pu @ weights / (weights.sum() or 1.0)] * (sites - count)))
-        voltages = samples[:, 2 * count :]
-        return f_pu, voltages[:, :sites], voltages[:, sites:], samples[:, count : 2 * count] * table["kva"]
+        low, high, p_pu = (samples[:, motion.columns[name]] for name in ("v_min_pu", "v_max_pu", "p_pu"))
+        return f_pu, low, high, p_pu * motion.kva
 
     def watched(self) -> Flags:
         """The sites with a generator that is still connected."""
-        table, watched = self._motion.table, np.zeros(len(self.sites), np.bool_)
-        watched[: self._count] = (table["on"] == 1) & (table["model"] != GRID)
+        watched = np.zeros(len(self.sites), np.bool_)
+        watched[: self._count] = self._motion.online & ~self._motion.is_grid
         if self._local and len(self._motion.on):
             watched[list(self._local.sites(self.units).values())] = True
         return watched
@@ -229,7 +228,7 @@ class Dynamic:
                 load.bids, now_ns, math.inf if black else machines.block_kw, self._interval_ns
             )
         self.staged |= pick_up.waiting
-        machines.carry(load_of(load.bids, pick_up.closed) if pick_up.waiting else load)
+        machines.set_load(load_of(load.bids, pick_up.closed) if pick_up.waiting else load)
         controls, look_ns = memory.controls.at(now_ns), memory.look_ns
         machines.place(controls.positions, machines.supply)
         limit_ns = min(until_ns, pick_up.ready_ns if pick_up.waiting else math.inf)
@@ -295,15 +294,15 @@ class Dynamic:
 
     def _band(self, f_pu: tuple[float, float], v_pu: tuple[float, float], watched: Flags) -> Floats:
         """The least and the most of each column of a sample."""
-        first, sites = 2 * self._count, len(self.sites)
-        band = np.array(_ANY_PU)[:, None].repeat(first + 2 * sites, axis=1)
+        columns = self._motion.columns
+        band = np.array(_ANY_PU)[:, None].repeat(self._motion.width, axis=1)
         band[:, self._motion.on] = np.array(f_pu)[:, None]
-        band[0, first : first + sites][watched], band[1, first + sites :][watched] = v_pu
+        band[0, columns["v_min_pu"]][watched], band[1, columns["v_max_pu"]][watched] = v_pu
         return band
 
     def _relay(self, times_ns: NDArray[np.int64], samples: Floats) -> None:
         """Relays see the island's frequency: that of the units on line, by their ratings. A dead island has none."""
-        weights, before = self._motion.table["kva"] * self._motion.table["on"], self._memory.relays
+        weights, before = self._motion.kva * self._motion.online, self._memory.relays
         f_pu = (
             samples[:, : self._count] @ weights / weights.sum() if weights.any() else np.ones(len(times_ns))
         )

@@ -30,12 +30,14 @@ def test_with_no_event_every_step_of_a_minute_is_flat(feeder, monkeypatch):
         "start_on": True,
         "capacity_kva": "160%",
     }
-    motion = DynamicPlant(load_scenario(Scenario(), **given)).machines.motion
+    motion = DynamicPlant(load_scenario(Scenario(), **given)).machines.integrator
     monkeypatch.setattr(stepping, "_REST_DRIFT", 0.0)
     motion.disturb()
     first, left_ns = motion.now(), 60 * 10**9
     while left_ns:
-        times_ns, samples = motion.advance(left_ns, np.array([[-9.0] * 4, [9.0] * 4]), left_ns)
+        times_ns, samples = motion.advance(
+            left_ns, np.array([[-9.0] * motion.width, [9.0] * motion.width]), left_ns
+        )
         assert len(times_ns) > 1000 and np.abs(samples - first).max() < 5e-5
         left_ns -= times_ns[-1]
     assert first[0] == pytest.approx(1, abs=1e-5)
@@ -54,7 +56,7 @@ def test_the_units_see_what_plain_opendss_gives_for_their_voltages(table):
     units = [diesel("g", 800, "s"), inverter("b", 500, "b")]
     motion = DynamicPlant(
         load_scenario(Scenario(), feeder=master, source=units, start_on=True)
-    ).machines.motion
+    ).machines.integrator
     lines, ports = [], [("g", "s", 12.47, 800, 0.0036 + 0.177j, 0), ("b", "b", 0.48, 500, 0.01 + 0.15j, 30)]
     for (name, bus, kv, kva, z_pu, lag_deg), source in zip(ports, motion.coupling.moved, strict=True):
         ohm, angle = z_pu * kv**2 * 1000 / kva, math.degrees(cmath.phase(source)) - lag_deg
@@ -75,7 +77,9 @@ def test_the_units_see_what_plain_opendss_gives_for_their_voltages(table):
     dss.Circuit.SetActiveBus("b")
     phases = np.array(dss.Bus.PuVoltage()).view(complex)
     applicable = np.abs([*phases, *((phases - np.roll(phases, 1)) / math.sqrt(3))])
-    assert motion.now()[[5, 7]] == pytest.approx([applicable.min(), applicable.max()], abs=2e-4)
+    assert [motion.now()[motion.columns[name]][1] for name in ("v_min_pu", "v_max_pu")] == pytest.approx(
+        [applicable.min(), applicable.max()], abs=2e-4
+    )
 
 
 def test_solving_the_network_at_every_step_gives_the_same(what_if, monkeypatch):

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from msgspec.structs import replace
 
+from dss_models.diagnostics import untested, warning
 from hil_rig.errors import InputError
 from hil_rig.judge.plant import Observation, Plant
 from hil_rig.record.reader import Record
@@ -22,12 +23,14 @@ def replay_plant(record: Record, scenario: Scenario) -> Plant:
     """Our feeder again if the run had it; for another simulator's run, the decisions alone."""
     if not record.iteration_count:
         raise InputError(f"{record.folder}: the run has no iteration to replay")
-    modelled = record.header.plant == "OpenDSS"
+    modelled = record.header.plant_kind == "quasi-static"
     plant = _FeederReplay(record, scenario) if modelled else BlindReplay(record)
     plant.header.replay_of = str(record.folder.absolute())
     plant.header.planned_iterations = record.iteration_count
     if modelled and plant.header.feeder_digest != record.header.feeder_digest:
-        plant.header.warnings.append(f"the feeder has changed since the run: {scenario.feeder}")
+        plant.header.report(
+            warning("feeder-changed", f"the feeder has changed since the run: {scenario.feeder}")
+        )
     return plant
 
 
@@ -52,7 +55,10 @@ class _FeederReplay(FeederPlant):
 class BlindReplay(Plant):
     def __init__(self, record: Record) -> None:
         self.bidding = Bidding(record.customers, record.scenario.rebid)
-        self.header = Header(plant="none", untested=dict.fromkeys(_NEED_A_PLANT, "a replay has no simulator"))
+        self.header = Header(plant="none", plant_kind="none")
+        self.header.report(
+            *(untested("no-simulator", check, "a replay has no simulator") for check in _NEED_A_PLANT)
+        )
         self._record = record
 
     def events(self) -> Iterator[Event]:

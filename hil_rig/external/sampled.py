@@ -52,7 +52,7 @@ class SampledPlant(Plant):
         if unknown := [name for name in generators if name not in buses]:
             raise InputError(f'generators: "{unknown[0]}" is not among the buses')
         self.bidding = Bidding(customers)
-        self.header = Header(plant="outside simulator")
+        self.header = Header(plant="outside simulator", plant_kind="outside")
         self.buses = [Bus(str(name)) for name in buses]
         self._sites = [list(buses).index(name) for name in generators]
         self._witness = Witness(scenario.rules, generators, self.header, nominal_hz, Blur())
@@ -125,7 +125,10 @@ class SampledPlant(Plant):
         # The sample before the event holds until the first one after it.
         seen.ride = self._ridden(self._samples[max(first - 1, 0) : end], event.time_ns, event.until_ns)
         if early and early.element:
-            early.cause = early.cause.replace("after the event", "after the first sample, before any event")
+            early.cause = (
+                f"{early.element} at {early.site}, {early.trip_ns / 1e6:,.1f} ms after the first sample, "
+                "before any event"
+            )
             seen.ride = early
         elif early and seen.ride:
             seen.ride.sag_pu = min(seen.ride.sag_pu, early.sag_pu)

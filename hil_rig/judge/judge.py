@@ -12,7 +12,7 @@ from hil_rig.judge.answer import Answer, Backlog
 from hil_rig.judge.plant import Observation, Plant
 from hil_rig.judge.ride_through import Ride
 from hil_rig.judge.service import ServiceCheck
-from hil_rig.record.schema import CHECKS, NAN, SURPLUS, Row, pack
+from hil_rig.record.schema import CHECKS, NAN, Row, pack
 from hil_rig.record.writer import Writer
 from hil_rig.scenario.events import Event
 from hil_rig.scenario.load import Load, load_of
@@ -69,7 +69,7 @@ class Judge:
         unmoved = self._name_stuck(asked != served, served, "decision") if stuck else ""
         if shed and shed.stuck_on is not None and shed.stuck_on.any():
             unmoved = unmoved or self._name_stuck(shed.stuck_on, shed.stuck_on, "armed table")
-        checked, causes = self._verdicts(event, answer, seen, unmoved)
+        checked, causes, reverse_power = self._verdicts(event, answer, seen, unmoved)
         carries = self._plant.carries if answer.network_aware else None
         faults.append(self._service.fault(event, load, before, decision is not None, carries))
         if fault := "; ".join(filter(None, faults)):
@@ -134,6 +134,7 @@ class Judge:
             locked_out=b"" if event.locked_out is None else pack(event.locked_out),
             table_due=int(answer.table_due),
             cascade=int(event.cascade),
+            reverse_power=int(reverse_power),
             motion=ride.motion,
             f_min_hz=seen.frequency_hz[0] if seen.frequency_hz else NAN,
             f_max_hz=seen.frequency_hz[1] if seen.frequency_hz else NAN,
@@ -157,10 +158,10 @@ class Judge:
 
     def _verdicts(
         self, event: Event, answer: Answer, seen: Observation, stuck: str
-    ) -> tuple[int, dict[str, str]]:
-        """The checks that could be made, and the cause of each that failed."""
+    ) -> tuple[int, dict[str, str], bool]:
+        """The checks that could be made, the cause of each that failed, and whether reverse power was one."""
         limits = self._limits
-        checked, causes = DEADLINE | SERVICE, {}
+        checked, causes, reverse_power = DEADLINE | SERVICE, {}, False
 
         taken_ms = (answer.round_trip_ns + answer.switch_ns) / 1e6
         if answer.decision is None or stuck:
@@ -182,11 +183,13 @@ class Judge:
                 causes["capacity"] = over
 
         if seen.absorbed_kw > (limits.absorb_kw or 0.0) + seen.tolerance_kva:
-            surplus = f"{SURPLUS}: {seen.absorbed_kw:,.1f} kW flow back into the source"
+            surplus = f"generation exceeds the load: {seen.absorbed_kw:,.1f} kW flow back into the source"
             if limits.absorb_kw is not None:
                 causes["capacity"] = f"{surplus}, which can absorb {limits.absorb_kw:,g}"
+                reverse_power = True
             elif "capacity" in causes and seen.source_kw < 0:
                 causes["capacity"] = f"{surplus}, whose capacity is {event.capacity_kva:,.2f} kVA"
+                reverse_power = True
             else:
                 self._plant.header.inconclusive.setdefault(
                     "capacity",
@@ -225,7 +228,7 @@ class Judge:
             checked |= SOLVE
             if not seen.solved:
                 causes["solve"] = seen.cause or "the power flow was not solved"
-        return checked, causes
+        return checked, causes, reverse_power
 
     def _bus_at(self, bus_v_pu: Floats | None, v_pu: float) -> str:
         if bus_v_pu is None:

@@ -40,6 +40,8 @@ class Ride(Struct):
     peak_hz: float = math.nan
     rocof_hz_s: float = math.nan
     motion: bytes = b""
+    # Where `element` tripped.
+    site: str = ""
 
 
 class RideThrough:
@@ -231,7 +233,8 @@ class RideThrough:
         if trip is not None and not ride.element:
             after_ms = (self._elapsed_ns + trip.after_ns) / 1e6
             ride.element, ride.trip_ns = trip.element, self._elapsed_ns + trip.after_ns
-            ride.cause = f"{trip.element} at {self._sites[trip.site]}, {after_ms:,.1f} ms after the event"
+            ride.site = self._sites[trip.site]
+            ride.cause = f"{trip.element} at {ride.site}, {after_ms:,.1f} ms after the event"
         if low < ride.sag_pu:
             ride.sag_pu = low
         if high > ride.swell_pu:

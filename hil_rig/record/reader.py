@@ -16,11 +16,20 @@ from bridge import BidSet, Capacity, ShedTables
 from hil_rig.arrays import Floats, Served
 from hil_rig.errors import InputError
 from hil_rig.record import schema
-from hil_rig.record.schema import Header
+from hil_rig.record.schema import Header, PlantKind
 from hil_rig.scenario.bidding import bid_set
 from hil_rig.scenario.customers import Customers
 from hil_rig.scenario.events import Event
 from hil_rig.scenario.settings import Scenario
+
+# Releases up to 0.2.0, and plants written for them, said these things only in words.
+_KINDS_BY_NAME: dict[str, PlantKind] = {
+    "OpenDSS": "quasi-static",
+    "OpenDSS, dynamic": "dynamic",
+    "none": "none",
+}
+_WITH_OUR_FEEDER = " and OpenDSS"
+_COLUMNS_FROM_WORDS = {"reverse_power": "instr(cause, 'capacity: generation exceeds the load') > 0"}
 
 
 class Record:
@@ -62,6 +71,7 @@ class Record:
             self.scenario = msgspec.convert(self.header.settings, Scenario)
         except (msgspec.MsgspecError, IndexError) as error:
             raise InputError(f"{self.path}: its header cannot be read by this release: {error}") from None
+        _migrate_header(self.header)
         self.iteration_count: int = self.one("SELECT coalesce(max(iteration), 0) FROM iterations")[0]
         self.customer_count: int = self.one("SELECT coalesce(max(rowid), 0) FROM customers")[0]
 
@@ -73,11 +83,12 @@ class Record:
             wanted = {
                 name: [row[1] for row in newest.execute(f"PRAGMA table_info({name})")] for name, _ in tables
             }
-        defaults = {field.name: field.default for field in msgspec.structs.fields(schema.Row)}
+        defaults = {field.name: _literal(field.default) for field in msgspec.structs.fields(schema.Row)}
+        defaults |= _COLUMNS_FROM_WORDS
         for name, sql in tables:
             present = [row[1] for row in self.query(f"PRAGMA table_info({name})")]
             added = [
-                f"{_literal(defaults.get(column) if name == 'iterations' else None)} AS {column}"
+                f"{defaults[column] if name == 'iterations' else 'NULL'} AS {column}"
                 for column in wanted[name]
                 if column not in present
             ]
@@ -183,6 +194,15 @@ class Record:
             (3, self.customer_count), np.nan
         )
         return p_kw, q_kvar, utility
+
+
+def _migrate_header(header: Header) -> None:
+    if header.plant_kind:
+        return
+    if header.plant.endswith(_WITH_OUR_FEEDER):
+        header.plant_kind, header.source_name = "outside-source", header.plant.removesuffix(_WITH_OUR_FEEDER)
+    else:
+        header.plant_kind = _KINDS_BY_NAME.get(header.plant, "outside")
 
 
 def _literal(default: object) -> str:

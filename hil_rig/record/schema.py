@@ -38,10 +38,11 @@ class Check(IntFlag):
 
 CHECKS = {name: int(bit) for name, bit in Check.__members__.items()}
 
-# How a cause of `capacity` begins where power flows back into the source.
-SURPLUS = "generation exceeds the load"
-
 Status = Literal["running", "complete", "interrupted", "broken"]
+# What solved the island: our simulator in either form; another one; another that is only the source of our
+# feeder; or nothing, where decisions alone are replayed.
+PlantKind = Literal["quasi-static", "dynamic", "outside", "outside-source", "none"]
+OWN_SIMULATOR: tuple[PlantKind, ...] = ("quasi-static", "dynamic")
 
 
 class Diagram(Struct):
@@ -65,9 +66,12 @@ class Header(Struct, kw_only=True):
     settings: dict[str, Any] = {}
     versions: dict[str, str] = {}
     host: dict[str, str] = {}
-    # What was on the other side: "OpenDSS", "PSCAD", "outside simulator"; and what the controller calls itself.
+    # The names to show for the plant and the controller.
     plant: str
     controller: str = ""
+    # The reader fills these in for a plant that leaves them out. The source's name is for "outside-source".
+    plant_kind: PlantKind | None = None
+    source_name: str = ""
     # What the round trips went through: "ipc", "tcp" or "tcp with CURVE". Empty where none was timed.
     transport: str = ""
     # A bare echo on the plant's computer: how many were timed, and their "p50", "p99" and "max" in ms.
@@ -232,6 +236,8 @@ class Row(Struct, kw_only=True):
     # The unit that settled nearest to its rating, in kW or in kVA.
     unit: str = ""
     unit_loading_pct: float = NAN
+    # Whether `capacity` failed because power flowed back into the source.
+    reverse_power: int = 0
 
 
 _TYPES = {int: "INTEGER", float: "REAL", str: "TEXT", bytes: "BLOB"}

@@ -12,7 +12,7 @@ from hil_rig.compliance import Rules
 from hil_rig.compliance.verdict import Verdict, weigh
 from hil_rig.record.coverage import gaps
 from hil_rig.record.reader import Record
-from hil_rig.record.schema import CHECKS, Check
+from hil_rig.record.schema import CHECKS, Check, PlantKind
 
 PERCENTILES = {"p50": 500, "p99": 990, "p99.9": 999}  # In thousandths.
 
@@ -29,6 +29,7 @@ class Summary(Struct, kw_only=True):
     out: str
     controller: str
     plant: str
+    plant_kind: PlantKind | None
     rules: str
     iterations: int
     customers: int
@@ -38,8 +39,12 @@ class Summary(Struct, kw_only=True):
     # The checks that could not be made, and those that were never put to the test, each with its reason.
     inconclusive: dict[str, str]
     untested: dict[str, str]
+    # Those of the inconclusive that `waive` can lift. The others are untested, and required.
+    waivable: list[str]
     # For each check that failed, the cause in the first iteration where it did.
     first_failure: dict[str, str]
+    # Whether that of `capacity` is power that flowed back into the source.
+    reverse_power: bool
     deadline_ms: float
     round_trip_ms: Latency
     decide_ms: Latency
@@ -127,6 +132,7 @@ def summarise(record: Record) -> Summary:
         out=str(record.folder),
         controller=header.controller,
         plant=header.plant,
+        plant_kind=header.plant_kind,
         rules=scenario.rules.name,
         iterations=count,
         customers=record.customer_count,
@@ -135,7 +141,9 @@ def summarise(record: Record) -> Summary:
         not_checked={name: count - made[name] for name in CHECKS},
         inconclusive=weighed.inconclusive,
         untested=weighed.untested,
+        waivable=[check for check in weighed.inconclusive if check in inconclusive],
         first_failure={name: _first_failure(record, name) for name in failing},
+        reverse_power="capacity" in failing and bool(_first_failed(record, "capacity", "reverse_power")[0]),
         deadline_ms=scenario.deadline_ms,
         round_trip_ms=latency(round_trip_ms),
         decide_ms=latency(decide_ms),
@@ -253,8 +261,12 @@ def _energy_not_served_kwh(record: Record) -> float | None:
     return float(unserved_kw @ np.diff(time_s, append=end_s)) / 3600
 
 
+def _first_failed(record: Record, check: str, columns: str) -> tuple[Any, ...]:
+    return record.one(f"SELECT {columns} FROM iterations WHERE failed & ? LIMIT 1", [CHECKS[check]])
+
+
 def _first_failure(record: Record, name: str) -> str:
-    iteration, cause = record.one("SELECT iteration, cause FROM iterations WHERE failed & ?", [CHECKS[name]])
+    iteration, cause = _first_failed(record, name, "iteration, cause")
     line = next(line for line in cause.split("\n") if line.startswith(f"{name}: "))
     return f"iteration {iteration}: {line.removeprefix(f'{name}: ')}"
 

@@ -4,7 +4,7 @@ import math
 
 from msgspec import Struct
 
-from hil_rig.record.schema import CHECKS, SURPLUS
+from hil_rig.record.schema import CHECKS, OWN_SIMULATOR
 from hil_rig.record.summary import Summary
 
 
@@ -51,7 +51,7 @@ def next_steps(summary: Summary) -> list[str]:
     if summary.unanswered:  # An island that was left overloaded fails every other check too.
         return ["Some events got no valid reply, and the fallback applied. Mend the cause of that first."]
     # Only on a feeder of ours can gra-pf have a copy of the network.
-    blind = summary.controller not in ("gra-pf", "opf") and summary.plant.startswith("OpenDSS")
+    blind = summary.controller not in ("gra-pf", "opf") and summary.plant_kind in OWN_SIMULATOR
     if failed["deadline"]:
         if (summary.deadline_margin_ms or 0.0) < 0:
             steps.append(
@@ -86,18 +86,19 @@ def next_steps(summary: Summary) -> list[str]:
             "The power flow had no solution: check the customers' sizes and units against the feeder."
         )
     if summary.verdict == "inconclusive":
-        waivable = [check for check, why in summary.inconclusive.items() if not why.startswith("required")]
-        steps += [f"Mend that, or go without the check knowingly: --waive {check}" for check in waivable[:1]]
+        steps += [
+            f"Mend that, or go without the check knowingly: --waive {check}" for check in summary.waivable[:1]
+        ]
     return steps
 
 
 def _mend_capacity(summary: Summary, blind: bool) -> str:
-    if SURPLUS in summary.first_failure["capacity"]:
+    if summary.reverse_power:
         advice = "use --algorithm gra-pf, which keeps enough load on" if blind else "keep more load on"
         return f"Power flowed back into the source: {advice}, or turn the generation down."
     short_kva = math.ceil(-(summary.capacity_margin_kva or 0.0))
     if summary.unit and short_kva <= 0:
-        advice = "raise headroom" + ", or use --algorithm gra-pf" * blind
+        advice = "raise headroom, or use --algorithm gra-pf" if blind else "raise headroom"
         return (
             f"{summary.unit} was past its own rating. Units share a change by their droop and voltage_droop, "
             f"and the lowest takes most: check those and each unit's kw. Or {advice}."

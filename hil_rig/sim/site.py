@@ -50,6 +50,7 @@ class Island:
         self.buses = [Bus(*bus) for bus in model.buses]
         self.header = Header(
             plant="OpenDSS",
+            plant_kind="quasi-static",
             feeder_digest=feeder.digest,
             diagram=diagram_of(model, customers.buses),
             other_load_kw=model.other_load_kw,

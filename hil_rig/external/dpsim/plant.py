@@ -151,7 +151,8 @@ class DpsimPlant(GatewayPlant):
         self.header, self.buses, self.lines = own.header, own.buses, own.lines
         at = [[bus.name for bus in own.fleet.buses].index(site) for site in whole.sites]
         self.header.start_motion = np.reshape(self.header.start_motion, (4, -1))[:, at].ravel().tolist()
-        self.header.plant, self.header.planned_iterations = simulator_name, len(self._dpsim.trips)
+        self.header.plant, self.header.plant_kind = simulator_name, "outside"
+        self.header.planned_iterations = len(self._dpsim.trips)
         self.header.untested["rating"] = "the currents in DPsim's lines are not read"
 
     def events(self) -> Iterator[Event]:

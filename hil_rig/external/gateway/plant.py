@@ -105,13 +105,14 @@ class GatewayPlant(Plant):
 
     def _arrange(self, scenario: Scenario, simulator_name: str) -> None:
         fixed_kva = scenario.reserve_kva
-        self.header = Header(plant=simulator_name)
+        self.header = Header(plant=simulator_name, plant_kind="outside")
         self._reserve: Reserve = lambda _: float(fixed_kva)
         if self._settings.arrangement == "source":
             island = Island(scenario, self.bidding)
             self._arrangement = SourceOnly(self._signals, self._measuring.columns, island.model, self._load)
             self.header, self.buses, self.lines = island.header, island.buses, island.model.branch_lines()
             self.header.plant = f"{simulator_name} and OpenDSS"
+            self.header.plant_kind, self.header.source_name = "outside-source", simulator_name
         else:
             self._arrangement = whole = WholePlant(self._signals, self._measuring.columns)
             self.buses = [Bus(name) for name in whole.buses]

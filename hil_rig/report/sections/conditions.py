@@ -21,8 +21,8 @@ def conditions(record: Record) -> Facts:
 
 
 def _source(record: Record) -> str:
-    scenario, plant = record.scenario, record.header.plant
-    if plant == "none":
+    scenario, header = record.scenario, record.header
+    if header.plant_kind == "none":
         return "none: only the decisions were replayed"
     how = "Solved by DPsim, as waves" if scenario.plant == "dpsim" else "Stepped in time, as phasors"
     stepped = f"{how}, with no motors and no protection but IEEE 1547's"
@@ -32,8 +32,8 @@ def _source(record: Record) -> str:
         return f"{'; '.join(units[:_NAMED_UNITS])}{more}. {stepped}"
     if scenario.source_kind:
         return f"typical {scenario.source_kind} units sized by the capacity, not your own. {stepped}"
-    if plant != "OpenDSS":
-        return f"{plant.removesuffix(' and OpenDSS')}, known only by the samples that it sent"
+    if header.plant_kind != "quasi-static":
+        return f"{header.source_name or header.plant}, known only by the samples that it sent"
     phases = "as the mean of its phases" if record.format == 1 else "in each phase"
     return f"a steady source held to {scenario.overload:g} times its capacity's current, {phases}. It has no frequency"
 

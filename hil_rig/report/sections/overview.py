@@ -109,7 +109,7 @@ def _rules(summary: Summary) -> dict[str, str]:
     return {
         "deadline": f"decided and switched within {summary.deadline_ms:g} ms",
         "capacity": "source kVA, with losses, within the capacity"
-        + ", and each unit within its kVA and kW" * summary.plant.endswith("dynamic"),
+        + (", and each unit within its kVA and kW" if summary.plant_kind == "dynamic" else ""),
         "voltage": f"settled voltages from {summary.band_pu[0]:g} to {summary.band_pu[1]:g} pu",
         "rating": "no branch past its stated rating",
         "trip": f"no trip under {summary.rules}",

@@ -5,7 +5,7 @@ from typing import Any
 import msgspec
 
 from hil_rig.record.reader import Record
-from hil_rig.record.schema import SCENARIO_FILE
+from hil_rig.record.schema import OWN_SIMULATOR, SCENARIO_FILE
 from hil_rig.report.blocks import Block, Command, Facts, Table, Text, number
 
 
@@ -57,7 +57,7 @@ def repeat(record: Record) -> list[Block]:
 
 def _commands(record: Record) -> list[Block]:
     replay = "hil-rig replay ."
-    if record.header.plant.startswith("OpenDSS") and not record.scenario.link and not record.header.replay_of:
+    if record.header.plant_kind in OWN_SIMULATOR and not record.scenario.link and not record.header.replay_of:
         words = (
             "In the run's folder, the first command runs the same settings again, and the second feeds the "
             "recorded events and bids to a controller. Latencies are measured, and so will differ."

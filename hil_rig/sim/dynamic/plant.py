@@ -69,7 +69,8 @@ class DynamicPlant(IslandPlant):
             for bus in machines.buses
         ]
         self.band_hz = rules.band_hz(machines.nominal_hz)
-        header.plant, header.units, header.nominal_hz = "OpenDSS, dynamic", fleet.names, machines.nominal_hz
+        header.plant, header.plant_kind = "OpenDSS, dynamic", "dynamic"
+        header.units, header.nominal_hz = fleet.names, machines.nominal_hz
         f_pu, *others = (
             part[0, : len(fleet.units)] for part in self._dynamic.parts(self._dynamic.sample()[None])
         )

@@ -70,6 +70,32 @@ class Observation(Struct, kw_only=True):
         self.bus_v_min_pu, self.bus_v_max_pu = low, high
         self.v_min_pu, self.v_max_pu = min(v_min_pu, self.v_min_pu), max(v_max_pu, self.v_max_pu)
 
+    def keep_worst(self, other: "Observation") -> None:
+        """Take on each figure of another settled state that is worse than ours, or that we lack."""
+        if other.solved is False:
+            self.solved, self.cause = False, other.cause
+        if other.bus_v_min_pu is not None and other.bus_v_max_pu is not None:
+            self.keep_voltages(other.bus_v_min_pu, other.bus_v_max_pu, other.v_min_pu, other.v_max_pu)
+        if not math.isnan(other.v_frozen_max_pu):
+            self.v_frozen_max_pu = max(other.v_frozen_max_pu, self.v_frozen_max_pu)
+        if not (math.isnan(other._needed_kva) or other._needed_kva <= self._needed_kva):
+            self.source_kw, self.source_kvar = other.source_kw, other.source_kvar
+            self.tolerance_kva = other.tolerance_kva
+        self.absorbed_kw, self.black = max(self.absorbed_kw, other.absorbed_kw), self.black or other.black
+        if other.outputs:
+            pairs = zip(other.outputs, self.outputs or other.outputs, strict=True)
+            self.outputs = [max(pair, key=lambda output: output.share) for pair in pairs]
+        if other.frequency_hz:
+            both_hz = *other.frequency_hz, *(self.frequency_hz or ())
+            self.frequency_hz = min(both_hz), max(both_hz)
+        if other.loading:
+            self.loading = max(other.loading, self.loading or other.loading)
+
+    @property
+    def _needed_kva(self) -> float:
+        """The least capacity that the source's power would pass."""
+        return math.hypot(self.source_kw, self.source_kvar) - self.tolerance_kva
+
 
 class Plant(ABC):
     """Constructing one refuses bad input and does all that is slow, before the run has a folder.

@@ -60,7 +60,7 @@ def test_a_customer_that_equals_the_others_in_round_figures_is_kept_and_pointed_
 
 
 def test_a_customer_whose_kw_alone_is_the_sum_is_kept(read):
-    assert read(HEADER + NORTH + "c,b2,75,3,1\nd,,150,7,40\n") == ("abcd", ([], []))
+    assert read(HEADER + NORTH + "c,b2,75,3,1\nd,,150,7,40\n") == ("abcd", [])
 
 
 def test_a_total_that_is_out_of_date_is_refused(read):

@@ -1,10 +1,9 @@
 """The wire between a plant and its controller. Light enough to import inside any simulator."""
 
-from bridge.client import Client, ClockOffset, Decision
+from bridge.client import Client, ClockOffset, Decision, ShedTables
 from bridge.errors import BridgeError, ProtocolError, RefusedError, ReplyTimeout, SetupError, VersionError
 from bridge.messages import BidSet, Capacity
 from bridge.serving import serve
-from bridge.tables import ShedTables
 from bridge.transport import Impairment
 
 __all__ = [

@@ -21,12 +21,12 @@ from bridge.messages import (
     MAX_MESSAGE_BYTES,
     MAX_TABLES,
     Arm,
-    Bids,
     BidSet,
+    BidsRequest,
     Capacity,
     Column,
     Curtailment,
-    Event,
+    EventRequest,
     Hello,
     Message,
     Ready,
@@ -35,9 +35,9 @@ from bridge.messages import (
     Reply,
     Request,
     Tables,
+    name_of,
 )
 from bridge.standing import Standing, copy_to_send
-from bridge.tables import ShedTables
 from bridge.transport import BUSY_POLL_MS, ImpairedTransport, Impairment, Transport
 
 _BITS = np.dtype(np.uint64)
@@ -78,7 +78,38 @@ class ClockOffset(Struct, frozen=True):
         return there_ns, decision.round_trip_ns - decision.decide_ns - there_ns
 
 
-class Channel(Protocol):
+class ShedTables:
+    """Shed tables, held until an event. `stays` has a number for each bid, with bit k set if it stays on in case k."""
+
+    def __init__(
+        self, cases: Sequence[Capacity], stays: Column, round_trip_ns: int = 0, build_ns: int = 0
+    ) -> None:
+        self.cases, self.stays = tuple(cases), stays
+        self.round_trip_ns = round_trip_ns
+        # The controller's own word, unless it cannot be true.
+        self.build_ns = min(max(build_ns, 0), round_trip_ns)
+        self.tables: list[Column] = [(stays >> bit & 1).astype(np.bool_) for bit in range(len(cases))]
+        largest_first = sorted(
+            zip(cases, self.tables, strict=True), key=lambda pair: _size(pair[0]), reverse=True
+        )
+        # A capacity that was added up in another order may be short of its case by rounding.
+        self._choices = [
+            (case.kva * (1 - 1e-9), _size(case)[0] * (1 - 1e-9), table) for case, table in largest_first
+        ]
+
+    def pick(self, capacity_kva: float, capacity_kw: float = math.inf) -> Column:
+        """Who may stay on: the table of the largest case within this capacity, or else that of the smallest."""
+        for kva, kw, table in self._choices:
+            if kva <= capacity_kva and kw <= capacity_kw:
+                return table
+        return table
+
+
+def _size(case: Capacity) -> tuple[float, float]:
+    return min(case.kva, case.kw), case.kva
+
+
+class FrameCarrier(Protocol):
     """What carries a client's frames, where no socket does."""
 
     def send(self, frame: bytes, on_clock: bool) -> None: ...
@@ -103,14 +134,16 @@ class Client:
         json: bool = False,
         impairment: Impairment | None = None,
         busy_poll_ms: float = BUSY_POLL_MS,
-        channel: Channel | None = None,
+        channel: FrameCarrier | None = None,
     ) -> None:
         if not 0 < timeout_s < math.inf:
             raise SetupError(f"timeout_s must be over 0 and finite, not {timeout_s}")
         if not 0 <= busy_poll_ms < math.inf:
             raise SetupError(f"busy_poll_ms must be finite and 0 or more, not {busy_poll_ms}")
         self.endpoint = endpoint
-        self.transport = "" if channel else endpoint.partition("://")[0] + " with CURVE" * (keys is not None)
+        self.transport = "" if channel else endpoint.partition("://")[0]
+        if self.transport and keys is not None:
+            self.transport += " with CURVE"
         self.timeout_s = timeout_s
         self.late_replies = 0
         self.repeated_replies = 0
@@ -118,7 +151,7 @@ class Client:
         self._decode: Callable[[bytes], Message] = json_codec.decode if json else codec.decode
         self._copy = copy_to_send
         folder = None if keys is None else Path(keys)
-        self._transport: Channel = channel or (
+        self._transport: FrameCarrier = channel or (
             Transport(endpoint, folder, key_name, busy_poll_ms)
             if impairment is None
             else ImpairedTransport(endpoint, folder, key_name, busy_poll_ms, impairment)
@@ -157,12 +190,12 @@ class Client:
         ids: Sequence[str] = (),
     ) -> None:
         """Send bids ahead. They stand until the next ones. `bus` gives each one's connection point."""
-        places: dict[str, int] = {}
-        point = None if bus is None else np.array([places.setdefault(str(name), len(places)) for name in bus])
+        points: dict[str, int] = {}
+        point = None if bus is None else np.array([points.setdefault(str(name), len(points)) for name in bus])
         flags = None if critical is None else np.asarray(critical)
         tiers = None if priority is None else np.asarray(priority)
         columns = np.asarray(p_kw), np.asarray(q_kvar), np.asarray(utility)
-        self.send_bids(BidSet(*columns, flags, point, tuple(places), tiers, ids))
+        self.send_bids(BidSet(*columns, flags, point, tuple(points), tiers, ids))
 
     def send_bids(self, bids: BidSet, timeout_s: float | None = None) -> None:
         """`bid`, for a BidSet. Refused bids leave the earlier ones standing."""
@@ -170,7 +203,7 @@ class Client:
         standing = self._standing = copy_to_send(bids, lambda: self._known_traits(timeout_s))
         sequence = self._bids_id = self._next_sequence()
         try:
-            self._exchange(Bids(sequence, perf_counter_ns(), sequence, standing.bids), timeout_s)
+            self._exchange(BidsRequest(sequence, perf_counter_ns(), sequence, standing.bids), timeout_s)
         except RefusedError:
             self._standing, self._bids_id = earlier
             raise
@@ -214,7 +247,7 @@ class Client:
         Its round trip runs until this call, since that is when the simulator learns of it.
         """
         event = self._open
-        if not isinstance(event, Event):
+        if not isinstance(event, EventRequest):
             return None
         timeout_ns = event.sent_ns + self.timeout_s * 1e9
         if reply := self._await_reply(int(min(perf_counter_ns() + wait_s * 1e9, timeout_ns))):
@@ -305,7 +338,7 @@ class Client:
             raise SetupError("there are no bids to decide on: call bid() first")
         else:
             sequence = self._next_sequence()
-        event = Event(
+        event = EventRequest(
             sequence, sent_ns, self._bids_id, time_s, capacity_kva, reserve_kva, bids, present, limits,
             self._traits is not None and self._traits.packs,
         )  # fmt: skip
@@ -344,7 +377,7 @@ class Client:
             raise self._wrong(f"served[{wrong[0]}] = {shares[wrong[0]]}, which is not from 0 to 1")
         return served if np.array_equal(served, shares) else shares
 
-    def _exchange(self, request: Hello | Bids, timeout_s: float | None) -> Ready:
+    def _exchange(self, request: Hello | BidsRequest, timeout_s: float | None) -> Ready:
         timeout_s = self.timeout_s if timeout_s is None else timeout_s
         frame = self._encode(request)
         if len(frame) > MAX_MESSAGE_BYTES:
@@ -355,7 +388,7 @@ class Client:
         self._transport.send(frame, False)
         reply = self._await_reply(perf_counter_ns() + int(timeout_s * 1e9)) or self._time_out(timeout_s)
         if not isinstance(reply, Ready):
-            raise self._unwanted(reply, type(request).__name__.lower())
+            raise self._unwanted(reply, name_of(request).lower())
         self._traits = reply
         return reply
 
@@ -375,7 +408,9 @@ class Client:
             # A controller that could not read a request refuses it under the number 0.
             if reply.sequence == request.sequence or (reply.sequence == 0 and isinstance(reply, Refusal)):
                 lost = isinstance(reply, Refusal) and reply.reason == Reason.UNKNOWN_BIDS
-                if not (lost and self._standing and isinstance(request, Event | Arm) and not request.bids):
+                if not (
+                    lost and self._standing and isinstance(request, EventRequest | Arm) and not request.bids
+                ):
                     return reply
                 request = replace(request, sequence=self._next_sequence(), bids=self._standing.bids)
                 self._transport.send(self._encode(request), True)

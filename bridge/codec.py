@@ -21,12 +21,12 @@ from bridge.messages import (
     STATUSES,
     VERSION,
     Arm,
-    Bids,
     BidSet,
+    BidsRequest,
     Capacity,
     Column,
     Curtailment,
-    Event,
+    EventRequest,
     Hello,
     Message,
     Ready,
@@ -57,7 +57,7 @@ _PACKED_HEAD = struct.Struct(">IIdd")
 
 
 def encode(message: Message) -> bytes:
-    if isinstance(message, Event):
+    if isinstance(message, EventRequest):
         opening = _OPENING.pack(
             MAGIC, VERSION, EVENT, message.sequence, message.bids_id, message.sent_ns, 0,
             _ASKING_BYTES if message.packed else _PAIR_BYTES,
@@ -102,7 +102,7 @@ def encode(message: Message) -> bytes:
         _add_column(parts, STAYS, 0.0, message.stays)
     elif isinstance(message, Hello):
         parts = [_ENVELOPE.pack(MAGIC, VERSION, HELLO, message.sequence, 0, message.sent_ns, 0)]
-    elif isinstance(message, Bids):
+    elif isinstance(message, BidsRequest):
         parts = [_ENVELOPE.pack(MAGIC, VERSION, BIDS, message.sequence, message.bids_id, message.sent_ns, 0)]
         _add_bids(parts, 0.0, message.bids)
     else:
@@ -173,7 +173,7 @@ def decode(frame: bytes) -> Message:
     return _decode_usual(frame) or _decode_any(frame)
 
 
-def _decode_usual(frame: bytes) -> Event | Curtailment | None:
+def _decode_usual(frame: bytes) -> EventRequest | Curtailment | None:
     """An event or a decision with one block a column, as `encode` lays them out. It needs no walk."""
     rest = len(frame) - _OPENING.size
     if rest < 0:
@@ -189,7 +189,9 @@ def _decode_usual(frame: bytes) -> Event | Curtailment | None:
             rest -= size - _PAIR_BYTES
             bids = _usual_bids(frame, rest) if rest else None
             if bids or not rest:
-                return Event(sequence, first_ns, bids_id, time_s, first, second, bids, None, None, packed)
+                return EventRequest(
+                    sequence, first_ns, bids_id, time_s, first, second, bids, None, None, packed
+                )
     elif (
         kind == CURTAILMENT and (size, channel, second) == (_PAIR_BYTES, RESULT, 0.0) and rest >= _PREFIX.size
     ):
@@ -241,7 +243,7 @@ def _decode_any(frame: bytes) -> Message:
         bids = _fresh_bids(columns, text)
         reserve_kva = more[0] if more else 0.0
         limits = Capacity(*_values(columns, LIMITS, "limits", 4)[:4]) if LIMITS in columns else None
-        return Event(
+        return EventRequest(
             sequence, first_ns, bids_id, time_s, capacity_kva, reserve_kva, bids, columns.get(PRESENT), limits,
             more[1:2] == [1.0],
         )  # fmt: skip
@@ -268,7 +270,7 @@ def _decode_any(frame: bytes) -> Message:
     if kind == HELLO:
         return Hello(sequence, first_ns)
     if kind == BIDS:
-        return Bids(sequence, first_ns, bids_id, _bid_set(columns, text))
+        return BidsRequest(sequence, first_ns, bids_id, _bid_set(columns, text))
     if kind == READY:
         traits = _values(columns, TRAITS, "traits", 2) if TRAITS in columns else [0.0, 0.0]
         return Ready(sequence, first_ns, second_ns, text, *[trait == 1.0 for trait in traits[:_TRAIT_COUNT]])

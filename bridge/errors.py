@@ -1,4 +1,4 @@
-"""What can go wrong on the wire. Each message says which side is at fault."""
+"""What can go wrong on the wire. Each message says which side is to blame."""
 
 
 class BridgeError(Exception):

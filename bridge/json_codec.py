@@ -57,12 +57,12 @@ class _Hello(_Request, tag="hello"):
     pass
 
 
-class _Bids(_Request, tag="bids"):
+class _BidsRequest(_Request, tag="bids"):
     bids: _BidSet
     bids_id: _Count = 0
 
 
-class _Event(_Request, tag="event"):
+class _EventRequest(_Request, tag="event"):
     capacity_kva: float
     reserve_kva: float = 0.0
     time_s: float = 0.0
@@ -109,7 +109,9 @@ class _Refusal(_Reply, tag="refusal"):
 
 
 # Each class above has the fields of the message of the same name, with lists for columns.
-_DECODER = msgspec.json.Decoder(_Hello | _Bids | _Event | _Arm | _Ready | _Curtailment | _Tables | _Refusal)
+_DECODER = msgspec.json.Decoder(
+    _Hello | _BidsRequest | _EventRequest | _Arm | _Ready | _Curtailment | _Tables | _Refusal
+)
 _ENCODER = msgspec.json.Encoder(enc_hook=lambda array: np.asarray(array, np.float64).tolist())
 _BOM = b"\xef\xbb\xbf"
 
@@ -121,7 +123,7 @@ def is_json(frame: bytes) -> bool:
 def encode(message: Message) -> bytes:
     fields = msgspec.structs.asdict(message)
     fields.pop("packed", None)  # Only the binary form packs.
-    return _ENCODER.encode({"version": VERSION, "kind": type(message).__name__.lower(), **fields})
+    return _ENCODER.encode({"version": VERSION, "kind": messages.name_of(message).lower(), **fields})
 
 
 def sequence_of(frame: bytes) -> int:

@@ -72,14 +72,14 @@ class Hello(Struct, frozen=True, eq=False):
     sent_ns: int
 
 
-class Bids(Struct, frozen=True, eq=False):
+class BidsRequest(Struct, frozen=True, eq=False):
     sequence: int
     sent_ns: int
     bids_id: int
     bids: BidSet
 
 
-class Event(Struct, frozen=True, eq=False):
+class EventRequest(Struct, frozen=True, eq=False):
     """Asks for a decision on the standing bids `bids_id`, or on `bids`, which then stand under that id.
 
     Where there is a limit in kW, `limits` has both, and the two figures before it are `limits.in_kva_alone()`.
@@ -111,7 +111,7 @@ class Arm(Struct, frozen=True, eq=False):
 
 
 class Ready(Struct, frozen=True, eq=False):
-    """A network-aware controller wants connection points, and keeps the source within the full capacity."""
+    """A controller's traits. A network-aware one wants connection points, and keeps within the full capacity."""
 
     sequence: int
     received_ns: int
@@ -140,7 +140,7 @@ class Curtailment(Struct, frozen=True, eq=False):
 
 
 class Tables(Struct, frozen=True, eq=False):
-    """`stays` has a whole number for each bid, whose bit k is set if it stays on in case k."""
+    """The reply to an Arm. `stays` has a whole number for each bid, with bit k set if it stays on in case k."""
 
     sequence: int
     received_ns: int
@@ -156,6 +156,13 @@ class Refusal(Struct, frozen=True, eq=False):
     message: str
 
 
-Request = Hello | Bids | Event | Arm
+Request = Hello | BidsRequest | EventRequest | Arm
 Reply = Ready | Curtailment | Tables | Refusal
 Message = Request | Reply
+# The protocol's own names for these two, under which releases had them.
+Bids, Event = BidsRequest, EventRequest
+
+
+def name_of(message: Message) -> str:
+    """What the protocol calls this kind of message."""
+    return type(message).__name__.removesuffix("Request")

@@ -19,12 +19,12 @@ from bridge.messages import (
     MAX_MESSAGE_BYTES,
     MAX_TABLES,
     Arm,
-    Bids,
     BidSet,
+    BidsRequest,
     Capacity,
     Column,
     Curtailment,
-    Event,
+    EventRequest,
     Hello,
     Message,
     Ready,
@@ -41,7 +41,7 @@ _RCVMORE = zmq.RCVMORE
 _BOOL = np.dtype(np.bool_)
 
 
-class Outcome(Protocol):
+class DeciderResult(Protocol):
     @property
     def served(self) -> Column: ...
     @property
@@ -67,12 +67,12 @@ class Decider(Protocol):
     """
 
     def bid(self, bids: BidSet, standing: bool) -> Shortcut | None: ...
-    def decide(self, event: Event) -> Outcome: ...
+    def decide(self, event: EventRequest) -> DeciderResult: ...
 
 
 @dataclass(frozen=True)
-class Limits:
-    """Past `clients` or `bids`, the client heard from longest ago loses its bids, and resends them."""
+class ServerLimits:
+    """The most that a server holds. Past it, the client heard from longest ago loses its bids, and resends them."""
 
     clients: int = 64
     bids: int = 10_000_000
@@ -108,14 +108,14 @@ class Server:
         arms: bool = False,
         keys: Path | None = None,
         insecure: bool = False,
-        limits: Limits | None = None,
+        limits: ServerLimits | None = None,
     ) -> None:
         endpoint = endpoint.replace("//localhost:", "//127.0.0.1:")
         check_exposure(endpoint, keys, insecure)
         self._new_decider = new_decider
         self._traits = (name, network_aware, wants_present, knows_priority, wants_ids, arms, True)
         self._arms = arms
-        self._limits = limits or Limits()
+        self._limits = limits or ServerLimits()
         self._clients: dict[bytes, _Standing] = {}
         self._authenticator = None
         self._context = zmq.Context()
@@ -205,7 +205,7 @@ class Server:
         return refusal
 
     def _reply(self, client: bytes, request: Message, received_ns: int) -> Reply:
-        if isinstance(request, Event):
+        if isinstance(request, EventRequest):
             if not (0.0 <= request.capacity_kva < math.inf and 0.0 <= request.reserve_kva < math.inf):
                 raise ValueError(
                     f"capacity and reserve must be finite and 0 or more, "
@@ -230,13 +230,13 @@ class Server:
             decider: Any = self._decider_for(client, request, received_ns)
             stays = decider.arm(request)
             return Tables(request.sequence, received_ns, perf_counter_ns(), stays)
-        if isinstance(request, Bids):
+        if isinstance(request, BidsRequest):
             self._keep(client, request.bids_id, request.bids, received_ns, True)
         elif not isinstance(request, Hello):
             raise ProtocolError(f"a {type(request).__name__} is a reply, not a request")
         return Ready(request.sequence, received_ns, perf_counter_ns(), *self._traits)
 
-    def _decider_for(self, client: bytes, request: Event | Arm, received_ns: int) -> Decider:
+    def _decider_for(self, client: bytes, request: EventRequest | Arm, received_ns: int) -> Decider:
         if request.bids is not None:
             _check_present(request, len(request.bids.p_kw))
             self._keep(client, request.bids_id, request.bids, received_ns, False)
@@ -275,7 +275,7 @@ def _check_limits(limits: Capacity) -> None:
         raise ValueError(f"the limits must be finite and 0 or more, not {astuple(limits)}")
 
 
-def _check_present(event: Event | Arm, count: int) -> None:
+def _check_present(event: EventRequest | Arm, count: int) -> None:
     if event.present is not None and len(event.present) != count:
         raise ValueError(f"present has {len(event.present):,} values for {count:,} bids")
 

@@ -10,12 +10,12 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import ArrayLike
 
-from bridge.messages import Arm, BidSet, Capacity, Column, Event
+from bridge.messages import Arm, BidSet, Capacity, Column, EventRequest
 from bridge.server import LOOPBACK, Server
 
 
 class Question(Struct, frozen=True, eq=False):
-    """The reserves are already off both capacities. Everything else but the time has an entry for each bid."""
+    """One request for a decision: a column for each field of the bids, and the capacities less their reserves."""
 
     p_kw: Column
     q_kvar: Column
@@ -32,7 +32,7 @@ class Question(Struct, frozen=True, eq=False):
     arming: bool
 
 
-class _Outcome(NamedTuple):
+class _Result(NamedTuple):
     served: Column
     utility: float
     status: str = "heuristic"
@@ -77,9 +77,9 @@ class _Asker:
         ids = tuple(bids.ids) if len(bids.ids) == count else tuple(f"c{row + 1}" for row in range(count))
         self._bids = p_kw, q_kvar, utility, priority, critical, ids, bus
 
-    def decide(self, event: Event) -> _Outcome:
+    def decide(self, event: EventRequest) -> _Result:
         served = self._ask(event, event.limits or Capacity(event.capacity_kva, event.reserve_kva))
-        return _Outcome(served, float((served * self._bids[2]).sum()))
+        return _Result(served, float((served * self._bids[2]).sum()))
 
     def arm(self, request: Arm) -> Column:
         stays = np.zeros(len(request.present), np.uint32)
@@ -87,7 +87,7 @@ class _Asker:
             stays |= ((self._ask(request, case) >= 1) & (request.present == 1)).astype(np.uint32) << bit
         return stays
 
-    def _ask(self, request: Event | Arm, limits: Capacity) -> Column:
+    def _ask(self, request: EventRequest | Arm, limits: Capacity) -> Column:
         count = len(self._bids[0])
         present = np.zeros(count, np.bool_) if request.present is None else request.present != 0
         kva, kw = max(limits.kva - limits.reserve_kva, 0.0), max(limits.kw - limits.reserve_kw, 0.0)

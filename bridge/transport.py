@@ -30,8 +30,9 @@ _give_way = getattr(os, "sched_yield", lambda: time.sleep(0))
 
 
 class BusyPoll:
-    """On a busy computer a thread that gives way waits out another's whole turn, while a sleeper is woken at once.
+    """A wait that stays awake, for as long as that pays.
 
+    On a busy computer a thread that gives way waits out another's whole turn, while a sleeper is woken at once.
     So once that has happened a few times in a row, there is no polling for a while; unless the user has asked
     for a longer poll than the usual one, to stay awake come what may.
     """

@@ -10,7 +10,7 @@ import numpy as np
 import zmq
 
 from bridge import codec
-from bridge.messages import Curtailment, Event, Ready
+from bridge.messages import Curtailment, EventRequest, Ready
 from tests.processes import INTERRUPTIBLE
 from tests.support import COMMAND
 
@@ -69,7 +69,7 @@ def answer(event, served, utility=0.0):
 @contextmanager
 def scripted(script, **traits):
     """The endpoint of a controller that accepts all bids, and sends the frames of `script(event)` for an event."""
-    stop = threading.Event()
+    stop = threading.EventRequest()
     socket = zmq.Context.instance().socket(zmq.ROUTER)
     socket.linger = 0
     socket.bind("tcp://127.0.0.1:*")
@@ -82,7 +82,7 @@ def scripted(script, **traits):
                     client, frame = socket.recv_multipart()
                     request = codec.decode(frame)
                     ready = [codec.encode(Ready(request.sequence, 0, 0, "scripted", **traits))]
-                    for reply in script(request) if isinstance(request, Event) else ready:
+                    for reply in script(request) if isinstance(request, EventRequest) else ready:
                         socket.send_multipart([client, reply])
 
     thread = threading.Thread(target=serve, daemon=True)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 from bridge.errors import ProtocolError, SetupError
 
 
-class Layout(NamedTuple):
-    """In the notation of `struct`. A value is `real`, or an int32 where the frame has both kinds."""
+class FrameFormat(NamedTuple):
+    """A kind of frame, in the notation of `struct`. A value is `real`, or an int32 where the frame has both."""
 
     byte_order: str
     header: str
@@ -17,11 +17,11 @@ class Layout(NamedTuple):
 
 
 LAYOUTS = {
-    "gtnet": Layout(">", "", "f", max_values=300),
+    "gtnet": FrameFormat(">", "", "f", max_values=300),
     # Device, message id, bytes of payload (an int16).
-    "opal-rt": Layout("<", "hih", "d", max_values=4095),
+    "opal-rt": FrameFormat("<", "hih", "d", max_values=4095),
     # Version and type, source, count of values, sequence, seconds, nanoseconds. The limit is the datagram's.
-    "villas": Layout(">", "BBHIII", "f", max_values=16372),
+    "villas": FrameFormat(">", "BBHIII", "f", max_values=16372),
 }
 _VILLAS_DATA = 0x20
 OPAL_RT_USUAL_VALUES = 64

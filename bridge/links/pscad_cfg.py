@@ -1,6 +1,6 @@
 """The `.cfg` file that PSCAD writes for a co-simulation client.
 
-The vendor's library passes over every fault in it in silence, so it is checked here and given a clean copy.
+The vendor's library passes over every mistake in it in silence, so it is checked here and given a clean copy.
 """
 
 import codecs

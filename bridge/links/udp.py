@@ -16,7 +16,6 @@ from bridge.errors import ProtocolError, SetupError
 from bridge.links.address import Address
 from bridge.links.frames import LAYOUTS, Decoded, Frame
 from bridge.links.link import BATCH_S, WAIT_S, Band, Clock, LinkError, Samples
-from bridge.links.pace import Pace
 
 _LARGEST_DATAGRAM = 65535
 _SYSTEM_QUEUE_BYTES = 4 << 20
@@ -27,10 +26,45 @@ _LONGEST_GAP_NS = 100_000_000
 # So many frames in a row from well before the latest are no stragglers: the simulator has started again.
 _MOST_STALE = 20
 _FLOAT32_EPSILON = 2.0**-23
+_MOST_POINTS = 256
+# Two clocks that differ by less than this share, plus this time, agree.
+_SHARE, _SLACK_NS = 0.05, 20_000_000
+
+
+class Pace:
+    """A simulator's time beside the wall clock.
+
+    A frame can be read late but never early, so each stretch of the run is known by its promptest frame.
+    """
+
+    def __init__(self) -> None:
+        # For each stretch: how far the wall clock was ahead, and the simulator's time then.
+        self._points: list[tuple[int, int]] = []
+        self._stretch_ns, self._next_ns = 1_000_000, 0
+
+    def note(self, time_ns: int, wall_ns: int) -> None:
+        point, points = (wall_ns - time_ns, time_ns), self._points
+        if time_ns < self._next_ns:
+            points[-1] = min(points[-1], point)
+            return
+        if len(points) == _MOST_POINTS:
+            points[:] = map(min, points[::2], points[1::2])
+            self._stretch_ns *= 2
+        points.append(point)
+        self._next_ns = time_ns + self._stretch_ns
+
+    def disagreement(self) -> float | None:
+        """Seconds on the wall clock for each of the simulator's, or None if the two agree."""
+        third = len(self._points) // 3
+        if not third:
+            return None
+        (early_lead_ns, early_ns), (lead_ns, time_ns) = min(self._points[:third]), min(self._points[-third:])
+        drift_ns, span_ns = lead_ns - early_lead_ns, time_ns - early_ns
+        return 1 + drift_ns / span_ns if abs(drift_ns) > _SHARE * span_ns + _SLACK_NS else None
 
 
 class UdpLink:
-    """Time is the simulator's, from its first frame: the `clock` among its values, or else the header's."""
+    """A link over UDP. Time is the simulator's, from its first frame: the `clock` among its values, or the header's."""
 
     def __init__(
         self,
@@ -211,9 +245,8 @@ class UdpLink:
             if not abs(reading * self._clock.unit_ns) < 2**62:
                 raise LinkError(f"the simulator at {self._peer} sent {reading:g} as its time")
             time_ns = round(reading * self._clock.unit_ns)
-            if (
-                self._rounded_clock
-            ):  # As a float32, 1.16 s is 1.15999997, and a 0.16 s timer would not expire.
+            # As a float32, 1.16 s is 1.15999997, and a 0.16 s timer would not expire.
+            if self._rounded_clock:
                 on_step_ns = round(time_ns / self._step_ns) * self._step_ns
                 if abs(on_step_ns - time_ns) <= abs(time_ns) * _FLOAT32_EPSILON:
                     time_ns = on_step_ns

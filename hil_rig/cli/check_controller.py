@@ -29,10 +29,10 @@ def check_controller(
     if not 0 < timeout_s <= 86_400:
         raise InputError(f"--timeout-s: {timeout_s:g} is not over 0 and at most a day")
 
-    from hil_rig.conformance.probe import Trial
+    from hil_rig.conformance.probe import ControllerUnderTest
     from hil_rig.conformance.runner import run_checks
 
-    trial = Trial(endpoint, keys, key_name, timeout_s, bus)
+    trial = ControllerUnderTest(endpoint, keys, key_name, timeout_s, bus)
     findings = []
     for finding in run_checks(trial):
         findings.append(finding)

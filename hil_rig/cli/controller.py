@@ -31,7 +31,7 @@ def controller(
     Example: hil-rig controller --bind tcp://127.0.0.1:5555
     """
 
-    from bridge.server import Limits, check_exposure
+    from bridge.server import ServerLimits, check_exposure
     from hil_rig.controller.settings import ControllerSettings
     from hil_rig.scenario.files import load_scenario
     from hil_rig.scenario.settings import Scenario
@@ -45,7 +45,7 @@ def controller(
 
     from hil_rig.controller.process import serve, warm_server
 
-    limits = Limits(max_clients, max_bids, max_message_mb * 2**20)
+    limits = ServerLimits(max_clients, max_bids, max_message_mb * 2**20)
     with warm_server(settings, keys, insecure, limits) as server:
         say(server.endpoint)
         serve(server, settings)

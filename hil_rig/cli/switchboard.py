@@ -6,7 +6,7 @@ import typer
 
 from hil_rig.cli.output import say
 from hil_rig.errors import InputError
-from hil_rig.extras import require
+from hil_rig.lazy import require
 
 
 def switchboard(

@@ -1,4 +1,4 @@
-"""A plant that forgives nothing. `bridge.Client` would hide faults: it resends bids and drops stray replies."""
+"""A plant that forgives nothing. `bridge.Client` would hide violations: it resends bids and drops stray replies."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -14,10 +14,10 @@ from numpy.typing import ArrayLike, NDArray
 from bridge import BidSet, ProtocolError, codec
 from bridge.messages import (
     Arm,
-    Bids,
+    BidsRequest,
     Capacity,
     Curtailment,
-    Event,
+    EventRequest,
     Hello,
     Ready,
     Reason,
@@ -25,6 +25,7 @@ from bridge.messages import (
     Reply,
     Request,
     Tables,
+    name_of,
 )
 from bridge.transport import Transport
 
@@ -41,7 +42,7 @@ UNSEEN_KVA = 100_000.0
 HUGE_KW = 1_000_000.0
 
 
-class Fault(Exception):
+class Violation(Exception):
     """The controller broke the protocol."""
 
 
@@ -49,7 +50,7 @@ class Advice(Exception):
     """The controller does not do what the protocol only recommends."""
 
 
-class Silence(Fault):
+class Silence(Violation):
     """No reply came."""
 
 
@@ -63,7 +64,7 @@ class Stamps(NamedTuple):
 
 
 @dataclass
-class Trial:
+class ControllerUnderTest:
     """The controller under test, and what is noted of every reply for the checks that judge them all."""
 
     endpoint: str
@@ -80,20 +81,20 @@ class Trial:
 class Probe:
     """One identity at the controller."""
 
-    def __init__(self, trial: Trial) -> None:
-        self.trial = trial
+    def __init__(self, subject: ControllerUnderTest) -> None:
+        self.subject = subject
         self.sequence = 0
         self.bids_id = 0
         self._bids = self.bid_set([], [], [])
         self._answered: dict[int, bool] = {}
-        self._transport = Transport(trial.endpoint, trial.keys, trial.key_name, busy_poll_ms=0.0)
+        self._transport = Transport(subject.endpoint, subject.keys, subject.key_name, busy_poll_ms=0.0)
 
     def close(self) -> None:
         self._transport.close()
 
     @contextmanager
     def another(self) -> Iterator[Self]:
-        with closing(type(self)(self.trial)) as probe:
+        with closing(type(self)(self.subject)) as probe:
             yield probe
 
     def bid_set(
@@ -101,25 +102,27 @@ class Probe:
     ) -> BidSet:
         p, q, u = (np.asarray(column, float) for column in (p_kw, q_kvar, utility))
         flags = None if critical is None else np.asarray(critical, float)
-        if self.trial.traits.network_aware:
-            return BidSet(p, q, u, flags, np.zeros(len(p)), (self.trial.bus,))
+        if self.subject.traits.network_aware:
+            return BidSet(p, q, u, flags, np.zeros(len(p)), (self.subject.bus,))
         return BidSet(p, q, u, flags)
 
     def next_hello(self) -> Hello:
         self.sequence += 1
         return Hello(self.sequence, perf_counter_ns())
 
-    def next_bids(self, bids: BidSet) -> Bids:
+    def next_bids(self, bids: BidSet) -> BidsRequest:
         self.sequence += 1
-        return Bids(self.sequence, perf_counter_ns(), self.sequence, bids)
+        return BidsRequest(self.sequence, perf_counter_ns(), self.sequence, bids)
 
-    def next_event(self, capacity_kva: float, reserve_kva: float = 0.0, bids: BidSet | None = None) -> Event:
+    def next_event(
+        self, capacity_kva: float, reserve_kva: float = 0.0, bids: BidSet | None = None
+    ) -> EventRequest:
         self.sequence += 1
         bids_id = self.bids_id if bids is None else self.sequence
         # Everyone is on, so that a controller that is loath to switch has no cause to leave anyone off.
-        present = np.ones(len((bids or self._bids).p_kw)) if self.trial.traits.wants_present else None
-        return Event(
-            self.sequence, perf_counter_ns(), bids_id, float(len(self.trial.stamps)),
+        present = np.ones(len((bids or self._bids).p_kw)) if self.subject.traits.wants_present else None
+        return EventRequest(
+            self.sequence, perf_counter_ns(), bids_id, float(len(self.subject.stamps)),
             capacity_kva, reserve_kva, bids, present,
         )  # fmt: skip
 
@@ -127,7 +130,7 @@ class Probe:
         self.sequence += 1
         finite = tuple(case.finite() for case in cases)
         return Arm(
-            self.sequence, perf_counter_ns(), self.bids_id, float(len(self.trial.stamps)), finite, present
+            self.sequence, perf_counter_ns(), self.bids_id, float(len(self.subject.stamps)), finite, present
         )
 
     def tables(self, cases: Sequence[Capacity], present: NDArray[np.bool_]) -> list[NDArray[np.bool_]]:
@@ -136,7 +139,9 @@ class Probe:
             len(stays) != len(present)
             or not ((stays >= 0) & (stays < 2 ** len(cases)) & (stays % 1 == 0)).all()
         ):
-            raise Fault(f"its tables are not {len(present)} whole numbers of {len(cases)} bits, one a bid")
+            raise Violation(
+                f"its tables are not {len(present)} whole numbers of {len(cases)} bits, one a bid"
+            )
         return [stays.astype(np.int64) >> bit & 1 == 1 for bit in range(len(cases))]
 
     def hello(self) -> Ready:
@@ -151,44 +156,46 @@ class Probe:
         """Who stays on, by a decision that a plant would apply."""
         return self.feasible(self.next_event(capacity_kva, reserve_kva, bids))
 
-    def feasible(self, event: Event, frame: bytes | None = None) -> Shares:
+    def feasible(self, event: EventRequest, frame: bytes | None = None) -> Shares:
         served = self.shares(event, frame)
         kva = math.hypot(served @ self._bids.p_kw, served @ self._bids.q_kvar)
-        aware = self.trial.traits.network_aware
+        aware = self.subject.traits.network_aware
         limit_kva = event.capacity_kva + UNSEEN_KVA if aware else event.capacity_kva - event.reserve_kva
         if kva > max(0.0, limit_kva) * (1 + ROUNDING):
             reserve = f" less a reserve of {event.reserve_kva:,.10g}" if event.reserve_kva else ""
-            raise Fault(f"it served {kva:,.10g} kVA on a capacity of {event.capacity_kva:,.10g}{reserve}")
+            raise Violation(f"it served {kva:,.10g} kVA on a capacity of {event.capacity_kva:,.10g}{reserve}")
         return served
 
-    def shares(self, event: Event, frame: bytes | None = None) -> Shares:
+    def shares(self, event: EventRequest, frame: bytes | None = None) -> Shares:
         served, utility = self.curtailment(event, frame)
         wrong = np.flatnonzero(~((served >= 0) & (served <= 1)))
         if len(wrong):
-            raise Fault(f"served[{wrong[0]}] is {served[wrong[0]]}, which is not from 0 to 1")
+            raise Violation(f"served[{wrong[0]}] is {served[wrong[0]]}, which is not from 0 to 1")
         if not math.isfinite(utility):
-            raise Fault(f"the utility is {utility}")
+            raise Violation(f"the utility is {utility}")
         worth = float(served @ self._bids.utility)
         if not math.isclose(utility, worth, rel_tol=1e-6, abs_tol=1e-9):
-            self.trial.wrong_utilities.append(f"it claimed a utility of {utility:.9g} and served {worth:.9g}")
+            self.subject.wrong_utilities.append(
+                f"it claimed a utility of {utility:.9g} and served {worth:.9g}"
+            )
         return served
 
-    def curtailment(self, event: Event, frame: bytes | None = None) -> tuple[Shares, float]:
+    def curtailment(self, event: EventRequest, frame: bytes | None = None) -> tuple[Shares, float]:
         kind = "standing" if event.bids is None else "fresh"
         reply = self._ask(event, Curtailment, f"an Event on {kind} bids", frame)
         if event.bids is not None:
             self._bids, self.bids_id = event.bids, event.bids_id
         if reply.packed and not event.packed:
-            raise Fault("it packed a decision, though the Event did not ask for that")
+            raise Violation("it packed a decision, though the Event did not ask for that")
         if len(reply.served) != len(self._bids.p_kw):
-            raise Fault(f"it sent {len(reply.served):,} decisions for {len(self._bids.p_kw):,} bids")
+            raise Violation(f"it sent {len(reply.served):,} decisions for {len(self._bids.p_kw):,} bids")
         return reply.served.astype(np.float64), reply.utility
 
     def refused(self, reason: Reason, what: str, request: Request, frame: bytes | None = None) -> Refusal:
         """`frame` is sent in place of the request's own bytes."""
         refusal = self._ask(request, Refusal, what, frame)
         if refusal.reason != reason:
-            raise Fault(f"it refused {what} with reason {refusal.reason}, not {reason:d}")
+            raise Violation(f"it refused {what} with reason {refusal.reason}, not {reason:d}")
         if refusal.sequence == 0:
             # A Hello flushes out a second reply under 0, which would pass for the next request's.
             self._answered[0] = True
@@ -208,15 +215,15 @@ class Probe:
         sent_ns = perf_counter_ns()
         self._answered[request.sequence] = False
         self._transport.send(codec.encode(request) if frame is None else frame, False)
-        reply = self._receive(request.sequence, what, sent_ns + round(self.trial.timeout_s * 1e9))
+        reply = self._receive(request.sequence, what, sent_ns + round(self.subject.timeout_s * 1e9))
         if isinstance(reply, Refusal) and wanted is not Refusal:
-            raise Fault(f"it refused {what} (reason {reply.reason}: {reply.message:.200})")
+            raise Violation(f"it refused {what} (reason {reply.reason}: {reply.message:.200})")
         if not isinstance(reply, wanted):
-            raise Fault(f"it answered {what} with a {type(reply).__name__}, not a {wanted.__name__}")
+            raise Violation(f"it answered {what} with a {name_of(reply)}, not a {wanted.__name__}")
         unreadable = wanted is Refusal and frame is not None
         if reply.sequence != request.sequence and not (unreadable and reply.sequence == 0):
-            raise Fault(f"it answered {what}, number {request.sequence}, under number {reply.sequence}")
-        self.trial.stamps.append(Stamps(sent_ns, reply.received_ns, reply.ready_ns, perf_counter_ns()))
+            raise Violation(f"it answered {what}, number {request.sequence}, under number {reply.sequence}")
+        self.subject.stamps.append(Stamps(sent_ns, reply.received_ns, reply.ready_ns, perf_counter_ns()))
         return reply
 
     def _receive(self, sequence: int, what: str, until_ns: int) -> Reply | Request:
@@ -232,11 +239,11 @@ class Probe:
             try:
                 return codec.decode(frame)
             except ProtocolError as error:
-                raise Fault(f"its reply to {what} cannot be read: {error}") from None
-        raise Silence(f"no reply to {what} within {self.trial.timeout_s:g} s{stale}")
+                raise Violation(f"its reply to {what} cannot be read: {error}") from None
+        raise Silence(f"no reply to {what} within {self.subject.timeout_s:g} s{stale}")
 
     def _note_stray(self, sequence: int) -> None:
-        """A late reply is no fault here: its check has failed already."""
+        """A late reply is no violation here: its check has failed already."""
         if self._answered.get(sequence, True):
-            self.trial.extra_replies.append(f"it sent a reply that was not due, under number {sequence}")
+            self.subject.extra_replies.append(f"it sent a reply that was not due, under number {sequence}")
         self._answered[sequence] = True

@@ -6,13 +6,13 @@ from typing import Literal
 
 from msgspec import Struct
 
-from hil_rig.conformance.checks import CHECKS, Check, NotChecked, hello
-from hil_rig.conformance.probe import Advice, Fault, Probe, Silence, Trial
+from hil_rig.conformance.checks import CHECKS, NotChecked, ProtocolCheck, hello
+from hil_rig.conformance.probe import Advice, ControllerUnderTest, Probe, Silence, Violation
 from hil_rig.errors import RunError
 
 
-class Finding(Struct, frozen=True):
-    """A verdict of None is a check that could not be made. Any but a pass has a cause."""
+class CheckResult(Struct, frozen=True):
+    """One check's verdict, or None if it could not be made. Any but a pass has a cause."""
 
     name: str
     wants: str
@@ -20,46 +20,46 @@ class Finding(Struct, frozen=True):
     cause: str = ""
 
 
-def run_checks(trial: Trial) -> Iterator[Finding]:
-    """A finding for each check, as it ends. Raises RunError if nothing answers at all."""
-    with closing(Probe(trial)) as probe:
+def run_checks(subject: ControllerUnderTest) -> Iterator[CheckResult]:
+    """A result for each check, as it ends. Raises RunError if nothing answers at all."""
+    with closing(Probe(subject)) as probe:
         obstacle = ""
         for check in CHECKS:
-            if check.trait and not getattr(trial.traits, check.trait):
+            if check.trait and not getattr(subject.traits, check.trait):
                 continue
             if obstacle:
-                yield Finding(check.name, check.wants, None, obstacle)
+                yield CheckResult(check.name, check.wants, None, obstacle)
                 continue
-            finding = _try(check, probe)
-            yield finding
-            if finding.verdict == "fail" and check.essential:
+            result = _try(check, probe)
+            yield result
+            if result.verdict == "fail" and check.essential:
                 obstacle = f"{check.name} must pass first"
-            elif finding.verdict == "fail" and not _alive(probe):
+            elif result.verdict == "fail" and not _alive(probe):
                 obstacle = f"the controller stopped answering during {check.name}"
 
 
-def _try(check: Check, probe: Probe) -> Finding:
+def _try(check: ProtocolCheck, probe: Probe) -> CheckResult:
     try:
         check.run(probe)
-    except Fault as fault:
-        if check.run is hello and isinstance(fault, Silence):
-            trial = probe.trial
-            keys = "allow this key" if trial.keys else "need no --keys"
+    except Violation as violation:
+        if check.run is hello and isinstance(violation, Silence):
+            subject = probe.subject
+            keys = "allow this key" if subject.keys else "need no --keys"
             raise RunError(
-                f"nothing answered at {trial.endpoint} within {trial.timeout_s:g} s: "
+                f"nothing answered at {subject.endpoint} within {subject.timeout_s:g} s: "
                 f"the controller must be running, bind a ROUTER socket there, and {keys}"
             ) from None
-        return Finding(check.name, check.wants, "fail", str(fault))
+        return CheckResult(check.name, check.wants, "fail", str(violation))
     except Advice as advice:
-        return Finding(check.name, check.wants, "warning", str(advice))
+        return CheckResult(check.name, check.wants, "warning", str(advice))
     except NotChecked as reason:
-        return Finding(check.name, check.wants, None, str(reason))
-    return Finding(check.name, check.wants, "pass")
+        return CheckResult(check.name, check.wants, None, str(reason))
+    return CheckResult(check.name, check.wants, "pass")
 
 
 def _alive(probe: Probe) -> bool:
     try:
         probe.hello()
-    except Fault as fault:
-        return not isinstance(fault, Silence)
+    except Violation as violation:
+        return not isinstance(violation, Silence)
     return True

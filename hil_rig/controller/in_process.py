@@ -9,7 +9,7 @@ from hil_rig.controller.supervisor import Supervisor
 
 
 class _Call:
-    """In a socket's place: the same frames, to the same server."""
+    """A direct call that stands for a socket: the same frames, to the same server."""
 
     def __init__(self, server: Server) -> None:
         self._server = server

@@ -14,8 +14,8 @@ from hil_rig.controller.island import Island, unit_buses
 from hil_rig.controller.settings import ControllerSettings
 from hil_rig.curtailment import Bids, Options, warm_up
 from hil_rig.curtailment.network.gra_pf import agree
-from hil_rig.curtailment.network.limits import Network
-from hil_rig.curtailment.network.sweep import Sweep
+from hil_rig.curtailment.network.limits import FeederCopy
+from hil_rig.curtailment.network.sweep import RadialSweep
 from hil_rig.errors import InputError
 from hil_rig.scenario.bidding import seconds_after_midnight
 from hil_rig.scenario.customers import Customers
@@ -24,13 +24,13 @@ from hil_rig.scenario.feeder import open_feeder, point_refused
 _USUAL = ControllerSettings()
 
 
-def warm_networks(settings: ControllerSettings, options: Options) -> Callable[[tuple[str, ...]], Network]:
+def warm_networks(settings: ControllerSettings, options: Options) -> Callable[[tuple[str, ...]], FeederCopy]:
     """Load every kernel that a decision can reach. Returns what builds a client's copy for its points."""
     if settings.feeder is None:
         raise InputError(f'algorithm "{settings.algorithm}" needs a network: give --feeder')
     feeder = open_feeder(settings.feeder, settings.taken)
 
-    def network_at(points: Sequence[str]) -> Network:
+    def network_at(points: Sequence[str]) -> FeederCopy:
         try:
             return _copy(feeder, points, settings)
         except ModelError as error:
@@ -51,7 +51,7 @@ def warm_networks(settings: ControllerSettings, options: Options) -> Callable[[t
 def network_for(
     feeder: str | Feeder, customers: Customers, v_min_pu: float = _USUAL.v_min_pu,
     v_max_pu: float = _USUAL.v_max_pu, *, controls: bool = _USUAL.controls,
-) -> Network:  # fmt: skip
+) -> FeederCopy:  # fmt: skip
     """For `Options.network`, with `customers.bus_index` as the bids' points."""
     settings = ControllerSettings(v_min_pu=v_min_pu, v_max_pu=v_max_pu, controls=controls)
     try:
@@ -62,7 +62,7 @@ def network_for(
         raise InputError(str(error)) from None
 
 
-def _copy(feeder: Feeder, points: Sequence[str], settings: ControllerSettings) -> Network:
+def _copy(feeder: Feeder, points: Sequence[str], settings: ControllerSettings) -> FeederCopy:
     units = unit_buses(feeder.around(points), settings)
     replica = Replica(
         feeder, points, controls=settings.controls, overload=settings.overload, knee_pu=settings.knee_pu,
@@ -70,7 +70,9 @@ def _copy(feeder: Feeder, points: Sequence[str], settings: ControllerSettings) -
     )  # fmt: skip
     replica.reach(seconds_after_midnight(settings.start_time), 0.0)
     replica.rehearse()
-    network = Network(replica, len(points), settings.v_min_pu, settings.v_max_pu, settings.absorb_kw or 0.0)
+    network = FeederCopy(
+        replica, len(points), settings.v_min_pu, settings.v_max_pu, settings.absorb_kw or 0.0
+    )
     network.cease_pu = rules_for(settings.category).ceases_below_pu
     try:
         tree = replica.tree()
@@ -84,7 +86,7 @@ def _copy(feeder: Feeder, points: Sequence[str], settings: ControllerSettings) -
     return network
 
 
-def _sweep_is_right(network: Network, replica: Replica) -> bool:
+def _sweep_is_right(network: FeederCopy, replica: Replica) -> bool:
     """Against OpenDSS: empty, and under an uneven lagging and a leading load that move a voltage by about 2%."""
     tree, count = replica.tree(), network.point_count
     path_z = np.abs(tree.buses["z"])
@@ -101,7 +103,7 @@ def _sweep_is_right(network: Network, replica: Replica) -> bool:
     for p_kw, q_kvar in ((0, 0), (share, share / 2), (share[::-1], -share / 2)):
         zeros = np.zeros(count)
         bids = Bids(zeros + unit_kw * p_kw, zeros + unit_kw * q_kvar, zeros, point=np.arange(count))
-        swept = Sweep(network, tree, bids, network.limits(0.0)).figures(everyone)
+        swept = RadialSweep(network, tree, bids, network.limits(0.0)).figures(everyone)
         if not agree(swept, network.solve(bids, everyone).figures):
             return False
     return True

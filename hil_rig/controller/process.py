@@ -3,6 +3,7 @@
 import gc
 import math
 import os
+import shutil
 import sys
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,10 +15,9 @@ from numba.core.event import Listener, install_listener
 
 from bridge import BidSet, BridgeError
 from bridge.children import exit_with_parent
-from bridge.messages import Arm, Column, Event
-from bridge.server import Limits, Server, Shortcut
-from hil_rig.controller.express.answer import shortcut_for, warm_shortcut
-from hil_rig.controller.place import remove_folder
+from bridge.messages import Arm, Column, EventRequest
+from bridge.server import Server, ServerLimits, Shortcut
+from hil_rig.controller.fast_path.answer import shortcut_for, warm_shortcut
 from hil_rig.controller.settings import ControllerSettings, Started
 from hil_rig.curtailment import Bids, Curtailer, Options, Result, warm_up
 from hil_rig.curtailment.registry import lookup
@@ -26,9 +26,9 @@ from hil_rig.heap import freed_memory_kept
 from hil_rig.scenario.bidding import seconds_after_midnight
 
 if TYPE_CHECKING:
-    from hil_rig.curtailment.network.limits import Network
+    from hil_rig.curtailment.network.limits import FeederCopy
 
-NetworkAt = Callable[[tuple[str, ...]], "Network"]
+NetworkAt = Callable[[tuple[str, ...]], "FeederCopy"]
 
 
 class _Decider:
@@ -36,21 +36,19 @@ class _Decider:
 
     def __init__(self, settings: ControllerSettings, options: Options, network_at: NetworkAt | None) -> None:
         self._algorithm = algorithm = settings.algorithm
-        self._start_s, self._interval_s = (
-            seconds_after_midnight(settings.start_time),
-            settings.interval_s or 0.0,
-        )
+        self._start_s = seconds_after_midnight(settings.start_time)
+        self._interval_s = settings.interval_s or 0.0
         self._options = options
         self._network_at = network_at
         self._points: tuple[str, ...] | None = None
-        self._network: Network | None = None
+        self._network: FeederCopy | None = None
         self._curtailer = None if network_at else Curtailer(algorithm, options)
-        self._placed = self._curtailer is None or self._curtailer.wants_context
+        self._wants_points = self._curtailer is None or self._curtailer.wants_context
 
     def bid(self, bids: BidSet, standing: bool) -> Shortcut | None:
         checked = Bids(
             bids.p_kw, bids.q_kvar, bids.utility, critical=bids.critical, priority=bids.priority, ids=bids.ids,
-            point=bids.point if self._placed else None, points=bids.points,
+            point=bids.point if self._wants_points else None, points=bids.points,
         )  # fmt: skip
         if self._network_at:
             if checked.point is None:
@@ -67,7 +65,7 @@ class _Decider:
         self._curtailer.bid(checked, standing)
         return shortcut_for(self._algorithm, checked)
 
-    def decide(self, event: Event) -> Result:
+    def decide(self, event: EventRequest) -> Result:
         assert self._curtailer is not None
         if self._network:
             self._follow(event)
@@ -86,26 +84,22 @@ class _Decider:
         cases = [(case.kva, case.reserve_kva, case.kw, case.reserve_kw) for case in request.cases]
         return self._curtailer.tables(cases, request.present, request.time_s)
 
-    def _follow(self, request: Event | Arm) -> None:
+    def _follow(self, request: EventRequest | Arm) -> None:
         bids = self._curtailer.bids if self._curtailer else None
         if self._network and bids is not None and bids.point is not None:
             self._network.follow(bids.p_kw, bids.q_kvar, bids.point, request.present)
             load = None if request.present is None else self._network.load(bids, request.present != 0)
-            capacity_kva = (
-                math.inf
-                if isinstance(request, Arm)
-                else request.limits.kva
-                if request.limits
-                else request.capacity_kva
-            )
-            self._network.meet(self._start_s + request.time_s, self._interval_s, load, capacity_kva)
+            capacity_kva = math.inf
+            if isinstance(request, EventRequest):
+                capacity_kva = request.limits.kva if request.limits else request.capacity_kva
+            self._network.advance(self._start_s + request.time_s, self._interval_s, load, capacity_kva)
 
 
 def warm_server(
     settings: ControllerSettings,
     keys: Path | None = None,
     insecure: bool = False,
-    limits: Limits | None = None,
+    limits: ServerLimits | None = None,
 ) -> Server:
     """A bound server whose first decision will be as quick as any."""
     entry = lookup(settings.algorithm)
@@ -158,7 +152,7 @@ class _Compiling(Listener):  # type: ignore[misc]
 
 
 def _serve_launcher() -> None:
-    exit_with_parent(lambda: remove_folder(sys.argv[2]))
+    exit_with_parent(lambda: shutil.rmtree(sys.argv[2], ignore_errors=True))
     settings = msgspec.json.decode(sys.argv[1], type=ControllerSettings)
     # The launcher reads one line. Whatever a user's function prints goes to standard error.
     with os.fdopen(os.dup(1), "wb") as launcher:

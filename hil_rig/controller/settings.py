@@ -39,7 +39,7 @@ class Started(Struct, frozen=True):
     bad_input: bool = False
 
 
-class Connection(Struct, frozen=True):
+class ConnectionSettings(Struct, frozen=True):
     """How the plant reaches its controller: an outside one at `controller`, or else ours."""
 
     controller: str | None

@@ -1,38 +1,79 @@
 """The plant's hold on its controller: launching it, waiting for it, and bringing it back."""
 
 import queue
+import shutil
+import socket
 import subprocess
+import sys
+import tempfile
 import threading
 import time
 from contextlib import suppress
+from pathlib import Path
 from typing import Self
 
 import msgspec
+import zmq
 from msgspec.structs import replace
 
 from bridge import BidSet, BridgeError, Client, Impairment, RefusedError, ReplyTimeout, SetupError
 from bridge.children import end_child, start_child
-from hil_rig.controller.place import Place
-from hil_rig.controller.settings import Connection, ControllerSettings, Started
+from bridge.server import LOOPBACK
+from hil_rig.controller.settings import ConnectionSettings, ControllerSettings, Started
 from hil_rig.curtailment.registry import lookup
 from hil_rig.errors import InputError, RunError
 
 # A controller that knows the network builds and solves its copy when it gets its first bids. By default, a decision
 # may take this many times as long.
 _WARM_UPS = 10
+# Tried second, since the path of a socket file has at most about 100 bytes.
+_SHORT_PARENT = "/tmp"
+
+
+class LocalEndpoint:
+    """Where our controller listens: a socket file in a private folder if the system allows, else loopback."""
+
+    def __init__(self) -> None:
+        self.folder, self.endpoint = "", LOOPBACK
+        for parent in (None, _SHORT_PARENT) if zmq.has("ipc") else ():
+            with suppress(OSError, UnicodeError):
+                self.folder = tempfile.mkdtemp(prefix="hil-rig-", dir=parent)
+                self.endpoint = _tried(Path(self.folder, "socket"))
+                return
+            self.remove()
+
+    def restore(self) -> None:
+        """Before a restart: a cleaner of temporary files may have taken the folder in a long run."""
+        if self.folder:
+            with suppress(OSError):
+                Path(self.folder).mkdir(0o700)
+
+    def remove(self) -> None:
+        shutil.rmtree(self.folder, ignore_errors=True)
+        self.folder = ""
+
+
+def _tried(path: Path) -> str:
+    """Its endpoint. Raises OSError if the path is too long, or its file system holds no sockets."""
+    if sys.platform == "win32":
+        raise OSError("Python has no socket files here")
+    with socket.socket(socket.AF_UNIX) as trial:
+        trial.bind(str(path).encode())  # Strictly, as pyzmq will.
+    path.unlink()
+    return f"ipc://{path}"
 
 
 class Supervisor:
-    """Constructing it starts our controller, which warms up while the plant is built."""
+    """The connection to a controller. Constructing it starts ours, which warms up while the plant is built."""
 
     client: Client
     name = ""
     network_aware = False
     wants_present = False
     _wants_points = False
-    _place: Place | None = None
+    _local: LocalEndpoint | None = None
 
-    def __init__(self, connection: Connection, ours: ControllerSettings) -> None:
+    def __init__(self, connection: ConnectionSettings, ours: ControllerSettings) -> None:
         self._connection, self._ours = connection, ours
         self._standing: BidSet | None = None
         self._restarts = 0
@@ -53,8 +94,8 @@ class Supervisor:
             if self._process:
                 end_child(self._process)
         finally:
-            if self._place:
-                self._place.remove()
+            if self._local:
+                self._local.remove()
 
     @property
     def counters(self) -> dict[str, int]:
@@ -120,11 +161,11 @@ class Supervisor:
         """After a miss, restart a controller of ours that is dead or frozen. ZeroMQ reconnects to any other."""
         if self._process is None or (self._process.poll() is None and (unanswered < 2 or self._answers())):
             return
-        assert self._place is not None
+        assert self._local is not None
         self._process.kill()  # First, or it would take the cut lifeline for our end, and remove the folder.
         end_child(self._process)
-        self._place.restore()
-        self._process = self._launch(self.client.endpoint, self._place.folder)
+        self._local.restore()
+        self._process = self._launch(self.client.endpoint, self._local.folder)
         self._restarts += 1
         try:
             self._await_endpoint(self._process)
@@ -136,19 +177,19 @@ class Supervisor:
     def _start(self) -> subprocess.Popen[bytes] | None:
         if self._connection.controller:
             return None
-        self._place = place = Place()
+        self._local = local = LocalEndpoint()
         try:
-            return self._launch(place.endpoint, place.folder)
+            return self._launch(local.endpoint, local.folder)
         except BaseException:
-            place.remove()
+            local.remove()
             raise
 
     def _open(self, timeout_s: float, impaired: bool, count: int) -> Client:
-        from hil_rig.controller.express.client import ExpressClient  # It loads numba.
+        from hil_rig.controller.fast_path.client import FastClient  # It loads numba.
 
         connection = self._connection
         impairment = Impairment(connection.delay_ms, connection.jitter_ms, connection.loss, connection.seed)
-        return ExpressClient(
+        return FastClient(
             count,
             self.endpoint(),
             timeout_s,

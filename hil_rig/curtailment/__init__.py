@@ -9,11 +9,10 @@ from hil_rig.lazy import on_first_use
 
 if TYPE_CHECKING:
     from hil_rig.curtailment.bids import Bids
-    from hil_rig.curtailment.bound import upper_bound
-    from hil_rig.curtailment.context import Context
     from hil_rig.curtailment.curtailer import Curtailer, curtail, warm_up
-    from hil_rig.curtailment.options import Options
+    from hil_rig.curtailment.options import Context, Options
     from hil_rig.curtailment.registry import ALGORITHMS
+    from hil_rig.curtailment.relaxation import upper_bound
     from hil_rig.curtailment.result import Result
 
 __all__ = [
@@ -33,12 +32,12 @@ __getattr__ = on_first_use(
     {
         "ALGORITHMS": "registry",
         "Bids": "bids",
-        "Context": "context",
+        "Context": "options",
         "Curtailer": "curtailer",
         "Options": "options",
         "Result": "result",
         "curtail": "curtailer",
-        "upper_bound": "bound",
+        "upper_bound": "relaxation",
         "warm_up": "curtailer",
     },
 )

@@ -66,8 +66,8 @@ def search(
     path, loads = np.empty(count + 1, np.int32), np.empty((count + 1, 3))
     loads[0, P], loads[0, Q], loads[0, U] = base.real, base.imag, 0.0
     depth, j, arrived, weakest = 0, 0, True, 0
-    for place in range(len(worth)):
-        worth[place] = -1.0
+    for position in range(len(worth)):
+        worth[position] = -1.0
 
     while budget > 0:
         p_kw, q_kvar, utility = loads[depth, P], loads[depth, Q], loads[depth, U]
@@ -82,8 +82,8 @@ def search(
                 for k in range(depth):
                     chosen[weakest, path[k]] = True
                 budget -= count // 256 + depth // 32
-                for place in range(len(worth)):
-                    weakest = place if worth[place] < worth[weakest] else weakest
+                for position in range(len(worth)):
+                    weakest = position if worth[position] < worth[weakest] else weakest
 
         room_kva = capacity_kva - (p_kw * along.real + q_kvar * along.imag)
         first = j

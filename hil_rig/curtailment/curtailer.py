@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from hil_rig.arrays import Flags, compiled
 from hil_rig.curtailment.bids import LARGEST, Bids, as_column, as_flags, as_kva, as_kw
-from hil_rig.curtailment.context import Context
-from hil_rig.curtailment.options import Options
+from hil_rig.curtailment.options import Context, Options
 from hil_rig.curtailment.registry import Algorithm, Decide, lookup
 from hil_rig.curtailment.result import Result
 from hil_rig.curtailment.user_function import UserFunction
@@ -180,13 +179,13 @@ def _context(
     """Copies, so that a function cannot change what a later decision is made on."""
     count = len(bids)
     on = np.zeros(count) if present is None else as_column("present", present, count).astype(np.float64)
-    placed = bids.point is not None and len(bids.points) > bids.point.max(initial=0)
+    has_points = bids.point is not None and len(bids.points) > bids.point.max(initial=0)
     return Context(
         tuple(bids.ids) or tuple(f"c{row + 1}" for row in range(count)),
         np.ones(count, np.int64) if bids.priority is None else bids.priority.copy(),
         np.zeros(count, np.bool_) if bids.critical is None else bids.critical.copy(),
         tuple(map(bids.points.__getitem__, bids.point.tolist()))
-        if placed and bids.point is not None
+        if has_points and bids.point is not None
         else ("",) * count,
         on == 1 if ((on == 0) | (on == 1)).all() else on,
         time_s,

@@ -247,23 +247,23 @@ def _closest_calls(
     row = small[edge]
     weight = p[row] * along.real + q[row] * along.imag
     price = u[row] / weight if weight > 0 else 0.0
-    places, margins, found = np.empty(size + 1, np.int32), np.empty(size + 1), 0
+    positions, margins, found = np.empty(size + 1, np.int32), np.empty(size + 1), 0
     # Outward from the edge: the closest come early, and equal ones are taken from both sides.
     for step in range(2 * max(edge, len(small) - edge)):
-        place = edge - 1 - step // 2 if step & 1 else edge + step // 2
-        if 0 <= place < len(small):
-            row = small[place]
+        position = edge - 1 - step // 2 if step & 1 else edge + step // 2
+        if 0 <= position < len(small):
+            row = small[position]
             margin = abs(u[row] - price * (p[row] * along.real + q[row] * along.imag))
             if found < size or margin < margins[size - 1]:
                 k = found
                 while k and margins[k - 1] > margin:
-                    places[k], margins[k] = places[k - 1], margins[k - 1]
+                    positions[k], margins[k] = positions[k - 1], margins[k - 1]
                     k -= 1
-                places[k], margins[k], found = place, margin, min(found + 1, size)
+                positions[k], margins[k], found = position, margin, min(found + 1, size)
     core = np.empty(found, np.int32)
     for k in range(found):
         ahead = 0
         for other in range(found):
-            ahead += places[other] < places[k]
-        core[ahead] = small[places[k]]
+            ahead += positions[other] < positions[k]
+        core[ahead] = small[positions[k]]
     return core, price

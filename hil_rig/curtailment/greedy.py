@@ -33,6 +33,11 @@ def gda(bids: Bids, capacity_kva: float, options: Options, base: complex) -> Res
     return greedy(bids, capacity_kva, options.capacity_kw, base, DEMAND)
 
 
+def none(bids: Bids, capacity_kva: float, options: Options) -> Result:
+    """No shedding at all, whatever the capacity, so that relays act alone."""
+    return Result(bids, capacity_kva, np.ones(len(bids), np.bool_))
+
+
 def greedy(bids: Bids, capacity_kva: float, capacity_kw: float, base: complex, rank: int) -> Result:
     columns = bids.columns
     served = np.empty(columns.shape[1], np.bool_)

@@ -141,10 +141,10 @@ def _bucket_sums(columns: Floats, keys: Keys, rows: Indices) -> tuple[Floats, in
         sums[bucket, P] = sums[bucket, Q] = sums[bucket, U] = sums[bucket, PATH] = 0.0
     for k in range(len(rows)):
         row = np.uint32(rows[k])
-        place = np.uint32(min(max(keys[row] - least, 0) >> shift, top))
+        slot = np.uint32(min(max(keys[row] - least, 0) >> shift, top))
         p_kw, q_kvar, utility = p[row], q[row], u[row]
-        sums[place, P] += p_kw
-        sums[place, Q] += q_kvar
-        sums[place, U] += utility
-        sums[place, PATH] += abs(p_kw) + abs(q_kvar)
+        sums[slot, P] += p_kw
+        sums[slot, Q] += q_kvar
+        sums[slot, U] += utility
+        sums[slot, PATH] += abs(p_kw) + abs(q_kvar)
     return sums, least, shift

@@ -1,11 +1,15 @@
 """What an algorithm is told beside the bids and the capacity."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
-from hil_rig.curtailment.context import Context
+import numpy as np
+from numpy.typing import NDArray
+
+from hil_rig.arrays import Flags, Served
 from hil_rig.errors import InputError
 
 
@@ -15,6 +19,25 @@ class Rank(IntEnum):
     RATIO = 0  # u/|S|, falling
     UTILITY = 1  # u, falling
     DEMAND = 2  # |S|, rising
+
+
+@dataclass(frozen=True, slots=True)
+class Context:
+    """What a user's function may ask to be told.
+
+    The first five have an entry for each bid. A bus that is not known is "", and then so are all.
+    """
+
+    ids: Sequence[str]
+    priority: NDArray[np.int64]
+    critical: Flags
+    bus: Sequence[str]
+    present: Served
+    time_s: float
+    # With the reserve taken off, as the kVA are. Infinite where there is no limit.
+    capacity_kw: float
+    # True when the answer goes into a table for a loss that has not happened, and so switches nothing now.
+    arming: bool = False
 
 
 @dataclass(frozen=True, slots=True)

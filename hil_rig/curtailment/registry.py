@@ -24,7 +24,7 @@ from typing import TYPE_CHECKING
 from hil_rig.curtailment import user_function
 from hil_rig.curtailment.options import Options, Rank
 from hil_rig.errors import InputError
-from hil_rig.extras import require
+from hil_rig.lazy import require
 
 if TYPE_CHECKING:
     from hil_rig.curtailment.bids import Bids
@@ -67,7 +67,7 @@ ALGORITHMS = {
 }
 
 # It keeps to no capacity, so it is not in the table.
-NONE = _ours("hil_rig.curtailment.none:none", None, sheds=False)
+NONE = _ours("hil_rig.curtailment.greedy:none", None, sheds=False)
 
 _MODULE_OF_EXTRA = {"exact": "pyscipopt"}
 

@@ -10,13 +10,17 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hil_rig.arrays import Floats, Indices, compiled
-from hil_rig.curtailment.phasors import direction_of, magnitude
+from hil_rig.curtailment.bids import Bids, as_column, as_kva, as_kw
+from hil_rig.curtailment.phasors import EPSILON, direction_of, magnitude
 from hil_rig.curtailment.sorting import INFINITY_BITS, Keys, sort_rows
 
 # Enough to halve a half turn down to the last bit.
 STEPS = 56
+# Every tangent gives a true bound. Stop at one that is about this close to the tightest.
+CLOSE_ENOUGH = 1e-6
 
 
 class Tangent(NamedTuple):
@@ -137,3 +141,34 @@ def _knapsack(
         if share < 1:
             break
     return power, utility
+
+
+def upper_bound(
+    bids: Bids, capacity_kva: float, served: ArrayLike | None = None, *, capacity_kw: float | None = None
+) -> float:
+    """A bound on the utility of every choice that fits, at any angles: the optimum if loads were divisible.
+
+    Where `served` has every critical load on, the bound is on the choices that do so too.
+    """
+    capacity_kva, capacity_kw = as_kva("capacity_kva", capacity_kva), as_kw("capacity_kw", capacity_kw)
+    columns, base, assured = bids.columns, 0j, 0.0
+    if served is not None and bids.critical is not None:
+        p_kw, q_kvar, utility = bids.columns[:, bids.critical].sum(axis=1).tolist()
+        all_on = np.all(as_column("served", served, len(bids))[bids.critical] >= 1)
+        if all_on and math.hypot(p_kw, q_kvar) <= capacity_kva and p_kw <= capacity_kw:
+            columns, base, assured = columns.compress(~bids.critical, axis=1), complex(p_kw, q_kvar), utility
+    rounded_up = 1 + 2 * EPSILON * len(bids)
+    if bids.spread_deg > 90:  # Demands can cancel, and then a sum's rounding goes by the size of its terms.
+        slack_kva = (rounded_up - 1) * float(np.abs(bids.columns[:2]).sum())
+        capacity_kva, capacity_kw = capacity_kva + slack_kva, capacity_kw + slack_kva
+    least = math.inf
+    for bracket in narrowing(columns, capacity_kva * rounded_up, base):
+        least = min(least, bracket.low.utility, bracket.high.utility)
+        if magnitude(bracket.power) <= capacity_kva * (1 + CLOSE_ENOUGH):
+            break
+    if bracket.power.real > capacity_kw and capacity_kw < capacity_kva:
+        for bracket in narrowing_on_kw(columns, capacity_kva * rounded_up, capacity_kw * rounded_up, base):
+            least = min(least, bracket.low.utility, bracket.high.utility)
+            if magnitude(bracket.power) <= capacity_kva * (1 + CLOSE_ENOUGH):
+                break
+    return (assured + least) * rounded_up

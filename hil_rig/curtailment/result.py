@@ -61,7 +61,7 @@ class Result:
     @cached_property
     def upper_bound(self) -> float:
         """No choice that fits has more utility. Worked out when first read."""
-        from hil_rig.curtailment.bound import upper_bound
+        from hil_rig.curtailment.relaxation import upper_bound
 
         if self.status == "infeasible":
             return upper_bound(self._bids, self._capacity_kva, capacity_kw=self.capacity_kw)

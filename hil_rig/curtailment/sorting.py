@@ -77,9 +77,9 @@ def sort_rows(rows: Indices, keys: Keys) -> None:
                 ends[bucket] = start
                 start += size
             for row in run:
-                place = np.uint32((keys[np.uint32(row)] - least) >> shift)
-                dealt[np.uint32(ends[place])] = row
-                ends[place] += 1
+                slot = np.uint32((keys[np.uint32(row)] - least) >> shift)
+                dealt[np.uint32(ends[slot])] = row
+                ends[slot] += 1
             for k in range(len(run)):
                 run[k] = dealt[k]
     for k in range(1, count):
@@ -107,13 +107,13 @@ def sort_bids(columns: Floats, rank: int, order: Indices, ranked: Floats) -> Non
 @compiled
 def keep_order(order: Indices, ranked: Floats, rows: Indices, kept_order: Indices, kept: Floats) -> None:
     """What `sort_bids` would give for some rows alone, from what it gave for all."""
-    place = np.full(len(order), -1, np.int32)
+    slot = np.full(len(order), -1, np.int32)
     for k in range(len(rows)):
-        place[np.uint32(rows[k])] = k
+        slot[np.uint32(rows[k])] = k
     count = 0
     for k in range(len(order)):
         if count < len(rows):  # Written whether or not it is kept: that branch could not be predicted.
-            row, at = place[np.uint32(order[k])], np.uint32(count)
+            row, at = slot[np.uint32(order[k])], np.uint32(count)
             kept_order[at] = row
             for column in range(3):
                 kept[column, at] = ranked[column, k]

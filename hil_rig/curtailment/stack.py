@@ -43,27 +43,27 @@ def _deal(columns: Floats, level: Keys, order: Indices, stacked: Floats) -> Floa
             most += k > 0 and level[order[k]] != level[order[k - 1]]
             numbers[order[k]] = most
         level, least = numbers, 0
-    places = np.zeros(most - least + 1, np.int32)
+    positions = np.zeros(most - least + 1, np.int32)
     for k in range(count):
-        places[np.uint32(level[k] - least)] += 1
-    tiers, used, end = np.zeros((len(places), 5)), 0, 0
-    for number in range(len(places)):
-        size, places[number] = places[number], end
+        positions[np.uint32(level[k] - least)] += 1
+    tiers, used, end = np.zeros((len(positions), 5)), 0, 0
+    for number in range(len(positions)):
+        size, positions[number] = positions[number], end
         end += size
         tiers[used, END] = end
         used += size > 0
     for k in range(count):
         slot = np.uint32(level[k] - least)
-        order[np.uint32(places[slot])] = k
-        places[slot] += 1
+        order[np.uint32(positions[slot])] = k
+        positions[slot] += 1
     start = 0
     for tier in range(used):
         end = int(tiers[tier, END])
         p_kw = q_kvar = utility = 0.0
         for k in range(start, end):
-            row, place = np.uint32(order[np.uint32(k)]), np.uint32(k)
+            row, position = np.uint32(order[np.uint32(k)]), np.uint32(k)
             p, q, u = columns[0, row], columns[1, row], columns[2, row]
-            stacked[0, place], stacked[1, place], stacked[2, place] = p, q, u
+            stacked[0, position], stacked[1, position], stacked[2, position] = p, q, u
             p_kw, q_kvar, utility = p_kw + p, q_kvar + q, utility + u
         tiers[tier, P], tiers[tier, Q], tiers[tier, U], start = p_kw, q_kvar, utility, end
     return tiers[:used]
@@ -73,21 +73,21 @@ def _deal(columns: Floats, level: Keys, order: Indices, stacked: Floats) -> Floa
 def _sort_tier(order: Indices, columns: Floats, start: int, end: int, rank: int) -> None:
     count = end - start
     part, rows = np.empty((3, count)), np.empty(count, np.int32)
-    places, keys = np.empty(count, np.int32), np.empty(count, np.int64)
+    positions, keys = np.empty(count, np.int32), np.empty(count, np.int64)
     for k in range(count):
-        place = np.uint32(start + k)
-        part[0, k], part[1, k], part[2, k] = columns[0, place], columns[1, place], columns[2, place]
-        rows[k], places[k] = order[place], k
+        position = np.uint32(start + k)
+        part[0, k], part[1, k], part[2, k] = columns[0, position], columns[1, position], columns[2, position]
+        rows[k], positions[k] = order[position], k
     fill_keys(part, rank, keys)
-    sort_rows(places, keys)
+    sort_rows(positions, keys)
     for k in range(count):
-        place, source = np.uint32(start + k), np.uint32(places[k])
-        columns[0, place], columns[1, place], columns[2, place] = (
+        position, source = np.uint32(start + k), np.uint32(positions[k])
+        columns[0, position], columns[1, position], columns[2, position] = (
             part[0, source],
             part[1, source],
             part[2, source],
         )
-        order[place] = rows[source]
+        order[position] = rows[source]
 
 
 @compiled

@@ -7,12 +7,12 @@ from collections.abc import Callable
 from importlib import import_module, invalidate_caches
 from importlib.util import find_spec
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hil_rig.arrays import Served
-from hil_rig.curtailment import function_file
 from hil_rig.errors import InputError, RunError
 
 if TYPE_CHECKING:
@@ -24,12 +24,42 @@ if TYPE_CHECKING:
 ROUNDING = 1e-9
 
 
+def split_file(name: str) -> tuple[Path, str] | None:
+    """The file and the function, if `name` has the form `policies/mine.py:decide`."""
+    file, _, function = name.rpartition(":")
+    return (Path(file), function) if file.endswith(".py") else None
+
+
+def module_of(file: Path) -> tuple[Path, str]:
+    """The folder from which Python would import the file, and its module's name from there."""
+    root, parts = file.absolute().parent, [] if file.stem == "__init__" else [file.stem]
+    while (root / "__init__.py").is_file():
+        root, parts = root.parent, [root.name, *parts]
+    return root, ".".join(parts)
+
+
+def short(name: str) -> str:
+    """An algorithm's name with no path in it."""
+    return f"{module_of(found[0])[1]}:{found[1]}" if (found := split_file(name)) else name
+
+
+def import_file(file: Path) -> ModuleType:
+    """As for a script, the modules beside it come first."""
+    root, name = module_of(file)
+    if sys.path[:1] != [str(root)]:
+        sys.path.insert(0, str(root))
+    module = import_module(name)
+    if not (other := getattr(module, "__file__", None)) or not file.samefile(other):
+        raise ImportError(f"{name} is already the name of another module; rename the file")
+    return module
+
+
 def locate(name: str) -> tuple[str, str]:
     """The two halves of `module:function`, once the module is known to exist. Runs none of its code."""
-    if named := function_file.split(name):
+    if named := split_file(name):
         if not named[0].is_file():
             raise InputError(f'algorithm "{name}": no such file')
-        return function_file.module_of(named[0])[1], named[1]
+        return module_of(named[0])[1], named[1]
     module, _, function = name.partition(":")
     if not all(part.isidentifier() for part in (*module.split("."), function)):
         raise InputError(
@@ -48,15 +78,15 @@ def locate(name: str) -> tuple[str, str]:
 def load(name: str) -> "UserFunction":
     module_name, function_name = locate(name)
     try:
-        named = function_file.split(name)
-        module = function_file.import_file(named[0]) if named else import_module(module_name)
+        named = split_file(name)
+        module = import_file(named[0]) if named else import_module(module_name)
     except (Exception, SystemExit) as error:
         raise InputError(f'algorithm "{name}": importing it raised {_one_line(error)}') from error
     function = getattr(module, function_name, None)
     if not callable(function):
-        place = getattr(module, "__file__", None) or module_name
-        raise InputError(f'algorithm "{name}": {place} has no function "{function_name}"')
-    return UserFunction(function_file.short(name), function)
+        where = getattr(module, "__file__", None) or module_name
+        raise InputError(f'algorithm "{name}": {where} has no function "{function_name}"')
+    return UserFunction(short(name), function)
 
 
 class UserFunction:
@@ -110,9 +140,9 @@ def _context_parameter(function: Callable[..., Any]) -> inspect.Parameter | None
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):  # Compiled code need not tell.
         return None
-    for place, each in enumerate(parameters):
-        extra = place >= 4 or each.kind is each.KEYWORD_ONLY
-        asks = each.name == "context" or (place == 4 and each.default is each.empty)
+    for position, each in enumerate(parameters):
+        extra = position >= 4 or each.kind is each.KEYWORD_ONLY
+        asks = each.name == "context" or (position == 4 and each.default is each.empty)
         if extra and asks and each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD):
             return each
     return None

@@ -21,7 +21,7 @@ class Block:
     address: Address
     unit: int
     first_coil: int
-    # The customer of each coil, as a place in the table.
+    # The customer of each coil, as a row of the table.
     rows: NDArray[np.intp]
     inverted: bool
 
@@ -46,23 +46,23 @@ def map_coils(devices: Sequence[Device], ids: Sequence[str]) -> list[Block]:
     blocks = []
     for number, device in enumerate(devices):
         address = device_address(device.address)
-        place = f"[modbus] device {number + 1} ({address})"
+        where = f"[modbus] device {number + 1} ({address})"
         if device.coils is not None:
             rows, coils = named[number], np.array(list(device.coils.values()), dtype=np.intp)
         else:
             count = device.count or len(waiting)
             if count > len(waiting):
-                raise InputError(f"{place}: count is {count}, but only {len(waiting)} customers are left")
+                raise InputError(f"{where}: count is {count}, but only {len(waiting)} customers are left")
             rows, waiting = waiting[:count], waiting[count:]
             coils = device.first_coil + np.arange(count)
         if not len(rows):
-            raise InputError(f"{place}: no customer is left for it; give the devices before it a count")
+            raise InputError(f"{where}: no customer is left for it; give the devices before it a count")
         if coils.max() > 65535:
-            raise InputError(f"{place}: its {len(rows):,} coils would run past the last address, 65535")
+            raise InputError(f"{where}: its {len(rows):,} coils would run past the last address, 65535")
         owners = taken.setdefault((address, device.unit), {})
         for coil, row in zip(coils.tolist(), rows.tolist(), strict=True):
             if owners.setdefault(coil, row) != row:
-                raise InputError(f'{place}: coil {coil} is both "{ids[owners[coil]]}" and "{ids[row]}"')
+                raise InputError(f'{where}: coil {coil} is both "{ids[owners[coil]]}" and "{ids[row]}"')
         order = np.argsort(coils)
         for run in np.split(order, np.flatnonzero(np.diff(coils[order]) != 1) + 1):
             for start in range(0, len(run), _COILS_A_WRITE):

@@ -36,8 +36,8 @@ _FUNCTIONS = {
 }
 
 
-class Connection:
-    """A device that says it is busy is asked again for `busy_s`."""
+class ModbusConnection:
+    """A TCP connection to one device. If that says it is busy, it is asked again for `busy_s`."""
 
     def __init__(self, address: Address, timeout_s: float, busy_s: float) -> None:
         self._address = address

@@ -11,7 +11,7 @@ from bridge.links.address import Address
 from hil_rig.arrays import Flags
 from hil_rig.devices.coils import Block, device_address, map_coils
 from hil_rig.errors import InputError, RunError
-from hil_rig.extras import require
+from hil_rig.lazy import require
 from hil_rig.scenario.modbus import Modbus
 
 _FORMATS = {"uint16": ">H", "int16": ">h", "uint32": ">I", "int32": ">i", "float32": ">f", "float64": ">d"}
@@ -19,7 +19,7 @@ _READ_AGAIN_S = 0.001
 
 
 class Switchgear:
-    """Connects and reads every coil at once, so that a wrong map is found before anything is switched."""
+    """The customers' switches. Every coil is read at the start, so that a wrong map shows before any switching."""
 
     def __init__(self, settings: Modbus, ids: Sequence[str], deadline_ms: float = 0.0) -> None:
         self._settings = settings
@@ -36,13 +36,13 @@ class Switchgear:
             self._meter = device_address(register.address or settings.devices[0].address)
             addresses.append(self._meter)
         require("pymodbus", "modbus", "[modbus]")
-        from hil_rig.devices.connection import Connection
+        from hil_rig.devices.connection import ModbusConnection
 
-        self._connections: dict[Address, Connection] = {}
+        self._connections: dict[Address, ModbusConnection] = {}
         try:
             for address in dict.fromkeys(addresses):
                 busy_s = max(settings.timeout_s, deadline_ms / 1000)
-                self._connections[address] = Connection(address, settings.timeout_s, busy_s)
+                self._connections[address] = ModbusConnection(address, settings.timeout_s, busy_s)
             self._found = self._state = self._read()
         except BaseException:
             self._disconnect()

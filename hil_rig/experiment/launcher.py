@@ -9,9 +9,9 @@ import msgspec
 import numpy as np
 
 from bridge.server import LOOPBACK
-from hil_rig.controller.settings import Connection, ControllerSettings
+from hil_rig.controller.settings import ConnectionSettings, ControllerSettings
 from hil_rig.controller.supervisor import Supervisor
-from hil_rig.curtailment.function_file import short
+from hil_rig.curtailment.user_function import short
 from hil_rig.errors import RigError, RunError
 from hil_rig.experiment.inputs import gather
 from hil_rig.experiment.inputs.objects import by_own_name, is_temporary
@@ -90,7 +90,7 @@ def launch(
         assert scenario.assume_latency_ms is not None and not scenario.controller
         supervise = InProcess
     with supervise(
-        scenario.part(Connection), scenario.part(ControllerSettings, endpoint=LOOPBACK)
+        scenario.part(ConnectionSettings), scenario.part(ControllerSettings, endpoint=LOOPBACK)
     ) as controller:
         # Only now numba and OpenDSS: the controller loads its own on the other core meanwhile.
         from hil_rig.drivers.request_reply import Loop, LoopSettings

@@ -14,7 +14,7 @@ import tomli_w
 
 from dss_models import BUNDLED as BUNDLED_FEEDERS
 from dss_models.reading.files import find
-from hil_rig.curtailment import function_file
+from hil_rig.curtailment import user_function
 from hil_rig.errors import InputError
 from hil_rig.scenario import table_settings
 from hil_rig.scenario.complaints import explain, line_of
@@ -178,7 +178,7 @@ def _normalised(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
             settings[name] = word.upper().replace("SPLIT", "split")
         elif name == "feeder" and word.lower() in BUNDLED_FEEDERS:
             settings[name] = word.lower()
-        elif name == "algorithm" and (named := function_file.split(word)):
+        elif name == "algorithm" and (named := user_function.split_file(word)):
             settings[name] = f"{_existing(folder, str(named[0])).absolute()}:{named[1]}"
         elif name in _PATHS:
             settings[name] = str(_existing(folder, word).absolute())

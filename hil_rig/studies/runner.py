@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import msgspec
 
 from hil_rig.errors import InputError, RunError
-from hil_rig.extras import require
+from hil_rig.lazy import require
 from hil_rig.studies.catalogue import STUDIES
 from hil_rig.studies.folder import Folder, opened
 from hil_rig.studies.schema import Done, Settings, Task

@@ -10,7 +10,7 @@ from typing import Self
 from msgspec.structs import replace
 
 from bridge.server import LOOPBACK
-from hil_rig.controller.settings import Connection, ControllerSettings
+from hil_rig.controller.settings import ConnectionSettings, ControllerSettings
 from hil_rig.controller.supervisor import Supervisor
 from hil_rig.curtailment.registry import ALGORITHMS
 from hil_rig.drivers.replay import BlindReplay, without_surroundings
@@ -91,7 +91,7 @@ class Bench:
         if settings != self._settings or scenario.algorithm not in ALGORITHMS:
             self.rest()
             self._endpoint = self._running.enter_context(
-                Supervisor(scenario.part(Connection), settings)
+                Supervisor(scenario.part(ConnectionSettings), settings)
             ).endpoint()
             self._settings = settings
         return self._endpoint

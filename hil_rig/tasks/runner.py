@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from hil_rig.errors import InputError
-from hil_rig.extras import require
+from hil_rig.lazy import require
 from hil_rig.tasks.local import run_locally, usable_cores
 from hil_rig.tasks.worker import Job, Reply
 

@@ -11,7 +11,7 @@ from statistics import median
 import numpy as np
 
 from bridge import BidSet, codec
-from bridge.messages import Curtailment, Event
+from bridge.messages import Curtailment, EventRequest
 from hil_rig.experiment.launcher import Observer, launch
 from hil_rig.scenario.files import load_scenario
 from hil_rig.scenario.generators import draw_bids
@@ -71,8 +71,8 @@ def rows():
     rounds = [draw_bids(rng, "UR", np.zeros(CUSTOMERS, bool)) for _ in range(16)]
     lists = [[column.tolist() for column in bids] for bids in rounds]
     # The baselines pass the plain form over TCP, whatever we send.
-    fresh_bytes = len(codec.encode(Event(1, 0, 1, 0.0, 1.0, 0.0, BidSet(*rounds[0]))))
-    event_bytes = len(codec.encode(Event(1, 0, 1, 0.0, 1.0)))
+    fresh_bytes = len(codec.encode(EventRequest(1, 0, 1, 0.0, 1.0, 0.0, BidSet(*rounds[0]))))
+    event_bytes = len(codec.encode(EventRequest(1, 0, 1, 0.0, 1.0)))
     reply_bytes = len(codec.encode(Curtailment(1, 0, 0, 0.0, np.zeros(CUSTOMERS), 0.0)))
     rebidding = {"rebid": True, "capacity_kva": CAPACITY_KVA}
     echo = "a bare pyzmq echo over TCP"

@@ -56,7 +56,7 @@ def slowest_on_ieee8500():
     for step, share in enumerate((0.6, 0.6, 0.3, 0.9, 1.1, 0.5, 0.2, 1.0)):
         start = time.perf_counter()
         rig.follow(present)
-        network.meet(60.0 * step, 0.0, network.load(bids, present), share * rig.full_kva)
+        network.advance(60.0 * step, 0.0, network.load(bids, present), share * rig.full_kva)
         result = rig.decide(share * rig.full_kva)
         times_ms.append(1e3 * (time.perf_counter() - start))
         assert result.status == "heuristic", result.note

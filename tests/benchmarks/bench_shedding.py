@@ -8,7 +8,7 @@ import numpy as np
 
 import hil_rig
 from bridge import codec
-from bridge.messages import Curtailment, Event
+from bridge.messages import Curtailment, EventRequest
 from hil_rig.curtailment import Bids, Curtailer, curtail, warm_up
 from hil_rig.scenario.generators import CASES
 from tests.benchmarks import baselines
@@ -56,7 +56,7 @@ def standing(bids):
 
 
 def armed():
-    sizes = Event(1, 0, 1, 0.0, 1.0), Curtailment(1, 0, 0, 0.0, np.zeros(CUSTOMERS), 0.0)
+    sizes = EventRequest(1, 0, 1, 0.0, 1.0), Curtailment(1, 0, 0, 0.0, np.zeros(CUSTOMERS), 0.0)
     ours, theirs = [], []
     with (
         baselines.echo(*(len(codec.encode(each)) for each in sizes)) as echo,

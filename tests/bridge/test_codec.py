@@ -14,23 +14,23 @@ from hypothesis import strategies as st
 
 from bridge import BidSet, ProtocolError, SetupError, VersionError, codec, json_codec
 from bridge.blocks import decode_block, encode_block
-from bridge.messages import Bids, Curtailment, Event, Hello, Ready, Refusal
+from bridge.messages import BidsRequest, Curtailment, EventRequest, Hello, Ready, Refusal
 from tests.support import ROOT, shared
 
 BIDS = BidSet(*np.array([[3.0, 4.0], [1.0, -2.0], [5.0, 0.0], [1.0, 0.0], [1.0, 0.0]]), ("b1", "bü.2"))
 MESSAGES = [
     Hello(1, 5),
-    Bids(2, 6, 2, BIDS),
-    Bids(2, 6, 2, BidSet(*np.empty((3, 0)))),
-    Event(3, 7, 2, 0.25, 100.0, 2.5),
-    Event(4, -8, 4, 0.5, 10.0, 0.0, BIDS, np.array([0.0, 1.0])),
+    BidsRequest(2, 6, 2, BIDS),
+    BidsRequest(2, 6, 2, BidSet(*np.empty((3, 0)))),
+    EventRequest(3, 7, 2, 0.25, 100.0, 2.5),
+    EventRequest(4, -8, 4, 0.5, 10.0, 0.0, BIDS, np.array([0.0, 1.0])),
     Ready(1, 10, 20, "gra-pf", True, False),
     Curtailment(3, 10, 20, 0.25, np.array([1.0, 0.0]), 5.0),
     Curtailment(3, 10, 20, 0.25, np.array([1.0, 0.5]), 5.0, "unproven", 0.01, "out of time"),
     Refusal(9, 1, 2, 4, "utility[0] is negative"),
-    Event(5, 9, 5, 0.5, 10.0, 1.0, BidSet(BIDS.p_kw, BIDS.q_kvar, BIDS.utility)),
+    EventRequest(5, 9, 5, 0.5, 10.0, 1.0, BidSet(BIDS.p_kw, BIDS.q_kvar, BIDS.utility)),
     # Of the same length as three columns of two, but not laid out so.
-    Event(6, 9, 6, 0.5, 10.0, 1.0, BidSet(np.ones(3), np.zeros(2), np.ones(1))),
+    EventRequest(6, 9, 6, 0.5, 10.0, 1.0, BidSet(np.ones(3), np.zeros(2), np.ones(1))),
 ]
 FORMS = pytest.mark.parametrize("form", [codec, json_codec], ids=["binary", "json"])
 
@@ -51,7 +51,7 @@ def test_blocks_are_the_vendors_data_messages_byte_for_byte():
 
 def test_an_event_carries_the_vendors_bytes_behind_its_envelope():
     vendors = re.search(r"emtdc->client 28 (.*)", shared("pscad/messages.txt").read_text())[1]
-    assert codec.encode(Event(1, 0, 1, 0.001, 2.0, 60.0))[44:] == bytes.fromhex(vendors)
+    assert codec.encode(EventRequest(1, 0, 1, 0.001, 2.0, 60.0))[44:] == bytes.fromhex(vendors)
 
 
 def test_a_block_refuses_more_than_pscad_can_carry():
@@ -62,7 +62,7 @@ def test_a_block_refuses_more_than_pscad_can_carry():
 def test_the_bytes_in_the_manual_are_the_codecs():
     listings = re.findall(r"```\n(48 52.*?)```", (ROOT / "docs/protocol.md").read_text("utf-8"), re.DOTALL)
     event, reply = (bytes.fromhex("".join(line[:48] for line in text.splitlines())) for text in listings)
-    assert codec.encode(Event(2, 1000, 1, 0.5, 10.0)) == event
+    assert codec.encode(EventRequest(2, 1000, 1, 0.5, 10.0)) == event
     assert codec.encode(Curtailment(2, 16, 32, 0.5, np.array([True, False]), 3.0)) == reply
 
 
@@ -122,7 +122,9 @@ def test_damaged_bytes_give_a_message_or_a_protocol_error_in_little_memory(form,
     tracemalloc.start()
     try:
         with suppress(ProtocolError):
-            assert isinstance(form.decode(frame), (Hello, Bids, Event, Ready, Curtailment, Refusal))
+            assert isinstance(
+                form.decode(frame), (Hello, BidsRequest, EventRequest, Ready, Curtailment, Refusal)
+            )
         assert form.sequence_of(frame) >= 0
         assert tracemalloc.get_traced_memory()[1] < 2**20
     finally:

@@ -8,7 +8,7 @@ import pytest
 from msgspec.structs import replace
 
 from bridge import BidSet, Client, ProtocolError, SetupError, codec
-from bridge.messages import Curtailment, Event
+from bridge.messages import Curtailment, EventRequest
 from bridge.server import Server
 from hil_rig.controller.process import warm_server
 from hil_rig.controller.settings import ControllerSettings
@@ -89,7 +89,7 @@ def test_a_packed_decision_for_other_bids_is_refused(server):
 
 def test_fractions_are_never_packed():
     with warm_server(ControllerSettings(algorithm="elastic")) as server:
-        event = Event(1, 0, 1, 0.0, 10.5, 0.0, BIDS, packed=True)
+        event = EventRequest(1, 0, 1, 0.0, 10.5, 0.0, BIDS, packed=True)
         assert codec.decode(server.answer(b"plant", codec.encode(event), 1)).served.sum() == pytest.approx(
             10.5
         )

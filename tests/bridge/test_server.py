@@ -9,7 +9,7 @@ import zmq
 
 from bridge import BidSet, Client, RefusedError, ReplyTimeout, SetupError, codec
 from bridge.keys import make_keys
-from bridge.messages import Event, Hello, Reason
+from bridge.messages import EventRequest, Hello, Reason
 from bridge.server import check_exposure
 from tests.curtailment.reference import plain_gra
 from tests.peers import controller
@@ -55,16 +55,16 @@ def test_a_req_socket_and_plain_json_are_enough(endpoint):
     [
         ([b""], Reason.MALFORMED, "starts with"),
         ([b"one", b"two", b"three"], Reason.MALFORMED, "one frame"),
-        ([codec.encode(Event(1, 0, 1, 0.0, 5.0))[:-3]], Reason.MALFORMED, "cut short"),
+        ([codec.encode(EventRequest(1, 0, 1, 0.0, 5.0))[:-3]], Reason.MALFORMED, "cut short"),
         (
             [b"HRIG\0\2" + codec.encode(Hello(1, 0))[6:]],
             Reason.VERSION,
             "version 2, and this end speaks version 1",
         ),
-        ([codec.encode(Event(1, 0, 9, 0.0, 5.0))], Reason.UNKNOWN_BIDS, "id 9"),
-        ([codec.encode(Event(1, 0, 1, 0.0, np.nan))], Reason.BAD_VALUE, "finite"),
+        ([codec.encode(EventRequest(1, 0, 9, 0.0, 5.0))], Reason.UNKNOWN_BIDS, "id 9"),
+        ([codec.encode(EventRequest(1, 0, 1, 0.0, np.nan))], Reason.BAD_VALUE, "finite"),
         (
-            [codec.encode(Event(1, 0, 1, 0.0, 5.0, 0.0, BidSet(*map(np.ones, (1, 2, 1)))))],
+            [codec.encode(EventRequest(1, 0, 1, 0.0, 5.0, 0.0, BidSet(*map(np.ones, (1, 2, 1)))))],
             Reason.BAD_VALUE,
             "q_kvar",
         ),
@@ -96,7 +96,9 @@ def test_a_refused_event_does_not_replace_the_bids(endpoint):
         ):
             socket.send(
                 codec.encode(
-                    Event(1, 0, bids_id, 0.0, 5.0, 0.0, None if bids is None else BidSet(*bids), present)
+                    EventRequest(
+                        1, 0, bids_id, 0.0, 5.0, 0.0, None if bids is None else BidSet(*bids), present
+                    )
                 )
             )
         assert [type(codec.decode(socket.recv())).__name__ for _ in range(3)] == [
@@ -127,7 +129,7 @@ def test_past_its_limits_the_controller_forgets_the_oldest_bids_and_refuses_too_
 
         def ask(socket, count=None):
             bids = None if count is None else BidSet(*np.ones((3, count)))
-            socket.send(codec.encode(Event(1, 0, 1, 0.0, 5.0, 0.0, bids)))
+            socket.send(codec.encode(EventRequest(1, 0, 1, 0.0, 5.0, 0.0, bids)))
             return getattr(codec.decode(socket.recv()), "reason", "decided")
 
         for socket in sockets:

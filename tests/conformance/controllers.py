@@ -12,7 +12,7 @@ import zmq
 from msgspec.structs import replace
 
 from bridge import ProtocolError, VersionError, codec
-from bridge.messages import Arm, Bids, Curtailment, Event, Ready, Refusal, Tables
+from bridge.messages import Arm, BidsRequest, Curtailment, EventRequest, Ready, Refusal, Tables
 from tests.support import COMMAND, ROOT, lacking, program
 
 EXAMPLES = ROOT / "docs" / "examples"
@@ -69,7 +69,7 @@ class Sound:
         return bids_id == event.bids_id
 
     def valid(self, request):
-        if isinstance(request, Event) and not all(
+        if isinstance(request, EventRequest) and not all(
             0 <= kva < math.inf for kva in (request.capacity_kva, request.reserve_kva)
         ):
             return False
@@ -113,9 +113,9 @@ class Sound:
             return self.refusal(sequence, 2 if isinstance(error, VersionError) else 1, str(error))
         if not self.valid(request):
             return self.refusal(sequence, 4, "a bad value")
-        if isinstance(request, Bids | Event) and request.bids is not None:
+        if isinstance(request, BidsRequest | EventRequest) and request.bids is not None:
             self.keep(identity, request)
-        if not isinstance(request, Event):
+        if not isinstance(request, EventRequest):
             return Ready(sequence, received_ns, self.now_ns(), type(self).__name__, self.network_aware)
         bids_id, bids = self.standing.get(self.key(identity), (None, None))
         if bids is None or not self.knows(bids_id, request):
@@ -172,7 +172,7 @@ class Packing(Sound):
 
 @contextmanager
 def in_thread(controller):
-    stop = threading.Event()
+    stop = threading.EventRequest()
 
     def serve():
         while not stop.is_set():

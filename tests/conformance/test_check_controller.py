@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from hil_rig.conformance.probe import Trial
+from hil_rig.conformance.probe import ControllerUnderTest
 from hil_rig.conformance.runner import run_checks
 from hil_rig.curtailment import ALGORITHMS
 from tests.conformance.controllers import Sound, in_thread, ours
@@ -13,7 +13,7 @@ from tests.support import hil_rig
 def test_each_of_our_algorithms_passes(algorithm):
     aware = ALGORITHMS[algorithm].needs_network
     with ours("--algorithm", algorithm, *(["--feeder", "canadian-4bus"] if aware else [])) as endpoint:
-        trial = Trial(endpoint, None, "", 60.0, "b1")
+        trial = ControllerUnderTest(endpoint, None, "", 60.0, "b1")
         others = [finding for finding in run_checks(trial) if finding.verdict != "pass"]
     assert (trial.traits.name, trial.traits.network_aware) == (algorithm, aware)
     assert [finding.verdict for finding in others] == [None] * (5 if aware else 0), others

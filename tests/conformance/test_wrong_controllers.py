@@ -8,9 +8,9 @@ import pytest
 from msgspec.structs import replace
 
 from bridge import codec
-from bridge.messages import Bids
+from bridge.messages import BidsRequest
 from hil_rig.conformance.checks import CHECKS
-from hil_rig.conformance.probe import Trial
+from hil_rig.conformance.probe import ControllerUnderTest
 from hil_rig.conformance.runner import run_checks
 from tests.conformance.controllers import Arming, Packing, Sound, in_thread
 
@@ -27,7 +27,9 @@ def fails(check, cause, also=()):
 
 def findings_of(controller, timeout_s=30.0):
     with in_thread(controller) as endpoint:
-        return {each.name: each for each in run_checks(Trial(endpoint, None, "", timeout_s, "b1"))}
+        return {
+            each.name: each for each in run_checks(ControllerUnderTest(endpoint, None, "", timeout_s, "b1"))
+        }
 
 
 def named(findings, verdict):
@@ -188,7 +190,9 @@ class TakesZeroForNoLimit(Sound):
 @fails("zero-customers", "refused 0 bids (reason 4")
 class RefusesNoBids(Sound):
     def valid(self, request):
-        return super().valid(request) and not (isinstance(request, Bids) and not len(request.bids.p_kw))
+        return super().valid(request) and not (
+            isinstance(request, BidsRequest) and not len(request.bids.p_kw)
+        )
 
 
 @fails("zero-demand", "a utility and no demand")
@@ -216,7 +220,7 @@ class ForgetsFreshBids(Sound):
 class TakesBidsOfTheSameCountForTheSame(Sound):
     def keep(self, identity, request):
         _, old = self.standing.get(identity, (0, None))
-        if isinstance(request, Bids) and old is not None and len(old.p_kw) == len(request.bids.p_kw):
+        if isinstance(request, BidsRequest) and old is not None and len(old.p_kw) == len(request.bids.p_kw):
             request = replace(request, bids=old)
         super().keep(identity, request)
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from hil_rig.controller.settings import Connection, ControllerSettings
+from hil_rig.controller.settings import ConnectionSettings, ControllerSettings
 from hil_rig.controller.supervisor import Supervisor
 from hil_rig.errors import InputError, RunError
 from hil_rig.scenario.settings import Scenario
@@ -31,7 +31,7 @@ raise ImportError("waited to the end")
 def test_the_wait_begins_again_with_each_function_compiled(tmp_path, work, seconds, timeout_s, error, words):
     (tmp_path / "slow.py").write_text(SLOW.format(work=work, seconds=seconds))
     ours = ControllerSettings(algorithm=f"{tmp_path / 'slow.py'}:decide")
-    with Supervisor(Scenario(start_timeout_s=timeout_s).part(Connection), ours) as controller:
+    with Supervisor(Scenario(start_timeout_s=timeout_s).part(ConnectionSettings), ours) as controller:
         wait_until((tmp_path / "begun").exists)
         with pytest.raises(error, match=words):
             controller.endpoint()

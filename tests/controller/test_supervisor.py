@@ -4,7 +4,7 @@ import numpy as np
 
 from bridge import BidSet, ReplyTimeout
 from hil_rig.controller.in_process import InProcess
-from hil_rig.controller.settings import Connection, ControllerSettings
+from hil_rig.controller.settings import ConnectionSettings, ControllerSettings
 from hil_rig.scenario.settings import Scenario
 
 
@@ -17,7 +17,7 @@ def test_earlier_bids_are_sent_again_after_others_have_travelled_with_an_event(m
     def served(bids):
         return controller.client.decide(1.5, bids=controller.prepare(bids, False)).served.tolist()
 
-    with InProcess(Scenario().part(Connection), ControllerSettings()) as controller:
+    with InProcess(Scenario().part(ConnectionSettings), ControllerSettings()) as controller:
         controller.connect(day)
         with monkeypatch.context() as patch:
             patch.setattr(controller.client, "send_bids", lost)

@@ -13,7 +13,7 @@ import pytest
 
 from bridge import Client
 from hil_rig import load_run
-from hil_rig.conformance.probe import Trial
+from hil_rig.conformance.probe import ControllerUnderTest
 from hil_rig.conformance.runner import run_checks
 from tests.conformance.controllers import EXAMPLES, Sound, in_thread, ours, serving
 from tests.support import hil_rig
@@ -40,7 +40,7 @@ def test_the_controller_of_ten_lines_passes_every_check_and_keeps_to_priorities_
     source = EXAMPLES / "own_controller.py"
     assert len([line for line in source.read_text().splitlines()[1:] if line]) == 10
     with serving(sys.executable, source) as endpoint, Client(endpoint, 30) as client:
-        findings = list(run_checks(Trial(endpoint, None, "", 30.0, "")))
+        findings = list(run_checks(ControllerUnderTest(endpoint, None, "", 30.0, "")))
         client.bid([3, 3, 3], [4, 4, 4], [9, 5, 1], priority=[2, 2, 1])
         assert client.decide(100, capacity_kw=6).served.tolist() == [True, False, True]
     assert "pre-arm" in [each.name for each in findings]

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from hil_rig.arrays import Flags, Floats
+from hil_rig.arrays import Flags, Floats, Indices
 from hil_rig.curtailment.bids import Bids
-from hil_rig.curtailment.network.choice import choose, in_order
-from hil_rig.curtailment.network.limits import BACK, HIGH, KVA, KW, LOADING, Network
+from hil_rig.curtailment.network.limits import BACK, HIGH, KVA, KW, LOADING, FeederCopy
 from hil_rig.curtailment.network.rescue import CORE, rescue
 from hil_rig.curtailment.network.screen import MOST_SOLVES, Screen
-from hil_rig.curtailment.network.sweep import Sweep
+from hil_rig.curtailment.network.sweep import RadialSweep
 from hil_rig.curtailment.options import Options
 from hil_rig.curtailment.result import Result
 
@@ -35,7 +34,7 @@ def gra_pf(bids: Bids, capacity_kva: float, options: Options) -> Result:
 
 def decide_within(bids: Bids, capacity_kva: float, options: Options) -> tuple[Result, Floats]:
     """The decision, and the limits that it was made for: where power must flow back, they let it."""
-    network: Network = options.network
+    network: FeederCopy = options.network
     network.flow.supply(capacity_kva)
     stated = allowed = network.limits(capacity_kva, options.capacity_kw)
     climb_kva = capacity_kva if network.sags(capacity_kva) else np.inf
@@ -69,7 +68,7 @@ def _with_room(limits: Floats, share: float) -> Floats:
     return tighter
 
 
-def _search(network: Network, bids: Bids, limits: Floats, climb_kva: float) -> Found:
+def _search(network: FeederCopy, bids: Bids, limits: Floats, climb_kva: float) -> Found:
     if network.flow.slow_controls:
         aim = _with_room(limits, HELD_ROOM)
         for attempt in range(HELD_SEARCHES):
@@ -85,7 +84,7 @@ def _search(network: Network, bids: Bids, limits: Floats, climb_kva: float) -> F
     return _climbing(network, bids, limits, climb_kva)
 
 
-def _climbing(network: Network, bids: Bids, limits: Floats, climb_kva: float) -> Found:
+def _climbing(network: FeederCopy, bids: Bids, limits: Floats, climb_kva: float) -> Found:
     """A set that the current limit of `climb_kva` lets out of a sag, if there is one.
 
     Loads of constant power draw more current on the way up than at the top, so the limits are lowered in proportion.
@@ -110,9 +109,9 @@ def _climbing(network: Network, bids: Bids, limits: Floats, climb_kva: float) ->
     return *first[:2], "no set was found with which the voltage is sure to climb out of the sag"
 
 
-def _settled(network: Network, bids: Bids, limits: Floats) -> Found:
+def _settled(network: FeederCopy, bids: Bids, limits: Floats) -> Found:
     if network.swept is not None:
-        served, swept = choose(Sweep(network, network.swept, bids, limits), bids, limits)
+        served, swept = choose(RadialSweep(network, network.swept, bids, limits), bids, limits)
         figures = network.solve(bids, served).figures
         # They part where a load that is no customer leaves its range of constant power.
         if agree(swept, figures) and (figures <= limits).all() == (swept <= limits).all():
@@ -121,6 +120,74 @@ def _settled(network: Network, bids: Bids, limits: Floats) -> Found:
     served, figures = _rescued(network, bids, limits, *choose(screen, bids, limits))
     note = f"the search ended after {MOST_SOLVES} power flows, so more customers may fit"
     return served, figures, note if screen.cut_short else ""
+
+
+def choose(search: RadialSweep | Screen, bids: Bids, limits: Floats) -> tuple[Flags, Floats]:
+    """GRA's steps, tier by tier, on either way of asking the network."""
+    order, (*higher, last) = bids.order(), bids.tier_rows
+    served = np.zeros(len(bids), np.bool_)
+    if higher and (search.figures(first := _flags(bids, higher[0])) <= limits).all():
+        served |= first
+    figures = search.fill(order, served)
+    above = np.zeros(len(bids), np.bool_)
+    for rows in higher:
+        if not served[rows].all():
+            if one := _best_single(search, bids, _flags(bids, rows), above, served, limits):
+                served = one[0]
+                figures = search.fill(order, served)
+            break
+        above[rows] = True
+    served, figures = in_order(search, bids, limits, served, figures)
+    others = _flags(bids, last)
+    # A feasible set is better than an infeasible one, whatever they are worth.
+    rival = served if (figures <= limits).all() else None
+    return _best_single(search, bids, others, served & ~others, rival, limits) or (served, figures)
+
+
+def in_order(
+    search: RadialSweep | Screen, bids: Bids, limits: Floats, served: Flags, figures: Floats
+) -> tuple[Flags, Floats]:
+    """Give each tier's refused customers another turn, with no lower tier on.
+
+    One may have been refused before others of its tier made room for it, as a leading load does for a lagging.
+    """
+    if bids.level is None:
+        return served, figures
+    order, level = bids.order(), bids.level
+    for rows in bids.tier_rows:
+        tier = level[rows[0]]
+        if not served[level > tier].any():
+            break
+        trial, own = served & (level <= tier), order[level[order] == tier]
+        count, gained = np.count_nonzero(trial), False
+        while not trial[rows].all():
+            search.fill(own, trial)
+            if count == (count := np.count_nonzero(trial)):
+                break
+            gained = True
+        if gained and ((filled := search.fill(order[level[order] > tier], trial)) <= limits).all():
+            served, figures = trial, filled
+    return served, figures
+
+
+def _flags(bids: Bids, rows: Indices) -> Flags:
+    flags = np.zeros(len(bids), np.bool_)
+    flags[rows] = True
+    return flags
+
+
+def _best_single(
+    search: RadialSweep | Screen, bids: Bids, tier: Flags, base: Flags, rival: Flags | None, limits: Floats
+) -> tuple[Flags, Floats] | None:
+    """`base` and the most valuable of `tier` who fits on it, if that one is worth more than `rival` has of it."""
+    utility = bids.utility
+    to_beat = -1.0 if rival is None else np.einsum("k,k", utility, rival & tier)
+    rows = np.flatnonzero(tier & (utility > to_beat))
+    if not len(rows):
+        return None
+    served = base.copy()
+    figures = search.add_first(rows[np.argsort(-utility[rows], kind="stable")].astype(np.int32), served)
+    return (served, figures) if (served & tier).any() and (figures <= limits).all() else None
 
 
 def agree(swept: Floats, solved: Floats) -> bool:
@@ -132,7 +199,7 @@ def agree(swept: Floats, solved: Floats) -> bool:
 
 
 def _rescued(
-    network: Network, bids: Bids, limits: Floats, served: Flags, figures: Floats
+    network: FeederCopy, bids: Bids, limits: Floats, served: Flags, figures: Floats
 ) -> tuple[Flags, Floats]:
     """Where the set is infeasible, or a floor on the load may have led the order astray, search more widely."""
     feasible = (figures <= limits).all()

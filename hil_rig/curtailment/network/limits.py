@@ -28,7 +28,7 @@ LEAST_KVA = 5e-4
 LONGEST_SAG_S = 21.0
 
 
-class Reading(Protocol):
+class FlowSolution(Protocol):
     @property
     def figures(self) -> Floats:
         """Infinite where there is no solution."""
@@ -38,7 +38,7 @@ class Reading(Protocol):
         """Every quantity whose magnitude is judged."""
 
 
-class Tree(Protocol):
+class RadialTree(Protocol):
     @property
     def buses(self) -> NDArray[Any]:
         """Records of `dss_models.replica.radial.BUS`."""
@@ -62,7 +62,7 @@ class PowerFlow(Protocol):
     # Whether generating units stand in its Vsource's place.
     on_units: bool
 
-    def solve(self, p_kw: Floats, q_kvar: Floats) -> Reading: ...
+    def solve(self, p_kw: Floats, q_kvar: Floats) -> FlowSolution: ...
     def sensitivities(self, reading: Any, watched: NDArray[np.intp]) -> tuple[Phasors, Phasors]: ...
     def held(self, where_they_are: bool) -> AbstractContextManager[None]: ...
     def present_kva(self, p_kw: Floats, q_kvar: Floats, cease_pu: float) -> tuple[float, float]: ...
@@ -73,10 +73,10 @@ class PowerFlow(Protocol):
     def keep(self) -> None: ...
     def settle(self, p_kw: Floats, q_kvar: Floats) -> None: ...
     def suppose(self, loads: Sequence[Floats]) -> None: ...
-    def tree(self) -> Tree: ...
+    def tree(self) -> RadialTree: ...
 
 
-class Network:
+class FeederCopy:
     """One client's copy of the feeder. `swept` is its tree, if OpenDSS has borne that out and it cannot change."""
 
     def __init__(
@@ -84,7 +84,7 @@ class Network:
     ) -> None:
         self.flow, self.point_count, self.absorb_kw = flow, point_count, absorb_kw
         self.v_min_pu, self.v_max_pu = v_min_pu, v_max_pu
-        self.swept: Tree | None = None
+        self.swept: RadialTree | None = None
         # Why `flow` has no tree, if it has none.
         self.not_radial = ""
         self._last_bids: tuple[Floats, Floats, Indices] | None = None
@@ -115,7 +115,7 @@ class Network:
         assert bids.point is not None
         return _by_point(bids.p_kw, bids.q_kvar, bids.point, served, self.point_count)
 
-    def solve(self, bids: Bids, served: Flags) -> Reading:
+    def solve(self, bids: Bids, served: Flags) -> FlowSolution:
         p_kw, q_kvar = self.load(bids, served)
         return self.flow.solve(p_kw, q_kvar)
 
@@ -126,9 +126,10 @@ class Network:
     def climbing_kva(self, bids: Bids, served: Flags, capacity_kva: float) -> float:
         """What this set needs, to come out of the sag that this capacity brings."""
         p_kw, q_kvar = self.load(bids, served)
-        return self.flow.climbing_kva(p_kw, q_kvar, self.cease_pu * (capacity_kva < self._ceases_below_kva))
+        cease_pu = self.cease_pu if capacity_kva < self._ceases_below_kva else 0.0
+        return self.flow.climbing_kva(p_kw, q_kvar, cease_pu)
 
-    def meet(
+    def advance(
         self, time_s: float, interval_s: float, load: Floats | None, capacity_kva: float = math.inf
     ) -> None:
         """After `follow`: it is `time_s` after midnight, and `load` is on. Events are `interval_s` apart, if known."""

@@ -8,11 +8,20 @@ from pyscipopt import quicksum
 
 from hil_rig.arrays import Flags, Floats
 from hil_rig.curtailment.bids import Bids
-from hil_rig.curtailment.network.choice import in_order
-from hil_rig.curtailment.network.gra_pf import agree, decide_within
-from hil_rig.curtailment.network.limits import BACK, HIGH, KVA, KW, LOADING, LOW, MARGIN, Network, Tree
+from hil_rig.curtailment.network.gra_pf import agree, decide_within, in_order
+from hil_rig.curtailment.network.limits import (
+    BACK,
+    HIGH,
+    KVA,
+    KW,
+    LOADING,
+    LOW,
+    MARGIN,
+    FeederCopy,
+    RadialTree,
+)
 from hil_rig.curtailment.network.screen import Screen
-from hil_rig.curtailment.network.sweep import Sweep
+from hil_rig.curtailment.network.sweep import RadialSweep
 from hil_rig.curtailment.options import Options
 from hil_rig.curtailment.result import Result
 from hil_rig.curtailment.scip import SCALE, TOLERANCE, best_set, judged, new_model, rule_out
@@ -42,7 +51,7 @@ class OpfResult(Result):
 def opf(bids: Bids, capacity_kva: float, options: Options) -> OpfResult:
     """Starts from `gra-pf`, so that there is an answer, and no worse a one, when time runs out."""
     deadline_s = time.monotonic() + options.time_limit_s
-    network: Network = options.network
+    network: FeederCopy = options.network
     if network.not_radial:
         raise InputError(network.not_radial)
     start, limits = decide_within(bids, capacity_kva, options)
@@ -88,11 +97,11 @@ class _Search:
     """Holds the best set that OpenDSS has passed."""
 
     def __init__(
-        self, network: Network, bids: Bids, capacity: tuple[float, float], start: Result, limits: Floats
+        self, network: FeederCopy, bids: Bids, capacity: tuple[float, float], start: Result, limits: Floats
     ) -> None:
         self._network, self._bids, self._capacity = network, bids, capacity
         self._tree, self._limits = network.flow.tree(), limits
-        self._sweep = Sweep(network, self._tree, bids, self._limits)
+        self._sweep = RadialSweep(network, self._tree, bids, self._limits)
         self._scales = np.abs(limits[[KVA, LOW, HIGH, LOADING, KVA, KVA]])
         self._ruled_out: list[Flags] = []
         self.served: Flags = start.served
@@ -159,7 +168,7 @@ class _Search:
 class _Program:
     """Powers are in a unit that keeps the flows near 1, as the voltages are."""
 
-    def __init__(self, tree: Tree, bids: Bids, limits: Floats) -> None:
+    def __init__(self, tree: RadialTree, bids: Bids, limits: Floats) -> None:
         assert bids.point is not None
         self._buses, self._bus, self._limits = tree.buses, tree.bus_of_point[bids.point], limits
         kva = np.hypot(bids.p_kw, bids.q_kvar)

@@ -9,8 +9,8 @@ import numpy as np
 
 from hil_rig.arrays import Flags, Floats, Indices, compiled
 from hil_rig.curtailment.bids import Bids
-from hil_rig.curtailment.network.leg import SOURCE, VOLTAGE
 from hil_rig.curtailment.network.limits import BACK, HIGH, KVA, KW, LOADING, LOW, Phasors
+from hil_rig.curtailment.network.linearised import SOURCE, VOLTAGE
 from hil_rig.curtailment.network.screen import Screen
 from hil_rig.curtailment.phasors import magnitude
 
@@ -68,8 +68,8 @@ def rescue(screen: Screen, bids: Bids, limits: Floats, start: Flags, held: Flags
 def _worth(bids: Bids) -> Floats:
     """Utility, with more customers of a higher tier before any of it. Past a few tiers, only their order counts."""
     worth = (bids.utility / (bids.utility.sum() or 1.0) + 1e-9) / 2
-    for place, rows in enumerate(bids.tier_rows[:-1]):
-        worth[rows] += 1 + (2.0 * CORE) ** (7 - place) * bool(place < 8)
+    for tier, rows in enumerate(bids.tier_rows[:-1]):
+        worth[rows] += 1 + (2.0 * CORE) ** (7 - tier) if tier < 8 else 1.0
     return worth
 
 

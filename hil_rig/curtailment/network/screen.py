@@ -1,7 +1,7 @@
 """GRA_PF on any feeder, in a few power flows.
 
 A linear model around the latest solve goes down the order, taking and refusing customers, until it meets a
-refusal that its own error could account for. A full solve then judges that leg. One that holds is kept; one
+refusal that its own error could account for. A full solve then judges that pass. One that holds is kept; one
 that does not is tried again, shorter. So the set in hand has always passed a full solve.
 """
 
@@ -9,7 +9,6 @@ import numpy as np
 
 from hil_rig.arrays import Flags, Floats, Indices
 from hil_rig.curtailment.bids import Bids
-from hil_rig.curtailment.network.leg import BRANCH, SOURCE, VOLTAGE, Model, leg
 from hil_rig.curtailment.network.limits import (
     BACK,
     FIGURES,
@@ -18,10 +17,11 @@ from hil_rig.curtailment.network.limits import (
     KW,
     LOADING,
     LOW,
-    Network,
-    Reading,
+    FeederCopy,
+    FlowSolution,
     ceilings_at,
 )
+from hil_rig.curtailment.network.linearised import BRANCH, SOURCE, VOLTAGE, LinearModel, linearised_pass
 
 # The model's error, as a share of the change that it predicts.
 ERROR = 0.25
@@ -37,9 +37,9 @@ THINNINGS = 4
 
 
 class Screen:
-    """Each method returns the figures of `served` as it leaves it, from a full solve."""
+    """The search on any feeder. Each method returns the figures of `served` as it leaves it, from a full solve."""
 
-    def __init__(self, network: Network, bids: Bids, limits: Floats) -> None:
+    def __init__(self, network: FeederCopy, bids: Bids, limits: Floats) -> None:
         self._network, self._bids, self._limits = network, bids, limits
         self._point = network.points_of(bids)
         self._stakes = (
@@ -63,7 +63,7 @@ class Screen:
         self._solves = 0
         return self._walk(order, served, 0, *self._solve(served), only_one=True)
 
-    def linearised(self, served: Flags) -> tuple[Model, Floats]:
+    def linearised(self, served: Flags) -> tuple[LinearModel, Floats]:
         """The model around this set, which is empty if it has no solution, and its figures."""
         load, reading = self._solve(served)
         return self._model(load, reading), reading.figures
@@ -71,12 +71,12 @@ class Screen:
     def load(self, served: Flags) -> Floats:
         return self._network.load(self._bids, served)
 
-    def _solve(self, served: Flags) -> tuple[Floats, Reading]:
+    def _solve(self, served: Flags) -> tuple[Floats, FlowSolution]:
         self._solves += 1
         load = self.load(served)
         return load, self._network.flow.solve(*load)
 
-    def _head_start(self, order: Indices, served: Flags) -> tuple[int, Floats, Reading]:
+    def _head_start(self, order: Indices, served: Flags) -> tuple[int, Floats, FlowSolution]:
         """Take as much of the order as nearly fills the source, if that is feasible; otherwise none of it.
 
         The empty feeder is the costliest state to solve, since regulators have the farthest to go.
@@ -107,7 +107,7 @@ class Screen:
         return 0, *self._solve(served)
 
     def _walk(
-        self, order: Indices, served: Flags, place: int, load: Floats, held: Reading, only_one: bool
+        self, order: Indices, served: Flags, position: int, load: Floats, held: FlowSolution, only_one: bool
     ) -> Floats:
         """`held` is the latest solve, and that of `served`."""
         flow, limits, ceilings = self._network.flow, self._limits, np.full(FIGURES, np.inf)
@@ -116,17 +116,17 @@ class Screen:
             flow.keep()
         whole = 1 if only_one else len(order)
         most, setbacks, near = whole, 0, None
-        while place < len(order):
+        while position < len(order):
             if self._solves >= MOST_SOLVES:
                 self.cut_short = True
                 break
             if near is None:
                 model = near = self._model(load, held)
             error = ERROR if self._solves < DOUBTING_SOLVES else 0.0
-            taken, end = self._leg(order, place, served, model, load, ceilings, error, most)
+            taken, end = self._linearised_pass(order, position, served, model, load, ceilings, error, most)
             if not len(taken):
                 # Either the order is at its end, or a model around a failed solve left a doubt.
-                place, model, most = end, near, max(1, most // 2)
+                position, model, most = end, near, max(1, most // 2)
                 continue
             trial = served.copy()
             trial[taken] = True
@@ -138,7 +138,7 @@ class Screen:
                 if solved and held.figures[KVA] < np.inf:
                     near = model._replace(load=load, values=held.values[list(self._watched)])
                 if len(taken) == 1:
-                    place, most, setbacks = end, whole, 0
+                    position, most, setbacks = end, whole, 0
                     continue
                 if solved and _past(model, load, ceilings):
                     if feasible and self._bids.level is None and _only_ratings(reading, limits):
@@ -150,20 +150,20 @@ class Screen:
                 if thinned is None:
                     continue
                 trial, tried, reading = thinned
-                end, setbacks = place, 0
+                end, setbacks = position, 0
             served[:] = trial
             flow.keep()
             if only_one:
                 return reading.figures
-            held, load, place, near = reading, tried, end, None
+            held, load, position, near = reading, tried, end, None
             most, setbacks = 2 * len(taken) if setbacks else whole, 0
             if not feasible and ceilings_at(held.figures, limits, ceilings):
-                feasible, place = True, 0
+                feasible, position = True, 0
         return held.figures
 
     def _thinned(
-        self, order: Indices, served: Flags, trial: Flags, model: Model
-    ) -> tuple[Flags, Floats, Reading] | None:
+        self, order: Indices, served: Flags, trial: Flags, model: LinearModel
+    ) -> tuple[Flags, Floats, FlowSolution] | None:
         """`trial` less those who overload a branch at its voltages, if that is feasible and better than `served`.
 
         Current rises as voltage falls. So a transformer filled early in the order passes its rating with any
@@ -174,7 +174,7 @@ class Screen:
         base[order] = False
         for _ in range(THINNINGS):
             rows, load = order[trial[order]], self._network.load(bids, base)
-            taken, _ = self._leg(rows, 0, base, model.only(BRANCH), load, limits, 0.0, len(rows))
+            taken, _ = self._linearised_pass(rows, 0, base, model.only(BRANCH), load, limits, 0.0, len(rows))
             trial = base.copy()
             trial[taken] = True
             if self._stakes[served & ~trial].sum() >= bids.utility[trial & ~served].sum():
@@ -187,25 +187,25 @@ class Screen:
             model = self._model(load, reading)
         return None
 
-    def _leg(
-        self, order: Indices, place: int, served: Flags, model: Model, load: Floats, ceilings: Floats, error: float,
-        most: int,
+    def _linearised_pass(
+        self, order: Indices, position: int, served: Flags, model: LinearModel, load: Floats, ceilings: Floats,
+        error: float, most: int,
     ) -> tuple[Indices, int]:  # fmt: skip
         flow = self._network.flow
         values = model.values if load is model.load else model.at(load)
         probing = error > 0 and self._solves * len(flow.kinds) < PROBING_VALUES
-        count, end = leg(
-            order, place, served, self._bids.columns, self._point, self._stakes, values, *model[1:], self._limits,
+        count, end = linearised_pass(
+            order, position, served, self._bids.columns, self._point, self._stakes, values, *model[1:], self._limits,
             ceilings, error, probing, flow.remembers, most, self._taken,
         )  # fmt: skip
         return self._taken[:count].copy(), end
 
-    def _model(self, load: Floats, reading: Reading) -> Model:
+    def _model(self, load: Floats, reading: FlowSolution) -> LinearModel:
         """Around the latest solve. It holds only values that some solve has found past a limit."""
         flow = self._network.flow
         if reading.figures[KVA] == np.inf:
             flat = np.zeros((load.shape[1], 0), np.complex128)
-            return Model(load, np.zeros(0, np.int32), np.zeros(0, np.complex128), flat, flat)
+            return LinearModel(load, np.zeros(0, np.int32), np.zeros(0, np.complex128), flat, flat)
         for figure, kind, sign in ((LOW, VOLTAGE, -1), (HIGH, VOLTAGE, 1), (LOADING, BRANCH, 1)):
             if reading.figures[figure] > self._limits[figure]:
                 excess = sign * np.abs(reading.values) - self._limits[figure]
@@ -213,17 +213,17 @@ class Screen:
                 worst = past[np.argsort(-excess[past], kind="stable")[:MOST_ADDED]]
                 self._watched.update(dict.fromkeys(worst.tolist()))
         watched = np.array(list(self._watched))
-        return Model(
+        return LinearModel(
             load, flow.kinds[watched], reading.values[watched], *flow.sensitivities(reading, watched)
         )
 
 
-def _only_ratings(reading: Reading, limits: Floats) -> bool:
+def _only_ratings(reading: FlowSolution, limits: Floats) -> bool:
     """Whether every other limit holds."""
     return bool(np.delete(reading.figures <= limits, LOADING).all())
 
 
-def _past(model: Model, load: Floats, ceilings: Floats) -> bool:
+def _past(model: LinearModel, load: Floats, ceilings: Floats) -> bool:
     """Whether the model puts this load past a ceiling."""
     values = model.at(load)
     if not -ceilings[BACK] <= values[0].real <= ceilings[KW]:

@@ -15,9 +15,9 @@ from hil_rig.curtailment.network.limits import (
     KW,
     LOADING,
     LOW,
-    Network,
+    FeederCopy,
     Phasors,
-    Tree,
+    RadialTree,
     ceilings_at,
 )
 
@@ -29,10 +29,10 @@ MOST_SWEEPS = 200
 TAIL = 10.0
 
 
-class Sweep:
-    """The same three questions as `screen.Screen` answers."""
+class RadialSweep:
+    """The search on a radial feeder. It answers the same three questions as `screen.Screen`."""
 
-    def __init__(self, network: Network, tree: Tree, bids: Bids, limits: Floats) -> None:
+    def __init__(self, network: FeederCopy, tree: RadialTree, bids: Bids, limits: Floats) -> None:
         self._buses, self._knee_pu, self._limits = tree.buses, network.flow.knee_pu, limits
         self._columns, self._bus = bids.columns, tree.bus_of_point[network.points_of(bids)]
 
@@ -61,10 +61,10 @@ def _fill(
         volts[:] = 1
     feasible = ceilings_at(limits if only_one else figures, limits, ceilings)
     trial = volts.copy()
-    place = 0
-    while place < len(order):
-        row = order[place]
-        place += 1
+    position = 0
+    while position < len(order):
+        row = order[position]
+        position += 1
         if served[row]:
             continue
         before = load[bus[row]]
@@ -79,7 +79,7 @@ def _fill(
         if only_one:
             break
         if not feasible and ceilings_at(figures, limits, ceilings):
-            feasible, place = True, 0
+            feasible, position = True, 0
     _solve(buses, knee_pu, load, volts, amps, ceilings, False, figures)
     return figures
 

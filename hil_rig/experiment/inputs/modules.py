@@ -8,7 +8,7 @@ from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path, PurePosixPath
 
-from hil_rig.curtailment import function_file, user_function
+from hil_rig.curtailment import user_function
 
 _OURS = ("hil_rig", "bridge", "dss_models")
 
@@ -27,8 +27,8 @@ def is_library(module: str) -> bool:
 def files_of(algorithm: str) -> dict[PurePosixPath, Path]:
     """By their places beneath one folder, the function's own first. None if it belongs to an installed package."""
     root = None
-    if named := function_file.split(algorithm):
-        root, module = function_file.module_of(named[0])
+    if named := user_function.split_file(algorithm):
+        root, module = user_function.module_of(named[0])
     else:
         module, _ = user_function.locate(algorithm)
     found: dict[PurePosixPath, Path] = {}

@@ -18,8 +18,8 @@ from hil_rig.external.gateway.arrangements import WholePlant
 from hil_rig.external.gateway.plant import GatewayPlant
 from hil_rig.external.gateway.signal_map import SignalMap
 from hil_rig.external.monitor import Times
-from hil_rig.extras import require
 from hil_rig.judge.plant import Observation, Output
+from hil_rig.lazy import require
 from hil_rig.models.units import Diesel
 from hil_rig.scenario.events import Event
 from hil_rig.scenario.load import Load

@@ -13,7 +13,7 @@ from bridge.links.pscad_cfg import Cfg, read_cfg
 from bridge.links.udp import UdpLink
 from hil_rig.errors import InputError
 from hil_rig.external.gateway.signal_map import SignalMap
-from hil_rig.extras import require
+from hil_rig.lazy import require
 from hil_rig.scenario import signals
 from hil_rig.scenario.settings import Scenario
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from hil_rig.errors import InputError
-from hil_rig.extras import require
+from hil_rig.lazy import require
 from hil_rig.tables.text import read_bytes
 from hil_rig.tables.traces.source import Channel, Columns, Source
 

@@ -125,7 +125,7 @@ def test_after_a_loss_it_serves_no_more_than_can_climb_out_of_the_sag(tmp_path, 
     # By hand: one phase of 330 kVA is 110 kVA, and at the knee a load draws 1/0.85 of its current.
     kva = 330 if point == "mid.1" else 110
     for time_s, on, served in ((0, False, 10), (1, True, 9), (2, False, 9), (60, False, 10)):
-        rig.network.meet(time_s, 0.0, rig.network.load(rig.bids, np.full(30, on)), kva)
+        rig.network.advance(time_s, 0.0, rig.network.load(rig.bids, np.full(30, on)), kva)
         assert rig.decide(kva, algorithm).served.sum() == served
 
 
@@ -154,6 +154,6 @@ def test_generation_into_an_island_that_has_served_nobody_is_no_sag_and_sets_a_f
         write(tmp_path, f"{HEAD}{LINE}new {unit}\n{LOAD.replace('900 kvar=300', '0 kvar=0')}{BASES}")
     )
     rig = Case(model, table(*[("a", 100, 25, 1)] * 6))
-    rig.network.meet(0.0, 0.0, np.zeros((2, 1)), 240)
+    rig.network.advance(0.0, 0.0, np.zeros((2, 1)), 240)
     assert rig.decide(240).served.all()
     assert rig.decide(140).p_kw == 500 and "generation exceeds the load" in rig.decide(120).note

@@ -11,8 +11,7 @@ from bridge.errors import ProtocolError, SetupError
 from bridge.links.address import Address, parse_address
 from bridge.links.frames import Frame
 from bridge.links.link import Band, Clock, LinkError
-from bridge.links.pace import Pace
-from bridge.links.udp import UdpLink
+from bridge.links.udp import Pace, UdpLink
 
 MS = 1_000_000
 MILLISECONDS = Clock(0, 1e6)

@@ -25,7 +25,7 @@ WEIGHTY = 1e-3
 REGULATED_PU = 0.02
 
 
-class Model(NamedTuple):
+class LinearModel(NamedTuple):
     """Some of the judged values at `load`, and how a kW and a kvar at each point move them."""
 
     load: Floats
@@ -34,10 +34,10 @@ class Model(NamedTuple):
     per_kw: Phasors
     per_kvar: Phasors
 
-    def only(self, kind: int) -> "Model":
+    def only(self, kind: int) -> "LinearModel":
         kept = np.flatnonzero(self.kinds == kind)
         per_kw, per_kvar = self.per_kw.take(kept, axis=1), self.per_kvar.take(kept, axis=1)
-        return Model(self.load, self.kinds[kept], self.values[kept], per_kw, per_kvar)
+        return LinearModel(self.load, self.kinds[kept], self.values[kept], per_kw, per_kvar)
 
     def at(self, load: Floats) -> Phasors:
         kw, kvar = load - self.load
@@ -49,16 +49,16 @@ class Model(NamedTuple):
 
 
 @compiled
-def leg(
+def linearised_pass(
     order: Indices, start: int, served: Flags, columns: Floats, point: Indices, stakes: Floats, values: Phasors,
     kinds: Indices, anchor: Phasors, per_kw: Phasors, per_kvar: Phasors, limits: Floats, ceilings: Floats,
     error: float, probing: bool, regulated: bool, most: int, taken: Indices,
 ) -> tuple[int, int]:  # fmt: skip
-    """Fill `taken` with up to `most` rows. Returns their number, and the place in the order to go on from.
+    """Fill `taken` with up to `most` rows. Returns their number, and the index in the order to go on from.
 
     `values` are those of `served`, and `anchor` those at which the model is exact. A refusal is in doubt if
-    `error` times the change since then would undo it. That ends the leg; or, if it is the first customer's
-    and the model is exact there, that customer is the leg. `probing` doubts a weighty customer's own change too.
+    `error` times the change since then would undo it. That ends the pass; or, if it is the first customer's
+    and the model is exact there, it takes that customer alone. `probing` doubts a weighty customer's own change too.
     """
     near = (values == anchor).all()
     values, trial = values.copy(), np.empty_like(values)
@@ -68,8 +68,8 @@ def leg(
     figures, ceilings = np.empty(FIGURES), ceilings.copy()
     feasible = (ceilings == limits).all()
     count = 0
-    for place in range(start, len(order)):
-        row = order[place]
+    for position in range(start, len(order)):
+        row = order[position]
         if served[row]:
             continue
         weighty = probing and stakes[row] >= WEIGHTY * utility
@@ -105,11 +105,11 @@ def leg(
         if sure:
             continue
         if not fits and (count or not near):
-            return count, place
+            return count, position
         taken[count] = row
         count += 1
         utility += columns[2, row]
         values, trial = trial, values
         if count == most or not fits or (not feasible and ceilings_at(figures, limits, ceilings)):
-            return count, place + 1
+            return count, position + 1
     return count, len(order)

@@ -12,9 +12,8 @@ import zmq
 
 import hil_rig
 from bridge import BidSet
-from hil_rig.controller.place import Place
-from hil_rig.controller.settings import Connection, ControllerSettings
-from hil_rig.controller.supervisor import Supervisor
+from hil_rig.controller.settings import ConnectionSettings, ControllerSettings
+from hil_rig.controller.supervisor import LocalEndpoint, Supervisor
 from hil_rig.record.reader import Record
 from hil_rig.scenario.settings import Scenario
 from tests.report import reading
@@ -27,24 +26,24 @@ posix = pytest.mark.skipif(os.name != "posix", reason="needs socket files")
 def test_the_folder_is_private_can_be_bound_and_leaves_nothing(tmp_path, monkeypatch, name):
     (tmp_path / name).mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / name))
-    place = Place()
-    folder = Path(place.folder)
+    local = LocalEndpoint()
+    folder = Path(local.folder)
     with zmq.Context() as context, context.socket(zmq.ROUTER) as socket:
-        socket.bind(place.endpoint)
+        socket.bind(local.endpoint)
         assert stat.S_IMODE(folder.stat().st_mode) == 0o700 and (folder / "socket").is_socket()
-        place.remove()
+        local.remove()
     assert not folder.exists() and not list((tmp_path / name).iterdir())
 
 
 def test_without_socket_files_it_is_loopback(monkeypatch):
     monkeypatch.setattr(zmq, "has", lambda feature: False)
-    assert (Place().endpoint, Place().folder) == ("tcp://127.0.0.1:*", "")
+    assert (LocalEndpoint().endpoint, LocalEndpoint().folder) == ("tcp://127.0.0.1:*", "")
 
 
 @posix
 def test_a_restart_outlives_a_cleaner_of_temporary_files_and_leaves_nothing():
     bids = BidSet(np.array([6.0, 6.0]), np.zeros(2), np.array([1.0, 2.0]))
-    with Supervisor(Scenario(timeout_s=60).part(Connection), ControllerSettings()) as controller:
+    with Supervisor(Scenario(timeout_s=60).part(ConnectionSettings), ControllerSettings()) as controller:
         controller.connect(bids)
         folder = Path(controller.endpoint().removeprefix("ipc://")).parent
         controller._process.kill()
@@ -57,7 +56,7 @@ def test_a_restart_outlives_a_cleaner_of_temporary_files_and_leaves_nothing():
 
 @posix
 def test_the_controller_removes_the_folder_if_the_plant_vanishes():
-    with Supervisor(Scenario().part(Connection), ControllerSettings()) as controller:
+    with Supervisor(Scenario().part(ConnectionSettings), ControllerSettings()) as controller:
         path = Path(controller.endpoint().removeprefix("ipc://"))
         assert path.is_socket()
         controller._process.stdin.close()  # All that it sees of a plant that is killed.

@@ -9,9 +9,9 @@ import pytest
 from msgspec.structs import astuple, replace
 
 from bridge import BidSet, BridgeError, Client, codec
-from bridge.messages import Arm, Bids, Capacity, Curtailment, Event
+from bridge.messages import Arm, BidsRequest, Capacity, Curtailment, EventRequest
 from hil_rig.controller import process
-from hil_rig.controller.express.client import ExpressClient
+from hil_rig.controller.fast_path.client import FastClient
 from hil_rig.controller.settings import ControllerSettings
 from tests.curtailment.instances import any_mixture
 
@@ -64,9 +64,11 @@ def requests(rng, count):
             bids = replace(bids, critical=rng.random(len(bids.p_kw)) < 0.3)
         kind, reserve_kva = rng.random(), one_of(rng, [0.0, 0.0, 0.0, kva / 5, 2 * kva])
         bids_id += kind < 0.5
-        event = Event(sequence, 7, bids_id, rng.random(), kva, reserve_kva, bids if kind < 0.5 else None)
+        event = EventRequest(
+            sequence, 7, bids_id, rng.random(), kva, reserve_kva, bids if kind < 0.5 else None
+        )
         if kind < 0.05:
-            request = Bids(sequence, 7, bids_id, bids)
+            request = BidsRequest(sequence, 7, bids_id, bids)
         elif kind > 0.97:
             request = Arm(sequence, 7, bids_id, 0.0, (Capacity(kva).finite(),), np.ones(count))
         else:
@@ -81,14 +83,14 @@ def requests(rng, count):
 def test_the_controller_gives_the_same_replies_and_refusals(monkeypatch, algorithm, count):
     ways = Counter()
     with (
-        process.warm_server(ControllerSettings(algorithm=algorithm)) as express,
+        process.warm_server(ControllerSettings(algorithm=algorithm)) as fast,
         process.warm_server(ControllerSettings(algorithm=algorithm)) as general,
     ):
-        reply = express._reply
-        monkeypatch.setattr(express, "_reply", lambda *given: ways.update(["general"]) or reply(*given))
+        reply = fast._reply
+        monkeypatch.setattr(fast, "_reply", lambda *given: ways.update(["general"]) or reply(*given))
         for frame in requests(np.random.default_rng(count), count):
             before = ways["general"]
-            ours = codec.decode(express.answer(b"plant", frame, 5))
+            ours = codec.decode(fast.answer(b"plant", frame, 5))
             with monkeypatch.context() as patch:
                 patch.setattr(process, "shortcut_for", lambda *_: None)
                 expected = codec.decode(general.answer(b"plant", frame, 5))
@@ -151,7 +153,7 @@ def story(client, count):
 def test_the_plant_sends_the_same_bytes_and_gives_the_same_decisions_and_errors(monkeypatch, count):
     decode, read, stories = codec.decode, [], []
     monkeypatch.setattr(codec, "decode", lambda frame: read.append(frame[6:8]) or decode(frame))
-    for new_client in (Client, lambda *given, **options: ExpressClient(count, *given, **options)):
+    for new_client in (Client, lambda *given, **options: FastClient(count, *given, **options)):
         with process.warm_server(ControllerSettings()) as server:
             wire = Wire(server, count)
             read.clear()

@@ -8,15 +8,15 @@ from msgspec.structs import replace
 
 from bridge import BidSet, Client, codec
 from bridge.blocks import DOUBLE, MAX_VALUES
-from bridge.messages import STATUSES, Curtailment, Event, Message, Ready
+from bridge.messages import STATUSES, Curtailment, EventRequest, Message, Ready
 from bridge.standing import Standing, copy_to_send
-from hil_rig.controller.express.frames import EVENT_WORDS, read_decision, write_bids
+from hil_rig.controller.fast_path.frames import EVENT_WORDS, read_decision, write_bids
 
 _OPENING = slice(8 * EVENT_WORDS)
 
 
-class ExpressClient(Client):
-    """For a plant with `count` bids. It sends the same bytes as any client, from a frame that it uses again."""
+class FastClient(Client):
+    """A client for `count` bids. It sends the same bytes as any other, from a frame that it uses again."""
 
     def __init__(self, count: int, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
@@ -24,7 +24,7 @@ class ExpressClient(Client):
             return
         self._count, zeros = count, np.zeros(count)
         self._frame = bytearray(
-            codec.encode(Event(0, 0, 0, 0.0, 0.0, 0.0, BidSet(zeros, zeros, zeros), packed=True))
+            codec.encode(EventRequest(0, 0, 0, 0.0, 0.0, 0.0, BidSet(zeros, zeros, zeros), packed=True))
         )
         # A row for each block: its head, its time, and its values.
         self._blocks = np.frombuffer(self._frame, np.uint64)[EVENT_WORDS:].reshape(3, -1)
@@ -47,7 +47,7 @@ class ExpressClient(Client):
         return copy_to_send(bids, traits)
 
     def _encode_around(self, message: Message) -> Any:
-        if isinstance(message, Event) and message.bids is self._in_frame.bids:
+        if isinstance(message, EventRequest) and message.bids is self._in_frame.bids:
             opening = codec.encode(replace(message, bids=None))
             if len(opening) == _OPENING.stop and message.packed:
                 self._frame[_OPENING] = opening

@@ -8,7 +8,7 @@ import numpy as np
 from bridge.blocks import MAX_VALUES
 from bridge.server import Shortcut
 from hil_rig.arrays import Flags, Floats, Indices, compiled
-from hil_rig.controller.express.frames import (
+from hil_rig.controller.fast_path.frames import (
     BIDS_ID,
     EVENT_WORDS,
     FIRST,

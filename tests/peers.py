@@ -69,7 +69,7 @@ def answer(event, served, utility=0.0):
 @contextmanager
 def scripted(script, **traits):
     """The endpoint of a controller that accepts all bids, and sends the frames of `script(event)` for an event."""
-    stop = threading.EventRequest()
+    stop = threading.Event()
     socket = zmq.Context.instance().socket(zmq.ROUTER)
     socket.linger = 0
     socket.bind("tcp://127.0.0.1:*")

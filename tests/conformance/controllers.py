@@ -172,7 +172,7 @@ class Packing(Sound):
 
 @contextmanager
 def in_thread(controller):
-    stop = threading.EventRequest()
+    stop = threading.Event()
 
     def serve():
         while not stop.is_set():

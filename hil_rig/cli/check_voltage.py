@@ -67,7 +67,7 @@ def check_voltage(
     from hil_rig.compliance import rules_for
     from hil_rig.compliance.trace import judge_trace
     from hil_rig.tables import diagnostics
-    from hil_rig.tables.trace import read_trace
+    from hil_rig.tables.traces import read_trace
 
     rules = rules_for(category, _settings(trip or []))
     with diagnostics.collected() as said:

@@ -11,7 +11,7 @@ from hil_rig.cli.output import say, warn
 from hil_rig.errors import InputError
 
 
-class Table(StrEnum):
+class ExportedTable(StrEnum):
     ITERATIONS = "iterations"
     DECISIONS = "decisions"
     TRACE = "trace"
@@ -20,8 +20,8 @@ class Table(StrEnum):
 def export(
     run: Annotated[Path, typer.Argument(help="A run's folder.")],
     table: Annotated[
-        Table, typer.Option(case_sensitive=False, help="Which one to print.")
-    ] = Table.ITERATIONS,
+        ExportedTable, typer.Option(case_sensitive=False, help="Which one to print.")
+    ] = ExportedTable.ITERATIONS,
     file_read: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write input for PSCAD's File Read.")
     ] = None,
@@ -65,9 +65,9 @@ def export(
         from hil_rig.record.tables import as_csv, decision_pieces, iteration_pieces, trace_pieces
 
         pieces = {
-            Table.ITERATIONS: iteration_pieces,
-            Table.DECISIONS: decision_pieces,
-            Table.TRACE: trace_pieces,
+            ExportedTable.ITERATIONS: iteration_pieces,
+            ExportedTable.DECISIONS: decision_pieces,
+            ExportedTable.TRACE: trace_pieces,
         }
         for text in as_csv(pieces[table](record)):
             sys.stdout.buffer.write(text.encode())

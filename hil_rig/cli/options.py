@@ -33,6 +33,10 @@ Columns = Annotated[
     typer.Option("--column", metavar="NAME=HEADING", help="Read a table's HEADING as NAME. Repeatable."),
 ]
 SkipS = Annotated[float | None, typer.Option(help="The start-up, which is neither decided on nor judged.")]
+Workers = Annotated[int | None, typer.Option(metavar="N", help="Local processes [default: one a core].")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+]
 
 
 def _option(kind: Any, purpose: str, metavar: str | None = None, *flags: str) -> Any:

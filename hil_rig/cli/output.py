@@ -3,11 +3,15 @@
 import re
 import shutil
 import sys
+import time
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Self
 
 import msgspec
 import typer
+
+from hil_rig.errors import RunError
 
 if TYPE_CHECKING:
     from dss_models.diagnostics import Diagnostic
@@ -45,6 +49,45 @@ class StatusLine:
             line = line[: shutil.get_terminal_size().columns - 1]
             print(f"\r{line.ljust(self._width)}\r", end="", file=sys.stderr, flush=True)
             self._width = len(line)
+
+
+class TaskProgress:
+    """One line on a terminal, drawn only as a task ends, so that it takes nothing from a timed one.
+
+    When the work is cut short, it says how much of it `out` keeps.
+    """
+
+    def __init__(self, out: Path, noun: str) -> None:
+        self._out, self._noun = out, noun
+        self.resumed = self.done = self.total = 0
+        self.draw = StatusLine().draw
+        self._begun_s = 0.0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self.draw("")
+        kept = f"; {self._out} keeps {self._count()}, and the same command resumes" if self.done else ""
+        if isinstance(error, KeyboardInterrupt):
+            note(f"stopped{kept}")
+        elif isinstance(error, RunError):
+            raise RunError(f"{error}{kept}") from None
+
+    def show(self, done: int, total: int) -> None:
+        if not self.total:
+            self.resumed, self._begun_s = done, time.monotonic()
+        self.done, self.total = done, total
+        line = self._count()
+        if done == total:
+            line += ", writing the report"
+        elif done >= self.resumed + 5:
+            left_s = (time.monotonic() - self._begun_s) / (done - self.resumed) * (total - done)
+            line += f", about {left_s:.0f} s left" if left_s < 120 else f", about {left_s / 60:,.0f} min left"
+        self.draw(line)
+
+    def _count(self) -> str:
+        return f"{self.done:,} of {self.total:,} {self._noun}"
 
 
 def print_json(value: object) -> None:

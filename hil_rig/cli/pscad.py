@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from hil_rig.cli.linked import conduct_linked, show_signals, with_link
+from hil_rig.cli.closed_loop import run_linked, show_signals, with_link
 from hil_rig.cli.options import LINKED, Describe, Junit, Out, SkipS, overriding
 from hil_rig.cli.output import JsonFlag
 from hil_rig.errors import InputError
@@ -40,4 +40,4 @@ def pscad(
             "give the .cfg file that PSCAD writes for its Co-Simulation component, or --describe"
         )
     else:
-        conduct_linked(settings, Pscad.of(settings, cfg), out, junit, json)
+        run_linked(settings, Pscad.of(settings, cfg), out, junit, json)

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
-from hil_rig.cli.closed_loop import conduct
+from hil_rig.cli.closed_loop import run_loop
 from hil_rig.cli.options import SETTINGS, Junit, Out, overriding
 from hil_rig.cli.output import JsonFlag
 
@@ -27,4 +27,4 @@ def run(
     """
     from hil_rig.scenario.files import load_scenario
 
-    conduct(load_scenario(scenario, **settings), out, junit, json)
+    run_loop(load_scenario(scenario, **settings), out, junit, json)

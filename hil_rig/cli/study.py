@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from hil_rig.cli.output import JsonFlag, print_json, print_table, say, warn
-from hil_rig.cli.tasks import Scheduler, TaskProgress, Workers
+from hil_rig.cli.options import Scheduler, Workers
+from hil_rig.cli.output import JsonFlag, TaskProgress, print_json, print_table, say, warn
 
 
 def study(

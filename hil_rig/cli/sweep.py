@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from hil_rig.cli.closed_loop import stop_in_good_order
-from hil_rig.cli.options import SETTINGS, overriding
-from hil_rig.cli.output import JsonFlag, print_json, print_table, say, warn
-from hil_rig.cli.tasks import Scheduler, TaskProgress, Workers
+from hil_rig.cli.options import SETTINGS, Scheduler, Workers, overriding
+from hil_rig.cli.output import JsonFlag, TaskProgress, print_json, print_table, say, warn
 from hil_rig.errors import InputError
 
 if TYPE_CHECKING:

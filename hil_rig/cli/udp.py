@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import msgspec
 import typer
 
-from hil_rig.cli.linked import conduct_linked, show_signals, with_link
+from hil_rig.cli.closed_loop import run_linked, show_signals, with_link
 from hil_rig.cli.options import LINKED, Describe, Junit, Out, SkipS, overriding
 from hil_rig.cli.output import JsonFlag
 
@@ -45,4 +45,4 @@ def udp(
     if describe:
         show_signals(settings, udp=True, json=json)
     else:
-        conduct_linked(settings, RealTime.of(settings), out, junit, json)
+        run_linked(settings, RealTime.of(settings), out, junit, json)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from bridge.links.address import Address, parse_address
 from hil_rig.errors import InputError
-from hil_rig.scenario.modbus import Device
+from hil_rig.scenario.equipment import Device
 
 MODBUS_PORT = 502
 _COILS_A_WRITE = 1968

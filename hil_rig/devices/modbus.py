@@ -12,7 +12,7 @@ from hil_rig.arrays import Flags
 from hil_rig.devices.coils import Block, device_address, map_coils
 from hil_rig.errors import InputError, RunError
 from hil_rig.lazy import require
-from hil_rig.scenario.modbus import Modbus
+from hil_rig.scenario.equipment import Modbus
 
 _FORMATS = {"uint16": ">H", "int16": ">h", "uint32": ">I", "int32": ">i", "float32": ">f", "float64": ">d"}
 _READ_AGAIN_S = 0.001

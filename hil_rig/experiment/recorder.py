@@ -19,11 +19,11 @@ from hil_rig.external.sampled import SampledPlant, as_time_ns
 from hil_rig.judge.answer import Answer, accept
 from hil_rig.record.writer import refuse_used
 from hil_rig.scenario.customers import Customers
+from hil_rig.scenario.equipment import FREQUENCY_SETTLE_S, SETTLE_S
 from hil_rig.scenario.events import Event
 from hil_rig.scenario.files import load_scenario
 from hil_rig.scenario.load import Load, load_of
 from hil_rig.scenario.settings import Scenario
-from hil_rig.scenario.signals import FREQUENCY_SETTLE_S, SETTLE_S
 
 # Any other would show in the report, and have had no effect on the simulator.
 _SETTINGS = (

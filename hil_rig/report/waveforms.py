@@ -13,8 +13,7 @@ from hil_rig.record.motion import motions
 from hil_rig.record.reader import Record
 from hil_rig.scenario.load import load_of
 from hil_rig.sim.simulator import Switchings
-from hil_rig.tables.comtrade_files import write_comtrade
-from hil_rig.tables.pscad_files import with_steps, write_file_read, write_out
+from hil_rig.tables.trace_writers import with_steps, write_comtrade, write_file_read, write_out
 
 _SAMPLES_A_CYCLE = 64
 _BLOCK = 65_536

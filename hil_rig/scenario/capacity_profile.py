@@ -8,16 +8,15 @@ import numpy as np
 from hil_rig.arrays import Floats
 from hil_rig.scenario.columns import CAPACITY, CAPACITY_KW, DATE, LIMIT_KW, OF_PROFILES, WHEN
 from hil_rig.tables import diagnostics, times
-from hil_rig.tables.header import Column, Header, find_header
-from hil_rig.tables.headings import bare_key, key
-from hil_rig.tables.layout import GUESSED, Layout
-from hil_rig.tables.table import Table
+from hil_rig.tables.header import Column, TableHeader, find_header
+from hil_rig.tables.headings import GUESSED, TableOptions, bare_key, key
+from hil_rig.tables.table import DataTable
 from hil_rig.tables.times import DAY_S, EXCEL_DAYS
 from hil_rig.tables.totals import drop_labelled_foot
 
 
 def read_capacity_profile(
-    path: Path | str, layout: Layout = GUESSED, start_s: int = 0
+    path: Path | str, layout: TableOptions = GUESSED, start_s: int = 0
 ) -> tuple[Floats, Floats]:
     """(time_s, capacity_kva), with at least one row and with time rising. Each row is one event.
 
@@ -28,7 +27,9 @@ def read_capacity_profile(
     apparent, real = _capacity_columns(header)
     stamped = time and any(map(times.is_stamp, header.first_cells(time.place)))
     numeric = [column.place for column in (None if stamped else time, apparent, real) if column]
-    table = Table(header, numeric, [column.place for column in (time if stamped else None, date) if column])
+    table = DataTable(
+        header, numeric, [column.place for column in (time if stamped else None, date) if column]
+    )
     if not len(table):
         raise header.error("there are no rows beneath the header")
 
@@ -69,7 +70,7 @@ def read_capacity_profile(
     return time_s[first:].copy(), capacity_kva[first:].copy()
 
 
-def _capacity_columns(header: Header) -> tuple[Column | None, Column | None]:
+def _capacity_columns(header: TableHeader) -> tuple[Column | None, Column | None]:
     """The kVA and the kW. One of the two is there."""
     if header.is_stated(CAPACITY_KW) and (real := header.find(CAPACITY_KW)):
         return header.find(CAPACITY) if header.is_stated(CAPACITY) else None, real
@@ -80,7 +81,7 @@ def _capacity_columns(header: Header) -> tuple[Column | None, Column | None]:
     return header.need(CAPACITY, ", nor capacity_kw"), None
 
 
-def _time_columns(header: Header) -> tuple[Column | None, Column | None]:
+def _time_columns(header: TableHeader) -> tuple[Column | None, Column | None]:
     """The times, and the dates if they have a column of their own. One of the two is there."""
     time, date = header.find(WHEN), header.find(DATE)
     for place, heading in enumerate(header.headings):
@@ -102,7 +103,7 @@ def _time_columns(header: Header) -> tuple[Column | None, Column | None]:
 
 
 def _times(
-    table: Table, time: Column | None, date: Column | None, stamped: bool
+    table: DataTable, time: Column | None, date: Column | None, stamped: bool
 ) -> tuple[Floats, dict[int, str], bool]:
     """Seconds, what each column was read as, and whether the seconds count from a midnight."""
     if not time:
@@ -140,7 +141,7 @@ def _times(
     )
 
 
-def _are_excel_dates(table: Table, time: Column, values: Floats) -> bool:
+def _are_excel_dates(table: DataTable, time: Column, values: Floats) -> bool:
     """Whether numbers with no unit are dates that have lost their format, as 45730.4167 is 14 March 2025, 10:00."""
     if not ((values > EXCEL_DAYS[0]) & (values < EXCEL_DAYS[1])).all():
         return False

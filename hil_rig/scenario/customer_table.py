@@ -26,11 +26,10 @@ from hil_rig.scenario.columns import (
     S,
 )
 from hil_rig.scenario.customers import MAX_CUSTOMERS, Customers
-from hil_rig.tables.header import Column, Header, find_header
-from hil_rig.tables.headings import KVA, KVAR, KW
-from hil_rig.tables.layout import GUESSED, Layout
-from hil_rig.tables.numbers import parse
-from hil_rig.tables.table import Table
+from hil_rig.tables.cells import parse
+from hil_rig.tables.header import Column, TableHeader, find_header
+from hil_rig.tables.headings import GUESSED, KVA, KVAR, KW, TableOptions
+from hil_rig.tables.table import DataTable
 from hil_rig.tables.totals import drop_totals
 
 _UNITS = {"p_kw": KW, "s_kva": KVA, "q_kvar": KVAR}
@@ -41,7 +40,7 @@ _TIMED_UTILITY = re.compile(r"utility[\s_]*(?:@|\bat\b|(?=\(?\d+:))(.*)", re.IGN
 _TIME_OF_DAY = re.compile(r"[\s(]*(\d{1,2})(?:[:.h_](\d\d)(?::(\d\d))?|h)?\s*(am|pm)?\)?\s*(?:[(\[].*)?")
 
 
-def read_customers(path: Path | str, need_bus: bool = True, layout: Layout = GUESSED) -> Customers:
+def read_customers(path: Path | str, need_bus: bool = True, layout: TableOptions = GUESSED) -> Customers:
     """Without `need_bus`, a bus column is still read if every row has one."""
     example = "id, bus, p_kw, q_kvar, utility" if need_bus else "id, p_kw, q_kvar, utility"
     header = find_header(path, OF_CUSTOMERS, example, layout, MAX_CUSTOMERS)
@@ -60,7 +59,7 @@ def read_customers(path: Path | str, need_bus: bool = True, layout: Layout = GUE
 
     numeric = [column.place for column in (*demand.values(), utility, *timed.values()) if column]
     textual = [column.place for column in (id_, owner, bus, leading, critical, priority) if column]
-    table = Table(header, numeric, textual, most_rows=MAX_CUSTOMERS)
+    table = DataTable(header, numeric, textual, most_rows=MAX_CUSTOMERS)
     summed = [*((demand.get(name), units) for name, units in _UNITS.items()), (utility, None)]
     drop_totals(
         table,
@@ -112,7 +111,7 @@ def read_customers(path: Path | str, need_bus: bool = True, layout: Layout = GUE
     )
 
 
-def _demand_columns(header: Header) -> dict[str, Column]:
+def _demand_columns(header: TableHeader) -> dict[str, Column]:
     """P and Q where the table has both; otherwise the power factor with P or S."""
     p, q = header.find(P), header.find(Q)
     if p and q:
@@ -129,7 +128,7 @@ def _demand_columns(header: Header) -> dict[str, Column]:
     return {"p_kw": header.need(P), "q_kvar": header.need(Q, ", nor pf")}
 
 
-def _timed_utility_columns(header: Header) -> dict[int, Column]:
+def _timed_utility_columns(header: TableHeader) -> dict[int, Column]:
     """By seconds after midnight, rising."""
     columns = {}
     for place, heading in enumerate(header.headings):
@@ -150,7 +149,7 @@ def _timed_utility_columns(header: Header) -> dict[int, Column]:
     return dict(sorted(columns.items()))
 
 
-def _names(table: Table, id_: Column | None, owner: Column | None) -> tuple[list[str], list[str] | None]:
+def _names(table: DataTable, id_: Column | None, owner: Column | None) -> tuple[list[str], list[str] | None]:
     """Each row's id and its customer. Either stands in for the other."""
     ids = table.texts(id_.place) if id_ else [""] * len(table)
     owners = table.texts(owner.place) if owner else None
@@ -176,14 +175,14 @@ def _names(table: Table, id_: Column | None, owner: Column | None) -> tuple[list
     return ids, owners
 
 
-def _not_negative(table: Table, column: Column, units: Mapping[str, float] | None = None) -> Floats:
+def _not_negative(table: DataTable, column: Column, units: Mapping[str, float] | None = None) -> Floats:
     values = table.numbers(column, units)
     table.refuse(values < 0, column.place, "is negative")
     # A copy of our own, since pandas lends its arrays read-only; and -0.0 becomes 0.0.
     return values + 0.0
 
 
-def _demand(table: Table, columns: Mapping[str, Column], leading: Column | None) -> tuple[Floats, Floats]:
+def _demand(table: DataTable, columns: Mapping[str, Column], leading: Column | None) -> tuple[Floats, Floats]:
     if "q_kvar" in columns:
         return _not_negative(table, columns["p_kw"], KW), table.numbers(columns["q_kvar"], KVAR) + 0.0
     place = columns["pf"].place
@@ -209,7 +208,7 @@ def _demand(table: Table, columns: Mapping[str, Column], leading: Column | None)
 
 
 def _utilities(
-    table: Table, plain: Column | None, timed: Mapping[int, Column]
+    table: DataTable, plain: Column | None, timed: Mapping[int, Column]
 ) -> tuple[Floats, tuple[tuple[int, Floats], ...]]:
     """The plain column holds from midnight to the first time, and fills the timed columns' empty cells."""
     if not plain:
@@ -225,7 +224,7 @@ def _utilities(
     return utility, tuple(by_time.items())
 
 
-def _buses(table: Table, column: Column | None, needed: bool) -> tuple[tuple[str, ...], Indices | None]:
+def _buses(table: DataTable, column: Column | None, needed: bool) -> tuple[tuple[str, ...], Indices | None]:
     if not column:
         return (), None
     codes, texts = table.coded(column.place)

@@ -11,8 +11,8 @@ from bridge import BidSet
 from hil_rig.arrays import Flags, Served
 from hil_rig.errors import InputError
 from hil_rig.scenario.bidding import seconds_after_midnight
-from hil_rig.scenario.generators import failures_and_resumptions
-from hil_rig.tables.layout import Layout
+from hil_rig.scenario.random_cases import failures_and_resumptions
+from hil_rig.tables.headings import TableOptions
 
 DEFAULT_ITERATIONS = 20
 
@@ -61,7 +61,7 @@ class Timing(Struct, frozen=True):
     rate_hz: float | None
     seed: int
     start_time: str
-    profile_layout: Layout
+    profile_layout: TableOptions
 
 
 class Schedule:

@@ -16,17 +16,11 @@ from dss_models import BUNDLED as BUNDLED_FEEDERS
 from dss_models.reading.files import find
 from hil_rig.curtailment import user_function
 from hil_rig.errors import InputError
-from hil_rig.scenario import table_settings
-from hil_rig.scenario.complaints import explain, line_of
-from hil_rig.scenario.consistency import check_together
+from hil_rig.scenario.columns import column_map, without_unused
 from hil_rig.scenario.elements import completed
 from hil_rig.scenario.settings import Scenario
-from hil_rig.scenario.sources import (
-    KINDS,
-    WrongSetting,
-    counted_from_one,
-    normalised,
-)
+from hil_rig.scenario.sources import KINDS, WrongSetting, counted_from_one, normalised
+from hil_rig.scenario.validation import check_together, explain, line_of
 from hil_rig.tables.text import read_text
 
 BUNDLED = {path.stem: path for path in sorted((Path(__file__).parent / "bundled").glob("*.toml"))}
@@ -74,7 +68,7 @@ def load_scenario(source: str | PathLike[str] | Scenario = "demo", /, **override
         settings.pop("duration_s", None)
     if isinstance(overrides.get("customers"), str):
         settings.pop("case", None)
-    settings = table_settings.kept(stated, settings, overrides)
+    settings = without_unused(stated, settings, overrides)
     if isinstance(settings.get("columns"), dict) and isinstance(overrides.get("columns"), dict):
         overrides["columns"] = settings["columns"] | overrides["columns"]
     # To ask for one more check must not drop the others.
@@ -158,7 +152,7 @@ def _normalised(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         elif hasattr(value, "item"):  # A numpy scalar.
             settings[name] = value.item()
         if name == "columns" and isinstance(value, (list, tuple)):
-            settings[name] = table_settings.column_map(value)
+            settings[name] = column_map(value)
         if name in ("source", "event", "ufls"):
             value = settings[name] = normalised(value)
         if name in ("require", "waive") and isinstance(value, (str, list, tuple, set)):

@@ -12,10 +12,10 @@ import numpy as np
 from hil_rig.arrays import Flags, Indices
 from hil_rig.scenario.columns import CRITICAL, SHEDDABLE
 from hil_rig.tables import diagnostics
-from hil_rig.tables.header import Column, Header
+from hil_rig.tables.cells import parse
+from hil_rig.tables.header import Column, TableHeader
 from hil_rig.tables.headings import bare_key, key
-from hil_rig.tables.numbers import parse
-from hil_rig.tables.table import Table
+from hil_rig.tables.table import DataTable
 
 YES_OR_NO = {
     **dict.fromkeys(("1", "1.0", "yes", "y", "true", "t", "x", "✓", "✔", "wahr", "ja", "j", "vrai", "oui", "si", "sí",
@@ -39,7 +39,7 @@ _LAST_PRIORITY = 10**9
 _WAYS_OUT = 'give --column critical="{0}" if yes is served first, sheddable="{0}" if no is, or else critical='
 
 
-def stated_column(header: Header) -> tuple[Column | None, bool]:
+def stated_column(header: TableHeader) -> tuple[Column | None, bool]:
     """The column that is headed or mapped as the critical one, and whether it says the opposite."""
     if header.is_stated(SHEDDABLE) and (column := header.find(SHEDDABLE)):
         return column, True
@@ -56,7 +56,7 @@ def stated_column(header: Header) -> tuple[Column | None, bool]:
     return None, False
 
 
-def unstated_column(table: Table, read: Collection[int], has_critical: bool) -> Column | None:
+def unstated_column(table: DataTable, read: Collection[int], has_critical: bool) -> Column | None:
     """Among the columns that are not `read`, the one that plainly means critical. Others that may are named."""
     header, found = table.header, None
     if header.is_stated(CRITICAL) or header.is_stated(SHEDDABLE):
@@ -94,14 +94,14 @@ def unstated_column(table: Table, read: Collection[int], has_critical: bool) -> 
     return found
 
 
-def critical_flags(table: Table, column: Column, opposite: bool) -> Flags:
+def critical_flags(table: DataTable, column: Column, opposite: bool) -> Flags:
     if opposite:
         table.refuse(table.empty(column.place), column.place, "")
         return ~table.flags(column.place, YES_OR_NO, "yes or no")
     return table.flags(column.place, _CRITICAL_OR_NOT, "yes or no")
 
 
-def priorities(table: Table, column: Column, optional: bool) -> Indices | None:
+def priorities(table: DataTable, column: Column, optional: bool) -> Indices | None:
     """With `optional`, the table is whole without this column, which may then be a remark of the user's."""
     codes, texts = table.coded(column.place)
     numbers = [parse(text) for text in texts]

@@ -9,10 +9,10 @@ from msgspec import Struct
 
 from hil_rig.arrays import Floats, Indices
 from hil_rig.errors import InputError
-from hil_rig.scenario import generators
+from hil_rig.scenario import random_cases
 from hil_rig.scenario.bidding import Bidding, Draw, seconds_after_midnight
 from hil_rig.scenario.customers import Customers
-from hil_rig.tables.layout import Layout
+from hil_rig.tables.headings import TableOptions
 
 DEFAULT_COUNT = 1500
 
@@ -34,7 +34,7 @@ class Population(Struct, frozen=True):
     seed: int
     rebid: bool
     start_time: str
-    customer_layout: Layout
+    customer_layout: TableOptions
 
 
 def populate(settings: Population, loads: Sequence[ModelLoad], bundled: bool) -> Bidding:
@@ -73,12 +73,12 @@ _Placed = tuple[Sequence[ModelLoad], Indices, Callable[[], tuple[Floats, Floats,
 
 
 def _generate(
-    rng: np.random.Generator, loads: Sequence[ModelLoad], count: int, case: generators.Case
+    rng: np.random.Generator, loads: Sequence[ModelLoad], count: int, case: random_cases.Case
 ) -> _Placed:
     """Dealt out over the loads in turn."""
-    industrial = generators.draw_types(rng, case, count)
+    industrial = random_cases.draw_types(rng, case, count)
     place = np.arange(count, dtype=np.int32) % max(len(loads), 1)
-    return loads[:count], place, lambda: generators.draw_bids(rng, case, industrial)
+    return loads[:count], place, lambda: random_cases.draw_bids(rng, case, industrial)
 
 
 def _split(rng: np.random.Generator, loads: Sequence[ModelLoad], count: int) -> _Placed:
@@ -93,7 +93,7 @@ def _split(rng: np.random.Generator, loads: Sequence[ModelLoad], count: int) -> 
     q_kvar = np.array([load.q_kvar for load in loads])[place]
 
     def draw() -> tuple[Floats, Floats, Floats]:
-        share = rng.uniform(*generators.RESIDENTIAL_KVA, count)
+        share = rng.uniform(*random_cases.RESIDENTIAL_KVA, count)
         share /= np.bincount(place, share)[place]
         return p_kw * share, q_kvar * share, kva[place] * share * rng.random(count)
 

@@ -10,12 +10,11 @@ from hil_rig.compliance import Rules, rules_for
 from hil_rig.compliance.rules import is_frequency_element
 from hil_rig.errors import InputError
 from hil_rig.scenario.customers import MAX_CUSTOMERS
-from hil_rig.scenario.modbus import Modbus
+from hil_rig.scenario.equipment import LinkSettings, Modbus
 from hil_rig.scenario.relays import Stage
 from hil_rig.scenario.service import Service
-from hil_rig.scenario.signals import Link
 from hil_rig.scenario.sources import Source, Switching
-from hil_rig.tables.layout import Layout
+from hil_rig.tables.headings import TableOptions
 
 # The upper bounds keep out NaN and infinity, which TOML can spell, and times that overflow as nanoseconds.
 Amount = Annotated[float, Meta(ge=0, le=1e12)]
@@ -115,7 +114,7 @@ class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
     assume_latency_ms: Delay | None = None
 
     modbus: Modbus | None = None
-    link: Link | None = None
+    link: LinkSettings | None = None
 
     @property
     def dynamic(self) -> bool:
@@ -139,12 +138,12 @@ class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
         return rules_for(self.category, custom)
 
     @property
-    def customer_layout(self) -> Layout:
-        return Layout(self.encoding, self.sheet, self.columns, "--sheet")
+    def customer_layout(self) -> TableOptions:
+        return TableOptions(self.encoding, self.sheet, self.columns, "--sheet")
 
     @property
-    def profile_layout(self) -> Layout:
-        return Layout(self.encoding, self.profile_sheet, self.columns, "--profile-sheet")
+    def profile_layout(self) -> TableOptions:
+        return TableOptions(self.encoding, self.profile_sheet, self.columns, "--profile-sheet")
 
     def part(self, kind: type[Part], **others: object) -> Part:
         """The few settings that one part uses. Each of its fields is in `others`, or is the setting of that name."""

@@ -9,7 +9,7 @@ import numpy as np
 from hil_rig.arrays import Floats
 from hil_rig.scenario.events import Schedule, Timing
 from hil_rig.scenario.files import load_scenario
-from hil_rig.scenario.generators import CASES, draw_bids, draw_types
+from hil_rig.scenario.random_cases import CASES, draw_bids, draw_types
 from hil_rig.studies import paper
 from hil_rig.studies.catalogue import STUDIES
 from hil_rig.studies.schema import Settings, Task

@@ -11,10 +11,8 @@ from typing import NamedTuple
 from dss_models.errors import listed
 from hil_rig.errors import InputError
 from hil_rig.tables import diagnostics
-from hil_rig.tables.cells import from_text
-from hil_rig.tables.headings import Field, bare_key, factor_in, is_unit, key
-from hil_rig.tables.layout import GUESSED, Layout
-from hil_rig.tables.numbers import parse
+from hil_rig.tables.cells import from_text, parse
+from hil_rig.tables.headings import GUESSED, Field, TableOptions, bare_key, factor_in, is_unit, key
 from hil_rig.tables.sheets import Sheet, WorkbookSheet, open_sheets
 
 _MAP_IT = "--column NAME=HEADING reads another heading"
@@ -27,7 +25,7 @@ class Column(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Header:
+class TableHeader:
     sheet: Sheet
     headings: list[str]
     # The header's row as a spreadsheet shows it, and the count of rows before the first of data.
@@ -99,9 +97,9 @@ def find_header(
     path: Path | str,
     fields: Sequence[Field],
     example: str,
-    layout: Layout = GUESSED,
+    layout: TableOptions = GUESSED,
     most_rows: int | None = None,
-) -> Header:
+) -> TableHeader:
     """The row that names the most of `fields`. What stands above it is taken as titles."""
     sheets = open_sheets(path, layout, most_rows)
     stated = {
@@ -122,7 +120,7 @@ def find_header(
     return dataclasses.replace(header, stated=_places(header, stated))
 
 
-def _places(header: Header, stated: Mapping[str, str]) -> dict[str, int | None]:
+def _places(header: TableHeader, stated: Mapping[str, str]) -> dict[str, int | None]:
     places: dict[str, int | None] = dict.fromkeys(stated)
     for name, wanted in stated.items():
         if not wanted.strip():
@@ -143,7 +141,7 @@ def _places(header: Header, stated: Mapping[str, str]) -> dict[str, int | None]:
     return places
 
 
-def _best_row(sheet: Sheet, fields: Sequence[Field]) -> tuple[tuple[int, bool, bool], Header] | None:
+def _best_row(sheet: Sheet, fields: Sequence[Field]) -> tuple[tuple[int, bool, bool], TableHeader] | None:
     best = None
     filled = [(number, row) for number, row in enumerate(sheet.head, start=1) if any(row)]
     for index, (number, row) in enumerate(filled):
@@ -160,7 +158,7 @@ def _best_row(sheet: Sheet, fields: Sequence[Field]) -> tuple[tuple[int, bool, b
         known = min(len(named), sum(any(field.resembles(cell) for cell in row) for field in fields))
         score = (known, over_numbers, sum(map(bool, row)) > 1)
         if best is None or score > best[0]:
-            best = score, Header(sheet, headings, number, last)
+            best = score, TableHeader(sheet, headings, number, last)
         if over_numbers and score[2] and known >= min(3, len(fields)):
             break
     return best

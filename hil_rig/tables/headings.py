@@ -1,10 +1,12 @@
-"""Recognising a column by its heading, whatever its letter case, punctuation and unit."""
+"""Recognising a column by its heading, whatever its letter case, punctuation and unit; and the user's overrides."""
 
 import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
+
+from msgspec import Struct
 
 _BRACKETS = re.compile(r"[(\[{][^)\]}]*[)\]}]")
 
@@ -81,3 +83,18 @@ def factor_in(heading: str, field: Field) -> float | None:
 
 def is_unit(cell: str) -> bool:
     return key(cell) in _UNITS
+
+
+class TableOptions(Struct, frozen=True):
+    """What a user may state about a table, where guessing cannot serve."""
+
+    # The code page of a file that is not Unicode.
+    encoding: str | None = None
+    sheet: str | None = None
+    # Our name for a column, and its heading in the file. An empty heading says that there is no such column.
+    columns: Mapping[str, str] = {}
+    # What a message tells the user to name the sheet with, if the command has anything.
+    sheet_option: str = ""
+
+
+GUESSED = TableOptions()

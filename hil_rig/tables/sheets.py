@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from hil_rig.errors import InputError
 from hil_rig.tables import workbooks
-from hil_rig.tables.layout import GUESSED, Layout
+from hil_rig.tables.headings import GUESSED, TableOptions
 from hil_rig.tables.text import as_utf8, read_bytes
 
 # All floats, with NaN for an empty cell, or objects: text, numbers and NaN mixed.
@@ -148,7 +148,9 @@ def cell_text(cell: object) -> str:
     return str(cell).strip()
 
 
-def open_sheets(path: Path | str, layout: Layout = GUESSED, most_rows: int | None = None) -> list[Sheet]:
+def open_sheets(
+    path: Path | str, layout: TableOptions = GUESSED, most_rows: int | None = None
+) -> list[Sheet]:
     """Each way to read the file: a workbook's visible sheets, or text with each delimiter."""
     large = _size(path) > 4 * _HEAD_BYTES
     data = read_bytes(path, _HEAD_BYTES if large else -1)

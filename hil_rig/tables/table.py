@@ -15,9 +15,8 @@ from numpy.typing import NDArray
 from hil_rig.arrays import Flags, Floats
 from hil_rig.errors import InputError
 from hil_rig.tables import diagnostics
-from hil_rig.tables.cells import from_text
-from hil_rig.tables.header import Column, Header
-from hil_rig.tables.numbers import OTHER_MARK, Marks, Number, parse
+from hil_rig.tables.cells import OTHER_MARK, Marks, Number, from_text, parse
+from hil_rig.tables.header import Column, TableHeader
 from hil_rig.tables.sheets import SPACES, Cells, TextSheet, WorkbookSheet, cell_text, too_many_rows
 
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-"}
@@ -28,7 +27,7 @@ _COMMENT = re.compile(r"#(\S*\s|$)|```")
 _is_text = np.frompyfunc(str.__instancecheck__, 1, 1)
 
 
-class Table:
+class DataTable:
     """`numeric` are the places of the columns of numbers, and `textual` of those that must stay text.
 
     With `exact`, a number of 17 digits is read to its last bit, which is slower.
@@ -36,7 +35,7 @@ class Table:
 
     def __init__(
         self,
-        header: Header,
+        header: TableHeader,
         numeric: Sequence[int],
         textual: Sequence[int] = (),
         most_rows: int | None = None,

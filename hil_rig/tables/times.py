@@ -9,7 +9,7 @@ import numpy as np
 
 from hil_rig.arrays import Floats
 from hil_rig.tables.headings import key
-from hil_rig.tables.table import Table
+from hil_rig.tables.table import DataTable
 
 DAY_S = 86_400
 _CLOCK = re.compile(
@@ -39,7 +39,7 @@ def is_stamp(cell: str) -> bool:
     return bool(stamp and (_readings(stamp.day) if stamp.day else stamp.clock_s is not None))
 
 
-def seconds(table: Table, place: int, has_dates_apart: bool = False) -> Floats:
+def seconds(table: DataTable, place: int, has_dates_apart: bool = False) -> Floats:
     """A column of dates or clock times, as seconds after the midnight that begins its first day."""
     split = [_split(text) for text in table.texts(place)]
     bad = np.array([not stamp or not (stamp.day or stamp.clock_s is not None) for stamp in split])
@@ -67,7 +67,7 @@ def seconds(table: Table, place: int, has_dates_apart: bool = False) -> Floats:
     return np.asarray(time_s + DAY_S * np.cumsum(midnights))
 
 
-def days_since_first(table: Table, place: int) -> Floats:
+def days_since_first(table: DataTable, place: int) -> Floats:
     """A column of dates or day numbers. An empty cell, as beneath a merged one, repeats the one above."""
     texts = table.texts(place)
     table.refuse(np.array([not texts[0]]), place, "")
@@ -100,7 +100,7 @@ def _split(cell: str) -> _Stamp | None:
     return _Stamp(day, clock_s, zone_s, not clock["third"] and not clock["half"])
 
 
-def _days(table: Table, place: int, written: list[str]) -> Floats:
+def _days(table: DataTable, place: int, written: list[str]) -> Floats:
     """Day numbers, with day and month in the one order that the column allows."""
     readings = {text: _readings(text) for text in set(written)}
     table.refuse(

@@ -11,8 +11,8 @@ import numpy as np
 
 from hil_rig.arrays import Flags, Floats
 from hil_rig.tables import diagnostics
-from hil_rig.tables.numbers import parse
-from hil_rig.tables.table import Table
+from hil_rig.tables.cells import parse
+from hil_rig.tables.table import DataTable
 
 _LABEL = re.compile(
     r"\b((sub-?)?tota(l|ls|le|al)|sum[ma]?|(zwischen)?summe|somme|(ins)?gesamt|razem|celkem|toplam|итого|всего)\b"
@@ -26,7 +26,7 @@ _UNLIKELY, _UNLIKELY_WITH_A_PLACE = 1e-2, 1e-3
 
 
 def drop_totals(
-    table: Table, summed: Sequence[tuple[int, Floats]], usual: Sequence[int], place: int | None
+    table: DataTable, summed: Sequence[tuple[int, Floats]], usual: Sequence[int], place: int | None
 ) -> None:
     """`summed` are the places and values of the columns that a total adds up, the never negative one first.
 
@@ -52,7 +52,7 @@ def drop_totals(
     table.drop(search.total)
 
 
-def drop_labelled_foot(table: Table, place: int) -> None:
+def drop_labelled_foot(table: DataTable, place: int) -> None:
     """For a column of times or dates, in which no real row has such a name."""
     if len(table) > 1 and _LABEL.search(table.row(-1)[place]):
         diagnostics.note("total-row", f"{table.where(-1)} is left out: it is a total of other rows")
@@ -60,7 +60,9 @@ def drop_labelled_foot(table: Table, place: int) -> None:
 
 
 class _Search:
-    def __init__(self, table: Table, columns: list[Floats], usual: Sequence[int], place: int | None) -> None:
+    def __init__(
+        self, table: DataTable, columns: list[Floats], usual: Sequence[int], place: int | None
+    ) -> None:
         self._table, self._columns, self._place = table, columns, place
         self.total: Flags = np.zeros(len(table), dtype=bool)
         self.short: Flags = np.zeros(len(table), dtype=bool)

@@ -6,7 +6,7 @@ import time
 import numpy as np
 
 from hil_rig.curtailment import Options, curtail, warm_up
-from hil_rig.scenario.generators import CASES
+from hil_rig.scenario.random_cases import CASES
 from tests.benchmarks.harness import Row, interleave
 from tests.curtailment.instances import PAPER_CAPACITY_KVA, paper_case
 from tests.curtailment.reference import plain_gra

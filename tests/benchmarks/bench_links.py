@@ -13,9 +13,9 @@ from pymodbus.client import ModbusTcpClient
 
 from hil_rig.devices.modbus import Switchgear
 from hil_rig.external.gateway.plant import GatewayPlant
+from hil_rig.scenario.equipment import Device, Modbus
 from hil_rig.scenario.files import load_scenario
 from hil_rig.scenario.load import load_of
-from hil_rig.scenario.modbus import Device, Modbus
 from tests.benchmarks.harness import Row, interleave
 from tests.devices.boards import switchboard
 from tests.external.gateway import vendor

@@ -14,7 +14,7 @@ from bridge import BidSet, codec
 from bridge.messages import Curtailment, EventRequest
 from hil_rig.experiment.launcher import Observer, launch
 from hil_rig.scenario.files import load_scenario
-from hil_rig.scenario.generators import draw_bids
+from hil_rig.scenario.random_cases import draw_bids
 from tests.benchmarks import baselines
 from tests.benchmarks.baselines import CUSTOMERS
 from tests.benchmarks.harness import Row

@@ -10,7 +10,7 @@ import hil_rig
 from bridge import codec
 from bridge.messages import Curtailment, EventRequest
 from hil_rig.curtailment import Bids, Curtailer, curtail, warm_up
-from hil_rig.scenario.generators import CASES
+from hil_rig.scenario.random_cases import CASES
 from tests.benchmarks import baselines
 from tests.benchmarks.baselines import CUSTOMERS
 from tests.benchmarks.harness import Row, interleave

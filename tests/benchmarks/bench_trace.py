@@ -11,8 +11,8 @@ import pandas as pd
 from hil_rig.compliance import rules_for
 from hil_rig.compliance.trace import judge_trace
 from hil_rig.scenario.customer_table import read_customers
-from hil_rig.tables.comtrade_files import write_comtrade
-from hil_rig.tables.trace import read_trace
+from hil_rig.tables.trace_writers import write_comtrade
+from hil_rig.tables.traces import read_trace
 from tests.benchmarks.harness import Row, interleave
 from tests.compliance.made_waves import DIRT, wave
 

@@ -80,7 +80,7 @@ def test_ansi_ranges_are_tighter_above_600_volts():
 
 def test_the_rules_and_the_text_reader_load_no_heavy_library():
     code = (
-        "import sys, hil_rig.compliance, hil_rig.tables.text, hil_rig.tables.pscad_files;"
+        "import sys, hil_rig.compliance, hil_rig.tables.text, hil_rig.tables.trace_writers;"
         "assert not {'numba', 'pandas'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True, timeout=120)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hil_rig.curtailment import ALGORITHMS
-from hil_rig.scenario.generators import draw_bids, draw_types
+from hil_rig.scenario.random_cases import draw_bids, draw_types
 
 PAPER_CAPACITY_KVA = 2000.0
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import linprog
 
 from hil_rig.curtailment import Bids, curtail, upper_bound
-from hil_rig.scenario.generators import CASES
+from hil_rig.scenario.random_cases import CASES
 from tests.curtailment.instances import any_mixture, paper_case
 from tests.curtailment.reference import brute_force
 

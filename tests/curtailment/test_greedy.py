@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hil_rig.curtailment import Bids, Curtailer, curtail
-from hil_rig.scenario.generators import CASES
+from hil_rig.scenario.random_cases import CASES
 from tests.curtailment.instances import any_mixture, paper_case
 from tests.curtailment.reference import brute_force, plain_gda, plain_gra, plain_gua
 

@@ -13,7 +13,7 @@ import pytest
 
 from hil_rig.devices.modbus import Switchgear
 from hil_rig.errors import InputError, RunError
-from hil_rig.scenario.modbus import Modbus
+from hil_rig.scenario.equipment import Modbus
 from tests.devices.boards import coils, mbpoll, switchboard
 from tests.processes import interrupt, itself
 from tests.support import hil_rig

@@ -5,7 +5,7 @@ import pytest
 
 from hil_rig.errors import InputError
 from hil_rig.scenario.capacity_profile import read_capacity_profile
-from hil_rig.tables.layout import Layout
+from hil_rig.tables.headings import TableOptions
 
 
 @pytest.mark.parametrize(
@@ -133,6 +133,6 @@ def test_a_limit_in_kw_beside_the_kva_is_kept_too(table):
     path = table("time_s,capacity_kva,Available (MW)\n0,1000,0.8\n60,500,0.6\n")
     with pytest.warns(UserWarning, match="the lesser"):
         assert read_capacity_profile(path)[1].tolist() == [800, 500]
-    assert read_capacity_profile(path, Layout(columns={"capacity_kw": ""}))[1].tolist() == [1000, 500]
+    assert read_capacity_profile(path, TableOptions(columns={"capacity_kw": ""}))[1].tolist() == [1000, 500]
     # What a unit happened to give is no limit.
     assert read_capacity_profile(table("time_s,capacity_kva,Output (kW)\n0,1000,300\n"))[1].tolist() == [1000]

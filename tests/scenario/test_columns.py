@@ -9,7 +9,7 @@ from hil_rig.errors import InputError
 from hil_rig.scenario.customer_table import read_customers
 from hil_rig.scenario.files import load_scenario
 from hil_rig.tables import diagnostics
-from hil_rig.tables.layout import Layout
+from hil_rig.tables.headings import TableOptions
 from tests.support import hil_rig
 
 
@@ -25,7 +25,7 @@ def read(table):
         )
         with diagnostics.collected() as said:
             path = table(f"id,bus,p_kw,q_kvar,utility,{heading}\n{rows}")
-            critical = read_customers(path, layout=Layout(columns=columns)).critical
+            critical = read_customers(path, layout=TableOptions(columns=columns)).critical
         return None if critical is None else critical.tolist(), said
 
     return read

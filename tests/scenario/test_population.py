@@ -4,8 +4,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from hil_rig.scenario.generators import failures_and_resumptions
 from hil_rig.scenario.population import populate
+from hil_rig.scenario.random_cases import failures_and_resumptions
 from hil_rig.scenario.settings import Scenario
 
 LOADS = [

@@ -4,8 +4,7 @@ from hypothesis import strategies as st
 
 from hil_rig.errors import InputError
 from hil_rig.tables import diagnostics
-from hil_rig.tables.cells import as_text, from_text
-from hil_rig.tables.numbers import parse
+from hil_rig.tables.cells import as_text, from_text, parse
 from hil_rig.tables.text import read_text
 
 TEXT = 'name = "CAFÉ\u2019S Müller €"\nx = 1\n'

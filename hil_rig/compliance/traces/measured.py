@@ -13,7 +13,7 @@ from hil_rig.compliance.traces.recording import NEEDS_BASE, Trace
 from hil_rig.compliance.traces.timing import COARSE_STEP_NS, Band, Clock, Signal
 from hil_rig.compliance.waves.detect import DEAD_PU
 from hil_rig.compliance.waves.kernel import FREQUENCY_HOLD_CYCLES, READING_S
-from hil_rig.compliance.waves.meter import FREQUENCY_ERROR_HZ, RMS_ERROR_PU, Meter, Readings
+from hil_rig.compliance.waves.meter import FREQUENCY_ERROR_HZ, RMS_ERROR_PU, Meter, MeterReadings
 from hil_rig.errors import InputError
 
 _BLOCK = 4096
@@ -45,17 +45,17 @@ class _Waves(NamedTuple):
     def meter(self, nominal_hz: float, start_hz: float | None = None) -> Meter:
         return Meter(len(self.v) + len(self.pairs), nominal_hz, start_hz, derived=len(self.pairs))
 
-    def read(self, meter: Meter, start: int, stop: int) -> Iterator[Readings]:
+    def read(self, meter: Meter, start: int, stop: int) -> Iterator[MeterReadings]:
         for begin in range(start, stop, _BLOCK):
             block = slice(begin, min(begin + _BLOCK, stop))
             phases = [v[block] * factor for v, factor in zip(self.v, self.to_pu, strict=True)]
             between = [(phases[a] - phases[b]) / math.sqrt(3) for a, b in self.pairs]
             yield meter.feed(self.time_s[block], np.column_stack([*phases, *between]))
 
-    def opening(self, start: int, length_s: float, nominal_hz: float) -> Readings:
+    def opening(self, start: int, length_s: float, nominal_hz: float) -> MeterReadings:
         stop = int(np.searchsorted(self.time_s, self.time_s[start] + length_s, side="right"))
         meter = self.meter(nominal_hz)
-        return Readings._make(map(np.concatenate, zip(*self.read(meter, start, stop), strict=True)))
+        return MeterReadings._make(map(np.concatenate, zip(*self.read(meter, start, stop), strict=True)))
 
 
 def measure(
@@ -213,7 +213,7 @@ def _phase_pairs(names: Sequence[str], v: Sequence[Floats]) -> list[tuple[int, i
     return pairs
 
 
-def _ramp_end_s(readings: Readings, cycle_s: float) -> float:
+def _ramp_end_s(readings: MeterReadings, cycle_s: float) -> float:
     """When a source that rises steadily from nothing stops rising; minus infinity if there is no such ramp."""
     low, high, read_s = readings.rms_pu.min(axis=1), readings.rms_pu.max(axis=1), readings.time_s
     if not len(low):

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from hil_rig.arrays import Floats
-from hil_rig.compliance.waves.detect import LEAST_RMS_PU, first_swing
+from hil_rig.compliance.waves.detect import LEAST_RMS_PU, first_oscillation
 from hil_rig.errors import InputError
 
 _LONGEST_TRACE_S = 4e9  # Nanoseconds must fit 63 bits, with the last sample's step.
@@ -88,8 +88,8 @@ def checked_rms(trace: Trace, channel: int, first: int) -> Floats:
     if most > 5 or (most > 2 and np.count_nonzero(v_pu > 2) * 2 > len(v_pu)):
         index = (v_pu > (5 if most > 5 else 2)).argmax()
         raise refusal(index, f"reads {v_pu[index]:g} pu: {NEEDS_BASE}")
-    if (swing := first_swing(trace.time_s[first:], v_pu)) is not None:
+    if (oscillation := first_oscillation(trace.time_s[first:], v_pu)) is not None:
         raise refusal(
-            swing, "swings in every cycle: an instantaneous waveform, but rectified or far off zero"
+            oscillation, "swings in every cycle: an instantaneous waveform, but rectified or far off zero"
         )
     return v_pu

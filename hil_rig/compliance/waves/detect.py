@@ -28,7 +28,7 @@ def alternates(time_s: Floats, v_pu: Floats) -> bool:
     return bool(balanced and len(rises_s) > 1 and np.median(np.diff(rises_s)) < 1 / _SLOWEST_HZ)
 
 
-def first_swing(time_s: Floats, v_pu: Floats) -> int | None:
+def first_oscillation(time_s: Floats, v_pu: Floats) -> int | None:
     """The sample from which one channel swings deeply at line frequency, as even a rectified wave does."""
     least, most = v_pu.min(), v_pu.max()
     if not (most > 0.5 and least < 0.35 * most):
@@ -71,4 +71,6 @@ class WaveWatch:
         if not self._rows:
             return None
         time_s, *channels = np.array(self._rows).T
-        return next((n for n, v_pu in enumerate(channels) if first_swing(time_s, v_pu) is not None), None)
+        return next(
+            (n for n, v_pu in enumerate(channels) if first_oscillation(time_s, v_pu) is not None), None
+        )

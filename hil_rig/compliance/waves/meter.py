@@ -24,7 +24,7 @@ from hil_rig.compliance.waves.kernel import F_HIGH, F_LOW, FREQUENCY, ROCOF, TIM
 RMS_ERROR_PU, FREQUENCY_ERROR_HZ = 0.005, 0.05
 
 
-class Readings(NamedTuple):
+class MeterReadings(NamedTuple):
     """[readings], and [readings, channels] for the voltages. `time_s` is the end of the windows.
 
     The frequency is the mean of the channels over 0.1 pu. It is NaN while there is none, and for five cycles
@@ -74,7 +74,7 @@ class Meter:
         from_s, to_s = self._memory.clock[[kernel.GAP_FROM_S, kernel.GAP_TO_S]].tolist()
         return (from_s, to_s) if to_s > from_s else None
 
-    def feed(self, time_s: ArrayLike, v_pu: ArrayLike) -> Readings:
+    def feed(self, time_s: ArrayLike, v_pu: ArrayLike) -> MeterReadings:
         """A block of samples, v_pu[samples, channels]. How a stream is cut into blocks changes nothing."""
         # Another layout, or a read-only array, would compile the kernel anew.
         times, values = (np.require(each, np.float64, ("C", "W", "A")) for each in (time_s, v_pu))
@@ -84,7 +84,7 @@ class Meter:
         out = np.empty((len(times), VOLTAGES + 3 * count))
         out = out[: kernel.measure(times, values, self.window_s, self._timed, out, *self._memory)]
         low, high = VOLTAGES + count, VOLTAGES + 2 * count
-        return Readings(
+        return MeterReadings(
             out[:, TIME],
             out[:, FREQUENCY],
             out[:, F_LOW],

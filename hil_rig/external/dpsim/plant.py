@@ -21,10 +21,10 @@ from hil_rig.external.monitor import Times
 from hil_rig.judge.plant import Observation, Output
 from hil_rig.lazy import require
 from hil_rig.models.units import Diesel
+from hil_rig.scenario.equipment import Channel, LinkSettings, Signal
 from hil_rig.scenario.events import Event
 from hil_rig.scenario.load import Load
 from hil_rig.scenario.settings import Scenario
-from hil_rig.scenario.signals import Channel, Link, Signal
 from hil_rig.scenario.sources import GRID, named
 from hil_rig.sim.dynamic.plant import DynamicPlant
 
@@ -112,7 +112,7 @@ class Dpsim:
                 *(Signal(quantity="q", unit="kvar", bus=points[at]) for at in whole),
             ),
         )
-        self.settings = Link(
+        self.settings = LinkSettings(
             channels=(channel,), step_s=EXCHANGE_NS / 1e9, skip_s=min(self.trips) / 1e9, settle_s=_SETTLE_S,
             frequency_settle_s=_SETTLE_S, deadband_kva=0.0, nominal_hz=machines.nominal_hz,
         )  # fmt: skip

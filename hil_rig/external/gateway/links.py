@@ -14,7 +14,7 @@ from bridge.links.udp import UdpLink
 from hil_rig.errors import InputError
 from hil_rig.external.gateway.signal_map import SignalMap
 from hil_rig.lazy import require
-from hil_rig.scenario import signals
+from hil_rig.scenario import equipment as signals
 from hil_rig.scenario.settings import Scenario
 
 # The simulator's capacity makes the events, and its clock the pace.

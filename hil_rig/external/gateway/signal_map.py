@@ -11,7 +11,7 @@ from bridge.links.pscad import Dimensions
 from hil_rig.arrays import Floats
 from hil_rig.errors import InputError, RunError
 from hil_rig.scenario.customers import Customers
-from hil_rig.scenario.signals import Link, Signal
+from hil_rig.scenario.equipment import LinkSettings, Signal
 
 if TYPE_CHECKING:
     from hil_rig.scenario.load import Load
@@ -60,7 +60,7 @@ class Slot(NamedTuple):
 
 
 class SignalMap:
-    def __init__(self, link: Link, customers: Customers) -> None:
+    def __init__(self, link: LinkSettings, customers: Customers) -> None:
         self._link = link
         self._customers = customers
         self.step_ns = round(link.step_s * 1e9)

@@ -1,18 +1,57 @@
-"""What a channel measures, by its unit and its name; and finding the one that the user named.
+"""A trace file's channels: what each measures, by its unit and its name; and finding the one that the user named.
 
 To judge a current as a voltage gives a false trip, but to leave out a voltage could give a false pass. So a
 channel is set aside only for a unit or a name that says it is something else.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from enum import Enum
 from pathlib import Path
+from typing import NamedTuple
 
+from hil_rig.arrays import Floats
 from hil_rig.errors import InputError
 from hil_rig.tables.header import listing
 from hil_rig.tables.headings import KVA, KVAR, KW, bare_key, key
-from hil_rig.tables.traces.source import Channel
+
+
+class TraceChannel(NamedTuple):
+    number: int
+    name: str
+    group: str = ""
+    unit: str = ""
+    # Whether the format itself says that this is no phase's voltage and no frequency.
+    other: bool = False
+
+
+class ChannelValues(NamedTuple):
+    """The chosen channels, in the file's own units."""
+
+    time_s: Floats
+    values: list[Floats]
+    # The file and row of (sample, channel), for messages.
+    where: Callable[[int, int], str]
+    doubt: str | None = None
+
+
+class TraceFile(NamedTuple):
+    path: Path
+    channels: list[TraceChannel]
+    read: Callable[[Sequence[TraceChannel]], ChannelValues]
+    # A simulation saves many buses and machines, so its voltages cannot all be taken for one generator's.
+    simulation: bool = False
+    nominal_hz: float | None = None
+    # The channels that are listed, and whose values are not at hand.
+    absent: Collection[TraceChannel] = ()
+
+
+def in_any_case(path: Path) -> Path:
+    """Files from Windows may differ from each other in letter case."""
+    if path.exists():
+        return path
+    return next((other for other in path.parent.glob("*") if other.name.lower() == path.name.lower()), path)
+
 
 TO_KV = {"kv": 1.0, "v": 1e-3, "volt": 1e-3, "volts": 1e-3, "kvrms": 1.0}
 TO_PU = {"pu": 1.0, "%": 0.01}
@@ -58,12 +97,12 @@ class Kind(Enum):
     UNKNOWN = "unknown"
 
 
-def kinds_of(channels: Sequence[Channel]) -> dict[Channel, Kind]:
+def kinds_of(channels: Sequence[TraceChannel]) -> dict[TraceChannel, Kind]:
     names = {bare_key(channel.name) for channel in channels}
     return {channel: _kind(channel, names) for channel in channels}
 
 
-def _kind(channel: Channel, names: set[str]) -> Kind:
+def _kind(channel: TraceChannel, names: set[str]) -> Kind:
     unit, name = key(channel.unit), bare_key(channel.name)
     text = re.sub(r"[(\[].*?[)\]]", " ", channel.name)
     # "Iabc" is one word, "PhaseCurrent" two, and "IaRMS" either.
@@ -99,7 +138,7 @@ def _kind(channel: Channel, names: set[str]) -> Kind:
     return Kind.VOLTAGE if name[:1] == "v" or unit in TO_KV else Kind.UNKNOWN
 
 
-def meter_of(channel: Channel) -> tuple[str, str]:
+def meter_of(channel: TraceChannel) -> tuple[str, str]:
     """PSCAD saves the phases of one meter as Vs:1, Vs:2 and Vs:3."""
     return channel.group, re.sub(r":[0-9]+(?=\s*(?:[(\[].*)?$)", "", channel.name)
 
@@ -108,17 +147,17 @@ def is_number(name: str) -> bool:
     return bool(re.fullmatch(r"#[0-9]+|PGB\([0-9]+\)", name.strip()))
 
 
-def find(path: Path, offered: Sequence[Channel], name: str, numbered: str) -> list[Channel]:
+def find(path: Path, offered: Sequence[TraceChannel], name: str, numbered: str) -> list[TraceChannel]:
     """One channel, or all the phases of one meter. `numbered` is how the format writes a channel's number."""
 
-    def described(channel: Channel) -> str:
+    def described(channel: TraceChannel) -> str:
         return f"{channel.group}:{channel.name}" if channel.group else channel.name
 
-    def unitless(channel: Channel) -> str:
+    def unitless(channel: TraceChannel) -> str:
         unit = key(channel.unit)
         return key(channel.name).removesuffix(unit) if unit in (*TO_KV, *TO_PU, "hz") else ""
 
-    def meter_names(channel: Channel) -> tuple[str, ...]:
+    def meter_names(channel: TraceChannel) -> tuple[str, ...]:
         group, meter = meter_of(channel)
         return (bare_key(meter), bare_key(group + meter)) if meter != channel.name else ()
 
@@ -139,7 +178,7 @@ def find(path: Path, offered: Sequence[Channel], name: str, numbered: str) -> li
     return found
 
 
-def candidates(offered: Sequence[Channel], like: str) -> str:
+def candidates(offered: Sequence[TraceChannel], like: str) -> str:
     """The names, with the nearest to `like` first."""
     from difflib import SequenceMatcher
 

@@ -20,8 +20,7 @@ from hil_rig.errors import InputError
 from hil_rig.tables.header import listing
 from hil_rig.tables.headings import key
 from hil_rig.tables.text import as_utf8, decoded, read_bytes
-from hil_rig.tables.traces.channels import TO_KV, TO_PU
-from hil_rig.tables.traces.source import Channel, Columns, Source, in_any_case
+from hil_rig.tables.traces.channels import TO_KV, TO_PU, ChannelValues, TraceChannel, TraceFile, in_any_case
 
 _ANALOG_BYTES = {"BINARY": 2, "BINARY32": 4, "FLOAT32": 4}
 _SECTION = re.compile(rb"(?im)^(?:\xef\xbb\xbf)?--- *file type: *(\w+)[^\n]*---[ \t\r]*\n")
@@ -38,7 +37,7 @@ class _Record(NamedTuple):
     data: bytes | None
 
 
-def open_comtrade(path: Path, encoding: str | None, warnings: list[str]) -> Source:
+def open_comtrade(path: Path, encoding: str | None, warnings: list[str]) -> TraceFile:
     """`path` is a .cfg or a .cff."""
     content, data, data_path = read_bytes(path), None, in_any_case(path.with_suffix(".dat"))
     if path.suffix.lower() == ".cff":
@@ -49,13 +48,13 @@ def open_comtrade(path: Path, encoding: str | None, warnings: list[str]) -> Sour
     cfg = _configuration(path, text)
     channels = [_channel(number, each) for number, each in enumerate(cfg.analog_channels, start=1)]
     read = partial(_read, _Record(text, cfg, data_path, data), warnings)
-    return Source(path, channels, read, nominal_hz=cfg.frequency if cfg.frequency in (50, 60) else None)
+    return TraceFile(path, channels, read, nominal_hz=cfg.frequency if cfg.frequency in (50, 60) else None)
 
 
-def _channel(number: int, stated: Any) -> Channel:
+def _channel(number: int, stated: Any) -> TraceChannel:
     neutral = stated.ph.upper() == "N" and key(stated.uu) in TO_KV
     other = neutral or key(stated.uu) not in (*TO_KV, *TO_PU, "hz", "")
-    return Channel(number, stated.name, stated.ccbm, stated.uu, other)
+    return TraceChannel(number, stated.name, stated.ccbm, stated.uu, other)
 
 
 def _sections(path: Path, content: bytes) -> tuple[bytes, bytes]:
@@ -111,7 +110,7 @@ def _configuration(path: Path, text: str) -> Any:
     return cfg
 
 
-def _read(record: _Record, warnings: list[str], chosen: Sequence[Channel]) -> Columns:
+def _read(record: _Record, warnings: list[str], chosen: Sequence[TraceChannel]) -> ChannelValues:
     text, cfg, path, data = record
     if data is None and not path.exists():
         raise InputError(f"{path}: no such file, and it holds the samples of this COMTRADE record")
@@ -153,7 +152,7 @@ def _read(record: _Record, warnings: list[str], chosen: Sequence[Channel]) -> Co
         warnings.append(
             f"turned from secondary into primary values, which --base-kv is for: {listing(secondary)}"
         )
-    return Columns(time_s, values, lambda sample, _: f"{path}, sample {sample + 1}", doubt)
+    return ChannelValues(time_s, values, lambda sample, _: f"{path}, sample {sample + 1}", doubt)
 
 
 def _check_count(path: Path, found: int, cfg: Any, part: bool = False) -> None:

@@ -5,13 +5,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from hil_rig.errors import InputError
-from hil_rig.tables.header import Column, Header, find_header
-from hil_rig.tables.headings import TIME, key
-from hil_rig.tables.layout import Layout
-from hil_rig.tables.numbers import parse
-from hil_rig.tables.table import Table
-from hil_rig.tables.traces.channels import TO_KV, TO_PU
-from hil_rig.tables.traces.source import Channel, Columns
+from hil_rig.tables.cells import parse
+from hil_rig.tables.header import Column, TableHeader, find_header
+from hil_rig.tables.headings import TIME, TableOptions, key
+from hil_rig.tables.table import DataTable
+from hil_rig.tables.traces.channels import TO_KV, TO_PU, ChannelValues, TraceChannel
 
 _UNIT = re.compile(r"[(\[]([^)\]]*)[)\]]$|[\s_/]((?:hz|rad)[_/]s|[^\s_/]+)$", re.IGNORECASE)
 _VOLTAGE_LIKE = re.compile(r"^[uv]|^.{0,3}$|volt|phase|rms|pu$|[0-9]|^freq")
@@ -20,22 +18,22 @@ _REMARKS = re.compile("note|remark|comment|event")
 
 class TraceTable:
     def __init__(self, path: Path, encoding: str | None) -> None:
-        self._header = header = find_header(path, (TIME,), "time_s, v_pu", layout=Layout(encoding))
+        self._header = header = find_header(path, (TIME,), "time_s, v_pu", layout=TableOptions(encoding))
         self._time = header.need(TIME)
         self.channels = [
-            Channel(place + 1, heading, unit=_unit_in(heading))
+            TraceChannel(place + 1, heading, unit=_unit_in(heading))
             for place, heading in enumerate(header.headings)
             if heading and place != self._time.place
         ]
-        self._table: Table | None = None
+        self._table: DataTable | None = None
 
-    def without_remarks(self, chosen: Sequence[Channel]) -> list[Channel]:
+    def without_remarks(self, chosen: Sequence[TraceChannel]) -> list[TraceChannel]:
         """For channels that the user did not name."""
         table = self._table = self._load(chosen)
         _refuse_unnamed_voltage(self._header, self._time.place)
         return [channel for channel in chosen if not _holds_remarks(table, channel)]
 
-    def read(self, chosen: Sequence[Channel]) -> Columns:
+    def read(self, chosen: Sequence[TraceChannel]) -> ChannelValues:
         table = self._load(chosen) if self._table is None else self._table
         columns = []
         for channel in chosen:
@@ -47,10 +45,12 @@ class TraceTable:
             except InputError as error:
                 guessed = len(chosen) > 1 and self._table is not None
                 raise InputError(f"{error}{'; --channel chooses the voltages' if guessed else ''}") from None
-        return Columns(table.numbers(self._time, TIME.units), columns, lambda sample, _: table.where(sample))
+        return ChannelValues(
+            table.numbers(self._time, TIME.units), columns, lambda sample, _: table.where(sample)
+        )
 
-    def _load(self, chosen: Sequence[Channel]) -> Table:
-        return Table(
+    def _load(self, chosen: Sequence[TraceChannel]) -> DataTable:
+        return DataTable(
             self._header, [self._time.place, *(channel.number - 1 for channel in chosen)], exact=False
         )
 
@@ -62,7 +62,7 @@ def _unit_in(heading: str) -> str:
     return (unit[1] or unit[2] or "") if unit else ""
 
 
-def _holds_remarks(table: Table, channel: Channel) -> bool:
+def _holds_remarks(table: DataTable, channel: TraceChannel) -> bool:
     """A phase whose meter wrote nothing but errors must be refused, so its heading has a say."""
     place = channel.number - 1
     if _VOLTAGE_LIKE.search(key(channel.name)):
@@ -70,7 +70,7 @@ def _holds_remarks(table: Table, channel: Channel) -> bool:
     return table.is_prose(place) or bool(_REMARKS.match(key(channel.name)) and table.empty(place).all())
 
 
-def _refuse_unnamed_voltage(header: Header, time_place: int) -> None:
+def _refuse_unnamed_voltage(header: TableHeader, time_place: int) -> None:
     """To leave out a phase for want of a heading could turn a trip into a pass."""
     for row in header.sheet.head[header.rows_before_data :]:
         for place, (heading, cell) in enumerate(zip(header.headings, row, strict=False)):

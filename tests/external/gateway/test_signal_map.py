@@ -7,8 +7,8 @@ from hil_rig.external.gateway.links import check_fit
 from hil_rig.external.gateway.signal_map import SignalMap
 from hil_rig.scenario.bidding import Bidding
 from hil_rig.scenario.customers import Customers
+from hil_rig.scenario.equipment import LinkSettings
 from hil_rig.scenario.load import load_of
-from hil_rig.scenario.signals import Link
 
 UDP = {"frame": "gtnet", "peer": "1", "listen": "2"}
 FOUR = Customers(
@@ -28,7 +28,7 @@ def signals(text):
 
 def mapped(inputs="time s, capacity MVA", outputs="switches", customers=FOUR, **settings):
     channels = [{"from_simulator": signals(inputs), "to_simulator": signals(outputs)}]
-    link = msgspec.convert({"channels": channels, **settings}, Link)
+    link = msgspec.convert({"channels": channels, **settings}, LinkSettings)
     signal_map = SignalMap(link, customers)
     check_fit(link, signal_map)
     return signal_map

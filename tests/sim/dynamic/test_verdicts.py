@@ -11,7 +11,7 @@ from hil_rig.compliance.trace import judge_trace
 from hil_rig.record.motion import motions
 from hil_rig.record.reader import Record
 from hil_rig.scenario.settings import Scenario
-from hil_rig.tables.trace import read_trace
+from hil_rig.tables.traces import read_trace
 from tests import peers
 from tests.dss_models.test_islands import BARE, BATTERY, FORM, OPEN, SITE
 from tests.sim.dynamic.units import close, diesel, inverter, trip

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from hil_rig.errors import InputError
-from hil_rig.tables.pscad_files import write_out
-from hil_rig.tables.trace import read_trace
+from hil_rig.tables.trace_writers import write_out
+from hil_rig.tables.traces import read_trace
 
 
 @pytest.fixture

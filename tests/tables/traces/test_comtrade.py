@@ -12,7 +12,7 @@ from hil_rig.compliance.trace import judge_trace
 from hil_rig.errors import InputError
 from hil_rig.record.reader import Record
 from hil_rig.report.waveforms import write_waves
-from hil_rig.tables.trace import read_trace
+from hil_rig.tables.traces import read_trace
 from tests.compliance.made_waves import between, wave
 from tests.support import hil_rig as command
 

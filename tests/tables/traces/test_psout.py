@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 from hil_rig.errors import InputError
-from hil_rig.tables.trace import read_trace
-from hil_rig.tables.traces import psout
+from hil_rig.tables.traces import pscad, read_trace
 
 STAND_IN = """
 import json, os
@@ -50,7 +49,7 @@ def path(tmp_path, monkeypatch):
     (tmp_path / "mhi" / "__init__.py").touch()
     (tmp_path / "mhi" / "psout.py").write_text(STAND_IN)
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
-    monkeypatch.setattr(psout, "require", lambda *_: None)
+    monkeypatch.setattr(pscad, "require", lambda *_: None)
     return tmp_path / "case.psout"
 
 

@@ -1,17 +1,20 @@
-"""Settings that are each of the right type, and still cannot be used."""
+"""Why a scenario is refused: settings that cannot be used together, and msgspec's errors in a user's words."""
 
-from collections.abc import Callable
+import difflib
+import re
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import get_args
 
 import msgspec
 
 from hil_rig.curtailment.registry import lookup
 from hil_rig.errors import InputError
-from hil_rig.scenario import table_settings
 from hil_rig.scenario.bidding import seconds_after_midnight
+from hil_rig.scenario.columns import TABLE_SETTINGS, check_table_setting
 from hil_rig.scenario.service import PERCENTAGE
-from hil_rig.scenario.settings import Scenario
-from hil_rig.scenario.sources import WrongSetting, check_sources
+from hil_rig.scenario.settings import CheckName, Scenario, TripSetting
+from hil_rig.scenario.sources import KINDS, Switching, WrongSetting, check_sources
 
 
 def check_together(scenario: Scenario) -> None:
@@ -21,7 +24,7 @@ def check_together(scenario: Scenario) -> None:
         ("trip", lambda: scenario.rules),
         ("start_time", lambda: seconds_after_midnight(scenario.start_time)),
         ("algorithm", lambda: scenario.controller or lookup(scenario.algorithm)),
-        *((name, partial(table_settings.check, name, settings)) for name in table_settings.NAMES),
+        *((name, partial(check_table_setting, name, settings)) for name in TABLE_SETTINGS),
     )
     for field, check in checks:
         try:
@@ -79,3 +82,53 @@ def _check_dynamics(scenario: Scenario) -> None:
     for name in ours * bool(scenario.link):
         if getattr(scenario, name) != getattr(usual, name):
             raise WrongSetting(name, "it is for our own plants, and [link] names another simulator")
+
+
+def explain(error: msgspec.ValidationError) -> tuple[str, str]:
+    """The field, and the cause."""
+    cause, _, place = str(error).partition(" - at `$.")
+    field = place.rstrip("`")
+    if unknown := re.fullmatch(r"Object contains unknown field `(.*)`", cause, re.DOTALL):
+        name = unknown[1]
+        if field and name in Scenario.__struct_fields__:
+            return f"{field}.{name}", "it belongs above the first [table]"
+        if field.startswith(("source[", "event[")):
+            kinds = KINDS.values() if field.startswith("source") else [Switching]
+            theirs = sorted({own for kind in kinds for own in kind.__struct_fields__})
+            if name in theirs:
+                return f"{field}.{name}", "it is a setting of the other kind of unit"
+            return f"{field}.{name}", _no_such(name, theirs)
+        if field:
+            hint = f" (it has {', '.join(TripSetting.__struct_fields__)})" * field.startswith("trip")
+            return f"{field}.{name}", f"no such setting{hint}"
+        return name, _no_such(name, Scenario.__struct_fields__)
+    if missing := re.fullmatch(r"Object missing required field `(.*)`", cause):
+        return f"{field}.{missing[1]}", "it is missing"
+    if field.startswith("source[") and field.endswith(".kind"):
+        return field, f"it must be {' or '.join(KINDS)}"
+    if cause.startswith("Invalid enum value") and field.startswith(("require[", "waive[")):
+        known = get_args(CheckName)
+        return field.partition("[")[0], f"{cause.split()[-1]} is not a check (they are {', '.join(known)})"
+    if cause.startswith("Invalid enum value") and field in Scenario.__annotations__:
+        words = re.findall(r"'([^']+)'", str(Scenario.__annotations__[field]))
+        return field, f"{cause.removeprefix('Invalid enum value ')} is not one of {', '.join(words)}"
+    for code, word in (
+        ("float", "a number"),
+        ("int", "a whole number"),
+        ("str", "text"),
+        ("bool", "true or false"),
+    ):
+        cause = re.sub(rf"\b{code}\b", word, cause)
+    cause = cause.replace("`", "").replace(" | null", "").replace(" |", " or")
+    return field, cause[0].lower() + cause[1:]
+
+
+def _no_such(name: str, known: Sequence[str]) -> str:
+    close = [other for other in known if other.startswith(name)] or difflib.get_close_matches(name, known)
+    return f"no such setting; did you mean {close[0]}?" if close else "no such setting"
+
+
+def line_of(field: str, text: str) -> str:
+    name = re.escape(re.sub(r"\[.*?\]", "", field).rpartition(".")[2]).replace("_", "[-_]")
+    found = list(re.finditer(rf"^[ \t\[]*{name}[ \t]*[=\].]", text, re.IGNORECASE | re.MULTILINE))
+    return f", line {text.count(chr(10), 0, found[0].start()) + 1}" if len(found) == 1 else ""

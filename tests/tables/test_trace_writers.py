@@ -3,8 +3,8 @@ import pytest
 from mhi.pscad.utilities.file import OutFile
 
 from hil_rig.errors import InputError
-from hil_rig.tables.pscad_files import write_file_read, write_out
-from hil_rig.tables.trace import read_trace
+from hil_rig.tables.trace_writers import write_file_read, write_out
+from hil_rig.tables.traces import read_trace
 
 
 def signals(columns, rows=6):

@@ -3,8 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from dss_models.bundled import BUNDLED, master_path
 from dss_models.errors import ModelError, PointError
+from dss_models.reading.files import BUNDLED, master_path
 
 if TYPE_CHECKING:
     from dss_models.feeder import Feeder

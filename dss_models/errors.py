@@ -1,4 +1,4 @@
-"""What is wrong with a model, or with a name given for a place in it, each as one line."""
+"""What is wrong with a model, or with a name given for a part of it, each as one line."""
 
 from collections.abc import Sequence
 

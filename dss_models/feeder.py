@@ -1,4 +1,4 @@
-"""A model as its author wrote it: read, solved once and surveyed."""
+"""A model as its author wrote it: read, and solved once."""
 
 import copy
 import logging
@@ -12,17 +12,27 @@ from typing import NamedTuple
 import numpy as np
 from opendssdirect import DSSException
 
-from dss_models.bundled import BUNDLED, master_path
-from dss_models.elements.generators import without_current_limit
-from dss_models.elements.ratings import Ratings, former_limit, limits_of, seasons_of
-from dss_models.engine.context import Element, Engine, EngineError
-from dss_models.engine.syntax import quoted
+from dss_models import audit
+from dss_models.diagnostics import Diagnostic
+from dss_models.elements.ratings import Ratings, forming_limit, limits_of
+from dss_models.engine import (
+    CONTROLS_OFF,
+    DELTA,
+    GENERATORS,
+    ROOT_3,
+    SOURCES,
+    Element,
+    Engine,
+    EngineError,
+    bus_of,
+)
 from dss_models.errors import ModelError, PointError, listed
-from dss_models.findings import Findings
 from dss_models.reading import files
+from dss_models.reading.files import BUNDLED, master_path
 from dss_models.reading.script import Script
+from dss_models.reading.syntax import quoted
 from dss_models.state import Gauge, State
-from dss_models.topology.disabling import withdraw
+from dss_models.topology.disabling import disable_elements
 from dss_models.topology.islands import (
     ElectricalIsland,
     ModelUnit,
@@ -32,14 +42,12 @@ from dss_models.topology.islands import (
     stand_in_name,
     units_named,
 )
-from dss_models.topology.network import ROOT_3, Topology
+from dss_models.topology.network import Topology
 from dss_models.topology.points import point_of, resolve
-from dss_models.topology.wiring import GENERATORS, MACHINES, SOURCES, Wiring, bus_of
+from dss_models.topology.wiring import Wiring
 
 MAX_ITERATIONS = 200
-PROTECTION = ("relay", "recloser", "fuse")
 _CONTROL_ITERATIONS = 100
-_CONTROLS_OFF = -1
 _REUSE_FACTORS = 3
 # The lowest usual base, so that the tolerance is loose nowhere.
 _PROVISIONAL_KV = 0.12
@@ -90,7 +98,7 @@ def _scaled_powers(engine: Engine) -> dict[str, complex]:
 
 def _power_in_matrix(load: Element) -> complex:
     """A load's admittance holds whatever its status, its growth shape and the load multiplier make of it."""
-    delta, phases = load.integer("conn") == 1, load.phases
+    delta, phases = load.integer("conn") == DELTA, load.phases
     kv = load.number("kv") / (ROOT_3 if not delta and phases in (2, 3) else 1)
     return complex(-load.admittance()[0, 1 if delta else -1].conjugate() * kv**2 * 1000 * phases)
 
@@ -101,7 +109,7 @@ def _solve(engine: Engine) -> str:
     solution.MaxIterations(max(MAX_ITERATIONS, solution.MaxIterations()))
     solution.MaxControlIterations(max(_CONTROL_ITERATIONS, solution.MaxControlIterations()))
     solution.Convergence(min(1e-4, solution.Convergence()))
-    if solution.ControlMode() != _CONTROLS_OFF:
+    if solution.ControlMode() != CONTROLS_OFF:
         engine.command("set controlmode=static")
     # A tap that moves then changes only its own entries of the matrix, which halves a solve of IEEE 8500.
     engine.dss.YMatrix.SolverOptions(_REUSE_FACTORS)
@@ -127,7 +135,6 @@ class Feeder:
     """A bundled feeder by name, or a model by the path of its master file. Raises ModelError.
 
     `taken` names generators, PV or storage that the caller runs itself, and that are left out of the model.
-    `doubts` maps a check to the reason why no run on this model can vouch for it.
     """
 
     def __init__(self, name_or_master_path: str | os.PathLike[str], taken: Sequence[str] = ()) -> None:
@@ -163,8 +170,8 @@ class Feeder:
             unit.edit(controlmode="gfl")
         # Before the wiring is read, since a switch control or a relay acts only in a solve.
         cause = _solve(engine)
-        if fault := self.script.program.traced(cause):
-            raise ModelError(fault)
+        if traced := self.script.program.traced(cause):
+            raise ModelError(traced)
         self._wiring = wiring = Wiring(engine)
         self.islands, self.units = find_islands(engine, wiring, forming, self.taken)
         if not any(island.loads and island.sources for island in self.islands):
@@ -177,9 +184,9 @@ class Feeder:
         if cause:  # Without a base, OpenDSS tests a node's relative change, which never settles near 0 V.
             self._unbased = _without_base(engine)
         if cause or any(island.forming_unit or island.spare for island in self.islands):
-            self._survey(engine := self.solved_engine(), Wiring(engine))
+            self._describe(engine := self.solved_engine(), Wiring(engine))
         else:
-            self._survey(self._checked(engine, cause), wiring)
+            self._describe(self._checked(engine, cause), wiring)
 
     @property
     def forming_unit(self) -> ModelUnit | None:
@@ -189,19 +196,28 @@ class Feeder:
 
     former = forming_unit  # Its name in 0.2.0.
 
+    @property
+    def doubts(self) -> dict[str, str]:
+        """For each check that no run on this model can vouch for, the first reason among `diagnostics`."""
+        reasons: dict[str, str] = {}
+        for each in self.diagnostics:
+            if each.severity == "inconclusive":
+                reasons.setdefault(each.check, each.text)
+        return reasons
+
     def around(self, points: Sequence[str]) -> "Feeder":
         """Only the island that feeds these connection points. Raises PointError if there are several."""
         fed = [island for island in self.islands if island.sources]
         if len(fed) == 1 and fed[0].holds_voltage:
             return self
         numbers = {bus: number for number, island in enumerate(fed) for bus in island.buses}
-        places = [numbers.get(wired.bus) for wired, _ in resolve(self.network, self.name, points)]
-        used = [number for number in dict.fromkeys(places) if number is not None]
+        island_of = [numbers.get(wired.bus) for wired, _ in resolve(self.network, self.name, points)]
+        used = [number for number in dict.fromkeys(island_of) if number is not None]
         if len(used) > 1:
             raise PointError(
                 f"the customers are in {len(used)} islands of {self.name}, and a run has one capacity: "
                 f"{'; '.join(str(fed[number]) for number in used[:6])}. Give a customer table for one island",
-                places.index(used[1]),
+                island_of.index(used[1]),
             )
         number = used[0] if used else next(n for n, island in enumerate(fed) if island.loads)
         if not (island := fed[number]).holds_voltage:
@@ -213,24 +229,24 @@ class Feeder:
             part._others = [other for other in fed if other is not island]
             part.islands = [other for other in self.islands if other is island or not other.sources]
             part._outside = self._wiring.beyond({bus for each in part.islands for bus in each.buses})
-            part._survey(engine := part.solved_engine(), Wiring(engine))
+            part._describe(engine := part.solved_engine(), Wiring(engine))
             self._parts[number] = part
         return self._parts[number]
 
     def solved_engine(self) -> Engine:
         """A new engine that holds the model at its base case, with a Vsource for each unit that forms an island."""
         _log.info("making a working copy of %s", self.name)
-        formers = [island.forming_unit for island in self.islands if island.forming_unit]
+        forming = [island.forming_unit for island in self.islands if island.forming_unit]
         # On a Generator alone, the script's own solves diverge, and would leave machines and controls astray.
-        engine = self.script.program.run(solving=not any(name.startswith("generator.") for name in formers))
-        gone = {*formers, *self._outside, *(name for island in self.islands for name in island.spare)}
+        engine = self.script.program.run(solving=not any(name.startswith("generator.") for name in forming))
+        gone = {*forming, *self._outside, *(name for island in self.islands for name in island.spare)}
         far = {bus for other in self._others for bus in other.buses}
         gone.update(f"load.{name}" for other in self._others for name in other.loads)
         gone.update(name for name, unit in self.units.items() if unit.bus in far)
         if gone or self._unbased:
             engine.build_matrix()
             for unit in engine.elements(*GENERATORS):
-                if unit.full_name in formers:
+                if unit.full_name in forming:
                     stand_in(engine, unit)
             # A relay that made the islands may now have no current to open on. And a line's end that is closed
             # onto nothing would make the matrix singular.
@@ -239,7 +255,7 @@ class Feeder:
                 for terminal, conductor in opened:
                     for end in {terminal, *(number for number, bus in enumerate(ends, 1) if bus in far)}:
                         line.active().Open(end, conductor)
-            withdraw(engine, gone)
+            disable_elements(engine, gone)
             engine.build_matrix()
             for name in self._unbased.intersection(engine.dss.Circuit.AllBusNames()):
                 engine.command(f"setkvbase bus={quoted(name)} kvln={_PROVISIONAL_KV}")
@@ -260,37 +276,26 @@ class Feeder:
             raise ModelError(f"{self.script.master}: the model has no solution: {cause}")
         return engine
 
-    def _survey(self, engine: Engine, wiring: Wiring) -> None:
+    def _describe(self, engine: Engine, wiring: Wiring) -> None:
         names, volts = wiring.names, engine.phasors()
         _log.info("surveying the %d nodes of %s", len(names) - 1, self.name)
         # Such as the utility, behind the open switch that made the island.
         idle = [island for island in self.islands if island.sources and not island.loads and not self._others]
         idle_buses = {bus for island in idle for bus in island.buses}
         source_kva = -sum(
-            source.drawn_kva()
-            for source in engine.elements(*SOURCES)
-            if bus_of(names[max(source.terminals()[0])]) not in idle_buses
+            source.drawn_kva() for source in engine.elements(*SOURCES) if source.bus(names) not in idle_buses
         )
         losses_kw = float(np.ravel(engine.dss.Circuit.Losses())[0].real) / 1000
         self._find_limits(engine)
         loading = Ratings(engine, self.limits).worst()
-        found = Findings()
-        found.of_script(self.script, [unit.full_name for unit in engine.elements(*MACHINES, "capcontrol")])
-        if seasons := seasons_of(engine, self.script.stated):
-            which = (
-                f"number {seasons[0]}, counted from 0"
-                if len(seasons) == 1
-                else "the lowest that can be selected"
-            )
-            found.warnings.append(f"seasonal ratings are on, and each branch is judged on {which}")
-        protected = bool(engine.elements(*PROTECTION))
-        unlimited = [unit.full_name for unit in without_current_limit(engine)]
+        # Before the topology is read, which spoils the engine.
+        of_script, of_elements = list(audit.of_script(self.script, engine)), list(audit.of_elements(engine))
         in_bus_order = engine.dss.Circuit.AllNodeNames()
         powers = _scaled_powers(engine)
         loaded = dict(zip(names, volts.tolist(), strict=True))
         self.network = network = Topology(engine, wiring, loaded, self._unbased)
 
-        faults = {name: network.fault_of(name) for name in network.loads}
+        unserved = {name: cause for name in network.loads if (cause := network.why_unserved(name))}
         self.loads = tuple(
             ServedLoad(
                 name,
@@ -300,54 +305,53 @@ class Feeder:
                 point_of(network, name),
             )
             for name, wired in network.loads.items()
-            if not faults[name]
+            if name not in unserved
         )
         if not self.loads and not self._others:
-            name, fault = next(iter(faults.items()))
-            for former in (
-                each.forming_unit for each in self.islands if name in each.loads and each.forming_unit
-            ):
-                fault += f"; only {former} forms its island, and it is on one phase" * (
-                    self.units[former].phases == 1
-                )
+            name, cause = next(iter(unserved.items()))
+            for island in self.islands:
+                if (
+                    name in island.loads
+                    and (unit := self.units.get(island.forming_unit))
+                    and unit.phases == 1
+                ):
+                    cause += f"; only {unit.name} forms its island, and it is on one phase"
             raise ModelError(
-                f'{self.script.master}: the model has no loads that are served ("{name}": {fault})'
+                f'{self.script.master}: the model has no loads that are served ("{name}": {cause})'
             )
 
         sites = [site for site in network.sites if site not in idle_buses]
         judged = list(dict.fromkeys([*sites, *(network.loads[load.name].bus for load in self.loads)]))
         gauge = Gauge([network.buses[name] for name in judged], names, len(sites))
         state = State(gauge, volts.tobytes(), source_kva.real, source_kva.imag, [])
-        found.of_network(network, faults)
-        unused = [name for each in idle + self._others if not each.loads for name in each.sources]
-        found.name("sources that reach no load are left out", unused)
-        found.name(
-            "only the customers' island is judged, and these are left out",
-            [str(each) for each in self._others if each.loads],
-        )
-        found.of_islands(self.islands, self.units, self.taken)
-        found.of_units(unlimited, protected)
-        found.of_limits(state, judged, loading)
-        self.doubts = found.doubts
+        self.diagnostics: list[Diagnostic] = [
+            *of_script,
+            *audit.of_network(network, unserved),
+            *audit.of_left_out(idle + self._others),
+            *(each for island in self.islands for each in audit.of_island(island, self.units, self.taken)),
+            *of_elements,
+            *audit.of_base_case(state, judged, loading),
+        ]
+        warnings = [each.text for each in self.diagnostics if each.severity == "warning"]
         bases_v = network.stated_base_v | {name: bus.base_v for name, bus in network.buses.items()}
         voltages_pu = {node: abs(loaded[node]) / (bases_v[bus_of(node)] or math.inf) for node in in_bus_order}
         self.base_case = BaseCase(
-            len(faults), len(in_bus_order), state.source_kw, state.source_kvar, losses_kw,
-            state.v_min_pu, state.v_max_pu, found.warnings, voltages_pu,
+            len(network.loads), len(in_bus_order), state.source_kw, state.source_kvar, losses_kw,
+            state.v_min_pu, state.v_max_pu, warnings, voltages_pu,
         )  # fmt: skip
 
     def _find_limits(self, engine: Engine) -> None:
         stated = self.script.stated
         self.limits = limits_of(engine, stated)
-        formers = {
+        forming = {
             stand_in_name(island.forming_unit): self.units[island.forming_unit]
             for island in self.islands
             if island.forming_unit
         }
         for source in engine.elements("vsource"):
-            unit = formers.get(source.name)
+            unit = forming.get(source.name)
             if unit and unit.kva and unit.name not in self.taken:
                 kind, _, name = unit.name.partition(".")
                 # A Generator that states no kVA has OpenDSS's 120% of its kW.
                 if kind != "generator" or stated.of(kind, name).keys() & {"kva", "mva"}:
-                    self.limits["vsource", source.name] = unit.name, former_limit(source, unit.kva)
+                    self.limits["vsource", source.name] = unit.name, forming_limit(source, unit.kva)

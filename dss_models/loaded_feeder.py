@@ -12,17 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dss_models.elements.controls import Move, Positions
-from dss_models.elements.der import DerOutput, DerSchedule
-from dss_models.elements.generators import LEAST_VMIN_PU
-from dss_models.engine.context import Floats
+from dss_models.elements.der import LEAST_VMIN_PU, DerOutput, DerSchedule
+from dss_models.engine import GENERATORS, ROOT_3, Floats
 from dss_models.errors import ModelError
 from dss_models.feeder import Feeder
 from dss_models.solving.sag import Curve
 from dss_models.solving.solver import Solver
 from dss_models.state import State
-from dss_models.topology.network import ROOT_3, LiveBus
+from dss_models.topology.network import LiveBus
 from dss_models.topology.points import Point, resolve
-from dss_models.topology.wiring import GENERATORS
 
 _RELATIVE_TOLERANCE = 1e-5
 _LEAST_TOLERANCE_KVA = 1e-3
@@ -73,7 +71,7 @@ def _remember(known: dict[Any, Any], key: object, value: object, most: int) -> N
 
 
 class LoadedFeeder:
-    """`points` name where customers connect. Each `p_kw` and `q_kvar` holds one value a point.
+    """A feeder with customers at the connection `points`. Each `p_kw` and `q_kvar` holds one value a point.
 
     Customers draw constant power, or with `own_models` keep the load model that is stated for the load they replace.
     """
@@ -82,7 +80,6 @@ class LoadedFeeder:
         self, feeder: Feeder, points: Sequence[str], *, controls: bool = True, overload: float = 1.2,
         knee_pu: float = 0.85, own_models: bool = False,
     ) -> None:  # fmt: skip
-        self._own_models = own_models
         if not 0 < overload < math.inf:
             raise ModelError(f"overload must be a positive number, not {overload}")
         if not 0 < knee_pu <= 1:
@@ -104,6 +101,9 @@ class LoadedFeeder:
         self.can_limit = network.source_count == 1
         self.warnings = list(feeder.base_case.warnings)
 
+        self._solver = functools.partial(
+            Solver, feeder, self.points, self._buses, knee_pu, own_models=own_models
+        )
         self._live, self._frozen = self._solver(switching=controls), self._solver(switching=False)
         self.has_controls = self._live.has_controls
         # The source's rated current for each kVA of capacity.
@@ -121,16 +121,6 @@ class LoadedFeeder:
         nothing = bytes(8 * len(self.points))
         self._idle_amps = self._frozen.solve(nothing, nothing).worst_amps
         self._live.ratings  # noqa: B018 (built now, rather than in the first iteration)
-
-    def _solver(self, *, switching: bool) -> Solver:
-        return Solver(
-            self.feeder,
-            self.points,
-            self._buses,
-            self.knee_pu,
-            switching=switching,
-            own_models=self._own_models,
-        )
 
     @functools.cached_property
     def _switching(self) -> Solver:
@@ -169,10 +159,10 @@ class LoadedFeeder:
     ) -> State:
         """What `settle` would give, with nothing disturbed."""
         acting = self.has_controls and (self.controls if controls is None else controls)
-        case = Case(
-            _packed(p_kw), _packed(q_kvar), self.positions, self.der_output if supply is None else supply
-        )
-        return self._solve(self._switching if acting else self._frozen, case)
+        return self._solve(self._switching if acting else self._frozen, self._case(p_kw, q_kvar, supply))
+
+    def _case(self, p_kw: Floats, q_kvar: Floats, output: DerOutput | None) -> Case:
+        return Case(_packed(p_kw), _packed(q_kvar), self.positions, output or self.der_output)
 
     def loading(self, case: Case | None = None) -> tuple[float, str] | None:
         """Of `case`, or straight after `settle` or `trial`: the worst share of a stated rating, and its branch."""
@@ -182,11 +172,8 @@ class LoadedFeeder:
 
     def each_source_kva(self) -> list[complex]:
         """Straight after `loading`: what each Vsource gives."""
-        return (
-            [-source.drawn_kva() for source in self._latest.engine.elements("vsource")]
-            if self._latest
-            else []
-        )
+        sources = self._latest.engine.elements("vsource") if self._latest else []
+        return [-source.drawn_kva() for source in sources]
 
     def beyond_the_judged(self, state: State) -> list[tuple[float, str]]:
         """Nothing, since every bus with a load is judged. Programs written for 0.1.0 call it."""
@@ -206,17 +193,12 @@ class LoadedFeeder:
         """The least capacity that gives both this state's power and its worst phase's current, or `amps`."""
         if not state.solved:
             return math.inf
-        for_current = (
-            (amps or state.worst_amps) / (self.overload * self._amps_per_kva) if self.can_limit else 0.0
-        )
-        return max(math.hypot(state.source_kw, state.source_kvar), for_current)
+        kva, amps = math.hypot(state.source_kw, state.source_kvar), amps or state.worst_amps
+        return max(kva, amps / (self.overload * self._amps_per_kva)) if self.can_limit else kva
 
     def climbing_amps(self, p_kw: Floats, q_kvar: Floats, supply: DerOutput | None = None) -> float:
         """The most current that this load draws on its way out of a sag."""
-        case = Case(
-            _packed(p_kw), _packed(q_kvar), self.positions, self.der_output if supply is None else supply
-        )
-        return self.curve(case).peak_a
+        return self.curve(self._case(p_kw, q_kvar, supply)).peak_a
 
     def tolerance_kva(self, capacity_kva: float) -> float:
         """How far the solved source kVA may lie from the exact one."""
@@ -245,7 +227,7 @@ class LoadedFeeder:
         return curve.reach(limit_a, share)
 
     def moves(self, case: Case, share: float) -> dict[int, Move]:
-        """What the regulators and capacitors want to do in this state, by their places in the positions."""
+        """What the regulators and capacitors want to do in this state, by their indices in the positions."""
         if not (self.controls and self.has_controls) or (share == 1 and self._was_settled(case)):
             return {}
         if (case, share) not in self._moves:
@@ -357,8 +339,8 @@ class LoadedFeeder:
             for one, other in wired.coils():
                 across_v = bus.base_v * (bus.phases.get(one, 0) - bus.phases.get(other, 0))
                 amps = (1e6 / wired.phases / across_v).conjugate()
-                injected_a[gauge.place(bus.name, one)] += amps
-                injected_a[gauge.place(bus.name, other)] -= amps
+                injected_a[gauge.index(bus.name, one)] += amps
+                injected_a[gauge.index(bus.name, other)] -= amps
             injected_a[0] = 0
             weakness[index] = abs(np.vdot(injected_a, solver.engine.response(injected_a))) / 1e6
         return weakness

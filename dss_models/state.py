@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dss_models.engine.context import Floats, Phasors
+from dss_models.engine import Floats, Phasors
 from dss_models.topology.network import LiveBus
 
 
@@ -15,30 +15,30 @@ class Gauge:
 
     def __init__(self, buses: Sequence[LiveBus], node_names: list[str], sites: int) -> None:
         self.sites, self.node_count = sites, len(node_names)
-        self._places = {name: place for place, name in enumerate(node_names)}
+        self._indices = {name: index for index, name in enumerate(node_names)}
         starts, ends = [], []
         per_volt: list[float] = []
         for bus in buses:
             starts.append(len(per_volt))
             for pair in bus.applicable():
-                ends.append([self.place(bus.name, node) for node in pair])
+                ends.append([self.index(bus.name, node) for node in pair])
                 per_volt.append(1 / bus.nominal_v(*pair))
         self.starts = np.array(starts, np.intp)
-        self._bounds = list(zip(starts, [*starts[1:], len(per_volt)], strict=True))[:sites]
-        self._one, self._other = np.array(ends, np.intp).T.copy()
-        self._per_volt = np.array(per_volt)
+        # Where each site's lie among them all.
+        self.site_bounds = list(zip(starts, [*starts[1:], len(per_volt)], strict=True))[:sites]
+        # The two nodes of each applicable voltage.
+        self.ends = np.array(ends, np.intp).T.copy()
+        self._one, self._other = self.ends
+        self.per_volt = np.array(per_volt)
 
-    def place(self, bus: str, node: int) -> int:
+    def index(self, bus: str, node: int) -> int:
         """Where a node lies among the engine's voltages."""
-        return self._places[f"{bus}.{node}"] if node else 0
+        return self._indices[f"{bus}.{node}"] if node else 0
 
     def applicable_pu(self, volts: Phasors) -> Floats:
         values: Floats = np.abs(volts[self._one] - volts[self._other])
-        values *= self._per_volt
+        values *= self.per_volt
         return values
-
-    def by_site(self, applicable_pu: Floats) -> list[list[float]]:
-        return [applicable_pu[start:end].tolist() for start, end in self._bounds]
 
 
 class State:
@@ -143,7 +143,7 @@ class State:
     def sites_pu(self) -> tuple[list[float], list[float]]:
         """Each site's lowest voltage, and its highest."""
         if self._sites is None:
-            by_site = self._gauge.by_site(self._pu())
+            by_site = [self._pu()[start:end].tolist() for start, end in self._gauge.site_bounds]
             self._sites = list(map(min, by_site)), list(map(max, by_site))
         return self._sites
 

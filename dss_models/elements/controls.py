@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from dss_models.engine.context import Element, Engine
+from dss_models.engine import Element, Engine
 
 # Regulators' taps, then capacitors' steps.
 Positions = tuple[tuple[float, ...], ...]
@@ -20,7 +20,7 @@ class Move(NamedTuple):
 
 
 class Controls:
-    """Unless `switching`, they are turned off, and the devices stay where `place` puts them."""
+    """Unless `switching`, they are turned off, and the devices stay where `move_to` puts them."""
 
     def __init__(self, engine: Engine, enabled: bool, switching: bool) -> None:
         self._engine = engine
@@ -35,16 +35,21 @@ class Controls:
                 control.disable()
             elif bank:  # A bank's memory of when it opened would differ from one copy to another.
                 control.edit(deadtime=0)
-        self.positions = self._read()
+        self.read_positions()
 
     def __bool__(self) -> bool:
         return bool(self._pairs)
 
-    def note(self) -> None:
-        """The controls may have acted."""
-        self.positions = self._read()
+    def read_positions(self) -> None:
+        """After the controls may have acted."""
+        self.positions: Positions = tuple(
+            (not device.is_open(1), *device.integers("states"))
+            if device.kind == "capacitor"
+            else tuple(round(tap, 12) for tap in device.numbers("taps"))
+            for _, device in self._pairs
+        )
 
-    def place(self, positions: Positions) -> None:
+    def move_to(self, positions: Positions) -> None:
         if positions == self.positions:
             return
         for (_, device), wanted, present in zip(self._pairs, positions, self.positions, strict=True):
@@ -56,38 +61,30 @@ class Controls:
         self.positions = positions
 
     def wanted(self) -> dict[int, Move]:
-        """What each control would do about the engine's present solution, by its place in the positions."""
+        """What each control would do about the engine's present solution, by its index in the positions."""
         before, dss = self.positions, self._engine.dss
         dss.Solution.SampleControlDevices()
         if not dss.CtrlQueue.QueueSize():
             return {}
         dss.CtrlQueue.DoAllQueue()
-        self.note()
+        self.read_positions()
         after = self.positions
-        self.place(before)
+        self.move_to(before)
         return {
-            place: self._move(place, old, new)
-            for place, (old, new) in enumerate(zip(before, after, strict=True))
+            index: self._move(index, old, new)
+            for index, (old, new) in enumerate(zip(before, after, strict=True))
             if old != new
         }
 
-    def _move(self, place: int, old: tuple[float, ...], new: tuple[float, ...]) -> Move:
-        control, device = self._pairs[place]
+    def _move(self, index: int, old: tuple[float, ...], new: tuple[float, ...]) -> Move:
+        control, device = self._pairs[index]
         rising = sum(new) > sum(old)
         if device.kind == "capacitor":
             delay_s = control.number("delay" if rising else "delayoff")
-            return Move(new, rising, delay_s, delay_s, self._dead_s[place])
+            return Move(new, rising, delay_s, delay_s, self._dead_s[index])
         # OpenDSS has taken several taps at once, as it does when it keeps no time.
         step = (device.number("maxtap") - device.number("mintap")) / device.integer("numtaps")
         taps = tuple(
             round(was + min(max(now - was, -step), step), 12) for was, now in zip(old, new, strict=True)
         )
         return Move(taps, rising, control.number("delay"), control.number("tapdelay"))
-
-    def _read(self) -> Positions:
-        return tuple(
-            (not device.is_open(1), *device.integers("states"))
-            if device.kind == "capacitor"
-            else tuple(round(tap, 12) for tap in device.numbers("taps"))
-            for _, device in self._pairs
-        )

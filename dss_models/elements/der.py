@@ -5,21 +5,23 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from dss_models.engine.context import Element, Engine
-from dss_models.topology.wiring import GENERATORS, bus_of
+from dss_models.engine import FIXED, GENERATORS, HOLDS_VOLTAGE, Element, Engine
 
 # For each unit, the properties that set its output; None for one that is off.
 DerOutput = tuple[tuple[tuple[str, float], ...] | None, ...]
 
 _SHAPES = ("daily", "yearly", "duty")
-_FOLLOWS_SHAPE, _FIXED = 4, 1
+# Full power at this voltage takes a quarter more than the rated current.
+LEAST_VMIN_PU = 0.8
+_FOLLOWS_SHAPE = 4
+_ORDINARY, _CURRENT_LIMITED = 1, 7
 _CURVE_STEP_S = 60.0
 _LEAST_KWH = 1e-6
 _OUT_OF_REACH = 1e6
 
 
 class _Shape:
-    """As in OpenDSS: the nearest point of an even shape, a straight line in an uneven one, and round again."""
+    """A LoadShape, read as OpenDSS does: the nearest point if it is even, a straight line if not, and round again."""
 
     def __init__(self, shape: Element) -> None:
         self._values = np.array(shape.numbers("mult"))
@@ -50,8 +52,8 @@ class _Shape:
 class _Unit:
     def __init__(self, element: Element, mode: str) -> None:
         self.kind = element.kind
-        fixed = self.kind == "generator" and element.integer("status") == _FIXED
-        shapes = [element.linked(key) for key in (*[mode] * (mode in _SHAPES), *_SHAPES)]
+        fixed = self.kind == "generator" and element.integer("status") == FIXED
+        shapes = [element.linked(key) for key in (mode, *_SHAPES) if key]
         shape = next((shape for shape in shapes if shape and shape.integer("npts") and not fixed), None)
         self.shape = _Shape(shape) if shape else None
         self._key = "irradiance" if self.kind == "pvsystem" else "kw"
@@ -71,7 +73,8 @@ class _Battery(_Unit):
     def __init__(self, element: Element, mode: str, dispatched: bool) -> None:
         super().__init__(element, mode)
         self._dispatched, self._follows = dispatched, element.integer("dispmode") == _FOLLOWS_SHAPE
-        self._own *= element.integer("state") != 0
+        if not element.integer("state"):
+            self._own = 0.0
         number = element.number
         self._rated_kw, self.start_kwh, self._full_kwh = (
             number("kwrated"),
@@ -106,7 +109,7 @@ class _Battery(_Unit):
             self._empty_kwh if empty else self._full_kwh if full else (self._empty_kwh + self._full_kwh) / 2
         )
         if self._dispatched:
-            return ("kwhstored", level_kwh), *[("kw", 0.0)] * (empty or full)
+            return (("kwhstored", level_kwh), ("kw", 0.0)) if empty or full else (("kwhstored", level_kwh),)
         kw = self.kw(multiplier)
         return ("kwhstored", level_kwh), ("kw", 0.0 if (empty if kw > 0 else full) else kw)
 
@@ -124,7 +127,7 @@ class _Battery(_Unit):
 
 
 class DerSchedule:
-    """Facts and arithmetic, with no state. Times are in seconds after midnight, and `kwh` has one value a battery.
+    """What each of the model's DER gives at a time, in seconds after midnight. `kwh` has one value a battery.
 
     `mode` names the kind of shape that the model asks for. Failing that, a unit follows whichever it has.
     """
@@ -132,7 +135,7 @@ class DerSchedule:
     def __init__(self, engine: Engine, mode: str, dispatched: bool) -> None:
         elements, nodes = engine.elements(*GENERATORS), engine.node_names()
         self.names = [element.full_name for element in elements]
-        self.buses = [bus_of(nodes[max(element.terminals()[0])]) for element in elements]
+        self.buses = [element.bus(nodes) for element in elements]
         self._units = [
             _Battery(element, mode, dispatched) if element.kind == "storage" else _Unit(element, mode)
             for element in elements
@@ -180,22 +183,22 @@ class DerSchedule:
 
 
 class Outputs:
-    """Sets the units of one engine."""
+    """The DER of one engine, set to a `DerOutput`."""
 
     def __init__(self, engine: Engine) -> None:
         self._elements = engine.elements(*GENERATORS)
-        self.supply: DerOutput = ((),) * len(self._elements)
+        self.present: DerOutput = ((),) * len(self._elements)
         self._batteries = [number for number, unit in enumerate(self._elements) if unit.kind == "storage"]
         # Those that are off, each with its rated kV.
         self.idle_generators: dict[str, float] = {}
 
-    def set(self, supply: DerOutput) -> None:
-        for element, wanted, present in zip(self._elements, supply, self.supply, strict=True):
+    def set(self, output: DerOutput) -> None:
+        for element, wanted, present in zip(self._elements, output, self.present, strict=True):
             if (wanted is None) != (present is None):
                 self._connect(element, present is None)
             if wanted and wanted != present:
                 element.edit(**dict(wanted))
-        self.supply = supply
+        self.present = output
 
     def _connect(self, element: Element, connected: bool) -> None:
         if element.kind != "generator":
@@ -211,7 +214,7 @@ class Outputs:
     def storage_kw(self) -> list[float]:
         """As dispatched, which in a sag is more than a battery gives."""
         return [
-            0.0 if self.supply[number] is None else self._elements[number].number("kw")
+            0.0 if self.present[number] is None else self._elements[number].number("kw")
             for number in self._batteries
         ]
 
@@ -223,3 +226,55 @@ class Outputs:
         return [
             -battery.drawn_kva().real if kw and battery.integer("state") else 0.0 for battery, kw in batteries
         ]
+
+
+def without_current_limit(engine: Engine) -> list[Element]:
+    """The units that keep their full power down to a voltage at which no real one could."""
+    return [
+        unit
+        for unit in engine.elements(*GENERATORS)
+        if unit.number("vminpu") < LEAST_VMIN_PU
+        and not (
+            unit.integer("model") == _CURRENT_LIMITED
+            if unit.kind == "generator"
+            else unit.integer("limitcurrent")
+        )
+    ]
+
+
+class VoltageHolders:
+    """The Generators of model 3. They ignore `vminpu`, so for a sag they become ordinary ones at their last kvar."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._units = [
+            unit for unit in engine.elements("generator") if unit.integer("model") == HOLDS_VOLTAGE
+        ]
+        # Setting kvar overwrites its limits, so they come after it.
+        self._own = [
+            {key: unit.number(key) for key in ("kvar", "maxkvar", "minkvar")} for unit in self._units
+        ]
+        self._kvar = [own["kvar"] for own in self._own]
+        multiplier = engine.dss.Solution.GenMult() or 1.0
+        self._multipliers = [1.0 if unit.integer("status") == FIXED else multiplier for unit in self._units]
+        self.acting = bool(self._units)
+        self._off: set[str] = set()
+
+    def __bool__(self) -> bool:
+        return bool(self._units)
+
+    def note_output(self) -> None:
+        self._kvar = [
+            -unit.drawn_kva().imag / by for unit, by in zip(self._units, self._multipliers, strict=True)
+        ]
+
+    def act(self, acting: bool, off: Collection[str] = ()) -> bool:
+        """Returns whether that changed anything, so that the matrix must be built again. Those `off` hold nothing."""
+        if not self._units or (acting == self.acting and set(off) == self._off):
+            return False
+        for unit, own, kvar in zip(self._units, self._own, self._kvar, strict=True):
+            if acting and unit.name not in off:
+                unit.edit(model=HOLDS_VOLTAGE, **own)
+            else:
+                unit.edit(model=_ORDINARY, kvar=kvar)
+        self.acting, self._off = acting, set(off)
+        return True

@@ -5,16 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dss_models.engine.context import Batch, Element, Engine, Floats, Phasors
+from dss_models.engine import DELTA, Batch, Element, Engine, Floats, Phasors
 from dss_models.reading.explicit_ratings import OVERRIDDEN, ExplicitRatings
 
 _DEFAULT_AMPS, _DEFAULT_EMERGENCY_AMPS = 400.0, 600.0
 _DEFAULT_NORMAL_SHARE = 1.1
-_DELTA = 1
 
 
 def seasons_of(engine: Engine, stated: ExplicitRatings) -> Sequence[int]:
-    """The places in `ratings` that the model can select. A run has no date, so each of them counts."""
+    """The indices in `ratings` that the model can select. A run has no date, so each of them counts."""
     if not stated.seasonal:
         return ()
     for curve in engine.elements("xycurve", enabled=False):
@@ -114,7 +113,7 @@ def _partners(element: Element, count: int) -> list[int]:
     partners = list(range(count))
     if element.kind == "transformer" and element.phases == 3:
         for winding, connection in enumerate(element.integers("conns")):
-            if connection == _DELTA:
+            if connection == DELTA:
                 first = winding * element.conductors
                 partners[first : first + 3] = first + 1, first + 2, first
     return partners
@@ -143,7 +142,7 @@ def limits_of(engine: Engine, stated: ExplicitRatings) -> Limits:
     return limits
 
 
-def former_limit(source: Element, kva: float) -> list[float]:
+def forming_limit(source: Element, kva: float) -> list[float]:
     """The rated amperes of the Vsource that stands for a unit of this size."""
     phases = source.phases
     return [kva / source.number("basekv") / math.sqrt(phases)] * phases + [math.inf] * phases
@@ -183,13 +182,13 @@ class Ratings:
         shares: Phasors = amps * self.per_amp
         return shares
 
-    def weights(self, place: int) -> Phasors:
+    def weights(self, index: int) -> Phasors:
         """One of `loadings`, as a weight for the voltage of each of its element's conductors."""
-        element, own = self.conductors[place]
+        element, own = self.conductors[index]
         rows = element.admittance()
         partner = _partners(element, len(rows))[own]
         row = rows[own] if partner == own else (rows[own] - rows[partner]) / math.sqrt(3)
-        weights: Phasors = row * self.per_amp[place]
+        weights: Phasors = row * self.per_amp[index]
         return weights
 
     def worst(self) -> tuple[float, str] | None:

@@ -30,17 +30,17 @@ class ModelFiles(NamedTuple):
             list(takewhile(lambda names: len(set(names)) == 1, zip(*map(_parts, folders), strict=False)))
         )
 
-        def place(path: Path) -> Path:
+        def target(path: Path) -> Path:
             return folder.joinpath(*_parts(path)[shared:])
 
         for each in folders:
-            place(each).mkdir(parents=True, exist_ok=True)
+            target(each).mkdir(parents=True, exist_ok=True)
         for path in set(self.files):
-            shutil.copyfile(path, place(path))
-        master = place(self.files[0])
+            shutil.copyfile(path, target(path))
+        master = target(self.files[0])
         if self.full_paths:
             moved = {
-                name: Path(os.path.relpath(place(path), master.parent)).as_posix()
+                name: Path(os.path.relpath(target(path), master.parent)).as_posix()
                 for name, path in self.full_paths.items()
             }
             master.with_name(f"{master.name}.paths.json").write_text(json.dumps(moved, indent=1), "utf-8")

@@ -3,8 +3,8 @@
 import contextlib
 import re
 
-from dss_models.engine.syntax import Parameter, bare
 from dss_models.reading.files import fold
+from dss_models.reading.syntax import Parameter, bare
 
 # Put before the name of an element's own rating that OpenDSS dropped for a code or a geometry given later.
 OVERRIDDEN = "overridden "
@@ -48,9 +48,8 @@ class ExplicitRatings:
                             if text and own in _RATINGS - {"ratings", *inherited}
                         }
                     _note_overridden(ratings)
-                    ratings.update(
-                        {own: text * own.startswith(OVERRIDDEN) for own, text in inherited.items()}
-                    )
+                    for own, text in inherited.items():
+                        ratings[own] = text if own.startswith(OVERRIDDEN) else ""
                 elif key in ("geometry", "wires", "cncables", "tscables"):
                     _note_overridden(ratings)
                     ratings["normamps"] = ""  # Conductors have no default ampacity.

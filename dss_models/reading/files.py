@@ -1,4 +1,4 @@
-"""Finding and decoding a model's files as the Windows machine that saved them would."""
+"""A model's files: those that are bundled, and a user's, found and decoded as on the Windows that saved them."""
 
 import codecs
 import re
@@ -6,6 +6,8 @@ import unicodedata
 from pathlib import Path
 
 from dss_models.errors import ModelError
+
+BUNDLED = ("canadian-4bus", "rbts-bus4")
 
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -16,6 +18,13 @@ _MARKS = (
 )
 # A byte order mark, a NUL, DOS's end-of-file mark, a form feed and a no-break space.
 _BLANKS = re.compile("[\ufeff\x00\x1a\x0c\xa0]")
+
+
+def master_path(name: str) -> Path:
+    """The .dss file of a bundled feeder."""
+    if name not in BUNDLED:
+        raise ModelError(f'"{name}" is not a bundled feeder ({", ".join(BUNDLED)})')
+    return Path(__file__).parents[1] / "feeders" / f"{name}.dss"
 
 
 def fold(name: str) -> str:
@@ -50,21 +59,21 @@ def _decode(line: bytes) -> str:
 def find(folder: Path, name: str) -> Path | None:
     """What `name` means from `folder`, in any letter case and with either kind of slash."""
     path = Path(name.strip().replace("\\", "/"))
-    place = folder / path.anchor
+    found = folder / path.anchor
     try:
         for part in path.parts[bool(path.anchor) :]:
-            if (place / part).exists():
-                place /= part
+            if (found / part).exists():
+                found /= part
                 continue
-            matches = sorted(entry for entry in place.iterdir() if fold(entry.name) == fold(part))
+            matches = sorted(entry for entry in found.iterdir() if fold(entry.name) == fold(part))
             if not matches:
                 return None
             if len({entry.read_bytes() if entry.is_file() else entry for entry in matches}) > 1:
                 raise ModelError(f'"{name}" could be {" or ".join(entry.name for entry in matches)}')
-            place = matches[0]
+            found = matches[0]
     except OSError:
         return None
-    return place
+    return found
 
 
 def is_full(name: str) -> bool:

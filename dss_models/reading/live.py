@@ -15,10 +15,10 @@ import opendssdirect
 from dss_python_backend import ffi, lib
 from dss_python_backend.enums import DSSSaveFlags as Save
 
-from dss_models.engine.context import properties
-from dss_models.engine.syntax import quoted
+from dss_models.engine import properties
 from dss_models.errors import ModelError
 from dss_models.reading.script import Script
+from dss_models.reading.syntax import quoted
 
 _HOW = (
     Save.SingleFile | Save.ToString | Save.KeepOrder | Save.ExcludeDefault | Save.IncludeOptions
@@ -26,21 +26,7 @@ _HOW = (
 )  # fmt: skip
 # Results, orders, names of files, and one winding's view of what the plural property holds for all.
 _NOT_COMPARED = re.compile(r"like|linecode|action|reset|wdgcurrents|tapnum|.*file|peakcurrent")
-_OF_ONE_WINDING = {
-    "wdg",
-    "bus",
-    "conn",
-    "kv",
-    "kva",
-    "tap",
-    "%r",
-    "rneut",
-    "xneut",
-    "maxtap",
-    "mintap",
-    "numtaps",
-    "rdcohms",
-}
+_OF_ONE_WINDING = re.compile(r"wdg|bus|conn|kva?|tap|%r|[rx]neut|m(ax|in)tap|numtaps|rdcohms")
 _MATRICES, _SEQUENCE = ("rmatrix", "xmatrix", "cmatrix"), ("r1", "x1", "r0", "x0", "c1", "c0")
 _IMPEDANCE = {*_MATRICES, *_SEQUENCE, "b1", "b0"}
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?")
@@ -81,12 +67,7 @@ def save_live(circuit: Any, master: Path) -> None:
 def _settings(context: Any) -> _Settings:
     found = {}
     for class_number, (kind, numbers) in enumerate(properties().items(), start=1):
-        skipped = _OF_ONE_WINDING if kind in ("transformer", "autotrans", "xfmrcode") else set()
-        # A capacitor's matrix is uninitialised memory unless it was given.
-        skipped = {"cmatrix"} if kind == "capacitor" else skipped
-        wanted = {
-            key: n for key, n in numbers.items() if key not in skipped and not _NOT_COMPARED.fullmatch(key)
-        }
+        wanted = {key: number for key, number in numbers.items() if _is_compared(kind, key)}
         handles = lib.Obj_GetListPointer(context, class_number)
         for handle in (handles[index] for index in range(lib.Obj_GetCount(context, class_number))):
             values = {key: _value(handle, number) for key, number in wanted.items()}
@@ -97,6 +78,13 @@ def _settings(context: Any) -> _Settings:
                 values = {key: value for key, value in values.items() if key not in _MATRICES}
             found[kind, ffi.string(lib.Obj_GetName(handle)).decode(errors="replace").lower()] = values
     return found
+
+
+def _is_compared(kind: str, key: str) -> bool:
+    if kind in ("transformer", "autotrans", "xfmrcode") and _OF_ONE_WINDING.fullmatch(key):
+        return False
+    # A capacitor's matrix is uninitialised memory unless it was given.
+    return (kind, key) != ("capacitor", "cmatrix") and not _NOT_COMPARED.fullmatch(key)
 
 
 def _value(handle: Any, number: int) -> str:

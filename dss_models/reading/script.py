@@ -15,13 +15,13 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from dss_models.engine import legacy_fixes as mending
-from dss_models.engine.context import properties, vocabulary
-from dss_models.engine.program import Program
-from dss_models.engine.syntax import Parameter, bare, expand, parameters, quoted, without_block_comments
+from dss_models.diagnostics import Diagnostic, warning
+from dss_models.engine import properties, vocabulary
 from dss_models.errors import ModelError
-from dss_models.reading import files
+from dss_models.reading import files, legacy_fixes
 from dss_models.reading.explicit_ratings import ExplicitRatings
+from dss_models.reading.program import Program
+from dss_models.reading.syntax import Parameter, bare, expand, parameters, quoted, without_block_comments
 
 # Kept as they stand. A command that is neither here nor in Script._take only reports, and is left out.
 _BUILDING_COMMANDS = {
@@ -88,9 +88,11 @@ def _moved_paths(master: Path) -> dict[str, Path]:
 
 
 class Script:
+    """A master file and all that it reads, as a `Program`. Raises ModelError."""
+
     def __init__(self, master: Path) -> None:
         self.master = master
-        self.warnings: list[str] = []
+        self.diagnostics: list[Diagnostic] = []
         self.stated = ExplicitRatings()
         # Whose shapes the model asks to follow: "daily", "yearly", "duty" or "".
         self.mode = ""
@@ -102,23 +104,25 @@ class Script:
         self.program = Program(self._warn)
         self._moved = _moved_paths(master)
         self._hash = hashlib.sha256()
+        self._said: set[str] = set()
         self._variables: dict[str, str] = {}
         self._reading: list[Path] = []
         self._folder = master.parent
-        self._kind = self._name = self._place = ""
+        self._kind = self._name = self._origin = ""
         try:
             self._read(master)
         except ModelError as error:
-            raise ModelError(f"{self._place or master}: {error}") from None
+            raise ModelError(f"{self._origin or master}: {error}") from None
         self.digest = self._hash.hexdigest()
 
-    def _warn(self, message: str, place: str = "") -> None:
-        if (warning := f"{place or self._place}: {message}") not in self.warnings:
-            self.warnings.append(warning)
+    def _warn(self, code: str, message: str, origin: str = "") -> None:
+        if (found := warning(code, f"{origin or self._origin}: {message}")) not in self.diagnostics:
+            self.diagnostics.append(found)
 
-    def _warn_once(self, message: str) -> None:
-        if not any(warning.endswith(message) for warning in self.warnings):
-            self._warn(message)
+    def _warn_once(self, code: str, message: str) -> None:
+        if message not in self._said:
+            self._said.add(message)
+            self._warn(code, message)
 
     def _bytes(self, path: Path) -> bytes:
         try:
@@ -144,7 +148,7 @@ class Script:
                 if (path := files.find(folder, spelling)) and path.is_file():
                     return path
         if path := files.find_moved(self._folder, name):
-            self._warn(f'"{name}" is not on this machine, so {path} is read in its place')
+            self._warn("moved-file", f'"{name}" is not on this machine, so {path} is read in its place')
             return path
         raise ModelError(f'the file "{name}" is missing')
 
@@ -156,10 +160,10 @@ class Script:
         self._folder = path.parent
         shown = os.path.normpath(path)
         for number, line in without_block_comments(lines):
-            self._place = f"{shown}, line {number}"
-            if "2." in line and (renamed := mending.todays_classes(line)) != line:
+            self._origin = f"{shown}, line {number}"
+            if "2." in line and (renamed := legacy_fixes.todays_classes(line)) != line:
                 line = renamed
-                self._warn_once("classes such as PVSystem2 are read as today's, without the 2")
+                self._warn_once("legacy-name", "classes such as PVSystem2 are read as today's, without the 2")
             if given := parameters(re.sub(r"^\s*~", "~ ", line) if "~" in line else line):
                 self._take(given)
         self._reading.pop()
@@ -167,7 +171,7 @@ class Script:
     def _emit(self, command: str) -> None:
         if not command.isascii():  # OpenDSS ignores the case of ASCII letters only.
             command = re.sub(r"[A-Za-z]?[^\x00-\x7f]+", lambda match: files.fold(match[0]), command)
-        self.program.commands.append((self._place, command))
+        self.program.commands.append((self._origin, command))
 
     def _take(self, given: list[Parameter]) -> None:
         if self._variables:
@@ -207,18 +211,16 @@ class Script:
                 try:
                     self._emit(f"{command} {self._stage(rest[0][1], binary=False)}")
                 except ModelError as error:
-                    self._warn(f"{error}, so its buses have no coordinates")
+                    self._warn("no-coordinates", f"{error}, so its buses have no coordinates")
             case "doscmd":
-                self._warn("a shell command was not run")
+                self._warn("shell-command", "a shell command was not run")
             case "rephase":
                 raise ModelError(
                     "Rephase writes files and is not run; save the rephased circuit and give that"
                 )
             case _ if command in _BUILDING_COMMANDS:
-                if command in (
-                    "reduce",
-                    "remove",
-                ):  # These crash the engine until a solve has traced the zones.
+                # These crash the engine until a solve has traced the zones.
+                if command in ("reduce", "remove"):
                     self._emit("solve")
                 self._emit(f"{command} {_joined(rest)}")
 
@@ -262,10 +264,11 @@ class Script:
         if shaped := _SHAPED_MODES.get(mode[:2]) or ("yearly" if mode.startswith("y") else ""):
             self.mode = shaped
             self._warn_once(
-                f"mode={shaped}: PV, storage and generators follow their shapes, and loads do not"
+                "shaped-mode",
+                f"mode={shaped}: PV, storage and generators follow their shapes, and loads do not",
             )
         elif not mode.startswith("s"):
-            self._warn_once(f"mode={mode} is set aside: every solve is a power flow")
+            self._warn_once("other-mode", f"mode={mode} is set aside: every solve is a power flow")
 
     def _edit(self, command: str, target: str, given: list[Parameter]) -> None:
         if target:
@@ -275,13 +278,13 @@ class Script:
         kept = []
         names, unit = _property_names(self._kind), f"{self._kind}.{files.fold(self._name)}"
         if command == "new":
-            self.program.defined[self._kind, files.fold(self._name)] = self._place
+            self.program.defined[self._kind, files.fold(self._name)] = self._origin
         given = [(word and self._renamed(word), value) for word, value in given]
         for name, value in _named(given, names, f"a property of {self._kind}"):
-            self.program.unmended = self.program.unmended or mending.may_be_ideal(self._kind, name, value)
+            self.program.may_have_ideal |= legacy_fixes.may_be_ideal(self._kind, name, value)
             if name == "like" and f"{self._kind}.{files.fold(bare(value))}" in self.user_models:
                 self.user_models.add(unit)
-            if name == "model" and mending.is_user_model(self._kind, value):
+            if name == "model" and legacy_fixes.is_user_model(self._kind, value):
                 self.user_models.add(unit if command != "batchedit" else f"{self._kind}.*")
                 kept.append((name, "1"))
             elif name == "model":
@@ -289,7 +292,7 @@ class Script:
                 kept.append((name, value))
             elif name in _LIBRARIES:
                 if bare(value).lower() != "none":
-                    self._warn(f'the library "{bare(value)}" was not loaded')
+                    self._warn("library", f'the library "{bare(value)}" was not loaded')
                     if self._kind == "capcontrol":  # It has no model number: the library alone takes it over.
                         self.user_models.add(unit)
             elif name in _DATA_FILES:
@@ -309,8 +312,8 @@ class Script:
         )
 
     def _renamed(self, word: str) -> str:
-        if (name := mending.todays_property(self._kind, word)) != word:
-            self._warn_once(f"{self._kind}'s {word} is read as {name}, its name today")
+        if (name := legacy_fixes.todays_property(self._kind, word)) != word:
+            self._warn_once("legacy-name", f"{self._kind}'s {word} is read as {name}, its name today")
         return name
 
     def _array(self, value: str) -> str:

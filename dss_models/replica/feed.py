@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from dss_models.engine.context import Batch, Element, Phasors
+from dss_models.engine import SOURCES, Batch, Element, Phasors
 from dss_models.solving.solver import Solver
 from dss_models.state import State
-from dss_models.topology.wiring import SOURCES
 
 
 class Feed:
@@ -56,9 +55,9 @@ class Feed:
         """How each unit moves its own voltage, when a load changes the rows of `weights` by each column."""
         raise NotImplementedError
 
-    def carry(self, p_kw: bytes, q_kvar: bytes) -> bool:
+    def set_load(self, p_kw: bytes, q_kvar: bytes) -> bool:
         """The plant has this load, on the capacity of its latest event. True if that is where its units start."""
         return False
 
-    def supply(self, capacity_kva: float, time_s: float | None = None) -> None:
+    def set_capacity(self, capacity_kva: float, time_s: float | None = None) -> None:
         """Have the units on line that give this capacity. An event has a time, and a supposed loss none."""

@@ -12,14 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dss_models.engine.context import Batch, Element, Phasors
+from dss_models.engine import GENERATORS, TRANSFORMERS, TURN, Batch, Element, Phasors, bus_of
 from dss_models.errors import ModelError
 from dss_models.feeder import Feeder
 from dss_models.replica.feed import Feed
 from dss_models.solving.solver import Solver
 from dss_models.state import State
 from dss_models.topology.points import Point
-from dss_models.topology.wiring import GENERATORS, TRANSFORMERS, bus_of
 
 # A bus, and the branch that feeds it from `parent`. The first bus is the source's, and its branch is the
 # source's impedance, behind which the voltage is 1. Powers are in kVA, and currents in kVA at a voltage of 1.
@@ -46,7 +45,6 @@ BUS = np.dtype(
 _IMBALANCE = 1e-7
 _OPEN_SIEMENS = 1e-9
 _CONSTANT_IMPEDANCE = 2
-_TURN = cmath.rect(1, 2 * math.pi / 3)
 
 
 class NotRadial(ModelError):
@@ -68,7 +66,7 @@ class _Branch(NamedTuple):
     mutual: complex
 
 
-class _Survey:
+class _BalancedView:
     def __init__(self, feeder: Feeder, solver: Solver, state: State) -> None:
         self.live = feeder.network.buses
         self.volts = state.node_volts
@@ -84,7 +82,7 @@ class _Survey:
             if sorted(turns.values()) != [0, 1, 2]:
                 raise NotRadial(f'it is unbalanced: bus "{bus.name}" does not have three phases')
             for node, turn in turns.items():
-                self.pattern[solver.gauge.place(bus.name, node)] = first / abs(first) * _TURN**turn
+                self.pattern[solver.gauge.index(bus.name, node)] = first / abs(first) * TURN**turn
 
     def sides(self, element: Element) -> tuple[list[int], dict[str, Phasors]]:
         """The element's nodes, and for each live bus that it touches, its conductors' balanced voltages."""
@@ -138,38 +136,38 @@ def extract(
         raise NotRadial(f"{special[0].full_name} is neither a branch nor a load")
     if not idle.solved:
         raise NotRadial(f"with every customer off, {idle.cause}")
-    survey = _Survey(feeder, solver, idle)
+    view = _BalancedView(feeder, solver, idle)
     for wired, replaces in points:
         if wired.phases != 3:
             where = f"load.{replaces}" if replaces else f'the point "{wired.spec}"'
             raise NotRadial(f"it is unbalanced: {where} is not on three phases")
 
     shunts, branches = _passive(
-        survey, engine.elements("line", "reactor", "capacitor", "fault", *TRANSFORMERS), per_amp
+        view, engine.elements("line", "reactor", "capacitor", "fault", *TRANSFORMERS), per_amp
     )
-    buses, places, bases_v = _grow(survey, feed.leader or solver.source, bool(feed.leader), branches)
-    for name, place in places.items():
-        buses["y"][place] += shunts[name] * 3 * bases_v[place] ** 2 / 1000
-        buses["pu"][place] = bases_v[place] / survey.live[name].base_v
-        buses["judged"][place] = name in judged
+    buses, indices, bases_v = _grow(view, feed.leader or solver.source, bool(feed.leader), branches)
+    for name, index in indices.items():
+        buses["y"][index] += shunts[name] * 3 * bases_v[index] ** 2 / 1000
+        buses["pu"][index] = bases_v[index] / view.live[name].base_v
+        buses["judged"][index] = name in judged
     for element in engine.elements("load", "indmach012", *GENERATORS):
-        if fed := [places[name] for name in survey.sides(element)[1] if name in places]:
-            kva, bus_v = survey.kva(element)
+        if fed := [indices[name] for name in view.sides(element)[1] if name in indices]:
+            kva, bus_v = view.kva(element)
             if element.kind == "load" and element.integer("model") == _CONSTANT_IMPEDANCE:
                 buses["y"][fed[0]] += kva.conjugate() * (bases_v[fed[0]] / bus_v) ** 2
             else:
                 buses["other_kva"][fed[0]] += kva
-    return RadialEquivalent(buses, np.array([places[wired.bus] for wired, _ in points], np.int32))
+    return RadialEquivalent(buses, np.array([indices[wired.bus] for wired, _ in points], np.int32))
 
 
 def _passive(
-    survey: _Survey, elements: list[Element], per_amp: dict[tuple[str, str], list[float]]
+    view: _BalancedView, elements: list[Element], per_amp: dict[tuple[str, str], list[float]]
 ) -> tuple[dict[str, complex], dict[str, list[_Branch]]]:
     """By bus: the siemens to ground, and the closed branches."""
-    shunts = dict.fromkeys(survey.live, 0j)
-    branches: dict[str, list[_Branch]] = {name: [] for name in survey.live}
+    shunts = dict.fromkeys(view.live, 0j)
+    branches: dict[str, list[_Branch]] = {name: [] for name in view.live}
     for element in elements:
-        name, siemens = element.full_name, survey.siemens(element)
+        name, siemens = element.full_name, view.siemens(element)
         ends = list(siemens)
         if len(ends) > 2:
             raise NotRadial(f"{name} joins more than two buses")
@@ -180,7 +178,7 @@ def _passive(
         # The geometric mean leaves out a phase shift, which changes no magnitude in a tree.
         forward, back = siemens[ends[0]][ends[1]], siemens[ends[1]][ends[0]]
         ratings = np.array(per_amp.get((element.kind, element.name), 0.0))
-        rated = {bus: float((ratings * (side != 0)).max()) for bus, side in survey.sides(element)[1].items()}
+        rated = {bus: float((ratings * (side != 0)).max()) for bus, side in view.sides(element)[1].items()}
         own = {bus: siemens[bus][bus] for bus in ends}
         branch = _Branch(name, own, rated, -forward * cmath.sqrt(back / forward))
         for bus in ends:
@@ -189,40 +187,40 @@ def _passive(
 
 
 def _grow(
-    survey: _Survey, source: Element, stiff: bool, branches: dict[str, list[_Branch]]
+    view: _BalancedView, source: Element, stiff: bool, branches: dict[str, list[_Branch]]
 ) -> tuple[NDArray[Any], dict[str, int], list[float]]:
-    """The tree's branches, each bus's place in it, and the volts to neutral that count as 1 there."""
-    siemens = survey.siemens(source)
+    """The tree's branches, each bus's index in it, and the volts to neutral that count as 1 there."""
+    siemens = view.siemens(source)
     if len(siemens) != 1 or source.phases != 3:
         raise NotRadial("its source is not three phases to ground")
     (root,) = siemens
-    kva, terminal_v = survey.kva(source)
+    kva, terminal_v = view.kva(source)
     source_ohm = 0 if stiff else 1 / siemens[root][root]
     bases_v = [abs(terminal_v - source_ohm * (kva * 1000 / 3 / terminal_v).conjugate())]
-    buses = np.zeros(len(survey.live), BUS)
+    buses = np.zeros(len(view.live), BUS)
     buses["parent"][0], buses["z"][0] = -1, source_ohm * 1000 / (3 * bases_v[0] ** 2)
-    places = {root: 0}
+    indices = {root: 0}
     queue: list[tuple[str, _Branch | None]] = [(root, None)]
     for up, feeding in queue:
         for branch in branches[up]:
             if branch is feeding:
                 continue
             down = next(bus for bus in branch.own if bus != up)
-            if down in places:
+            if down in indices:
                 raise NotRadial(f"it is meshed: {branch.name} closes a loop")
             # On bases in this ratio, a transformer at any tap is a series impedance and two small shunts.
-            up_v = bases_v[places[up]]
+            up_v = bases_v[indices[up]]
             down_v = up_v * math.sqrt(abs(branch.own[up] / branch.own[down]))
             series = branch.mutual * 3 * up_v * down_v / 1000
-            places[down] = len(places)
-            bus = buses[places[down]]
-            bus["parent"], bus["z"] = places[up], 1 / series
+            indices[down] = len(indices)
+            bus = buses[indices[down]]
+            bus["parent"], bus["z"] = indices[up], 1 / series
             for end, name, base_v in (("up", up, up_v), ("down", down, down_v)):
                 bus[f"y_{end}"] = branch.own[name] * 3 * base_v**2 / 1000 - series
                 bus[f"loading_{end}"] = branch.per_amp[name] * 1000 / (3 * base_v)
-                buses["y"][places[name]] += bus[f"y_{end}"]
+                buses["y"][indices[name]] += bus[f"y_{end}"]
             bases_v.append(down_v)
             queue.append((down, branch))
-    if len(places) < len(survey.live):
+    if len(indices) < len(view.live):
         raise NotRadial("some of its buses are fed through no closed branch")
-    return buses, places, bases_v
+    return buses, indices, bases_v

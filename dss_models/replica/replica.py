@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dss_models.elements.der import DerSchedule
-from dss_models.elements.generators import LEAST_VMIN_PU
-from dss_models.engine.context import Floats, Indices, Phasors
+from dss_models.elements.controls import Positions
+from dss_models.elements.der import LEAST_VMIN_PU, DerSchedule
+from dss_models.engine import Floats, Indices, Phasors
 from dss_models.feeder import Feeder
 from dss_models.loaded_feeder import judged_buses
 from dss_models.replica.feed import Feed
 from dss_models.replica.radial import RadialEquivalent, extract
 from dss_models.replica.sensitivity import MeterReading, Meters
-from dss_models.solving.solver import Positions, Solver
+from dss_models.solving.solver import Solver
 from dss_models.topology.network import LiveBus
 from dss_models.topology.points import resolve
 
@@ -29,13 +29,13 @@ _LOWEST_KNEE_PU = 0.5
 _CEASING_ROOM = 1.05
 
 
-class _Outcome(NamedTuple):
+class _Settling(NamedTuple):
     load: bytes
     after: tuple[Positions, ...]
 
 
 class Replica:
-    """The settings are those of `LoadedFeeder`. Each `p_kw` and `q_kvar` holds one value a point.
+    """A controller's copy of a `LoadedFeeder`, with its settings. Each `p_kw` and `q_kvar` holds one value a point.
 
     Generating units at the buses `units` can take the Vsources' place, and `feed` then puts them there.
     """
@@ -56,10 +56,10 @@ class Replica:
         self.remembers = controls and solver.has_controls
         # Where the plant's regulators and capacitors may be. There is one, unless part of its past is unknown.
         self.candidates: tuple[Positions, ...] = (solver.positions,)
-        self._meters = Meters(self._feed, self.points, self._judged)
+        self._meters = Meters(self._feed, self.points)
         self.kinds = self._meters.kinds
-        self._local = DerSchedule(solver.engine, feeder.script.mode, solver.dispatches)
-        self._kwh, self._time_s, self._supply = self._local.start_kwh, math.inf, self._local.as_modelled
+        self._der = DerSchedule(solver.engine, feeder.script.mode, solver.dispatches)
+        self._kwh, self._time_s, self._output = self._der.start_kwh, math.inf, self._der.as_modelled
         self.generates = bool(network.source_count > 1 or network.machine_sites) or any(
             load.number("kw") < 0 for load in solver.engine.elements("load")
         )
@@ -70,9 +70,9 @@ class Replica:
         self.slow_controls = self.remembers and (self.on_units or solver.gauge.node_count > _MANY_NODES)
         # Within `held`: whether the regulators have been to their place yet.
         self._placed: bool | None = None
-        self._idle: _Outcome | None = None
+        self._idle: _Settling | None = None
         self._settled = b""
-        self._kept = self._latest = _Outcome(b"", self.candidates)
+        self._kept = self._latest = _Settling(b"", self.candidates)
         self._tree: tuple[object, RadialEquivalent] | None = None
 
     def solve(self, p_kw: Floats, q_kvar: Floats) -> MeterReading:
@@ -82,10 +82,10 @@ class Replica:
             return self._meters.read(self._feed.solve(p, q, hold=not solver.holds_over))
         readings, after = [], []
         for positions in self.candidates:
-            solver.set_state(positions, self._supply)
+            solver.set_state(positions, self._output)
             readings.append(self._meters.read(self._feed.solve(p, q)))
             after.append(solver.positions)
-        self._latest = _Outcome(p + q, _distinct(after))
+        self._latest = _Settling(p + q, _distinct(after))
         if self._placed is not None:
             self._placed = bool(readings[-1].figures[0] < math.inf)
         if len(readings) == 1:
@@ -106,7 +106,7 @@ class Replica:
         finally:
             self._placed = None
 
-    def rehearse(self) -> None:
+    def warm_up(self) -> None:
         """Before the clock starts: most runs begin with everyone off, which is the costliest state to reach."""
         if self.remembers:
             nothing = np.zeros(len(self.points))
@@ -114,17 +114,17 @@ class Replica:
             self._idle = self._latest
 
     def present_kva(self, p_kw: Floats, q_kvar: Floats, cease_pu: float) -> tuple[float, float]:
-        """The capacities below which this load sags, and sags so far that local units cease. No regulator moves."""
+        """The capacities below which this load sags, and sags so far that the DER cease. No regulator moves."""
         solver, powers = self._solver, (p_kw.tobytes(), q_kvar.tobytes())
-        solver.set_state(self.candidates[0], self._supply)
+        solver.set_state(self.candidates[0], self._output)
         state = self._feed.solve(*powers, hold=not solver.holds_over)
         if not state.solved:
             return math.inf, math.inf
         limit_kva, share = self._feed.limit_kva(), min(cease_pu / state.v_min_pu, 1.0)
-        return limit_kva, self._feed.sagged_kva(*powers, share) if self._local and cease_pu else 0.0
+        return limit_kva, self._feed.sagged_kva(*powers, share) if self._der and cease_pu else 0.0
 
     def climbing_kva(self, p_kw: Floats, q_kvar: Floats, cease_pu: float) -> float:
-        """The least capacity whose current limit lets this load out of a sag, with no local unit below `cease_pu`."""
+        """The least capacity whose current limit lets this load out of a sag, with no DER below `cease_pu`."""
         solver, powers = self._solver, (p_kw.tobytes(), q_kvar.tobytes())
         nominal = self._feed.solve(*powers, hold=not solver.holds_over)
         if not nominal.solved:
@@ -133,7 +133,7 @@ class Replica:
         def kva(share: float) -> float:
             return self._feed.sagged_kva(*powers, min(share, 1.0))
 
-        knee_pu = min(solver.lowest_knee_pu, LEAST_VMIN_PU if self._local else 1.0)
+        knee_pu = min(solver.lowest_knee_pu, LEAST_VMIN_PU if self._der else 1.0)
         lowest = min(max(knee_pu, _LOWEST_KNEE_PU) / nominal.v_max_pu, 1.0)
         step = (1 - lowest) / _CLIMB_STEPS
         peak = max(
@@ -144,40 +144,38 @@ class Replica:
             step /= 2
             peak = max(peak, *((kva(share), share) for share in (peak[1] - step, peak[1] + step)))
         if cease_pu:
-            solver.set_state(solver.positions, (None,) * len(self._supply))
+            solver.set_state(solver.positions, (None,) * len(self._output))
             peak = max(peak, (kva(_CEASING_ROOM * cease_pu / nominal.v_min_pu), 0.0))
-            solver.set_state(solver.positions, self._supply)
+            solver.set_state(solver.positions, self._output)
         return peak[0] * _CLIMB_ROOM
 
-    def carry(self, p_kw: Floats, q_kvar: Floats) -> None:
+    def set_load(self, p_kw: Floats, q_kvar: Floats) -> None:
         """Before `settle`: the plant has this load."""
-        self._solver.set_state(self.candidates[0], self._supply)
-        if self._feed.carry(p_kw.tobytes(), q_kvar.tobytes()):
+        self._solver.set_state(self.candidates[0], self._output)
+        if self._feed.set_load(p_kw.tobytes(), q_kvar.tobytes()):
             self.candidates, self._idle = (self._solver.positions,), None
-            self._kept = _Outcome(p_kw.tobytes() + q_kvar.tobytes(), self.candidates)
+            self._kept = _Settling(p_kw.tobytes() + q_kvar.tobytes(), self.candidates)
 
-    def supply(self, capacity_kva: float, time_s: float | None = None) -> None:
+    def set_capacity(self, capacity_kva: float, time_s: float | None = None) -> None:
         """Have the units on line that give this capacity. Without a time, it is only supposed."""
-        self._feed.supply(capacity_kva, time_s)
+        self._feed.set_capacity(capacity_kva, time_s)
 
     def reach(self, time_s: float, ahead_s: float) -> bool:
         """Bring PV and storage to this time after midnight, at the least that they give for `ahead_s` from then.
 
         Returns whether that changed their output.
         """
-        local, solver, before = self._local, self._solver, self._supply
-        if not local:
+        der, solver, before = self._der, self._solver, self._output
+        if not der:
             return False
         while self._kwh and self._time_s < time_s:
-            solver.set_state(solver.positions, local.supply(self._time_s, self._kwh))
+            solver.set_state(solver.positions, der.supply(self._time_s, self._kwh))
             storage_kw = solver.outputs.storage_kw()
-            step_s = min(
-                max(local.steady_s(self._time_s, self._kwh, storage_kw), 1e-3), time_s - self._time_s
-            )
-            self._kwh, self._time_s = local.drained(self._kwh, storage_kw, step_s), self._time_s + step_s
-        self._time_s, self._supply = time_s, local.supply(time_s, self._kwh, until_s=time_s + ahead_s)
-        solver.set_state(solver.positions, self._supply)
-        return self._supply != before
+            step_s = min(max(der.steady_s(self._time_s, self._kwh, storage_kw), 1e-3), time_s - self._time_s)
+            self._kwh, self._time_s = der.drained(self._kwh, storage_kw, step_s), self._time_s + step_s
+        self._time_s, self._output = time_s, der.supply(time_s, self._kwh, until_s=time_s + ahead_s)
+        solver.set_state(solver.positions, self._output)
+        return self._output != before
 
     def keep(self) -> None:
         """The latest solve is the decision so far. If the plant applies it, `settle` will need no solve."""
@@ -195,7 +193,7 @@ class Replica:
             self.candidates = _distinct([*self.candidates, *self._kept.after])
             self.solve(p_kw, q_kvar)
             self.candidates = self._latest.after
-        self._settled, self._kept = load, _Outcome(load, self.candidates)
+        self._settled, self._kept = load, _Settling(load, self.candidates)
 
     def suppose(self, loads: Sequence[Floats]) -> None:
         """The plant's past is unknown: take it to have come by way of any of these (kW, kvar)."""
@@ -204,14 +202,14 @@ class Replica:
             self.solve(p_kw, q_kvar)
             after += self._latest.after
         self.candidates, self._idle = _distinct(after), None
-        self._settled, self._kept = b"", _Outcome(b"", self.candidates)
+        self._settled, self._kept = b"", _Settling(b"", self.candidates)
 
     def tree(self) -> RadialEquivalent:
         """The single-phase equivalent at the first of `candidates`. Raises NotRadial."""
         solver, positions = self._solver, self.candidates[0]
-        key = positions, self._supply, self._feed.connection
+        key = positions, self._output, self._feed.connection
         if self._tree is None or self._tree[0] != key:
-            solver.set_state(positions, self._supply)
+            solver.set_state(positions, self._output)
             idle = self._feed.solve(solver.nothing, solver.nothing, hold=True)
             judged = {bus.name for bus in self._judged}
             self._tree = key, extract(self._feed, idle, self.points, judged, self._meters.per_amp)

@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dss_models.engine.context import Element, Floats, Indices, Phasors
+from dss_models.engine import Element, Floats, Indices, Phasors
 from dss_models.replica.feed import Feed
 from dss_models.state import State
-from dss_models.topology.network import LiveBus
 from dss_models.topology.points import Point
 
 SOURCE, VOLTAGE, LOADING = range(3)
@@ -36,17 +35,13 @@ class MeterReading(NamedTuple):
 
 
 class Meters:
-    def __init__(self, feed: Feed, points: Sequence[Point], judged: Sequence[LiveBus]) -> None:
+    def __init__(self, feed: Feed, points: Sequence[Point]) -> None:
         solver = feed.solver
         self._feed, self._engine, gauge = feed, solver.engine, solver.gauge
         self._responses: dict[int, Phasors] = {}
         self._responses_at: object = None
         self._node_count = gauge.node_count
-        pairs = [(bus, pair) for bus in judged for pair in bus.applicable()]
-        self._ends = np.array(
-            [[gauge.place(bus.name, node) for node in pair] for bus, pair in pairs]
-        ).T.copy()
-        self._per_volt = np.array([1 / bus.nominal_v(*pair) for bus, pair in pairs])
+        self._ends, self._per_volt = gauge.ends, gauge.per_volt
 
         self._ratings = ratings = solver.ratings
         self._limited = np.flatnonzero(ratings.per_amp)
@@ -56,14 +51,14 @@ class Meters:
             self.per_amp.setdefault((element.kind, element.name), []).append(value)
         self._first_voltage = _FIRST_CURRENT + len(feed.weights)
         self.kinds = np.repeat(
-            [SOURCE, VOLTAGE, LOADING], [self._first_voltage, len(pairs), len(self._limited)]
+            [SOURCE, VOLTAGE, LOADING], [self._first_voltage, len(gauge.per_volt), len(self._limited)]
         ).astype(np.int32)
-        self._first_loading = self._first_voltage + len(pairs)
+        self._first_loading = self._first_voltage + len(gauge.per_volt)
 
         self._source_nodes = np.concatenate([_nodes(source) for source in feed.sources.elements])
 
         coils = [
-            [gauge.place(wired.bus, node) for node in coil] for wired, _ in points for coil in wired.coils()
+            [gauge.index(wired.bus, node) for node in coil] for wired, _ in points for coil in wired.coils()
         ]
         self._coils = np.array(coils, np.intp).reshape(-1, 2).T.copy()
         phases = np.array([wired.phases for wired, _ in points], np.intp)
@@ -133,10 +128,10 @@ class Meters:
 
     def _weights(self, entry: int) -> tuple[Indices, Phasors]:
         if entry < self._first_loading:
-            place = entry - self._first_voltage
-            return self._ends[:, place], np.array([1, -1], np.complex128) * self._per_volt[place]
-        place = self._limited[entry - self._first_loading]
-        return _nodes(self._ratings.conductors[place][0]), self._ratings.weights(place)
+            index = entry - self._first_voltage
+            return self._ends[:, index], np.array([1, -1], np.complex128) * self._per_volt[index]
+        index = self._limited[entry - self._first_loading]
+        return _nodes(self._ratings.conductors[index][0]), self._ratings.weights(index)
 
     def _response(self, nodes: Indices, weights: Phasors) -> Phasors:
         """How the weighted sum of these nodes' voltages moves with an ampere across each coil, then with each unit."""

@@ -10,11 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dss_models.engine.context import Element, Phasors
+from dss_models.engine import ROOT_3, Element, Phasors, bus_of
 from dss_models.errors import ModelError
 from dss_models.solving.solver import Solver
-from dss_models.topology.network import ROOT_3
-from dss_models.topology.wiring import bus_of
 
 _CONVERTED = ("line", "transformer", "capacitor", "load")
 _CONTROLS = ("regcontrol", "capcontrol")
@@ -84,8 +82,8 @@ def balanced_circuit(solver: Solver, root: str, *, controls: bool) -> Circuit:
 
     nodes = {}
     for bus, ratio in turns.items():
-        places = [names.index(f"{bus}.{node}") for node in buses[bus].phases]
-        aligned_v = volts[places] / directions[places]
+        indices = [names.index(f"{bus}.{node}") for node in buses[bus].phases]
+        aligned_v = volts[indices] / directions[indices]
         if np.abs(aligned_v - aligned_v.mean()).max() > _MOST_UNBALANCE * buses[bus].base_v:
             raise ModelError(f'the voltages of bus "{bus}" are unbalanced by over {_MOST_UNBALANCE:.1%}')
         nodes[bus] = Node(buses[bus].base_v * ROOT_3 / abs(ratio), complex(aligned_v.mean()) * ROOT_3 / ratio)

@@ -6,25 +6,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dss_models.elements.controls import Controls
-from dss_models.elements.controls import Positions as Positions
-from dss_models.elements.der import DerOutput, Outputs
-from dss_models.elements.generators import LEAST_VMIN_PU, VoltageHolders, without_current_limit
+from dss_models.elements.controls import Controls, Positions
+from dss_models.elements.der import LEAST_VMIN_PU, DerOutput, Outputs, VoltageHolders, without_current_limit
 from dss_models.elements.ratings import Ratings
-from dss_models.engine.context import Element, LoadBatch, Sources
-from dss_models.engine.syntax import quoted
-from dss_models.feeder import MAX_ITERATIONS, PROTECTION, Feeder
+from dss_models.engine import CONTROLS_OFF, GENERATORS, METERS, PROTECTION, Element, LoadBatch, Sources
+from dss_models.feeder import MAX_ITERATIONS, Feeder
+from dss_models.reading.syntax import quoted
 from dss_models.state import Gauge, State
-from dss_models.topology.network import METERS, LiveBus
+from dss_models.topology.network import LiveBus
 from dss_models.topology.points import Point
-from dss_models.topology.wiring import GENERATORS
 
 TOLERANCE_PU = 1e-6
 
 _CONTINUOUS_CONTROLS = (
     "invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "upfccontrol", "espvlcontrol",
 )  # fmt: skip
-_CONTROLS_OFF = -1
 _ADMITTANCE = 2
 _STORAGE_ROUNDS = 10
 _STARTING_ITERATIONS = 5
@@ -32,8 +28,9 @@ _OURS = "hil_rig_point"
 
 
 class Solver:
-    """With `switching`, regulators and capacitors may act; otherwise they stay where `place` puts them.
+    """A copy of the feeder that can be solved for any customers' load.
 
+    With `switching`, regulators and capacitors may act; otherwise they stay where `set_state` puts them.
     With `own_models`, customers that replace a load follow their voltage as the model states for it.
     """
 
@@ -84,7 +81,7 @@ class Solver:
 
     def _take_over_controls(self, switching: bool) -> None:
         engine = self.engine
-        enabled = engine.dss.Solution.ControlMode() != _CONTROLS_OFF
+        enabled = engine.dss.Solution.ControlMode() != CONTROLS_OFF
         self.controls = Controls(engine, enabled, switching)
         for control in engine.elements(*PROTECTION, *METERS, "swtcontrol"):
             control.disable()
@@ -137,16 +134,16 @@ class Solver:
     def positions(self) -> Positions:
         return self.controls.positions
 
-    def set_state(self, positions: Positions, supply: DerOutput | None = None) -> None:
-        """Put the regulators and capacitors there, and have the model's own units give `supply`."""
-        self.controls.place(positions)
-        if supply is not None and supply != self.outputs.supply:
-            self.outputs.set(supply)
+    def set_state(self, positions: Positions, output: DerOutput | None = None) -> None:
+        """Put the regulators and capacitors there, and have the model's own units give `output`."""
+        self.controls.move_to(positions)
+        if output is not None and output != self.outputs.present:
+            self.outputs.set(output)
 
     def feed(self, source_pu: float) -> None:
         """Set the voltage behind the source's impedance."""
         if source_pu != self.source_pu:
-            self.sources.set_pu(source_pu)
+            self.source.set_phasor(source_pu)
             # The last solution, scaled, is a good place to start from.
             np.frombuffer(self.engine.voltages(self.gauge.node_count))[:] *= source_pu / self.source_pu
             self.source_pu = source_pu
@@ -183,7 +180,7 @@ class Solver:
                 if self._holders.acting:
                     self._holders.note_output()
                 if self._switching and (self.dispatches or engine.dss.Solution.ControlIterations() > 1):
-                    self.controls.note()
+                    self.controls.read_positions()
                 state = State(self.gauge, engine.voltages(self.gauge.node_count)[:], kw, kvar, amps)
                 if self._stores:
                     state.storage_kw = self.outputs.delivered_kw()
@@ -192,7 +189,7 @@ class Solver:
             engine.dss.CtrlQueue.ClearQueue()
             engine.command("reset controls")
             wanted = self.positions
-            self.controls.note()
+            self.controls.read_positions()
             self.set_state(wanted)
         return State.unsolved(self.gauge, cause or "the solution is not finite")
 

@@ -10,15 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dss_models.engine.context import Batch, Element, Floats, Phasors
+from dss_models.engine import ROOT_3, TURN, Batch, Element, Floats, Phasors
 from dss_models.errors import ModelError, listed
 from dss_models.reading.files import fold
 from dss_models.solving.solver import Solver
 from dss_models.state import Gauge, State
-from dss_models.topology.network import ROOT_3, LiveBus
+from dss_models.topology.network import LiveBus
 
-_TURN = cmath.rect(1, 2 * math.pi / 3)
-_POSITIVE_SEQUENCE = np.array([1, _TURN, _TURN**2]) / 3
+_POSITIVE_SEQUENCE = np.array([1, TURN, TURN**2]) / 3
 # A unit on a three-wire bus must not earth it.
 _UNEARTHED = 1e5
 
@@ -45,7 +44,7 @@ def three_phase_bus(buses: dict[str, LiveBus], feeder: str, text: str) -> LiveBu
 def _in_sequence(bus: LiveBus) -> list[int]:
     """The bus's first phase and those that lag it by a third and two thirds of a turn; or none."""
     first = next(iter(bus.phases.values()))
-    wanted = [first / abs(first) * _TURN**-lag for lag in range(3)]
+    wanted = [first / abs(first) * TURN**-lag for lag in range(3)]
     nodes = [min(bus.phases, key=lambda node: abs(bus.phases[node] - phasor)) for phasor in wanted]
     balanced = all(abs(bus.phases[node] - phasor) < 0.2 for node, phasor in zip(nodes, wanted, strict=True))
     return nodes if balanced else []
@@ -144,7 +143,7 @@ class Stepping:
     def terminal_pu(self, k: int) -> complex:
         """The positive-sequence voltage at a port, on line or not, in the latest solution."""
         bus = self._buses[k]
-        volts = self.volts()[[self._gauge.place(bus.name, node) for node in self._nodes[k]]]
+        volts = self.volts()[[self._gauge.index(bus.name, node) for node in self._nodes[k]]]
         return complex(volts @ _POSITIVE_SEQUENCE) * cmath.rect(
             1 / bus.base_v, -math.radians(self._zero_deg[k])
         )

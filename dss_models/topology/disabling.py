@@ -3,9 +3,8 @@
 import math
 from collections.abc import Collection, Sequence
 
-from dss_models.engine.context import Element, Engine
-from dss_models.topology.network import METERS
-from dss_models.topology.wiring import BRANCHES, MACHINES, SOURCES
+from dss_models.engine import MACHINES, METERS, SOURCES, Element, Engine
+from dss_models.topology.wiring import BRANCHES
 
 # What each control or meter acts on or reads.
 _WATCHED = {
@@ -24,7 +23,7 @@ _FLEETS = {
 }
 
 
-def withdraw(engine: Engine, names: Collection[str]) -> None:
+def disable_elements(engine: Engine, names: Collection[str]) -> None:
     """Disable these elements, and whatever watches them."""
     for control in engine.elements(*_WATCHED):
         if any(
@@ -45,10 +44,10 @@ def _trim(control: Element, key: str, enabled: Sequence[str]) -> None:
     left = {*enabled, *(name.partition(".")[2] for name in enabled)}
     fleet = control.texts(key) or [name if key == "derlist" else name.partition(".")[2] for name in enabled]
     weights = control.numbers("weights") if key != "derlist" else []
-    kept = [place for place, name in enumerate(fleet) if name in left]
+    kept = [index for index, name in enumerate(fleet) if name in left]
     if not kept:
         control.disable()
     elif len(weights) == len(fleet) and all(map(math.isfinite, weights)):
-        control.edit(**{key: [fleet[place] for place in kept], "weights": [weights[place] for place in kept]})
+        control.edit(**{key: [fleet[index] for index in kept], "weights": [weights[index] for index in kept]})
     else:
-        control.edit(**{key: [fleet[place] for place in kept]})
+        control.edit(**{key: [fleet[index] for index in kept]})

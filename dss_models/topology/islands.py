@@ -4,12 +4,12 @@ from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
-from dss_models.engine.context import Element, Engine
+from dss_models.engine import GENERATORS, HOLDS_VOLTAGE, MACHINES, SOURCES, Element, Engine, bus_of
 from dss_models.errors import UnitError, listed
 from dss_models.reading.files import fold
-from dss_models.topology.wiring import GENERATORS, MACHINES, SOURCES, Wiring, bus_of
+from dss_models.topology.wiring import Wiring
 
-_GRID_FORMING, _HOLDS_VOLTAGE = 1, 3
+_GRID_FORMING = 1
 # What OpenDSS puts behind a grid-forming inverter in a power flow, in per unit of its rating.
 _Z1_PU, _Z0_PU = 0.00024 + 0.00097j, 0.0022 + 0.0066j
 
@@ -81,10 +81,10 @@ def units_named(engine: Engine, texts: Sequence[str], model: str) -> list[str]:
         shown = " ".join(text.split())
         found = [name for name in known if fold(shown) in (name, name.partition(".")[2])]
         if len(found) != 1:
-            fault = (
+            cause = (
                 "could be several units" if found else "is no enabled Vsource, Generator, PVSystem or Storage"
             )
-            raise UnitError(f'"{shown}" {fault} of {model} ({listed(found or list(known))})', index)
+            raise UnitError(f'"{shown}" {cause} of {model} ({listed(found or list(known))})', index)
         if found[0] in names or known[found[0]] != 3:
             raise UnitError(
                 f"{found[0]} {'is named twice' if found[0] in names else 'is not on three phases'}", index
@@ -94,24 +94,24 @@ def units_named(engine: Engine, texts: Sequence[str], model: str) -> list[str]:
 
 
 def unit_of(element: Element, bus: str, forming: bool) -> ModelUnit:
-    number, place = element.number, (element.full_name, bus, element.phases)
+    number, where = element.number, (element.full_name, bus, element.phases)
     match element.kind:
         case "generator":
-            holds = element.integer("model") == _HOLDS_VOLTAGE
-            return ModelUnit(*place, "diesel", number("kva"), number("kw"), None, holds)
+            holds = element.integer("model") == HOLDS_VOLTAGE
+            return ModelUnit(*where, "diesel", number("kva"), number("kw"), None, holds)
         case "pvsystem":
             active = element.active()
             now = dict(zip(active.AllVariableNames(), active.AllVariableValues(), strict=True))
             kw = min(now["PanelkW"] * now["Efficiency"], number("pmpp") * number("%pmpp") / 100)
             shaped = any(element.linked(shape) for shape in ("daily", "yearly", "duty"))
-            return ModelUnit(*place, "inverter", number("kva"), min(kw, number("kva")), None, forming, shaped)
+            return ModelUnit(*where, "inverter", number("kva"), min(kw, number("kva")), None, forming, shaped)
         case "storage":
             kw = min(number("kwrated") * number("%kwrated") / 100, number("kva"))
             kwh = max(number("kwhstored") - number("kwhrated") * number("%reserve") / 100, 0.0)
             return ModelUnit(
-                *place, "inverter", number("kva"), kw, kwh * number("%effdischarge") / 100, forming
+                *where, "inverter", number("kva"), kw, kwh * number("%effdischarge") / 100, forming
             )
-    return ModelUnit(*place)
+    return ModelUnit(*where)
 
 
 def find_islands(
@@ -125,7 +125,7 @@ def find_islands(
     found: dict[int, ElectricalIsland] = defaultdict(ElectricalIsland)
     units = {}
     for element in engine.elements(*SOURCES, "load", *MACHINES):
-        bus, name = bus_of(names[max(element.terminals()[0])]), element.full_name
+        bus, name = element.bus(names), element.full_name
         if bus not in parts:
             continue
         island = found[parts[bus]]
@@ -145,11 +145,11 @@ def find_islands(
         if part in found:
             found[part].buses.append(bus)
     for island in found.values():
-        _choose_former(island, [units[name] for name in island.could_form], taken)
+        _choose_forming_unit(island, [units[name] for name in island.could_form], taken)
     return list(found.values()), units
 
 
-def _choose_former(island: ElectricalIsland, able: list[ModelUnit], taken: Collection[str]) -> None:
+def _choose_forming_unit(island: ElectricalIsland, able: list[ModelUnit], taken: Collection[str]) -> None:
     if any(source.startswith("vsource.") for source in island.sources):
         return
     generators = [unit for unit in able if unit.kind == "diesel" and island.loads and not island.sources]
@@ -182,7 +182,7 @@ def stand_in(engine: Engine, unit: Element) -> None:
     kv = unit.number("kv")
     ohm = 1000 * kv**2 / unit.number("kva")
     z1, z0 = ([z.real * ohm, z.imag * ohm] for z in (_Z1_PU, _Z0_PU if phases > 1 else _Z1_PU))
-    holds = unit.kind == "generator" and unit.integer("model") == _HOLDS_VOLTAGE
+    holds = unit.kind == "generator" and unit.integer("model") == HOLDS_VOLTAGE
     engine.create(
         "vsource", stand_in_name(unit.full_name), phases=phases,
         bus1=".".join([bus, *numbers[:phases]]), bus2=".".join([bus, *[back] * phases]), basekv=kv,

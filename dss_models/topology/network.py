@@ -5,20 +5,28 @@ connected, its taps at 1 and its source at 1 pu, and each node is known by the v
 """
 
 import bisect
-import cmath
 import itertools
 import math
 from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
-from dss_models.engine.context import Element, Engine
+from dss_models.engine import (
+    DELTA,
+    MACHINES,
+    METERS,
+    ROOT_3,
+    SOURCES,
+    TRANSFORMERS,
+    TURN,
+    Element,
+    Engine,
+    bus_of,
+)
 from dss_models.errors import ModelError
 from dss_models.topology.bases import SNAP, Level, near
-from dss_models.topology.wiring import MACHINES, SOURCES, TRANSFORMERS, Wiring, bus_of
+from dss_models.topology.wiring import Wiring
 
-ROOT_3 = math.sqrt(3)
-METERS = ("monitor", "energymeter", "sensor")
 # A converter can be all that feeds a bus.
 _IDLE = [kind for kind in MACHINES if kind != "vsconverter"]
 _DEAD_V = 5.0
@@ -95,7 +103,9 @@ def _connection(load: Element, names: list[str]) -> LoadConnection:
     nodes = [names[node] for node in load.terminals()[0]]
     numbers = tuple(int(name.partition(".")[2] or 0) for name in nodes)
     neutral_ohm = complex(load.number("rneut"), load.number("xneut"))
-    return LoadConnection(bus_of(max(nodes)), numbers, load.phases, load.integer("conn") == 1, neutral_ohm)
+    return LoadConnection(
+        bus_of(max(nodes)), numbers, load.phases, load.integer("conn") == DELTA, neutral_ohm
+    )
 
 
 def _unloaded_volts(engine: Engine) -> dict[str, complex]:
@@ -151,14 +161,13 @@ def _per_unit(phases: dict[int, complex], *, three_wire: bool) -> tuple[float, d
     if regular or len(phases) > 3:
         return unit_v, {node: value / unit_v for node, value in phases.items()}
     # No healthy supply looks like this, so it must not become the measure of itself.
-    turn = cmath.rect(1, -2 * math.pi / 3)
-    return max(sizes), {node: turn**step for step, node in enumerate(phases)}
+    return max(sizes), {node: TURN.conjugate() ** step for step, node in enumerate(phases)}
 
 
 class Topology:
-    """`loaded` is each node's voltage in the base case. The engine is of no use afterwards.
+    """The live buses of a model, and how its loads are wired. The engine is of no use afterwards.
 
-    The buses in `unbased` have a voltage base only so that the base case could be solved.
+    `loaded` is each node's voltage in the base case. The buses in `unbased` were given a base only to solve it.
     """
 
     def __init__(
@@ -174,7 +183,7 @@ class Topology:
         self._wiring = wiring
         sources = engine.elements(*SOURCES)
         self.source_count = len(sources)
-        sites = [bus_of(names[max(site.terminals()[0])]) for site in sources + engine.elements(*MACHINES)]
+        sites = [site.bus(names) for site in sources + engine.elements(*MACHINES)]
         source_coil = [names[terminal[0]] for terminal in sources[0].terminals()]
         self.stated_base_v: dict[str, float] = {}
         self.coordinates: dict[str, tuple[float, float]] = {}
@@ -207,7 +216,8 @@ class Topology:
         self.unsure_bases = []
         for level, members in self._levels.values():
             base_v, unsure = level.base()
-            self.unsure_bases += members[:1] * unsure
+            if unsure:
+                self.unsure_bases.append(members[0])
             if base_v != level.stated_v:
                 self.buses.update((name, replace(self.buses[name], base_v=base_v)) for name in members)
         self.sites, self.machine_sites = (
@@ -276,7 +286,7 @@ class Topology:
         loads = self._load_volts[bus.name]
         return bool(loads) and all(near(v, bus.nominal_v(*wired.coils()[0]), 0.05) for wired, v in loads)
 
-    def fault_of(self, load: str) -> str:
+    def why_unserved(self, load: str) -> str:
         """Why a load of the model is not served, or ""."""
         wired = self.loads[load]
         bus = self.buses.get(wired.bus)

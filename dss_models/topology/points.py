@@ -64,8 +64,8 @@ def _point(network: Topology, feeder: str, text: str) -> Point:
 
 
 def _at_load(network: Topology, name: str) -> Point:
-    if fault := network.fault_of(name):
-        raise PointError(f'load "{name}" cannot be served: {fault}')
+    if cause := network.why_unserved(name):
+        raise PointError(f'load "{name}" cannot be served: {cause}')
     wired = network.loads[name]
     if network.star_floats(wired):
         # A star point that only the load holds has no voltage when the load is off.

@@ -4,21 +4,12 @@ import heapq
 from collections import defaultdict
 from collections.abc import Collection, Iterable
 
-from dss_models.engine.context import Element, Engine
+from dss_models.engine import MACHINES, SOURCES, TRANSFORMERS, Element, Engine, bus_of
 
 # By OpenDSS's number for the unit. Without a unit, it takes a length for kilometres.
 _KM = (1.0, 1.609344, 0.3048, 1.0, 1e-3, 0.3048e-3, 2.54e-5, 1e-5, 1e-6)
-SOURCES = ("vsource", "isource")
-GENERATORS = ("generator", "pvsystem", "storage")
-# All that can give power without being a source. Their buses are sites.
-MACHINES = (*GENERATORS, "indmach012", "vccs", "vsconverter")
-TRANSFORMERS = ("transformer", "autotrans")
 _WIRED = ("line", "reactor", "capacitor", "fault", "upfc")
 BRANCHES = (*_WIRED, *TRANSFORMERS)
-
-
-def bus_of(node: str) -> str:
-    return node.partition(".")[0]
 
 
 class _Groups:
@@ -50,7 +41,7 @@ def _length_km(line: Element) -> float:
 
 
 class Wiring:
-    """The sets hold nodes by name, as "bus.node"."""
+    """The connections of one engine's elements. The sets hold nodes by name, as "bus.node"."""
 
     def __init__(self, engine: Engine) -> None:
         self.names = names = engine.node_names()

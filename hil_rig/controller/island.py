@@ -93,18 +93,18 @@ class Island(Feed):
         except (Diverged, ModelError):  # No run starts so: the controller came in the middle of one.
             self._start((self.solver.nothing,) * 2)
 
-    def carry(self, p_kw: bytes, q_kvar: bytes) -> bool:
+    def set_load(self, p_kw: bytes, q_kvar: bytes) -> bool:
         starts, self._started = not self._started, True
         self._load, self._guesses = (p_kw, q_kvar), {}
         if starts:
             self._restart()
         elif self._resizes:
-            self.supply(self._standing_kva)
+            self.set_capacity(self._standing_kva)
         else:
             self._connect(self._standing)
         return starts
 
-    def supply(self, capacity_kva: float, time_s: float | None = None) -> None:
+    def set_capacity(self, capacity_kva: float, time_s: float | None = None) -> None:
         if not capacity_kva:
             return
         self._capacity_kva, table = capacity_kva, self._table

@@ -69,7 +69,7 @@ def _copy(feeder: Feeder, points: Sequence[str], settings: ControllerSettings) -
         units=units, feed=partial(Island, settings=settings) if units else None,
     )  # fmt: skip
     replica.reach(seconds_after_midnight(settings.start_time), 0.0)
-    replica.rehearse()
+    replica.warm_up()
     network = FeederCopy(
         replica, len(points), settings.v_min_pu, settings.v_max_pu, settings.absorb_kw or 0.0
     )

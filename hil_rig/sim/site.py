@@ -55,9 +55,9 @@ class Island:
             diagram=diagram_of(model, customers.buses),
             other_load_kw=model.other_load_kw,
             other_load_kvar=model.other_load_kvar,
-            inconclusive=dict(feeder.doubts),
-            warnings=[*model.warnings, *self._band_warnings()],
         )
+        self.header.report(*feeder.diagnostics)
+        self.header.warnings += self._band_warnings()
         self.local = LocalGeneration(
             model.der, model.sites, scenario.rules, seconds_after_midnight(scenario.start_time)
         )

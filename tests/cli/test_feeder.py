@@ -8,7 +8,7 @@ from hil_rig.cli.feeder import feeder
 from hil_rig.cli.init import init
 from hil_rig.cli.progress import Progress
 from tests.dss_models.models import write
-from tests.dss_models.test_islands import BASES, BATTERY, FORM, OPEN, SITE, TOWN
+from tests.dss_models.topology.test_islands import BASES, BATTERY, FORM, OPEN, SITE, TOWN
 
 ISLANDED = TOWN + SITE + BATTERY + "new generator.spare bus1=a kv=12.47 kw=80 kva=100\n" + BASES + OPEN + FORM
 

@@ -9,7 +9,7 @@ import pytest
 from pytest import approx
 
 from dss_models import Feeder, ModelError
-from dss_models.engine.context import Engine
+from dss_models.engine import Engine
 from tests.dss_models.models import SIMPLE, two_bus_pu, whole, write
 
 SWITCHES = (dss.Basic.AllowChangeDir, dss.Basic.AllowEditor, dss.Basic.AllowDOScmd, dss.Error.UseExceptions)

@@ -91,7 +91,7 @@ def test_a_copy_of_a_copy_is_the_same_model_and_reads_no_original(tmp_path, proj
         (project / "elsewhere/lines.dss").write_text("not a command")
         scenario = load_scenario(tmp_path / name)
         feeder = Feeder(scenario.feeder)
-        assert (feeder.digest, feeder.script.warnings) == (digest, [])
+        assert (feeder.digest, feeder.script.diagnostics) == (digest, [])
         assert all(path.resolve().is_relative_to((tmp_path / name).resolve()) for path in feeder.script.files)
 
 

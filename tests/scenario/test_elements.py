@@ -9,7 +9,7 @@ from hil_rig import InputError
 from hil_rig.cli.init import init
 from hil_rig.scenario.files import as_toml, load_scenario
 from tests.dss_models.models import write
-from tests.dss_models.test_islands import BARE, BASES, BATTERY, FORM, OPEN, SHOP_KW, SITE, TOWN
+from tests.dss_models.topology.test_islands import BARE, BASES, BATTERY, FORM, OPEN, SHOP_KW, SITE, TOWN
 
 SET = "new generator.set bus1=a kv=12.47 kw=400 kva=500\n"
 UNITS = SITE + BATTERY + SET + "new pvsystem.set phases=1 bus1=a.1 kv=7.2 kva=0.01 pmpp=0.01\n" + BASES + OPEN

@@ -35,7 +35,7 @@ def gra_pf(bids: Bids, capacity_kva: float, options: Options) -> Result:
 def decide_within(bids: Bids, capacity_kva: float, options: Options) -> tuple[Result, Floats]:
     """The decision, and the limits that it was made for: where power must flow back, they let it."""
     network: FeederCopy = options.network
-    network.flow.supply(capacity_kva)
+    network.flow.set_capacity(capacity_kva)
     stated = allowed = network.limits(capacity_kva, options.capacity_kw)
     climb_kva = capacity_kva if network.sags(capacity_kva) else np.inf
     while True:

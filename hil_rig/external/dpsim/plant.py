@@ -9,8 +9,8 @@ from msgspec.structs import replace
 
 from bridge.links.link import Band
 from dss_models import ModelError
+from dss_models.engine import ROOT_3
 from dss_models.solving.balanced import balanced_circuit
-from dss_models.topology.network import ROOT_3
 from hil_rig.arrays import Floats
 from hil_rig.errors import InputError
 from hil_rig.external.dpsim.controls import EXCHANGE_NS

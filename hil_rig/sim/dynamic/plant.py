@@ -8,7 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from bridge.messages import MAX_TABLES
-from dss_models.topology.network import ROOT_3
+from dss_models.engine import ROOT_3
 from hil_rig.judge.plant import Observation
 from hil_rig.judge.ride_through import RideThrough
 from hil_rig.models.units import Inverter

@@ -13,7 +13,7 @@ from hil_rig.record.reader import Record
 from hil_rig.scenario.settings import Scenario
 from hil_rig.tables.traces import read_trace
 from tests import peers
-from tests.dss_models.test_islands import BARE, BATTERY, FORM, OPEN, SITE
+from tests.dss_models.topology.test_islands import BARE, BATTERY, FORM, OPEN, SITE
 from tests.sim.dynamic.units import close, diesel, inverter, trip
 from tests.support import hil_rig
 

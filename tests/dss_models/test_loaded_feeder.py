@@ -1,4 +1,4 @@
-"""Settling, trials and ratings, and the ways in which OpenDSS gives a wrong answer with no error."""
+"""Settling and trials, and the ways in which OpenDSS gives a wrong answer with no error."""
 
 import math
 
@@ -209,91 +209,6 @@ def test_generators_keep_their_own_models_and_their_buses_are_sites(tmp_path):
     assert (
         plant.limited([6000], [2000], 2000, before=True).limited and plant.fed_at([6000], [2000], 0.3).solved
     )
-
-
-WIRE = "new wiredata.w rac=0.1 runits=km gmrac=0.01 radius=0.02 gmrunits=m radunits=m {}\n"
-POLE = (
-    "new linegeometry.g nconds=3 nphases=3 units=m cond=1 wire=w x=0 h=9 cond=2 wire=w x=1 h=9 cond=3 wire=w"
-    " x=2 h=9\nnew line.feed bus1=src bus2=a geometry=g length=1 units=m\n"
-)
-CODED = "new linecode.c r1=0.001 x1=0.001 {}\nnew line.feed bus1=src bus2=a {}\n"
-BANK = "new transformer.feed buses=[src a] conns=[delta wye] kvs=[12.47 12.47] xhl=0.001 %loadloss=0.001 {}\n"
-KVA_PER_A = 12.47 * math.sqrt(3)
-
-
-@pytest.mark.parametrize(
-    ("branch", "rated_kva"),
-    [
-        (CODED.format("", "linecode=c"), None),
-        (CODED.format("", "switch=yes"), None),
-        (CODED.format("normamps=0", "linecode=c"), None),
-        (CODED.format("normamps=400", "linecode=c"), 400 * KVA_PER_A),
-        (CODED.format("emergamps=90", "linecode=c"), 90 * KVA_PER_A),
-        (CODED.format("", "linecode=c norm=400"), 400 * KVA_PER_A),
-        (CODED.format("", "normamps=50 linecode=c"), 50 * KVA_PER_A),
-        (
-            CODED.format("normamps=400", "linecode=d").replace("\n", "\nnew linecode.d like=C\n", 1),
-            400 * KVA_PER_A,
-        ),
-        (CODED.format("", "linecode=c") + "batchedit line..* normamps=400\n", 400 * KVA_PER_A),
-        (WIRE.format("") + POLE, None),
-        (WIRE.format("normamps=400") + POLE, 400 * KVA_PER_A),
-        (CODED.format("normamps=300", "normamps=50 linecode=c"), 50 * KVA_PER_A),
-        (CODED.format("normamps=300", "normamps=50 linecode=c normamps=80"), 80 * KVA_PER_A),
-        (
-            WIRE.format("") + POLE.replace("geometry=g length", "normamps=50 geometry=g length"),
-            50 * KVA_PER_A,
-        ),
-        (
-            WIRE.format("normamps=500")
-            + WIRE.format("normamps=50").replace(".w ", ".thin ")
-            + POLE.replace("cond=2 wire=w", "cond=2 wire=thin"),
-            50 * KVA_PER_A,
-        ),
-        (
-            WIRE.format("normamps=500")
-            + WIRE.format("normamps=50").replace(".w ", ".thin ")
-            + "new linespacing.s nconds=3 nphases=3 units=m x=[0 1 2] h=[9 9 9]\n"
-            + "new line.feed bus1=src bus2=a spacing=s wires=[w thin w] length=1 units=m\n",
-            50 * KVA_PER_A,
-        ),
-        (WIRE.format("") + POLE + "edit line.feed emergamps=90\n", 90 * KVA_PER_A),
-        (
-            CODED.format("normamps=300", "like=first bus1=src bus2=a").replace(
-                "\n", "\nnew line.first bus1=src bus2=stub normamps=50 linecode=c\n", 1
-            ),
-            50 * KVA_PER_A,
-        ),
-        ("new reactor.feed bus1=src bus2=a x=0.001\n", None),
-        ("new reactor.feed bus1=src bus2=a x=0.001 normamps=50\n", 50 * KVA_PER_A),
-        (BANK.format("normhkva=400 kvas=[800 800]"), 400),
-        (BANK.format(""), None),
-        (BANK.format("kvas=[500 500] normhkva=550"), 550),
-        (BANK.format("kvas=[5000 5000] normhkva=5000") + "edit transformer.feed kvas=[800 800]\n", 800),
-        (BANK.format("kvas=[1000 1000]"), 1000),
-        (BANK.format("kvas=[500 500] normhkva=600"), 600),
-        (
-            "new xfmrcode.x kvas=[800 800] xhl=0.001 %loadloss=0.001\nnew transformer.feed xfmrcode=x buses=[src a]\n",
-            800,
-        ),
-    ],
-)
-def test_only_stated_ratings_count(tmp_path, branch, rated_kva):
-    plant = plant_of(tmp_path, HEAD + branch + LOAD + BASES)
-    plant.settle([1200], [1600])
-    if rated_kva is None:
-        assert plant.loading() is None
-    else:
-        assert plant.loading()[0] == approx(2000 / rated_kva, rel=1e-3)
-        assert any("stated rating" in line for line in plant.warnings) == (math.hypot(900, 300) > rated_kva)
-
-
-def test_a_delta_winding_is_judged_by_its_coils(tmp_path):
-    bank = BANK.replace("wye", "delta").format("kvas=[300 300]")
-    plant = plant_of(tmp_path, f"{HEAD}{bank}new load.shop phases=1 bus1=a.1.2 kv=12.47 kw=1\n{BASES}")
-    plant.settle([168], [0])
-    # The coil across the load takes two thirds of it, and is rated for 100 kVA.
-    assert plant.loading()[0] == approx(1.12, rel=1e-3)
 
 
 def test_a_voltage_holding_generator_hides_no_load(tmp_path):

@@ -10,30 +10,30 @@ import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from dss_models.engine import legacy_fixes as mending
-from dss_models.engine.context import Engine, EngineError, confined
-from dss_models.engine.syntax import quoted
+from dss_models.engine import Engine, EngineError, confined
 from dss_models.errors import ModelError
+from dss_models.reading import legacy_fixes
+from dss_models.reading.syntax import quoted
 
 _DUPLICATE_ELEMENT = 266
 _BUILDS_MATRIX = ("solve", "calcvoltagebases", "buildy", "allocateloads")
-_AT_FAULT = re.compile(
+_BLAMED = re.compile(
     r'\b(line|reactor|transformer|autotrans|capacitor|vsource)(?: "|\.)([^\s"]*[^\s".:,])', re.I
 )
 _COORDINATES = ("buscoords", "latlongcoords")
 
 
 class Program:
-    """A place is a file and a line. `warn` takes a message and its place."""
+    """Commands, each with its origin: a file and a line. `warn` takes a code, a message and its origin."""
 
-    def __init__(self, warn: Callable[[str, str], None]) -> None:
+    def __init__(self, warn: Callable[[str, str, str], None]) -> None:
         self._warn = warn
         self.commands: list[tuple[str, str]] = []
         self.data: dict[str, bytes] = {}
-        # The place of each element's New, by class and name.
+        # The origin of each element's New, by class and name.
         self.defined: dict[tuple[str, str], str] = {}
-        # Whether the first run must look for elements of zero impedance; and those that it found, with their places.
-        self.unmended = False
+        # Whether the first run must look for elements of zero impedance; and those that it found, with their origins.
+        self.may_have_ideal = False
         self.ideal: dict[str, str] = {}
 
     def run(self, solving: bool = True) -> Engine:
@@ -43,50 +43,50 @@ class Program:
             for name, data in self.data.items():
                 Path(folder, name).write_bytes(data)
             engine.dss.Basic.DataPath(os.fsencode(folder))
-            if self.unmended:
-                self.commands, self.unmended = list(self._mended(engine)), False
+            if self.may_have_ideal:
+                self.commands, self.may_have_ideal = list(self._with_fixes(engine)), False
             else:
-                for (place, command), (_, following) in itertools.pairwise([*self.commands, ("", "")]):
+                for (origin, command), (_, following) in itertools.pairwise([*self.commands, ("", "")]):
                     if solving or command != "solve" or following.startswith(("reduce", "remove")):
-                        self._give(engine, place, command)
+                        self._give(engine, origin, command)
         return engine
 
-    def _mended(self, engine: Engine) -> Iterator[tuple[str, str]]:
-        """Give every command, and before each solve those that mend what has no impedance. Yields all that it gave."""
+    def _with_fixes(self, engine: Engine) -> Iterator[tuple[str, str]]:
+        """Give every command, and before each solve those that fix what has no impedance. Yields all that it gave."""
         edited = False
-        for place, command in [*self.commands, ("", "")]:
+        for origin, command in [*self.commands, ("", "")]:
             solves = not command or command.startswith(_BUILDS_MATRIX)
             if solves and edited and engine.dss.Basic.NumCircuits():
-                for element, settings in list(mending.ideal_branches(engine)):
+                for element, settings in list(legacy_fixes.ideal_branches(engine)):
                     name = element.full_name
-                    defined = self.defined.get((element.kind, element.name), place)
+                    defined = self.defined.get((element.kind, element.name), origin)
                     self.ideal[name] = defined
                     self._give(engine, defined, edit := f"edit {quoted(name)} {settings}")
                     yield defined, edit
             edited = not solves
-            self._give(engine, place, command)
-            yield place, command
+            self._give(engine, origin, command)
+            yield origin, command
 
-    def _give(self, engine: Engine, place: str, command: str) -> None:
+    def _give(self, engine: Engine, origin: str, command: str) -> None:
         try:
             engine.command(command)
         except EngineError as error:
             if error.number == _DUPLICATE_ELEMENT:
                 # OpenDSS on Windows warns, and takes the second definition as an edit.
-                self._warn(f"{command.split()[1]} is defined again", place)
+                self._warn("defined-again", f"{command.split()[1]} is defined again", origin)
                 engine.command(command.replace("new", "edit", 1))
             elif command.startswith(_COORDINATES):
-                self._warn(str(error), place)
-            elif command.startswith(_BUILDS_MATRIX) and (fault := self.traced(str(error))):
-                raise ModelError(fault) from None
+                self._warn("no-coordinates", str(error), origin)
+            elif command.startswith(_BUILDS_MATRIX) and (cause := self.traced(str(error))):
+                raise ModelError(cause) from None
             elif command != "solve":  # The base case's own solve decides whether there is a solution.
-                raise ModelError(f"{place}: {error}") from None
+                raise ModelError(f"{origin}: {error}") from None
 
-    def traced(self, complaint: str) -> str:
+    def traced(self, error: str) -> str:
         """If a solve stumbled on one element's impedance, the line that defines it and the cause. Otherwise ""."""
-        for kind, name in _AT_FAULT.findall(complaint.lower()) if "inver" in complaint.lower() else ():
-            if place := self.defined.get((kind, name)):
+        for kind, name in _BLAMED.findall(error.lower()) if "inver" in error.lower() else ():
+            if origin := self.defined.get((kind, name)):
                 return (
-                    f"{place}: the impedance of {kind}.{name} is zero on some phase or winding, or not valid"
+                    f"{origin}: the impedance of {kind}.{name} is zero on some phase or winding, or not valid"
                 )
         return ""

@@ -223,3 +223,12 @@ def test_the_command_refuses_with_status_2():
 def test_what_would_crash_the_engine_does_not(tmp_path):
     result = hil_rig("feeder", write(tmp_path, SIMPLE + "new energymeter.m line.feed\nreduce\nnew load.lost"))
     assert result.returncode == 0 and '"lost": no source feeds' in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("text", "mode"),
+    [("", ""), ("set mode=Y", "yearly"), ("solve mode=dutycycle", "duty"), ("set mode=daily\nset mode=snap", "daily"),
+     ("set mode=direct", "")],
+)  # fmt: skip
+def test_the_mode_that_was_asked_for_is_kept(tmp_path, text, mode):
+    assert Feeder(write(tmp_path, SIMPLE + text)).script.mode == mode

@@ -229,3 +229,13 @@ def test_a_battery_that_forms_an_island_runs_out(tmp_path, run, table, kwh, verd
     summary = run(feeder=master, capacity_profile=table("time_s,capacity_kva\n0,1500\n600,1400\n")).summary
     assert summary["verdict"] == verdict
     assert ("holds 135.0 kWh" in summary["inconclusive"].get("capacity", "")) == (verdict != "pass")
+
+
+def test_several_sources_have_a_code_and_a_guess_is_both_a_warning_and_inconclusive(tmp_path):
+    feeder = Feeder(write(tmp_path, TOWN + SITE + DIESEL + BATTERY + BASES + FORM))
+    assert [(each.code, each.severity, each.check) for each in feeder.diagnostics] == [
+        ("spare-forming-unit", "warning", ""),
+        ("spare-forming-unit", "inconclusive", "voltage"),
+        ("several-sources", "warning", ""),
+        ("model-protection", "warning", ""),
+    ]

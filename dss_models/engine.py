@@ -4,8 +4,10 @@
 gives its cost in microseconds against the public call's, and for what the API lacks: batches, and objects by handle.
 """
 
+import cmath
 import functools
 import json
+import math
 import threading
 import weakref
 from collections import deque
@@ -24,6 +26,21 @@ Floats = NDArray[np.float64]
 Phasors = NDArray[np.complex128]
 Indices = NDArray[np.intp]
 
+ROOT_3 = math.sqrt(3)
+# A third of a turn, from one phase to the next.
+TURN = cmath.rect(1, 2 * math.pi / 3)
+
+# OpenDSS's classes, by what they do.
+SOURCES = ("vsource", "isource")
+GENERATORS = ("generator", "pvsystem", "storage")
+# All that can give power without being a source. Their buses are sites.
+MACHINES = (*GENERATORS, "indmach012", "vccs", "vsconverter")
+TRANSFORMERS = ("transformer", "autotrans")
+PROTECTION = ("relay", "recloser", "fuse")
+METERS = ("monitor", "energymeter", "sensor")
+# Its numbers for conn=delta, status=fixed, a Generator's model=3, and controlmode=off.
+DELTA, FIXED, HOLDS_VOLTAGE, CONTROLS_OFF = 1, 1, 3, -1
+
 _AVOID_FULL_RECALC = 2
 _DOUBLES = ffi.typeof("double[]")
 _WHOLE_MATRIX = 2
@@ -31,11 +48,15 @@ _TOO_MANY_CONTROL_ITERATIONS = 485
 
 
 class EngineError(ModelError):
-    """OpenDSS's own complaint."""
+    """An error that OpenDSS itself reports."""
 
     def __init__(self, message: str, number: int = 0) -> None:
         super().__init__(" ".join(message.split())[:300])
         self.number = number
+
+
+def bus_of(node: str) -> str:
+    return node.partition(".")[0]
 
 
 def _text(pointer: Any) -> str:
@@ -201,7 +222,7 @@ class Engine:
         return cause
 
     def build_matrix(self) -> None:
-        with suppress(opendssdirect.DSSException):  # The next solve meets the same fault, and reports it.
+        with suppress(opendssdirect.DSSException):  # The next solve meets the same error, and reports it.
             self.dss.YMatrix.BuildYMatrixD(_WHOLE_MATRIX, True)
         self._error[0] = 0
         self.command("")
@@ -305,20 +326,25 @@ class Element:
         self.active().Enabled(False)  # Not an edit, which would make a relay or a fuse set its switch again.
 
     def terminals(self) -> list[list[int]]:
-        """For each terminal, its conductors' places in `Engine.node_names`."""
+        """For each terminal, its conductors' indices in `Engine.node_names`."""
         nodes, width = list(self.active().NodeRef()), self.conductors
         return [nodes[start : start + width] for start in range(0, len(nodes), width)]
+
+    def bus(self, node_names: list[str]) -> str:
+        """That of its first terminal."""
+        return bus_of(node_names[max(self.terminals()[0])])
 
     def is_open(self, terminal: int, conductor: int = 0) -> bool:
         """Both count from 1. Conductor 0 stands for any."""
         return bool(lib.Alt_CE_IsOpen(self.handle, terminal, conductor))
 
-    def set_phasor(self, pu: float, angle_deg: float) -> None:
+    def set_phasor(self, pu: float, angle_deg: float | None = None) -> None:
         """Of a Vsource. Unlike an edit, this does not rebuild the admittance matrix."""
         context = self.engine.context
         lib.Obj_Activate(self.handle, True)
         lib.ctx_Vsources_Set_pu(context, pu)
-        lib.ctx_Vsources_Set_AngleDeg(context, angle_deg)
+        if angle_deg is not None:
+            lib.ctx_Vsources_Set_AngleDeg(context, angle_deg)
 
     def switch(self, closed: bool, terminal: int = 1) -> None:
         (self.active().Close if closed else self.active().Open)(terminal, 0)
@@ -356,11 +382,6 @@ class Sources:
             kw, kvar = -power[0], -power[1]
         lib.Alt_CE_Get_Currents(data, count, self._main.handle)  # 0.8 against 3.1
         return kw, kvar, ffi.unpack(data[0], self._width)
-
-    def set_pu(self, source_pu: float) -> None:
-        # Unlike an edit, this does not rebuild the admittance matrix.
-        lib.Obj_Activate(self._main.handle, True)
-        self._engine.dss.Vsources.PU(source_pu)
 
 
 class Batch:

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dss_models.engine.context import Element, Engine, properties
-from dss_models.engine.syntax import bare, expand
+from dss_models.engine import Element, Engine, properties
 from dss_models.errors import ModelError
+from dss_models.reading.syntax import bare, expand
 
 # OpenDSS 8 had these beside the classes whose names they took in version 9.
 _SECOND_CLASSES = re.compile(r"\b(pvsystem|storage|invcontrol|storagecontroller)2(?=\.)", re.I)

@@ -1,1 +1,0 @@
-"""OpenDSS itself: an engine's context, and the commands that it is given."""

@@ -125,7 +125,8 @@ def _show(result: "TraceVerdict", rules: "Rules") -> None:
     if result.rms_window_s and result.frequency_window_s:
         say(
             f"Measured from waves: RMS over {result.rms_window_s * 1e3:.3g} ms and frequency over "
-            f"{result.frequency_window_s * 1e3:.3g} ms; what these windows blur counts against the pass"
+            f"{result.frequency_window_s * 1e3:.3g} ms; "
+            "a result within the measurement error of a trip setting is inconclusive"
         )
     if result.left_continuous_operation:
         say(

@@ -40,7 +40,7 @@ def run_loop(
 
 
 def stop_in_good_order() -> None:
-    """A plain kill or a closed terminal must set the coils and close the record, as Ctrl-C does."""
+    """Make a plain kill or a closed terminal set the coils and close the record, as Ctrl-C does."""
     for name in ("SIGTERM", "SIGHUP", "SIGBREAK"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) is signal.SIG_DFL:
             signal.signal(getattr(signal, name), signal.default_int_handler)
@@ -68,7 +68,7 @@ def run_linked(
 
 
 def show_signals(scenario: "Scenario", udp: bool, json: bool) -> None:
-    """Directions and dimensions are named from the simulator's side, as its own forms name them."""
+    """Print a link's signals. Directions and dimensions are named from the simulator's side, as in its forms."""
     from hil_rig.external.gateway.links import check_fit, link_settings
     from hil_rig.external.gateway.plant import bidding_of
     from hil_rig.external.gateway.signal_map import SignalMap
@@ -123,7 +123,7 @@ def _detail(slot: "Slot") -> str:
     parts = [
         signal.bus and f"at {signal.bus}",
         signal.quantity == "voltage" and ("instantaneous" if signal.wave else "RMS"),
-        signal.base and f"1 pu = {signal.base:g} {signal.unit}" + " RMS" * signal.wave,
+        signal.base and f"1 pu = {signal.base:g} {signal.unit}" + (" RMS" if signal.wave else ""),
         signal.quantity in ("p", "q") and not signal.bus and "in all",
         slot.rows and f"customers {slot.rows.start + 1:,} to {slot.rows.stop:,}, 1 = on",
         signal.bits > 1 and f"{signal.bits} to an element, lowest bit first",

@@ -10,8 +10,8 @@ from hil_rig.experiment.launcher import Observer
 from hil_rig.record.schema import Header, Row
 
 _REDRAW_S = 0.1
-# The parts that are slow to start log each of their stages.
-_LOGGERS = [logging.getLogger(name) for name in ("dss_models", "hil_rig.plants")]
+# Opening a large model is slow, so it logs each of its stages.
+_LOGGER = logging.getLogger("dss_models")
 
 
 class _Stages(logging.Handler):
@@ -36,18 +36,16 @@ class Progress(Observer):
 
     def __enter__(self) -> Self:
         self._draw("starting the controller and the plant (the first run compiles for a few seconds)")
-        for logger in _LOGGERS:
-            logger.setLevel(logging.INFO)
-            logger.addHandler(self._stages)
+        _LOGGER.setLevel(logging.INFO)
+        _LOGGER.addHandler(self._stages)
         return self
 
     def __exit__(self, *exception: object) -> None:
         self._started()
 
     def _started(self) -> None:
-        for logger in _LOGGERS:
-            logger.setLevel(logging.NOTSET)
-            logger.removeHandler(self._stages)
+        _LOGGER.setLevel(logging.NOTSET)
+        _LOGGER.removeHandler(self._stages)
         self._draw("")
 
     def begin(self, header: Header) -> None:

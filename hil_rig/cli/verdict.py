@@ -32,7 +32,7 @@ def show_run(summary: Summary, json: bool, report: Path | None, warned: Collecti
     say()
     if summary.iterations:
         _show_latency(summary)
-    for line in _remarks(summary):
+    for line in _statistics(summary):
         say(line)
     say()
     ending = {
@@ -71,30 +71,30 @@ def _show_latency(summary: Summary) -> None:
         say("* too few samples for this percentile: it is the slowest one")
 
 
-def _remarks(summary: Summary) -> list[str]:
-    remarks = []
+def _statistics(summary: Summary) -> list[str]:
+    lines = []
     if summary.mean_served is not None:
-        remarks.append(
+        lines.append(
             f"Served, on average: {summary.mean_served:,.0f} of {summary.customers:,} customers, "
             f"for a utility of {summary.mean_utility:,.6g}."
         )
     if summary.misses or summary.overruns:
-        remarks.append(
+        lines.append(
             f"Deadline misses: {summary.misses:,}, at most {summary.longest_miss_run:,} in a row, "
             f"{summary.unanswered:,} with no valid reply. Overruns: {summary.overruns:,}."
         )
     if counted := [
         f"{name.replace('_', ' ')} {count:,}" for name, count in summary.counters.items() if count
     ]:
-        remarks.append(f"Counted: {', '.join(counted)}.")
+        lines.append(f"Counted: {', '.join(counted)}.")
     if summary.ansi_ranges:
         ranges = [
             f"{count:,} {'outside Range B' if name == 'outside' else f'in Range {name}'}"
             for name, count in summary.ansi_ranges.items()
         ]
-        remarks.append(f"ANSI C84.1, as advice, in iterations: {', '.join(ranges)}.")
+        lines.append(f"ANSI C84.1, as advice, in iterations: {', '.join(ranges)}.")
     if summary.other_load_kw or summary.other_load_kvar:
-        remarks.append(
+        lines.append(
             f"Loads that are not customers: {summary.other_load_kw:,.1f} kW, {summary.other_load_kvar:,.1f} kvar."
         )
-    return remarks
+    return lines

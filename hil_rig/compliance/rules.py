@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cached_property
 
-from hil_rig.errors import InputError
+from hil_rig.errors import InputError, SettingError
 
 # Continuous operation, both ends included. No element can be set to pick up inside it.
 CONTINUOUS_MIN_PU = 0.88
@@ -295,13 +295,13 @@ def rules_for(category: str, custom: Mapping[str, tuple[float | None, float | No
     for given, (threshold, clearing_s) in custom.items():
         name = given.strip().upper()
         if name not in elements:
-            raise InputError(f'trip element "{given}" is not one of {", ".join(elements)}')
+            raise SettingError("trip", f'element "{given}" is not one of {", ".join(elements)}')
         if name not in settable:
             raise InputError(
                 f"{rules.name} has no settable ranges here but UF1's: use category I, II or III with settings"
             )
         if name in seen:
-            raise InputError(f"trip element {name} is set twice")
+            raise SettingError("trip", f"element {name} is set twice")
         seen.add(name)
         thresholds, times_s = settable[name]
         if threshold is not None:

@@ -9,7 +9,7 @@ WORST_FIRST: tuple[Verdict, ...] = ("incomplete", "fail", "inconclusive", "pass"
 
 
 class Weighed(NamedTuple):
-    """Each check is in at most one of the two, with its reason, and a check that failed is in neither."""
+    """A verdict, and the reason for each check that is open. A check that failed is in neither list."""
 
     verdict: Verdict
     inconclusive: dict[str, str]
@@ -23,24 +23,24 @@ def weigh(
     require: Collection[str] = (),
     waive: Collection[str] = (),
 ) -> Weighed:
-    """`inconclusive` are the checks that could not be made, and `untested` those that were never asked."""
-    doubted, unasked = {}, {}
+    """The verdict. `inconclusive` are the checks that could not be made, and `untested` those never asked."""
+    open_checks, unasked = {}, {}
     for check, reason in {**untested, **inconclusive}.items():
         if check in failed:
             continue
         if check in inconclusive and check in waive:
             unasked[check] = f"waived: {reason}"
         elif check in inconclusive:
-            doubted[check] = reason
+            open_checks[check] = reason
         elif check in require:
-            doubted[check] = f"required, but {reason}"
+            open_checks[check] = f"required, but {reason}"
         else:
             unasked[check] = reason
-    return Weighed("fail" if failed else "inconclusive" if doubted else "pass", doubted, unasked)
+    return Weighed("fail" if failed else "inconclusive" if open_checks else "pass", open_checks, unasked)
 
 
 def worst_of(verdicts: Collection[Verdict]) -> Verdict:
-    """That of many runs, weighed as one run's checks are."""
+    """The verdict of many runs, weighed as one run's checks are."""
     return min(verdicts, key=WORST_FIRST.index, default="incomplete")
 
 

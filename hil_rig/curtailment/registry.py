@@ -23,7 +23,7 @@ from typing import TYPE_CHECKING
 
 from hil_rig.curtailment import user_function
 from hil_rig.curtailment.options import Options, Rank
-from hil_rig.errors import InputError
+from hil_rig.errors import SettingError
 from hil_rig.lazy import require
 
 if TYPE_CHECKING:
@@ -77,11 +77,12 @@ def lookup(name: str) -> Algorithm:
     algorithm = NONE if name == "none" else ALGORITHMS.get(name)
     if algorithm is None:
         if ":" not in name:
-            raise InputError(
-                f'algorithm "{name}" is unknown (known: {", ".join(ALGORITHMS)}, none, or your own module:function)'
+            raise SettingError(
+                "algorithm",
+                f'"{name}" is unknown (known: {", ".join(ALGORITHMS)}, none, or your own module:function)',
             )
         user_function.locate(name)
         return Algorithm(name, None, users_own=True)
     if algorithm.extra:
-        require(_MODULE_OF_EXTRA[algorithm.extra], algorithm.extra, f'algorithm "{name}"')
+        require(_MODULE_OF_EXTRA[algorithm.extra], algorithm.extra, f'the algorithm "{name}"')
     return algorithm

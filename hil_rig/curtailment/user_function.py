@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hil_rig.arrays import Served
-from hil_rig.errors import InputError, RunError
+from hil_rig.errors import InputError, RunError, SettingError
 
 if TYPE_CHECKING:
     from hil_rig.curtailment.bids import Bids
@@ -58,12 +58,12 @@ def locate(name: str) -> tuple[str, str]:
     """The two halves of `module:function`, once the module is known to exist. Runs none of its code."""
     if named := split_file(name):
         if not named[0].is_file():
-            raise InputError(f'algorithm "{name}": no such file')
+            raise SettingError("algorithm", f'"{name}": no such file')
         return module_of(named[0])[1], named[1]
     module, _, function = name.partition(":")
     if not all(part.isidentifier() for part in (*module.split("."), function)):
-        raise InputError(
-            f'algorithm "{name}": write module:function or FILE.py:function, as in policy:decide'
+        raise SettingError(
+            "algorithm", f'"{name}": write module:function or FILE.py:function, as in policy:decide'
         )
     # Last, so that a stray file in the working directory cannot replace a library.
     if str(Path.cwd()) not in sys.path:
@@ -71,7 +71,7 @@ def locate(name: str) -> tuple[str, str]:
     invalidate_caches()
     package = module.partition(".")[0]
     if package not in sys.modules and find_spec(package) is None:
-        raise InputError(f'algorithm "{name}": no module "{package}" is installed or in {Path.cwd()}')
+        raise SettingError("algorithm", f'"{name}": no module "{package}" is installed or in {Path.cwd()}')
     return module, function
 
 

@@ -23,8 +23,9 @@ def bid_set(customers: Customers, p_kw: Floats, q_kvar: Floats, utility: Floats)
 
 
 class Bidding:
-    """Bids that have not changed are the same object, so that nobody sends, sorts or stores them twice.
+    """The bids of a run, event by event.
 
+    Bids that have not changed are the same object, so that nobody sends, sorts or stores them twice.
     With `rebid`, bids travel with every event; `draw` makes new ones, where the customers are not a table's.
     """
 

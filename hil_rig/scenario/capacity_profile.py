@@ -45,7 +45,7 @@ def read_capacity_profile(
             values = table.numbers(given, field.units)
             table.refuse(values < 0, given.place, "is negative")
             capacity_kva, read[given.place] = np.minimum(capacity_kva, values), field.name
-    header.tell(read)
+    header.note_columns(read)
     if real:
         advice = (
             "the lesser of the two columns counts, and --column capacity_kw= leaves this one out"

@@ -41,7 +41,7 @@ _TIME_OF_DAY = re.compile(r"[\s(]*(\d{1,2})(?:[:.h_](\d\d)(?::(\d\d))?|h)?\s*(am
 
 
 def read_customers(path: Path | str, need_bus: bool = True, layout: TableOptions = GUESSED) -> Customers:
-    """Without `need_bus`, a bus column is still read if every row has one."""
+    """The customers in a file. Without `need_bus`, a bus column is still read if every row has one."""
     example = "id, bus, p_kw, q_kvar, utility" if need_bus else "id, p_kw, q_kvar, utility"
     header = find_header(path, OF_CUSTOMERS, example, layout, MAX_CUSTOMERS)
     id_, owner = header.find(ID), header.find(CUSTOMER)
@@ -94,7 +94,7 @@ def read_customers(path: Path | str, need_bus: bool = True, layout: TableOptions
     if unstated := importance.unstated_column(table, read, has_critical=bool(critical)):
         critical, read[unstated.place] = unstated, "critical"
     flags = importance.critical_flags(table, critical, opposite) if critical else None
-    header.tell(read)
+    header.note_columns(read)
     return Customers(
         ids=ids,
         p_kw=p_kw,

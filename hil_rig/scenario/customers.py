@@ -13,7 +13,7 @@ MAX_CUSTOMERS = 5_000_000
 
 @dataclass(frozen=True)
 class Customers:
-    """Columns of equal length. Each row is switched on its own."""
+    """A load list, as columns of equal length. Each row is switched on its own."""
 
     ids: Sequence[str]
     p_kw: Floats

@@ -1,4 +1,4 @@
-"""A scenario's feeder, with the model's complaints as errors of input."""
+"""A scenario's feeder, with the model's errors as errors of input."""
 
 from collections.abc import Sequence
 

@@ -102,10 +102,10 @@ def critical_flags(table: DataTable, column: Column, opposite: bool) -> Flags:
 
 
 def priorities(table: DataTable, column: Column, optional: bool) -> Indices | None:
-    """With `optional`, the table is whole without this column, which may then be a remark of the user's."""
+    """Each row's priority. An `optional` column may instead hold the user's own comments, and then gives None."""
     codes, texts = table.coded(column.place)
     numbers = [parse(text) for text in texts]
-    values = np.array([n.value if n and not (n.suffix or n.doubtful) else np.nan for n in numbers])[codes]
+    values = np.array([n.value if n and not (n.suffix or n.ambiguous) else np.nan for n in numbers])[codes]
     whole, empty = values == np.floor(values), (texts == "")[codes]
     if optional and 2 * whole.sum() <= (~empty).sum():
         return None

@@ -1,8 +1,8 @@
 """A run's customers: read from a table, generated as in the paper, or split from the model's own loads."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal, Protocol
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from msgspec import Struct
@@ -14,19 +14,15 @@ from hil_rig.scenario.bidding import Bidding, Draw, seconds_after_midnight
 from hil_rig.scenario.customers import Customers
 from hil_rig.tables.headings import TableOptions
 
+if TYPE_CHECKING:
+    from dss_models.feeder import ServedLoad
+
 DEFAULT_COUNT = 1500
 
 
-class ModelLoad(Protocol):
-    @property
-    def point(self) -> str: ...
-    @property
-    def p_kw(self) -> float: ...
-    @property
-    def q_kvar(self) -> float: ...
-
-
 class Population(Struct, frozen=True):
+    """The settings that say who the customers are."""
+
     customers: int | str | None
     case: Literal["CR", "CM", "UR", "UM", "split"] | None
     total_kva: float | None
@@ -37,7 +33,7 @@ class Population(Struct, frozen=True):
     customer_layout: TableOptions
 
 
-def populate(settings: Population, loads: Sequence[ModelLoad], bundled: bool) -> Bidding:
+def populate(settings: Population, loads: Sequence["ServedLoad"], bundled: bool) -> Bidding:
     """The customers, and the bids that they will make, on a feeder with these loads."""
     draw: Draw | None = None
     if isinstance(settings.customers, str):
@@ -57,7 +53,7 @@ def populate(settings: Population, loads: Sequence[ModelLoad], bundled: bool) ->
             count = len(loads) if case == "split" else DEFAULT_COUNT
         if count and not loads:
             raise InputError(f"{settings.feeder} has no load that draws power, to put customers at")
-        loads, place, unscaled = (
+        loads, load_index, unscaled = (
             _split(rng, loads, count) if case == "split" else _generate(rng, loads, count, case)
         )
 
@@ -65,39 +61,39 @@ def populate(settings: Population, loads: Sequence[ModelLoad], bundled: bool) ->
             return _scaled(settings, *unscaled())
 
         ids = [f"c{number}" for number in range(1, count + 1)]
-        customers = Customers(ids, *draw(), buses=tuple(load.point for load in loads), bus_index=place)
+        customers = Customers(ids, *draw(), buses=tuple(load.point for load in loads), bus_index=load_index)
     return Bidding(customers, settings.rebid, draw, seconds_after_midnight(settings.start_time))
 
 
-_Placed = tuple[Sequence[ModelLoad], Indices, Callable[[], tuple[Floats, Floats, Floats]]]
+_Placed = tuple[Sequence["ServedLoad"], Indices, Draw]
 
 
 def _generate(
-    rng: np.random.Generator, loads: Sequence[ModelLoad], count: int, case: random_cases.Case
+    rng: np.random.Generator, loads: Sequence["ServedLoad"], count: int, case: random_cases.Case
 ) -> _Placed:
     """Dealt out over the loads in turn."""
     industrial = random_cases.draw_types(rng, case, count)
-    place = np.arange(count, dtype=np.int32) % max(len(loads), 1)
-    return loads[:count], place, lambda: random_cases.draw_bids(rng, case, industrial)
+    load_index = np.arange(count, dtype=np.int32) % max(len(loads), 1)
+    return loads[:count], load_index, lambda: random_cases.draw_bids(rng, case, industrial)
 
 
-def _split(rng: np.random.Generator, loads: Sequence[ModelLoad], count: int) -> _Placed:
+def _split(rng: np.random.Generator, loads: Sequence["ServedLoad"], count: int) -> _Placed:
     """Each load gets one customer, and more in proportion to its size; too few go to the largest loads."""
     kva = np.hypot([load.p_kw for load in loads], [load.q_kvar for load in loads])
     kept = np.sort(np.argsort(-kva, kind="stable")[:count])
     loads, kva = [loads[index] for index in kept], kva[kept]
     weight = kva if kva.any() else np.ones(len(kva))
     edges = np.round(np.cumsum(weight) / weight.sum() * (count - len(loads))).astype(np.int64)
-    place = np.repeat(np.arange(len(loads), dtype=np.int32), 1 + np.diff(edges, prepend=0))
-    p_kw = np.array([load.p_kw for load in loads])[place]
-    q_kvar = np.array([load.q_kvar for load in loads])[place]
+    load_index = np.repeat(np.arange(len(loads), dtype=np.int32), 1 + np.diff(edges, prepend=0))
+    p_kw = np.array([load.p_kw for load in loads])[load_index]
+    q_kvar = np.array([load.q_kvar for load in loads])[load_index]
 
     def draw() -> tuple[Floats, Floats, Floats]:
         share = rng.uniform(*random_cases.RESIDENTIAL_KVA, count)
-        share /= np.bincount(place, share)[place]
-        return p_kw * share, q_kvar * share, kva[place] * share * rng.random(count)
+        share /= np.bincount(load_index, share)[load_index]
+        return p_kw * share, q_kvar * share, kva[load_index] * share * rng.random(count)
 
-    return loads, place, draw
+    return loads, load_index, draw
 
 
 def _scaled(

@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hil_rig.errors import InputError
-from hil_rig.scenario.population import ModelLoad
 from hil_rig.scenario.sources import GRID
 from hil_rig.tables.cells import as_text
 
 if TYPE_CHECKING:
+    from dss_models.feeder import ServedLoad
     from dss_models.topology.islands import ModelUnit
 
 _MOST_OFFERED = 10
@@ -88,7 +88,8 @@ def _source_table(unit: "ModelUnit", prefix: str, name: str, first: bool) -> str
 def _source_tables(forming: Sequence["ModelUnit"], others: Sequence["ModelUnit"]) -> str:
     text, short = "", [unit.name.partition(".")[2] for unit in (*forming, *others)]
     for units, heading, prefix in ((forming, _SOURCES, ""), (others[:_MOST_OFFERED], _OTHERS, "# ")):
-        text += heading * bool(units)
+        if units:
+            text += heading
         for unit in units:
             own = unit.name.partition(".")[2]
             name = own if short.count(own) == 1 and own != GRID else unit.name
@@ -97,7 +98,7 @@ def _source_tables(forming: Sequence["ModelUnit"], others: Sequence["ModelUnit"]
 
 
 def write_starter(
-    folder: Path, feeder: str | Path, loads: Sequence[ModelLoad], forming: Sequence["ModelUnit"] = (),
+    folder: Path, feeder: str | Path, loads: Sequence["ServedLoad"], forming: Sequence["ModelUnit"] = (),
     others: Sequence["ModelUnit"] = (),
 ) -> list[Path]:  # fmt: skip
     """`feeder` is a bundled name, or the Path of a model. Nothing is overwritten.

@@ -9,7 +9,7 @@ from typing import get_args
 import msgspec
 
 from hil_rig.curtailment.registry import lookup
-from hil_rig.errors import InputError
+from hil_rig.errors import InputError, SettingError
 from hil_rig.scenario.bidding import seconds_after_midnight
 from hil_rig.scenario.columns import TABLE_SETTINGS, check_table_setting
 from hil_rig.scenario.service import PERCENTAGE
@@ -30,7 +30,9 @@ def check_together(scenario: Scenario) -> None:
         try:
             check()
         except InputError as error:
-            raise WrongSetting(field, str(error).removeprefix(f"{field} ")) from None
+            raise WrongSetting(
+                field, error.args[1] if isinstance(error, SettingError) else str(error)
+            ) from None
     capacity = scenario.capacity_kva
     table = isinstance(scenario.customers, str)
     if isinstance(capacity, str) and not PERCENTAGE.fullmatch(capacity.strip()):
@@ -52,19 +54,15 @@ def check_together(scenario: Scenario) -> None:
 
 def _check_dynamics(scenario: Scenario) -> None:
     check_sources(scenario.source, scenario.event)
-    usual = Scenario()
-    for name in ("source_kind", "capacity_kva", "capacity_profile", "events") * bool(scenario.source):
-        if getattr(scenario, name) != getattr(usual, name):
-            raise WrongSetting(
-                name, "the [[source]] tables give the units, and [[event]] their losses: leave it out"
-            )
-    for name in ("iterations", "interval_s") * bool(scenario.event):
-        if getattr(scenario, name) is not None:
-            raise WrongSetting(name, "each [[event]] is an iteration: leave it out")
-    for place, event in enumerate(scenario.event):
+    if scenario.source:
+        cause = "the [[source]] tables give the units, and [[event]] their losses: leave it out"
+        _refuse_if_set(scenario, ("source_kind", "capacity_kva", "capacity_profile", "events"), cause)
+    if scenario.event:
+        _refuse_if_set(scenario, ("iterations", "interval_s"), "each [[event]] is an iteration: leave it out")
+    for index, event in enumerate(scenario.event):
         if scenario.duration_s is not None and event.time_s >= scenario.duration_s:
             raise WrongSetting(
-                f"event[{place}].time_s", f"it is not within duration_s, {scenario.duration_s:g}"
+                f"event[{index}].time_s", f"it is not within duration_s, {scenario.duration_s:g}"
             )
     if scenario.ufls and not scenario.dynamic:
         raise WrongSetting("ufls", "relays need a frequency: add [[source]] tables, or give --source diesel")
@@ -78,14 +76,19 @@ def _check_dynamics(scenario: Scenario) -> None:
         )
     if scenario.source and scenario.modbus and scenario.modbus.capacity:
         raise WrongSetting("modbus", "the [[source]] tables give the capacity: leave out its meter")
-    ours = "source", "source_kind", "assume_latency_ms", "pre_arm", "plant", "absorb_kw"
-    for name in ours * bool(scenario.link):
-        if getattr(scenario, name) != getattr(usual, name):
-            raise WrongSetting(name, "it is for our own plants, and [link] names another simulator")
+    if scenario.link:
+        ours = "source", "source_kind", "assume_latency_ms", "pre_arm", "plant", "absorb_kw"
+        _refuse_if_set(scenario, ours, "it is for our own plants, and [link] names another simulator")
+
+
+def _refuse_if_set(scenario: Scenario, names: Sequence[str], cause: str) -> None:
+    for name in names:
+        if getattr(scenario, name) != getattr(Scenario(), name):
+            raise WrongSetting(name, cause)
 
 
 def explain(error: msgspec.ValidationError) -> tuple[str, str]:
-    """The field, and the cause."""
+    """The setting at fault, and the cause. msgspec gives both only as text."""
     cause, _, place = str(error).partition(" - at `$.")
     field = place.rstrip("`")
     if unknown := re.fullmatch(r"Object contains unknown field `(.*)`", cause, re.DOTALL):
@@ -99,7 +102,7 @@ def explain(error: msgspec.ValidationError) -> tuple[str, str]:
                 return f"{field}.{name}", "it is a setting of the other kind of unit"
             return f"{field}.{name}", _no_such(name, theirs)
         if field:
-            hint = f" (it has {', '.join(TripSetting.__struct_fields__)})" * field.startswith("trip")
+            hint = f" (it has {', '.join(TripSetting.__struct_fields__)})" if field.startswith("trip") else ""
             return f"{field}.{name}", f"no such setting{hint}"
         return name, _no_such(name, Scenario.__struct_fields__)
     if missing := re.fullmatch(r"Object missing required field `(.*)`", cause):

@@ -26,11 +26,11 @@ class Number(NamedTuple):
     decimal: str = ""
     grouping: str = ""
     # The mark of a cell such as 1,234, which can be either. `value` takes it as the decimal mark.
-    doubtful: str = ""
+    ambiguous: str = ""
 
 
 def parse(cell: str) -> Number | None:
-    """None if the cell is not a number."""
+    """The number in a cell, or None if it holds none."""
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell.translate(_TYPOGRAPHY))
     cell = cell.strip().removeprefix("'").casefold()
@@ -42,10 +42,10 @@ def parse(cell: str) -> Number | None:
     if not match:
         return None
     digits, exponent = match["digits"], match["exponent"] or match["bare_exponent"]
-    decimal = grouping = doubtful = ""
+    decimal = grouping = ambiguous = ""
     if plain := _PLAIN.fullmatch(digits):
         if not exponent and _EITHER.fullmatch(digits):
-            doubtful = plain[1]
+            ambiguous = plain[1]
         else:
             decimal = plain[1]
         digits = digits.replace(",", ".")
@@ -55,7 +55,7 @@ def parse(cell: str) -> Number | None:
     else:
         return None
     value = float(f"{match['sign']}{digits}e{exponent or 0}")
-    return Number(value, match["suffix"], decimal, grouping, doubtful)
+    return Number(value, match["suffix"], decimal, grouping, ambiguous)
 
 
 class Marks(NamedTuple):
@@ -70,7 +70,7 @@ class Marks(NamedTuple):
         return cls(frozenset(pair[0] for pair in pairs) - {""}, frozenset(pair[1] for pair in pairs) - {""})
 
     def factor(self, mark: str, column: list[Number | None], point_is_usual: bool) -> float | None:
-        """For a column's doubtful cells: 1 if `mark` is decimal, 1000 if it groups, None if unproven."""
+        """For a column's ambiguous cells: 1 if `mark` is decimal, 1000 if it groups, None if unproven."""
         other = OTHER_MARK[mark]
         if mark in self.decimal or other in self.grouping:
             return None if other in self.decimal or mark in self.grouping else 1.0
@@ -78,8 +78,8 @@ class Marks(NamedTuple):
             return 1000.0
         if other in self.decimal:
             # 950 beside 1,200 is a column of whole numbers. 9.5 beside 1,200 may be a slip of the finger.
-            sure = [number for number in column if number and number.doubtful != mark]
-            whole = sure and not any(number.decimal or number.doubtful for number in sure)
+            sure = [number for number in column if number and number.ambiguous != mark]
+            whole = sure and not any(number.decimal or number.ambiguous for number in sure)
             return 1000.0 if whole else None
         return 1.0 if mark == "." and point_is_usual else None
 

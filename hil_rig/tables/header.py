@@ -26,6 +26,8 @@ class Column(NamedTuple):
 
 @dataclass(frozen=True)
 class TableHeader:
+    """A table's row of headings, and the sheet that it is in."""
+
     sheet: Sheet
     headings: list[str]
     # The header's row as a spreadsheet shows it, and the count of rows before the first of data.
@@ -69,7 +71,7 @@ class TableHeader:
         rows = self.sheet.head[self.rows_before_data :]
         return [row[place] for row in rows if place < len(row) and row[place]][:5]
 
-    def tell(self, read: Mapping[int, str]) -> None:
+    def note_columns(self, read: Mapping[int, str]) -> None:
         """Say what each column was `read` as, unless every one is read and has our own name."""
         for name, place in self.stated.items():
             if place is not None and place not in read:
@@ -113,10 +115,9 @@ def find_header(
         raise InputError(f"{path}: no header row found; it needs one such as {example}")
     found.sort(key=lambda candidate: candidate[0], reverse=True)
     score, header = found[0]
-    if isinstance(header.sheet, WorkbookSheet) and len(found) > 1 and found[1][0] == score:
-        other = found[1][1].sheet.source.removeprefix(f"{path}, ")
+    if len(found) > 1 and found[1][0] == score and isinstance(other := found[1][1].sheet, WorkbookSheet):
         way_out = f"choose with {layout.sheet_option}" if layout.sheet_option else "keep or show only one"
-        raise InputError(f"{header.sheet.source} and {other} both hold such a table; {way_out}")
+        raise InputError(f'{header.sheet.source} and sheet "{other.name}" both hold such a table; {way_out}')
     return dataclasses.replace(header, stated=_places(header, stated))
 
 

@@ -127,9 +127,9 @@ class TextSheet:
 class WorkbookSheet:
     """One sheet of a workbook. Its numbers are numbers already, whatever their display."""
 
-    def __init__(self, source: str, rows: list[list[Any]], row_numbers: Sequence[int] = ()) -> None:
+    def __init__(self, source: str, name: str, rows: list[list[Any]], row_numbers: Sequence[int]) -> None:
         """`row_numbers` are those that the spreadsheet shows, where empty rows have been taken out."""
-        self.source, self._rows, self.row_numbers = source, rows, row_numbers
+        self.source, self.name, self._rows, self.row_numbers = source, name, rows, row_numbers
         self.head = [[cell_text(cell) for cell in row] for row in islice(rows, HEAD_ROWS)]
 
     def columns(self, first: int) -> list[Cells]:
@@ -158,7 +158,7 @@ def open_sheets(
         sheets = workbooks.read_sheets(read_bytes(path) if large else data, path, layout.sheet, HEAD_ROWS)
         named = layout.sheet or len(sheets) > 1
         return [
-            WorkbookSheet(f'{path}, sheet "{name}"' if named else str(path), *sheet)
+            WorkbookSheet(f'{path}, sheet "{name}"' if named else str(path), name, *sheet)
             for name, sheet in sheets.items()
         ]
     if layout.sheet:

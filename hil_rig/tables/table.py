@@ -28,8 +28,9 @@ _is_text = np.frompyfunc(str.__instancecheck__, 1, 1)
 
 
 class DataTable:
-    """`numeric` are the places of the columns of numbers, and `textual` of those that must stay text.
+    """The data rows beneath a header.
 
+    `numeric` are the indices of the columns of numbers, and `textual` of those that must stay text.
     With `exact`, a number of 17 digits is read to its last bit, which is slower.
     """
 
@@ -163,9 +164,11 @@ class DataTable:
 
     def _convert(self, column: Column, indices: Cells, suffixes: Mapping[str, float]) -> Floats:
         place, parsed = column.place, self._parsed[column.place]
-        doubts = {number.doubtful for number in parsed.values() if number} - {""}
-        marks = self._marks() if doubts else Marks.of(())
-        thousands = {mark: marks.factor(mark, list(parsed.values()), self._point_is_usual) for mark in doubts}
+        ambiguous_marks = {number.ambiguous for number in parsed.values() if number} - {""}
+        marks = self._marks() if ambiguous_marks else Marks.of(())
+        thousands = {
+            mark: marks.factor(mark, list(parsed.values()), self._point_is_usual) for mark in ambiguous_marks
+        }
         values, factors = np.full(len(indices), np.nan), np.full(len(indices), column.factor)
         for position, (index, cell) in enumerate(zip(indices, self._cells[place][indices], strict=True)):
             number = parsed[cell]
@@ -174,13 +177,13 @@ class DataTable:
             if number is None or (number.suffix and number.suffix not in suffixes):
                 raise self.error(index, place, "is not a number")
             value = number.value
-            if number.doubtful:
-                if thousands[number.doubtful] is None:
-                    choice = f"{value * 1000:.0f} or {value:.4f}".replace(".", number.doubtful)
+            if number.ambiguous:
+                if thousands[number.ambiguous] is None:
+                    choice = f"{value * 1000:.0f} or {value:.4f}".replace(".", number.ambiguous)
                     raise self.error(
                         index, place, f"is ambiguous, as its mark may group thousands: write {choice}"
                     )
-                if thousands[number.doubtful] != 1.0:
+                if thousands[number.ambiguous] != 1.0:
                     value = round(value * 1000)
             if number.suffix:
                 factors[position] = suffixes[number.suffix]

@@ -22,19 +22,20 @@ _LABEL = re.compile(
 _BARE_LABEL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.IGNORECASE)
 # A spreadsheet saves its figures as it shows them, rounded.
 _ROUNDING, _CLOSE_ROUNDING = 0.01, 0.001
-_UNLIKELY, _UNLIKELY_WITH_A_PLACE = 1e-2, 1e-3
+_UNLIKELY, _UNLIKELY_WITH_A_BUS = 1e-2, 1e-3
 
 
 def drop_totals(
-    table: DataTable, summed: Sequence[tuple[int, Floats]], usual: Sequence[int], place: int | None
+    table: DataTable, summed: Sequence[tuple[int, Floats]], usual: Sequence[int], bus: int | None
 ) -> None:
-    """`summed` are the places and values of the columns that a total adds up, the never negative one first.
+    """Drop the rows that are totals.
 
-    Real rows fill the `usual` columns. A cell in the column `place` speaks for a real row.
+    `summed` are the indices and values of the columns that a total adds up, the never negative one first.
+    Real rows fill the `usual` columns. A cell in the column `bus` speaks for a real row.
     """
     if len(table) < 2:
         return
-    search = _Search(table, [values for _, values in summed], usual, place)
+    search = _Search(table, [values for _, values in summed], usual, bus)
     for step in (1, -1):
         search.sweep(np.arange(len(table))[::step])
     # Figures may have been changed since the total was typed, or its formula never calculated.
@@ -48,12 +49,12 @@ def drop_totals(
                 index, summed[0][0], "is labelled a total but is not the column's sum; delete the row"
             )
         else:
-            search.keep_in_doubt(index, "it is named like a total")
+            search.keep_with_warning(index, "it is named like a total")
     table.drop(search.total)
 
 
 def drop_labelled_foot(table: DataTable, place: int) -> None:
-    """For a column of times or dates, in which no real row has such a name."""
+    """Drop a last row that is labelled a total in this column of times or dates."""
     if len(table) > 1 and _LABEL.search(table.row(-1)[place]):
         diagnostics.note("total-row", f"{table.where(-1)} is left out: it is a total of other rows")
         table.drop(np.arange(len(table)) == len(table) - 1)
@@ -61,9 +62,9 @@ def drop_labelled_foot(table: DataTable, place: int) -> None:
 
 class _Search:
     def __init__(
-        self, table: DataTable, columns: list[Floats], usual: Sequence[int], place: int | None
+        self, table: DataTable, columns: list[Floats], usual: Sequence[int], bus: int | None
     ) -> None:
-        self._table, self._columns, self._place = table, columns, place
+        self._table, self._columns, self._bus = table, columns, bus
         self.total: Flags = np.zeros(len(table), dtype=bool)
         self.short: Flags = np.zeros(len(table), dtype=bool)
         for empty in map(table.empty, usual):
@@ -114,12 +115,12 @@ class _Search:
             return bool(error <= _ROUNDING)
         if error > _CLOSE_ROUNDING:
             return False
-        placed = self._place is not None and any(map(str.isalnum, self._table.row(index)[self._place]))
+        has_bus = self._bus is not None and any(map(str.isalnum, self._table.row(index)[self._bus]))
         chance = _chance(parts)
-        if (chance < _UNLIKELY_WITH_A_PLACE and whole and count > 2) if placed else chance < _UNLIKELY:
+        if (chance < _UNLIKELY_WITH_A_BUS and whole and count > 2) if has_bus else chance < _UNLIKELY:
             return True
         if whole:
-            self.keep_in_doubt(index, "it equals the sum of all the others")
+            self.keep_with_warning(index, "it equals the sum of all the others")
         return False
 
     def is_labelled(self, index: int) -> bool:
@@ -131,7 +132,7 @@ class _Search:
         say = diagnostics.note if self.is_labelled(index) else diagnostics.warn
         say("total-row", f"{self._named(index)} is left out: it is a total of other rows")
 
-    def keep_in_doubt(self, index: int, cause: str) -> None:
+    def keep_with_warning(self, index: int, cause: str) -> None:
         diagnostics.warn(
             "possible-total-row",
             f"{self._named(index)} is read like any other, though {cause}; if it is one, delete it",

@@ -98,4 +98,4 @@ def test_ordinary_text_is_not_guarded():
 def test_numbers_as_people_type_them(cell, value):
     number = parse(cell)
     assert (number and number.value) == value
-    assert not (number and number.doubtful)
+    assert not (number and number.ambiguous)

@@ -4,8 +4,8 @@ RMS is taken over the last cycle of the measured frequency, with harmonics and w
 on a dead line is no voltage to ride on. Frequency comes from the last nine periods between zero crossings of
 each filtered channel. Its rate of change is taken over 0.1 s.
 
-A window blurs the edges of an excursion, so a sag of 0.17 s can read as one of 0.155 s. Trip timers must
-therefore be given the `low` and `high` values, which keep each extreme for as long as the blur lasts. In
+A window smooths the edges of an excursion, so a sag of 0.17 s can read as one of 0.155 s. Trip timers must
+therefore be given the `low` and `high` values, which keep each extreme for as long as that uncertainty lasts. In
 those, an excursion is never shorter than it was. Noise can still lift one that is barely past its threshold, and
 so reset its timer: nothing may pass that would trip with those values worse by `RMS_ERROR_PU` and
 `FREQUENCY_ERROR_HZ`.
@@ -25,7 +25,7 @@ RMS_ERROR_PU, FREQUENCY_ERROR_HZ = 0.005, 0.05
 
 
 class MeterReadings(NamedTuple):
-    """[readings], and [readings, channels] for the voltages. `time_s` is the end of the windows.
+    """The meter's output: [readings], and [readings, channels] for the voltages. `time_s` ends the windows.
 
     The frequency is the mean of the channels over 0.1 pu. It is NaN while there is none, and for five cycles
     after that, after the start and after a gap. `f_low_hz` and `f_high_hz` then keep their last values, and so
@@ -43,8 +43,9 @@ class MeterReadings(NamedTuple):
 
 
 class Meter:
-    """Takes samples in pu of the RMS base, so that 1 pu has a crest of 1.414, at any even or uneven step.
+    """A meter of RMS, frequency and its rate of change.
 
+    It takes samples in pu of the RMS base, so that 1 pu has a crest of 1.414, at any even or uneven step.
     It gives a reading about every millisecond, from the end of the first cycle. A sample with a NaN, or no later
     than the one before, is skipped. After a step over `longest_step_s` there is no reading until a whole cycle
     has been seen again: the caller must treat time without readings as unknown.

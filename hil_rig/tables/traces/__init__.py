@@ -43,7 +43,7 @@ def read_trace(
     run: int | None = None,
     encoding: str | None = None,
 ) -> Trace:
-    """With no `channels`, every voltage of the file. `base_kv` is the RMS that is 1 pu.
+    """The trace in a file: the voltages in `channels`, or else all of them. `base_kv` is the RMS that is 1 pu.
 
     `frequency` names the frequency's channel where its own name does not, and `run` chooses in a .psout.
     """
@@ -69,7 +69,7 @@ def read_trace(
                 f"no frequency channel is judged; choose with --frequency from {candidates(frequencies, '')}"
             )
     if table and guessed:
-        kept = table.without_remarks([*voltages, *frequencies])
+        kept = table.without_comments([*voltages, *frequencies])
         voltages, frequencies = ([c for c in each if c in kept] for each in (voltages, frequencies))
     if guessed:
         _account_for_guess(source, kinds, voltages, frequencies, warnings)
@@ -81,12 +81,12 @@ def read_trace(
     return Trace(
         source=str(path),
         time_s=columns.time_s,
-        names=[_name(channel) for channel in voltages],
+        names=[channel.label for channel in voltages],
         v_pu=[_in_pu(path, c, values, base_kv) for c, values in zip(voltages, columns.values, strict=False)],
         where=columns.where,
         warnings=warnings,
         frequencies=[
-            Frequency(_name(channel), values, _FREQUENCY_UNITS.get(key(channel.unit), ""), own)
+            Frequency(channel.label, values, _FREQUENCY_UNITS.get(key(channel.unit), ""), own)
             for channel, values in zip(frequencies, columns.values[len(voltages) :], strict=True)
         ],
         based=based,
@@ -112,10 +112,6 @@ def _open(
         return open_pscad(path), None
     table = TraceTable(path, encoding)
     return TraceFile(path, table.channels, table.read), table
-
-
-def _name(channel: TraceChannel) -> str:
-    return channel.name or f"#{channel.number}"
 
 
 def _named(
@@ -167,13 +163,13 @@ def _account_for_guess(
     frequencies: list[TraceChannel],
     warnings: list[str],
 ) -> None:
-    others = [_name(channel) for channel in source.channels if channel not in (*voltages, *frequencies)]
+    others = [channel.label for channel in source.channels if channel not in (*voltages, *frequencies)]
     if not voltages:
         among = f'; if one of {listing(others)} is a voltage, choose it by number, as in --channel "#2"'
         raise InputError(f"{source.path}: no voltage column beside the time{among if others else ''}")
     if others:
         warnings.append(f"not judged, since they are not voltages: {listing(others)}")
-    unknown = [_name(channel) for channel in voltages if kinds[channel] is Kind.UNKNOWN]
+    unknown = [channel.label for channel in voltages if kinds[channel] is Kind.UNKNOWN]
     if 0 < len(unknown) < len(voltages):
         warnings.append(f"taken for voltages, though their names do not say so: {listing(unknown)}")
 

@@ -24,6 +24,10 @@ class TraceChannel(NamedTuple):
     # Whether the format itself says that this is no phase's voltage and no frequency.
     other: bool = False
 
+    @property
+    def label(self) -> str:
+        return self.name or f"#{self.number}"
+
 
 class ChannelValues(NamedTuple):
     """The chosen channels, in the file's own units."""
@@ -36,6 +40,8 @@ class ChannelValues(NamedTuple):
 
 
 class TraceFile(NamedTuple):
+    """An opened file of any format: its channels, and the way to read some of them."""
+
     path: Path
     channels: list[TraceChannel]
     read: Callable[[Sequence[TraceChannel]], ChannelValues]
@@ -47,7 +53,7 @@ class TraceFile(NamedTuple):
 
 
 def in_any_case(path: Path) -> Path:
-    """Files from Windows may differ from each other in letter case."""
+    """The file of this name in any letter case, since files from Windows may differ in that."""
     if path.exists():
         return path
     return next((other for other in path.parent.glob("*") if other.name.lower() == path.name.lower()), path)
@@ -139,7 +145,7 @@ def _kind(channel: TraceChannel, names: set[str]) -> Kind:
 
 
 def meter_of(channel: TraceChannel) -> tuple[str, str]:
-    """PSCAD saves the phases of one meter as Vs:1, Vs:2 and Vs:3."""
+    """A channel's group and meter. PSCAD saves the phases of one meter as Vs:1, Vs:2 and Vs:3."""
     return channel.group, re.sub(r":[0-9]+(?=\s*(?:[(\[].*)?$)", "", channel.name)
 
 
@@ -182,5 +188,5 @@ def candidates(offered: Sequence[TraceChannel], like: str) -> str:
     """The names, with the nearest to `like` first."""
     from difflib import SequenceMatcher
 
-    names = dict.fromkeys(channel.name or f"#{channel.number}" for channel in offered)
+    names = dict.fromkeys(channel.label for channel in offered)
     return listing(sorted(names, key=lambda name: -SequenceMatcher(None, key(like), key(name)).ratio()))

@@ -13,7 +13,7 @@ from hil_rig.tables.traces.channels import TO_KV, TO_PU, ChannelValues, TraceCha
 
 _UNIT = re.compile(r"[(\[]([^)\]]*)[)\]]$|[\s_/]((?:hz|rad)[_/]s|[^\s_/]+)$", re.IGNORECASE)
 _VOLTAGE_LIKE = re.compile(r"^[uv]|^.{0,3}$|volt|phase|rms|pu$|[0-9]|^freq")
-_REMARKS = re.compile("note|remark|comment|event")
+_COMMENTS = re.compile("note|remark|comment|event")
 
 
 class TraceTable:
@@ -27,11 +27,11 @@ class TraceTable:
         ]
         self._table: DataTable | None = None
 
-    def without_remarks(self, chosen: Sequence[TraceChannel]) -> list[TraceChannel]:
-        """For channels that the user did not name."""
+    def without_comments(self, chosen: Sequence[TraceChannel]) -> list[TraceChannel]:
+        """Those of these channels, which the user did not name, that are no column of comments."""
         table = self._table = self._load(chosen)
         _refuse_unnamed_voltage(self._header, self._time.place)
-        return [channel for channel in chosen if not _holds_remarks(table, channel)]
+        return [channel for channel in chosen if not _holds_comments(table, channel)]
 
     def read(self, chosen: Sequence[TraceChannel]) -> ChannelValues:
         table = self._load(chosen) if self._table is None else self._table
@@ -62,12 +62,12 @@ def _unit_in(heading: str) -> str:
     return (unit[1] or unit[2] or "") if unit else ""
 
 
-def _holds_remarks(table: DataTable, channel: TraceChannel) -> bool:
-    """A phase whose meter wrote nothing but errors must be refused, so its heading has a say."""
+def _holds_comments(table: DataTable, channel: TraceChannel) -> bool:
+    # A phase whose meter wrote nothing but errors must be refused, so its heading has a say.
     place = channel.number - 1
     if _VOLTAGE_LIKE.search(key(channel.name)):
         return False
-    return table.is_prose(place) or bool(_REMARKS.match(key(channel.name)) and table.empty(place).all())
+    return table.is_prose(place) or bool(_COMMENTS.match(key(channel.name)) and table.empty(place).all())
 
 
 def _refuse_unnamed_voltage(header: TableHeader, time_place: int) -> None:

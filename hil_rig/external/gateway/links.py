@@ -14,7 +14,7 @@ from bridge.links.udp import UdpLink
 from hil_rig.errors import InputError
 from hil_rig.external.gateway.signal_map import SignalMap
 from hil_rig.lazy import require
-from hil_rig.scenario import equipment as signals
+from hil_rig.scenario.equipment import LinkSettings
 from hil_rig.scenario.settings import Scenario
 
 # The simulator's capacity makes the events, and its clock the pace.
@@ -27,13 +27,13 @@ class Simulator(Protocol):
     @property
     def name(self) -> str: ...
     @property
-    def settings(self) -> signals.Link: ...
+    def settings(self) -> LinkSettings: ...
     @property
     def duration_s(self) -> float: ...
     def open(self, signal_map: SignalMap) -> Link: ...
 
 
-def link_settings(scenario: Scenario, udp: bool) -> signals.Link:
+def link_settings(scenario: Scenario, udp: bool) -> LinkSettings:
     link, usual = scenario.link, Scenario()
     if link is None:
         example = "udp-plant" if udp else "pscad-plant"
@@ -52,7 +52,7 @@ def link_settings(scenario: Scenario, udp: bool) -> signals.Link:
     return link
 
 
-def check_fit(link: signals.Link, signal_map: SignalMap) -> list[str]:
+def check_fit(link: LinkSettings, signal_map: SignalMap) -> list[str]:
     """Refuse a map that the link cannot carry. Returns warnings."""
     try:
         if link.udp:
@@ -78,7 +78,7 @@ def check_fit(link: signals.Link, signal_map: SignalMap) -> list[str]:
 
 @dataclass(frozen=True)
 class Pscad:
-    settings: signals.Link
+    settings: LinkSettings
     duration_s: float
     cfg: Cfg
     name = "PSCAD"
@@ -115,7 +115,7 @@ class Pscad:
 
 @dataclass(frozen=True)
 class RealTime:
-    settings: signals.Link
+    settings: LinkSettings
     duration_s: float
     frame: str
     listen: Address

@@ -33,7 +33,7 @@ def study(
     Example: hil-rig study ratios --sizes 100,1000 --repeats 3
     """
     from hil_rig.studies.catalogue import STUDIES, settings_for
-    from hil_rig.studies.runner import conduct_study
+    from hil_rig.studies.runner import run_study
 
     settings = settings_for(
         name, full=full, seed=seed, sizes=sizes, repeats=repeats, time_limit_s=time_limit_s
@@ -42,7 +42,7 @@ def study(
     if STUDIES[settings.study].timed and (workers or 1) > 1:
         warn(f"--workers is not used: the {settings.study} study is timed, so it runs one task at a time")
     with TaskProgress(out, "tasks") as progress:
-        outcome = conduct_study(settings, out, workers, scheduler, progress.show)
+        outcome = run_study(settings, out, workers, scheduler, progress.show)
 
     for warning in outcome.warnings:
         warn(warning)

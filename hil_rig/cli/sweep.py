@@ -57,8 +57,8 @@ def sweep(
     """
     from hil_rig.compliance.verdict import EXIT_STATUS
     from hil_rig.scenario.files import load_scenario
-    from hil_rig.sweeps.conduct import Options, Sweep
-    from hil_rig.sweeps.grid import Grid
+    from hil_rig.sweeps.grid import SweepGrid
+    from hil_rig.sweeps.runner import Sweep, SweepOptions
     from hil_rig.sweeps.values import name_and_text
     from hil_rig.tasks.runner import Runner
 
@@ -66,12 +66,14 @@ def sweep(
         raise InputError("--find: give it once, and --vary the other settings")
     varied = [name_and_text(pair, "A,B,C") for pair in vary or ()]
     searched = name_and_text(find[0], "LOW:HIGH") if find else None
-    grid = Grid(load_scenario(scenario, **settings), varied, searched, n_minus_1, max_runs)
-    planned = Sweep(grid, Options(Runner(workers, scheduler), hardware, confirm, round_trips, cell_timeout_s))
+    grid = SweepGrid(load_scenario(scenario, **settings), varied, searched, n_minus_1, max_runs)
+    planned = Sweep(
+        grid, SweepOptions(Runner(workers, scheduler), hardware, confirm, round_trips, cell_timeout_s)
+    )
     out = out or planned.default_folder()
     stop_in_good_order()
     with TaskProgress(out, "searches" if find else "runs") as progress:
-        results = planned.conduct(out, progress.show, progress.draw)
+        results = planned.run(out, progress.show, progress.draw)
     _show(results, json)
     raise typer.Exit(EXIT_STATUS[results.verdict])
 
@@ -103,7 +105,7 @@ def _show(results: "Results", json: bool) -> None:
     say(f"{verdict_line(results.verdict, (), results.untested)}: {wording.headline(results)}")
     if results.grid.find and results.verdict == "pass":
         say(f"  {wording.MEANING_OF_A_SEARCH}")
-    say(f"  Worst: {wording.label(wording.settings_of(results, worst.place, worst.shown_at))}")
+    say(f"  Worst: {wording.label(wording.settings_of(results, worst.index, worst.shown_at))}")
     if cause := wording.why(worst):
         say(f"  Why: {cause}")
     if command := wording.repeating_command(results, results.out):

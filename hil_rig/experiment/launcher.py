@@ -173,8 +173,9 @@ def _keep_inputs(scenario: Scenario, folder: Path, header: Header) -> Scenario:
     except OSError:  # The record holds the settings too, and its writer says what is wrong with the disk.
         return scenario
     header.copies, header.digests = gathered.copies, gathered.digests
-    header.warnings[:] = [*map(by_own_name, header.warnings), *gathered.lacking]
+    header.warnings[:] = map(by_own_name, header.warnings)
     header.notes[:] = map(by_own_name, header.notes)
+    header.report(*gathered.diagnostics)
     objects = [name for name in gathered.copies if is_temporary(getattr(scenario, name))]
     return msgspec.structs.replace(
         scenario, **{name: str(folder.absolute() / gathered.copies[name]) for name in objects}

@@ -14,25 +14,25 @@ from hil_rig.record.schema import CHECKS
 from hil_rig.scenario.customers import Customers
 from hil_rig.studies import paper
 from hil_rig.studies.instances import bids_of
-from hil_rig.studies.schema import Row, Settings, Task
+from hil_rig.studies.schema import DecisionRow, Settings, StudyTask
 
 # A busy machine may fail the deadline, but must not lose a reply and so change who is served.
 _REPLY_TIMEOUT_S = 60.0
 
 
-def ratios(settings: Settings, task: Task) -> list[Row]:
+def ratios(settings: Settings, task: StudyTask) -> list[DecisionRow]:
     return _side_by_side(("gra", "gua", "gda", "gra-plus", "exact"), settings, task)
 
 
-def timing(settings: Settings, task: Task) -> list[Row]:
+def timing(settings: Settings, task: StudyTask) -> list[DecisionRow]:
     return _side_by_side(("gra", "gra-plus", "exact"), settings, task)
 
 
-def dynamic(settings: Settings, task: Task) -> list[Row]:
+def dynamic(settings: Settings, task: StudyTask) -> list[DecisionRow]:
     return _side_by_side(("gra", "gra-plus", "exact"), settings, task)
 
 
-def feeder(settings: Settings, task: Task) -> list[Row]:
+def feeder(settings: Settings, task: StudyTask) -> list[DecisionRow]:
     """The bundled scenario, in the closed loop."""
     from hil_rig import experiment
 
@@ -49,7 +49,7 @@ def feeder(settings: Settings, task: Task) -> list[Row]:
     at_bus4 = decisions[["p_kw", "q_kvar"]].mul(decisions["served"] * (decisions["bus"] == "b4"), axis=0)
     bus4 = at_bus4.groupby(decisions["iteration"]).sum()
     return [
-        Row(
+        DecisionRow(
             algorithm="gra",
             status=row["status"],
             capacity_kva=row["capacity_kva"],
@@ -70,7 +70,7 @@ def feeder(settings: Settings, task: Task) -> list[Row]:
     ]
 
 
-def network(settings: Settings, task: Task) -> list[Row]:
+def network(settings: Settings, task: StudyTask) -> list[DecisionRow]:
     """OpenDSS then solves each answer, since GRA's may not fit the feeder."""
     from hil_rig.controller.network import network_for
     from hil_rig.curtailment.network.limits import HIGH, KVA, LOADING, LOW
@@ -99,7 +99,7 @@ def network(settings: Settings, task: Task) -> list[Row]:
     return rows
 
 
-def _side_by_side(algorithms: Sequence[str], settings: Settings, task: Task) -> list[Row]:
+def _side_by_side(algorithms: Sequence[str], settings: Settings, task: StudyTask) -> list[DecisionRow]:
     assert settings.time_limit_s is not None
     columns, options = bids_of(settings.seed, task), Options(settings.time_limit_s)
     capacity_kva = task.capacity_kva or paper.CAPACITY_KVA
@@ -112,13 +112,13 @@ def _decide(
     capacity_kva: float,
     options: Options,
     point: Indices | None = None,
-) -> tuple[Row, Result]:
+) -> tuple[DecisionRow, Result]:
     """The time is that of one call on bids never seen before, checking and sorting included."""
     warm_up(algorithm, options)
     begun_ns = perf_counter_ns()
     result = curtail(*columns, capacity_kva, algorithm, point=point, options=options)
     decide_ms = (perf_counter_ns() - begun_ns) / 1e6
-    row = Row(
+    row = DecisionRow(
         algorithm=algorithm,
         status=result.status,
         capacity_kva=capacity_kva,

@@ -10,12 +10,12 @@ from hil_rig.report.files import write_whole
 from hil_rig.report.page import write_page
 from hil_rig.studies import paper, schema
 from hil_rig.studies.catalogue import STUDIES
-from hil_rig.studies.folder import Folder
-from hil_rig.studies.pages.parts import Findings
+from hil_rig.studies.pages.parts import StudyPage
 from hil_rig.studies.results import decisions, unproven
+from hil_rig.studies.schema import Done, Settings
 
 
-class Outcome(NamedTuple):
+class StudyOutcome(NamedTuple):
     headline: str
     table: Table
     warnings: list[str]
@@ -25,10 +25,9 @@ class Outcome(NamedTuple):
     failed: bool
 
 
-def write_outcome(folder: Folder) -> Outcome:
-    settings, done = folder.plan.settings, folder.done
+def write_outcome(out: Path, settings: Settings, done: list[Done]) -> StudyOutcome:
     study, table = STUDIES[settings.study], decisions(done)
-    found: Findings = import_module(f"hil_rig.studies.pages.{settings.study}").findings(table)
+    found: StudyPage = import_module(f"hil_rig.studies.pages.{settings.study}").findings(table)
     hosts, releases = sorted({task.host for task in done}), sorted({task.release for task in done})
     warnings = []
     if open_count := unproven(table):
@@ -42,8 +41,8 @@ def write_outcome(folder: Folder) -> Outcome:
         warnings.append(f"the tasks were done by different releases: {', '.join(releases)}")
 
     columns = [*found.columns, "host"]
-    results = write_whole(folder.path / schema.RESULTS_FILE, as_csv(iter([table[columns]])))
-    summary = write_whole(folder.path / schema.SUMMARY_FILE, as_csv(iter([found.means])))
+    results = write_whole(out / schema.RESULTS_FILE, as_csv(iter([table[columns]])))
+    summary = write_whole(out / schema.SUMMARY_FILE, as_csv(iter([found.means])))
     cpu_s = sum(task.cpu_s for task in done)
     facts = {
         "Tasks": number(len(done)),
@@ -53,9 +52,9 @@ def write_outcome(folder: Folder) -> Outcome:
         "Every decision": schema.RESULTS_FILE,
         "Means and intervals": schema.SUMMARY_FILE,
     }
-    sizes = settings.sizes
+    sizes, sentences = settings.sizes, [f"{line[0].upper()}{line[1:]}." for line in warnings]
     report = write_page(
-        folder.path / schema.REPORT_FILE,
+        out / schema.REPORT_FILE,
         kind="Study",
         title=study.title,
         subtitle=[
@@ -70,14 +69,7 @@ def write_outcome(folder: Folder) -> Outcome:
             found.headline,
             found.lines,
         ),
-        lead=[
-            found.table,
-            *(
-                [Notice("Take note", [f"{line[0].upper()}{line[1:]}." for line in warnings])]
-                if warnings
-                else []
-            ),
-        ],
+        lead=[found.table, Notice("Take note", sentences)] if warnings else [found.table],
         sections=[*found.sections, Section("To repeat it", [Command(settings.command), Facts("", facts)])],
         footer=f"The paper is {paper.CITATION}.",
     )
@@ -90,9 +82,9 @@ def write_outcome(folder: Folder) -> Outcome:
         **found.figures,
         "means": found.means.to_dict("records"),
         "warnings": warnings,
-        "out": str(folder.path),
+        "out": str(out),
         "results": str(results),
         "summary": str(summary),
         "report": str(report),
     }
-    return Outcome(found.headline, found.table, warnings, figures, report, found.failed)
+    return StudyOutcome(found.headline, found.table, warnings, figures, report, found.failed)

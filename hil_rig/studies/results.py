@@ -4,15 +4,19 @@ Where the solver proved nothing, the optimum lies between the best utility that 
 solver's bound. So a ratio has two ends: `ratio_low`, to the bound, and `ratio_high`, to the best found.
 """
 
+import math
 from collections.abc import Sequence
+from functools import cache
 
 import msgspec
+import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from hil_rig.studies.intervals import half_width
 from hil_rig.studies.schema import Done
 
 INSTANCE = ["case", "customers", "repeat"]
+CONFIDENCE = 0.95
 
 
 def decisions(done: Sequence[Done]) -> pd.DataFrame:
@@ -70,3 +74,31 @@ def means(samples: pd.DataFrame, figures: Sequence[str]) -> pd.DataFrame:
             row[figure], row[f"{figure}_ci95"] = group[figure].mean(skipna=False), half_width(group[figure])
         rows.append(row)
     return pd.DataFrame(rows)
+
+
+def half_width(samples: ArrayLike) -> float:
+    """Half of the mean's 95% confidence interval, by Student's t. NaN for a missing sample, or fewer than two."""
+    values = np.asarray(samples, float)
+    if len(values) < 2:
+        return math.nan
+    return t_value(len(values) - 1) * float(values.std(ddof=1)) / math.sqrt(len(values))
+
+
+@cache
+def t_value(freedom: int) -> float:
+    low, high = 0.0, math.pi / 2
+    for _ in range(55):
+        angle = (low + high) / 2
+        low, high = (angle, high) if _within(angle, freedom) < CONFIDENCE else (low, angle)
+    return math.sqrt(freedom) * math.tan(low)
+
+
+def _within(angle: float, freedom: int) -> float:
+    """The chance that |T| is below sqrt(freedom) tan(angle). For whole degrees of freedom it is a finite series."""
+    odd, cosine = freedom % 2, math.cos(angle)
+    total, term = 0.0, cosine if odd else 1.0
+    for power in range(odd, freedom - 1, 2):
+        total += term
+        term *= cosine * cosine * (power + 1) / (power + 2)
+    total *= math.sin(angle)
+    return (angle + total) * 2 / math.pi if odd else total

@@ -1,6 +1,6 @@
 """What a study's folder holds. docs/studies.md describes it for other readers.
 
-A change to these needs a new FORMAT, a migration in `folder.py`, and a sample in tests/studies/formats.
+A change to these needs a new FORMAT, a migration in `runner.py`, and a sample in tests/studies/formats.
 """
 
 from msgspec import Struct
@@ -33,7 +33,7 @@ class Settings(Struct, frozen=True):
         return options
 
     @property
-    def patience_s(self) -> float:
+    def timeout_s(self) -> float:
         """The longest that a task may take: the time limit, a second a round, and room to compile on a busy machine."""
         return 300.0 + (self.time_limit_s or self.repeats)
 
@@ -42,7 +42,7 @@ class Settings(Struct, frozen=True):
         return " ".join(["hil-rig study", self.study, *map(" ".join, self.options().items())])
 
 
-class Task(Struct, frozen=True, omit_defaults=True):
+class StudyTask(Struct, frozen=True, omit_defaults=True):
     case: str
     customers: int
     repeat: int = 1
@@ -54,15 +54,15 @@ class Task(Struct, frozen=True, omit_defaults=True):
         return f"case {self.case}, {self.customers:,} customers, repeat {self.repeat}"
 
 
-class Plan(Struct, frozen=True):
-    """The tasks are stored, so that a folder does not depend on how a later release would list them."""
+class StudyPlan(Struct, frozen=True):
+    """A study's settings and tasks. The tasks are stored, since a later release might list them otherwise."""
 
     format: int
     settings: Settings
-    tasks: tuple[Task, ...]
+    tasks: tuple[StudyTask, ...]
 
 
-class Row(Struct, kw_only=True, omit_defaults=True):
+class DecisionRow(Struct, kw_only=True, omit_defaults=True):
     """One decision. None is a figure that its study does not take, or that could not be had."""
 
     algorithm: str
@@ -91,8 +91,8 @@ class Row(Struct, kw_only=True, omit_defaults=True):
 class Done(Struct, tag=True):
     """One line of the journal."""
 
-    task: Task
+    task: StudyTask
     host: str
     release: str
     cpu_s: float
-    rows: list[Row]
+    rows: list[DecisionRow]

@@ -9,9 +9,9 @@ from hil_rig.errors import InputError
 from hil_rig.experiment.inputs.objects import as_files
 from hil_rig.scenario.files import load_scenario
 from hil_rig.scenario.settings import Scenario
-from hil_rig.sweeps.conduct import PATIENCE_S, Options, Sweep
-from hil_rig.sweeps.grid import MOST_RUNS, Grid
+from hil_rig.sweeps.grid import MOST_RUNS, SweepGrid
 from hil_rig.sweeps.outputs import as_json, as_table
+from hil_rig.sweeps.runner import CELL_TIMEOUT_S, Sweep, SweepOptions
 from hil_rig.sweeps.values import name_and_text
 from hil_rig.tasks.runner import Runner
 
@@ -32,7 +32,7 @@ def sweep(
     confirm: bool = True,
     round_trips: str | PathLike[str] | None = None,
     max_runs: int = MOST_RUNS,
-    cell_timeout_s: float = PATIENCE_S,
+    cell_timeout_s: float = CELL_TIMEOUT_S,
     **settings: Any,
 ) -> "pd.DataFrame":
     """Do what `hil-rig sweep` does, and return a row for each combination. Keywords override the scenario.
@@ -43,11 +43,13 @@ def sweep(
     if not isinstance(vary or {}, Mapping):
         raise InputError('vary: give a dict, as in {"category": ["II", "III"]}')
     earlier = None if round_trips is None else Path(round_trips)
-    options = Options(Runner(workers, scheduler), hardware, confirm, earlier, cell_timeout_s)
+    options = SweepOptions(Runner(workers, scheduler), hardware, confirm, earlier, cell_timeout_s)
     with as_files(settings) as files:
-        grid = Grid(load_scenario(scenario, **files), (vary or {}).items(), _range(find), n_minus_1, max_runs)
+        grid = SweepGrid(
+            load_scenario(scenario, **files), (vary or {}).items(), _range(find), n_minus_1, max_runs
+        )
         planned = Sweep(grid, options)
-        results = planned.conduct(planned.default_folder() if out is None else Path(out))
+        results = planned.run(planned.default_folder() if out is None else Path(out))
     table = as_table(results)
     table.attrs = {name: value for name, value in as_json(results).items() if name != "runs"}
     return table

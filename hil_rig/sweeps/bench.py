@@ -1,5 +1,6 @@
 """Real closed-loop runs, one at a time with nothing beside them: for timing, and for whatever cannot be simulated."""
 
+import hashlib
 import itertools
 import time
 from collections.abc import Iterator
@@ -7,6 +8,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
 
+import msgspec
 from msgspec.structs import replace
 
 from bridge.server import LOOPBACK
@@ -18,14 +20,39 @@ from hil_rig.errors import RunError
 from hil_rig.experiment.launcher import BuildPlant, RunOptions, launch, opendss_plant
 from hil_rig.record.reader import Record
 from hil_rig.scenario.events import Event
-from hil_rig.scenario.settings import Scenario
-from hil_rig.sweeps.baggage import scratch
+from hil_rig.scenario.settings import Scenario, stated
+from hil_rig.sweeps.bundle import scratch
 
 # The slowest of 59 is slower than 95% of all round trips, with 95% confidence.
 ROUND_TRIPS = 59
 _LONGEST_REPEATING_S = 3.0
 _LEAST_TIMEOUT_S = 15.0
 _KEPT = 1000
+# A setting that is not listed gets a sample for each of its values, which is slow and never wrong.
+_NEVER_SEEN_BY_A_CONTROLLER = (
+    "name", "deadline_ms", "category", "trip", "service", "require", "waive", "breaker_ms", "delay_ms",
+    "jitter_ms", "loss", "timeout_s", "start_timeout_s", "fallback", "max_misses", "step_ms", "source", "report",
+)  # fmt: skip
+# These sort the bids and go through them once, so that their time depends on how many there are.
+_SORTING = ("gra", "gua", "gda", "elastic", "none")
+_FIGURES_OF_THE_LOAD = (
+    "seed", "total_kva", "start_on", "controls", "overload", "knee_pu", "absorb_kw", "capacity_kva", "events",
+    "capacity_profile", "iterations", "duration_s", "interval_s", "start_time", "reserve_kva", "v_min_pu",
+    "v_max_pu", "event", "source_kind", "headroom", "pickup_s", "ufls",
+)  # fmt: skip
+
+
+def timing_of(scenario: Scenario) -> str:
+    """A digest of the settings on which the controller's round trip may depend."""
+    sorts = scenario.algorithm in _SORTING
+    # Without the defaults, so that a stored digest still fits once a release has added a setting.
+    settings = stated(scenario)
+    for name in _NEVER_SEEN_BY_A_CONTROLLER + (_FIGURES_OF_THE_LOAD if sorts else ()):
+        settings.pop(name, None)
+    units = (
+        scenario.dynamic if sorts else [(unit.kind, unit.bus, unit.kva, unit.kw) for unit in scenario.source]
+    )
+    return hashlib.sha256(msgspec.json.encode([settings, units], order="sorted")).hexdigest()[:16]
 
 
 class _Repeats(BlindReplay):
@@ -45,7 +72,7 @@ class _Repeats(BlindReplay):
 
 
 class Bench:
-    """It keeps a controller of ours running for as long as the next run can use it."""
+    """Makes the closed-loop runs. It keeps a controller of ours running for as long as the next run can use it."""
 
     def __init__(self) -> None:
         self._running = ExitStack()
@@ -63,7 +90,7 @@ class Bench:
         self._running.close()
 
     def run(self, scenario: Scenario, folder: Path, budgets: bool) -> BaseException | None:
-        """With a controller of its own, as `hil-rig run` has."""
+        """One run with a controller of its own, as `hil-rig run` has."""
         return launch(scenario, folder, options=RunOptions(budgets=budgets, kept=False))[1]
 
     def measure(self, scenario: Scenario) -> list[float]:
@@ -98,7 +125,7 @@ class Bench:
 
 
 def _timed(scenario: Scenario, folder: Path, build_plant: BuildPlant) -> list[float]:
-    """Less any wait for its turn, which the simulated runs work out for themselves."""
+    """A run's round trips, less any wait for their turn, which the simulated runs work out for themselves."""
     _, ending = launch(scenario, folder, build_plant, options=RunOptions(budgets=False, kept=False))
     if isinstance(ending, KeyboardInterrupt):
         raise ending

@@ -2,7 +2,6 @@
 
 import gc
 import itertools
-import re
 import threading
 from collections.abc import Callable
 from decimal import Decimal
@@ -19,12 +18,13 @@ from hil_rig.compliance.verdict import WORST_FIRST, Verdict
 from hil_rig.errors import RigError
 from hil_rig.experiment.launcher import RunOptions, launch
 from hil_rig.record.reader import Record
+from hil_rig.record.schema import CHECKS
 from hil_rig.record.summary import Summary, summarise
 from hil_rig.scenario.settings import Scenario
 from hil_rig.scenario.sources import GRID, named, starts_on
-from hil_rig.sweeps.baggage import Unpacked, scratch, unpacked
+from hil_rig.sweeps.bundle import Unpacked, scratch, unpacked
 from hil_rig.sweeps.grid import losing
-from hil_rig.sweeps.schema import Cell, Limit, Outcome
+from hil_rig.sweeps.schema import Cell, Limit, RunFigures
 from hil_rig.sweeps.search import Edge, Search
 from hil_rig.sweeps.setting import Setting, Value, changed
 from hil_rig.sweeps.values import search_span
@@ -38,18 +38,18 @@ _runs = itertools.count()
 _PAST_THE_BUDGET = 1.005
 
 
-class Task(Struct, frozen=True):
-    place: int
-    # Its files are named by their places in the baggage.
+class CellTask(Struct, frozen=True):
+    index: int
+    # Its files are named by their paths in the bundle.
     scenario: Scenario
     find: tuple[str, str] | None
     latency_ms: float | None
     lost: Value = None
 
 
-def work(task: bytes, baggage: bytes) -> Cell:
-    """On a worker."""
-    asked = msgspec.json.decode(task, type=Task)
+def work(task: bytes, bundle: bytes) -> Cell:
+    """Do one cell's task, on a worker."""
+    asked = msgspec.json.decode(task, type=CellTask)
 
     def simulate(scenario: Scenario, folder: Path, budgets: bool) -> BaseException | None:
         _free_engines()
@@ -58,12 +58,12 @@ def work(task: bytes, baggage: bytes) -> Cell:
             scenario = replace(scenario, assume_latency_ms=asked.latency_ms)
         return launch(scenario, folder, options=RunOptions(True, measured, budgets, kept=False))[1]
 
-    with _one_at_a_time, unpacked(baggage) as inputs:
+    with _one_at_a_time, unpacked(bundle) as inputs:
         return settle(asked, inputs, simulate)
 
 
 def _free_engines() -> None:
-    """OpenDSS's contexts are used again only once the last run is collected, and a new one is never freed.
+    """Collect the last run, since OpenDSS's contexts are used again only then, and a new one is never freed.
 
     All that the first run loaded stays. Frozen, it is left out of the collections, which then cost next to nothing.
     """
@@ -72,45 +72,46 @@ def _free_engines() -> None:
         gc.freeze()
 
 
-def settle(task: Task, inputs: Unpacked, make: Launch) -> Cell:
+def settle(task: CellTask, inputs: Unpacked, make: Launch) -> Cell:
     scenario = inputs.located(task.scenario)
     if task.find:
         return _search(task, task.find, scenario, inputs, make)
     run = attempt(lambda: losing(scenario, task.lost), inputs, make)
-    return Cell(place=task.place, verdict=run.verdict, cause=run.cause, run=run, latency_ms=task.latency_ms)
+    return Cell(index=task.index, verdict=run.verdict, cause=run.cause, run=run, latency_ms=task.latency_ms)
 
 
-def broken(place: int, cause: str) -> Cell:
+def broken(index: int, cause: str) -> Cell:
     return Cell(
-        place=place, verdict="incomplete", cause=cause, run=Outcome(verdict="incomplete", cause=cause)
+        index=index, verdict="incomplete", cause=cause, run=RunFigures(verdict="incomplete", cause=cause)
     )
 
 
 def attempt(
     scenario: Callable[[], Scenario], inputs: Unpacked, make: Launch, budgets: bool = True
-) -> Outcome:
-    """Whatever breaks the run, even a bug of ours, is its outcome."""
+) -> RunFigures:
+    """Make one run. Whatever breaks it, even a bug of ours, makes it incomplete."""
     with scratch() as folder:
         try:
             if isinstance(ending := make(scenario(), folder, budgets), KeyboardInterrupt):
                 raise ending
-            return outcome_of(folder, inputs)
+            return figures_of(folder, inputs)
         except Exception as error:
             ours = isinstance(error, (RigError, BridgeError, ModelError, OSError))
-            return Outcome(
+            return RunFigures(
                 verdict="incomplete", cause=inputs.by_own_names(str(error) if ours else repr(error))
             )
         finally:
             inputs.forget_modules()
 
 
-def outcome_of(folder: Path, inputs: Unpacked) -> Outcome:
+def figures_of(folder: Path, inputs: Unpacked) -> RunFigures:
     with Record(folder) as record:
         summary, loss_kva = summarise(record), _largest_loss_kva(record)
+        cause = _cause(record, summary)
     figures = summary.as_json()
-    return Outcome(
+    return RunFigures(
         verdict=summary.verdict,
-        cause=inputs.by_own_names(_cause(summary)),
+        cause=inputs.by_own_names(cause),
         failed=tuple(summary.first_failure),
         untested=tuple(summary.untested),
         budget_ms=figures["budget_ms"],
@@ -126,36 +127,36 @@ def outcome_of(folder: Path, inputs: Unpacked) -> Outcome:
     )
 
 
-def _cause(summary: Summary) -> str:
+def _cause(record: Record, summary: Summary) -> str:
     if summary.verdict == "incomplete":
         return summary.cause
-    causes = summary.first_failure or summary.inconclusive
+    first = "SELECT min(iteration) FROM iterations WHERE failed & ?"
     # The first to fail is the likely cause of the rest.
-    return "; ".join(f"{check}, {why}" for check, why in sorted(causes.items(), key=_iteration))
-
-
-def _iteration(cause: tuple[str, str]) -> int:
-    return int(found[1]) if (found := re.match(r"iteration (\d+)", cause[1])) else 0
+    failed = sorted(summary.first_failure, key=lambda check: record.one(first, [CHECKS[check]])[0])
+    causes = summary.first_failure or summary.inconclusive
+    return "; ".join(f"{check}, {causes[check]}" for check in failed or causes)
 
 
 def _largest_loss_kva(record: Record) -> float | None:
-    """Before the first event, the island is taken to have had its units, or else what its load needs."""
+    """The largest fall in capacity. Before the first event the island has its units, or else what its load needs."""
     if not record.iteration_count:
         return None
     capacity_kva, cascade = record.columns("capacity_kva", "cascade")
     scenario, bids = record.scenario, record.customers
-    before_kva = abs(complex(bids.p_kw.sum(), bids.q_kvar.sum())) * scenario.start_on
+    before_kva = abs(complex(bids.p_kw.sum(), bids.q_kvar.sum())) if scenario.start_on else 0.0
     if scenario.source and not any(event.name == GRID for event in scenario.event):
         before_kva = sum(unit.kva for unit in named(scenario.source) if starts_on(unit.name, scenario.event))
     return float(-np.diff(capacity_kva, prepend=before_kva)[cascade == 0].min(initial=0.0)) + 0.0
 
 
-def _search(task: Task, find: tuple[str, str], scenario: Scenario, inputs: Unpacked, make: Launch) -> Cell:
+def _search(
+    task: CellTask, find: tuple[str, str], scenario: Scenario, inputs: Unpacked, make: Launch
+) -> Cell:
     setting = Setting(find[0], scenario)
     span = search_span(setting, find[1])
-    runs: dict[Decimal, Outcome] = {}
+    runs: dict[Decimal, RunFigures] = {}
 
-    def run_at(number: Decimal, budgets: bool) -> Outcome:
+    def run_at(number: Decimal, budgets: bool) -> RunFigures:
         values = {setting: span.value(number)}
         return attempt(lambda: losing(changed(scenario, values), task.lost), inputs, make, budgets)
 
@@ -193,18 +194,18 @@ def _search(task: Task, find: tuple[str, str], scenario: Scenario, inputs: Unpac
         () if edge.beyond is None else runs[edge.beyond].failed,
     )
     return Cell(
-        place=task.place, verdict=verdict, cause=cause, run=run, latency_ms=task.latency_ms, limit=limit
+        index=task.index, verdict=verdict, cause=cause, run=run, latency_ms=task.latency_ms, limit=limit
     )
 
 
-def _weighed(edge: Edge, runs: dict[Value, Outcome], name: str) -> tuple[Verdict, str]:
-    """A failure past the edge is what was looked for. A run that could not be judged is not."""
-    faults: list[tuple[Verdict, str]] = []
+def _weighed(edge: Edge, runs: dict[Value, RunFigures], name: str) -> tuple[Verdict, str]:
+    """A search's verdict and its cause. A failure past the edge was looked for; a run with no verdict was not."""
+    problems: list[tuple[Verdict, str]] = []
     if edge.shape == "not monotone":
         stretches = itertools.groupby(runs, lambda value: runs[value].verdict)
         words = ", ".join(f"{verdict} at {next(values)}" for verdict, values in stretches)
-        faults.append(("inconclusive", f"the verdict is not monotone: {words}"))
+        problems.append(("inconclusive", f"the verdict is not monotone: {words}"))
     for value, run in runs.items():
         if run.verdict != "pass" and (run.verdict != "fail" or edge.shape == "passes nowhere"):
-            faults.append((run.verdict, f"at {name} = {value}: {run.cause}"))
-    return min(faults, key=lambda fault: WORST_FIRST.index(fault[0]), default=("pass", ""))
+            problems.append((run.verdict, f"at {name} = {value}: {run.cause}"))
+    return min(problems, key=lambda problem: WORST_FIRST.index(problem[0]), default=("pass", ""))

@@ -8,7 +8,7 @@ from hil_rig.compliance.verdict import WORST_FIRST, Verdict, worst_of
 from hil_rig.report.blocks import Block, Text, counted
 from hil_rig.report.charts import FAILURE, Chart, Style, Trace, axis, level, log_axis, points
 from hil_rig.sweeps import wording
-from hil_rig.sweeps.results import Results, Row, number_of
+from hil_rig.sweeps.results import CaseRow, Results, number_of
 from hil_rig.sweeps.setting import Value
 
 LOOKS: dict[Verdict, Style] = {
@@ -111,18 +111,18 @@ def _searches(results: Results, name: str) -> Block:
     rows = [row for row in results.ranked if row.limit][:_MOST_SEARCHES]
     if not rows:
         return Text("No search was made.")
-    labels = {row.place: ", ".join(map(wording.shown, row.settings.values())) for row in rows}
+    labels = {row.index: ", ".join(map(wording.shown, row.settings.values())) for row in rows}
     tried = [(row, *run) for row in rows if row.limit for run in row.limit.tried]
     traces = _by_verdict(
         [verdict for _, _, verdict in tried],
         [number_of(value) for _, value, _ in tried],
-        [labels[row.place] for row, _, _ in tried],
+        [labels[row.index] for row, _, _ in tried],
         [wording.label(row.settings | {name: value}) for row, value, _ in tried],
         8,
     )
     edges = [row for row in rows if row.found is not None and row.limit and row.limit.beyond is not None]
     look = Style("#1b2430", symbol="line-ns-open")
-    x, y = [number_of(row.found) for row in edges], [labels[row.place] for row in edges]
+    x, y = [number_of(row.found) for row in edges], [labels[row.index] for row in edges]
     traces.append(points("last value that passes", x, y, look, size=22))
     percent = isinstance(tried[0][1], str)
     return Chart(
@@ -137,7 +137,7 @@ def _searches(results: Results, name: str) -> Block:
     )
 
 
-def _budget_ms(row: Row) -> float:
+def _budget_ms(row: CaseRow) -> float:
     return float(row.run.budget_ms or 0.0)
 
 

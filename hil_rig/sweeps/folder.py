@@ -8,17 +8,17 @@ import msgspec
 
 from hil_rig.errors import InputError
 from hil_rig.sweeps import schema
-from hil_rig.sweeps.schema import Cell, Confirmation, Entry, Plan, Sample
+from hil_rig.sweeps.schema import Cell, Confirmation, Entry, Sample, SweepPlan
 from hil_rig.tasks.folder import JOURNAL_FILE, FolderKind, Journal
 
 _KIND = FolderKind(
-    "sweep", Plan, schema.FORMAT, (schema.RESULTS_FILE, schema.REPORT_FILE, schema.WORST_FOLDER)
+    "sweep", SweepPlan, schema.FORMAT, (schema.RESULTS_FILE, schema.REPORT_FILE, schema.WORST_FOLDER)
 )
 _PARTS = {"release": "another release of hil-rig", "vary": "other --vary or --n-1", "find": "another --find"}
 
 
-class Folder:
-    """A later line for a cell replaces the earlier, and one for a sample adds to it."""
+class SweepFolder:
+    """What a sweep's journal holds. A later line for a cell replaces the earlier, and one for a sample adds to it."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -38,7 +38,7 @@ class Folder:
 
     def _take(self, entry: Entry) -> None:
         if isinstance(entry, Cell):
-            self.cells[entry.place] = entry
+            self.cells[entry.index] = entry
         elif isinstance(entry, Confirmation):
             self.confirmations.append(entry)
         elif entry.round_trips_ms:
@@ -49,11 +49,11 @@ class Folder:
 
 
 @contextmanager
-def opened(path: Path, plan: Plan) -> Iterator[Folder]:
+def opened(path: Path, plan: SweepPlan) -> Iterator[SweepFolder]:
     """Start the sweep there, or resume it."""
-    plan = msgspec.json.decode(msgspec.json.encode(plan), type=Plan)
+    plan = msgspec.json.decode(msgspec.json.encode(plan), type=SweepPlan)
 
-    def check(stored: Plan) -> None:
+    def check(stored: SweepPlan) -> None:
         names = stored.scenario.keys() | plan.scenario.keys()
         differences = [
             words for part, words in _PARTS.items() if getattr(stored, part) != getattr(plan, part)
@@ -70,10 +70,10 @@ def opened(path: Path, plan: Plan) -> Iterator[Folder]:
             raise InputError(f"{path} holds a sweep with {difference}: name another folder with --out")
 
     with _KIND.opened(path, check, lambda: plan):
-        yield Folder(path)
+        yield SweepFolder(path)
 
 
 def samples_in(path: Path) -> dict[str, Sample]:
     if not ((path / "sweep.json").is_file() and _KIND.stored(path) and (path / JOURNAL_FILE).is_file()):
         raise InputError(f"--round-trips: {path} is not the folder of a sweep")
-    return Folder(path).samples
+    return SweepFolder(path).samples

@@ -20,8 +20,8 @@ MOST_RUNS = 100_000
 _FIRST_LOSS_S, _SETTLING_S = 1.0, 30.0
 
 
-class Grid:
-    """Constructing it refuses a name that is no setting, and a grid of more than `most_runs`."""
+class SweepGrid:
+    """The cells of a sweep. It refuses a name that is no setting, and more than `most_runs` runs."""
 
     def __init__(
         self, scenario: Scenario, vary: Iterable[tuple[str, Any]], find: tuple[str, str] | None = None,
@@ -52,20 +52,20 @@ class Grid:
     def __len__(self) -> int:
         return math.prod(map(len, self.axes.values()))
 
-    def settings(self, place: int) -> dict[str, Value]:
-        """The last axis changes fastest."""
+    def settings(self, index: int) -> dict[str, Value]:
+        """A cell's value on each axis. The last axis changes fastest."""
         values = {}
         for name, axis in reversed(self.axes.items()):
-            place, index = divmod(place, len(axis))
-            values[name] = axis[index]
+            index, along = divmod(index, len(axis))
+            values[name] = axis[along]
         return dict(reversed(values.items()))
 
-    def cell(self, place: int, searched: Value = None) -> Scenario:
+    def cell(self, index: int, searched: Value = None) -> Scenario:
         """With `--find`, at the value `searched`, or else the range's first. Raises InputError."""
-        return losing(self.before_loss(place, searched), self.settings(place).get(LOST))
+        return losing(self.before_loss(index, searched), self.settings(index).get(LOST))
 
-    def before_loss(self, place: int, searched: Value = None) -> Scenario:
-        values = {self._settings[name]: value for name, value in self.settings(place).items() if name != LOST}
+    def before_loss(self, index: int, searched: Value = None) -> Scenario:
+        values = {self._settings[name]: value for name, value in self.settings(index).items() if name != LOST}
         if self.find:
             setting, span = self.find
             values[setting] = span.value(span.first) if searched is None else searched
@@ -98,8 +98,8 @@ def losing(scenario: Scenario, name: Value) -> Scenario:
 
 
 def _refuse_twice(settings: Sequence[Setting]) -> None:
-    for place, setting in enumerate(settings):
-        if any(setting.overlaps(earlier) for earlier in settings[:place]):
+    for index, setting in enumerate(settings):
+        if any(setting.overlaps(earlier) for earlier in settings[:index]):
             raise InputError(f"{setting.name}: it is swept twice; give all its values at once")
 
 

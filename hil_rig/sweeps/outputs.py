@@ -13,17 +13,7 @@ from hil_rig.sweeps.results import Results
 if TYPE_CHECKING:
     import pandas as pd
 
-_NOT_FIGURES = (
-    "verdict",
-    "found",
-    "search",
-    "beyond",
-    "beyond_cause",
-    "basis",
-    "cause",
-    "failed",
-    "untested",
-)
+_NOT_FIGURES = ("verdict", "found", "search", "beyond", "beyond_cause", "basis", "cause")
 
 
 def write_outputs(results: Results, worst: Scenario | None) -> None:
@@ -90,7 +80,7 @@ def as_json(results: Results) -> dict[str, Any]:
         "confirmed": [
             {
                 "role": results.role(real),
-                "settings": wording.settings_of(results, real.place, real.value),
+                "settings": wording.settings_of(results, real.index, real.value),
                 "simulated": real.expected,
                 "closed_loop": real.run.verdict,
                 "round_trip_ms": real.run.round_trip_ms,

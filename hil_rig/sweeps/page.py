@@ -24,7 +24,7 @@ from hil_rig.report.blocks import (
 from hil_rig.report.page import write_page
 from hil_rig.scenario.settings import Scenario, stated
 from hil_rig.sweeps import charts, schema, wording
-from hil_rig.sweeps.results import Results, Row
+from hil_rig.sweeps.results import CaseRow, Results
 
 _TONES: dict[Verdict, Tone] = {"pass": "pass", "fail": "fail", "inconclusive": "warn", "incomplete": "warn"}
 _MOST_ROWS = 100
@@ -84,7 +84,7 @@ def _worst(results: Results) -> list[Block]:
             Tile("Margin", _in_ms(run.slack_ms), "to the budget or the deadline", tone_of_margin),
         ]
     tiles.append(Tile("Loss", number(run.loss_kva, 0, "kVA"), "the largest fall in capacity"))
-    settings = wording.label(wording.settings_of(results, row.place, row.shown_at))
+    settings = wording.label(wording.settings_of(results, row.index, row.shown_at))
     cause = wording.why(row)
     lines = [cause or "It passed, with the least to spare."]
     blocks: list[Block] = [Notice(f"The worst case: {settings}", lines, tone)]
@@ -126,7 +126,7 @@ def _method(results: Results) -> list[Block]:
     rows: list[list[str | Mark]] = [
         [
             results.role(real),
-            wording.label(wording.settings_of(results, real.place, real.value)),
+            wording.label(wording.settings_of(results, real.index, real.value)),
             _mark(real.expected),
             _mark(real.run.verdict),
             number(real.run.round_trip_ms, 3),
@@ -147,12 +147,12 @@ def _mark(verdict: Verdict) -> Mark:
     return Mark(verdict, _TONES[verdict])
 
 
-def _cases(results: Results, rows: Sequence[Row]) -> Table:
+def _cases(results: Results, rows: Sequence[CaseRow]) -> Table:
     header, texts = wording.table(results, rows)
     cells: list[list[str | Mark]] = [
         [_mark(row.verdict), *text[1:], wording.why(row)] for row, text in zip(rows, texts, strict=True)
     ]
-    figures = [place for place, name in enumerate(header) if name.endswith("(ms)")]
+    figures = [index for index, name in enumerate(header) if name.endswith("(ms)")]
     note = f"{schema.RESULTS_FILE} has all {len(results.rows):,}." if len(rows) < len(results.rows) else ""
     if not results.grid.find:
         note = f"The margin is to the budget or to the deadline, whichever is less. {note}"
@@ -163,7 +163,7 @@ def _settings(scenario: Scenario) -> Table:
     rows = []
     for name, value in stated(scenario).items():
         if isinstance(value, list) and isinstance(value[0], dict):
-            rows += [[f"{name} {place}", _shown(each)] for place, each in enumerate(value, 1)]
+            rows += [[f"{name} {index}", _shown(each)] for index, each in enumerate(value, 1)]
         else:
             rows.append([name, _shown(value)])
     return Table(

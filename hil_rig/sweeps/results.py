@@ -6,13 +6,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
+
 from hil_rig.compliance.verdict import WORST_FIRST, Verdict, worst_of
-from hil_rig.sweeps.folder import Folder
-from hil_rig.sweeps.grid import Grid
-from hil_rig.sweeps.rates import upper_bound
-from hil_rig.sweeps.schema import Cell, Confirmation, Limit, Outcome
+from hil_rig.sweeps.folder import SweepFolder
+from hil_rig.sweeps.grid import SweepGrid
+from hil_rig.sweeps.schema import ASSUMED, REAL, Cell, Confirmation, Limit, RunFigures
 from hil_rig.sweeps.setting import Value
-from hil_rig.sweeps.timing import ASSUMED, REAL
 
 Basis = Literal["simulated", "confirmed", "closed loop", "assumed", "not run"]
 
@@ -20,16 +20,17 @@ _FIGURES = (
     "budget_ms", "margin_ms", "deadline_margin_ms", "round_trip_ms", "loss_kva", "sag_pu", "nadir_hz", "mean_served",
     "mean_utility",
 )  # fmt: skip
+CONFIDENCE = 0.95
 
 
 @dataclass(frozen=True, slots=True)
-class Row:
-    place: int
+class CaseRow:
+    index: int
     settings: dict[str, Value]
     verdict: Verdict
     cause: str
     basis: Basis
-    run: Outcome
+    run: RunFigures
     latency_ms: float | None
     limit: Limit | None
     # The last value that passes, unless the closed loop has shown that it does not.
@@ -60,7 +61,7 @@ class Row:
 
 
 class Rate(NamedTuple):
-    """Over the seeds of one combination of the other settings. Any run that is not a pass counts as a failure."""
+    """The failure rate over the seeds of one combination. Any run that is not a pass counts as a failure."""
 
     settings: dict[str, Value]
     runs: int
@@ -70,14 +71,14 @@ class Rate(NamedTuple):
 
 
 class Results:
-    def __init__(self, grid: Grid, folder: Folder, timings: Sequence[str], resumed: int) -> None:
+    def __init__(self, grid: SweepGrid, folder: SweepFolder, timings: Sequence[str], resumed: int) -> None:
         self.grid, self.out, self.resumed = grid, folder.path, resumed
         self.samples = list(folder.samples.values())
         self.confirmations = [
-            each for each in folder.confirmations if each.latency_ms == folder.cells[each.place].latency_ms
+            each for each in folder.confirmations if each.latency_ms == folder.cells[each.index].latency_ms
         ]
-        self.confirmations = list({(each.place, each.value): each for each in self.confirmations}.values())
-        self.rows = [self._row(folder.cells[place], timing) for place, timing in enumerate(timings)]
+        self.confirmations = list({(each.index, each.value): each for each in self.confirmations}.values())
+        self.rows = [self._row(folder.cells[index], timing) for index, timing in enumerate(timings)]
         self.ranked = sorted(
             self.rows, key=lambda row: (WORST_FIRST.index(row.verdict), *_room(row.run, row.limit))
         )
@@ -88,13 +89,13 @@ class Results:
         self.run_count = sum(len(row.limit.tried) + 1 if row.limit else 1 for row in self.rows)
         self.rates = self._rates()
 
-    def _row(self, cell: Cell, timing: str) -> Row:
+    def _row(self, cell: Cell, timing: str) -> CaseRow:
         verdict, cause, run, found = cell.verdict, cell.cause, cell.run, cell.found
         basis: Basis = "assumed" if timing == ASSUMED else "closed loop" if timing == REAL else "simulated"
         if run.round_trip_ms is None and not cell.limit:
             basis = "not run"
         for real in self.confirmations:
-            if real.place != cell.place:
+            if real.index != cell.index:
                 continue
             if real.run.verdict != real.expected and real.run.verdict != "pass":
                 # Against the pass: a real run overrules a simulated pass, and never a simulated failure.
@@ -106,13 +107,13 @@ class Results:
                     basis, run, found = "closed loop", real.run, None
             elif real.run.verdict == real.expected and real.value == found:
                 basis = "confirmed"
-        settings = self.grid.settings(cell.place)
-        return Row(cell.place, settings, verdict, cause, basis, run, cell.latency_ms, cell.limit, found)
+        settings = self.grid.settings(cell.index)
+        return CaseRow(cell.index, settings, verdict, cause, basis, run, cell.latency_ms, cell.limit, found)
 
     def _rates(self) -> list[Rate]:
         if len(self.grid.axes.get("seed", ())) < 2 or self.grid.find:
             return []
-        groups: dict[tuple[tuple[str, Value], ...], list[Row]] = {}
+        groups: dict[tuple[tuple[str, Value], ...], list[CaseRow]] = {}
         for row in self.rows:
             groups.setdefault(tuple(pair for pair in row.settings.items() if pair[0] != "seed"), []).append(
                 row
@@ -133,8 +134,8 @@ class Results:
         return "tightest pass" if real.expected == "pass" else "nearest failure"
 
 
-def _room(run: Outcome, limit: Limit | None) -> tuple[float, ...]:
-    """The less, the worse. A search ends at an edge, where every margin is about nothing, so its budget comes first."""
+def _room(run: RunFigures, limit: Limit | None) -> tuple[float, ...]:
+    """The key that sorts the worst first. A search ends where every margin is about nothing, so its value leads."""
     budget_ms = math.inf if run.budget_ms is None else float(run.budget_ms)
     if limit is None:
         return run.slack_ms, budget_ms, -(run.loss_kva or 0.0)
@@ -144,12 +145,26 @@ def _room(run: Outcome, limit: Limit | None) -> tuple[float, ...]:
     return 0, found if limit.shape != "passes down to" else -found, budget_ms
 
 
+def upper_bound(failures: int, runs: int) -> float:
+    """A failure rate's Clopper-Pearson bound: at any higher rate, so few failures come less than 1 time in 20."""
+    if failures >= runs:
+        return 1.0
+    counts = np.arange(failures + 1)
+    log_ways = np.concatenate([[0.0], np.cumsum(np.log((runs - counts[:-1]) / counts[1:]))])
+    low, high = 0.0, 1.0
+    for _ in range(50):
+        rate = (low + high) / 2
+        so_few = np.exp(log_ways + counts * math.log(rate) + (runs - counts) * math.log1p(-rate)).sum()
+        low, high = (rate, high) if so_few > 1 - CONFIDENCE else (low, rate)
+    return high
+
+
 def number_of(value: Value) -> float:
     return float(str(value).removesuffix("%"))
 
 
 def closest(
-    folder: Folder, timings: Sequence[str], find: tuple[str, str] | None
+    folder: SweepFolder, timings: Sequence[str], find: tuple[str, str] | None
 ) -> Iterator[tuple[str, Cell, Value, Verdict]]:
     """The tightest pass and the nearest failure among the simulated runs, each with its searched value.
 
@@ -159,7 +174,7 @@ def closest(
     simulated.sort(key=lambda cell: _room(cell.run, cell.limit))
 
     def spread_ms(cell: Cell) -> float:
-        return (cell.latency_ms or 0.0) - folder.samples[timings[cell.place]].round_trips_ms[0]
+        return (cell.latency_ms or 0.0) - folder.samples[timings[cell.index]].round_trips_ms[0]
 
     for cell in simulated:
         if cell.run.verdict == "pass":

@@ -5,7 +5,7 @@ A change to these needs a new FORMAT, a migration in `folder.py`, and a sample i
 
 from typing import Any, Literal
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from hil_rig.compliance.verdict import Verdict
 from hil_rig.sweeps.search import Shape
@@ -18,12 +18,14 @@ WORST_FOLDER = "worst"
 CONFIRMED_FOLDER = "confirmed"
 # The name under which `--n-1` appears among the varied settings.
 LOST = "lost"
+# In place of its timing's digest, for a cell that needs no sample.
+ASSUMED, REAL, INVALID = "assumed", "real", "invalid"
 
 # JSON has no infinity.
 Allowance = float | Literal["inf", "-inf"] | None
 
 
-class Plan(Struct, frozen=True, kw_only=True):
+class SweepPlan(Struct, frozen=True, kw_only=True):
     """All that the results depend on, but for the round trips. Where the runs are made is no part of it."""
 
     format: int
@@ -36,7 +38,7 @@ class Plan(Struct, frozen=True, kw_only=True):
     inputs: list[str]
 
 
-class Outcome(Struct, frozen=True, kw_only=True, omit_defaults=True):
+class RunFigures(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """One run. None is a figure that it did not give."""
 
     verdict: Verdict
@@ -79,10 +81,10 @@ class Limit(Struct, frozen=True):
 class Cell(Struct, frozen=True, tag=True, kw_only=True, omit_defaults=True):
     """A line of the journal: one combination, counted from 0. With `--find`, `run` is that of the value found."""
 
-    place: int
+    index: int = field(name="place")
     verdict: Verdict
     cause: str
-    run: Outcome
+    run: RunFigures
     # The measured round trip that each decision was given, if one was.
     latency_ms: float | None = None
     limit: Limit | None = None
@@ -103,12 +105,12 @@ class Sample(Struct, frozen=True, tag=True):
 class Confirmation(Struct, frozen=True, tag=True):
     """A line of the journal: a cell's run, made again in the closed loop."""
 
-    place: int
+    index: int = field(name="place")
     # Of the setting that is searched, if one is.
     value: Value
     expected: Verdict
     latency_ms: float
-    run: Outcome
+    run: RunFigures
     folder: str
 
 

@@ -14,7 +14,7 @@ Shape = Literal["passes up to", "passes down to", "passes throughout", "passes n
 
 
 class Edge(NamedTuple):
-    """`found` was tried and passes, as does all that was tried between it and its end of the range."""
+    """Where passing ends. `found` passes, as does all that was tried between it and its end of the range."""
 
     shape: Shape
     found: Decimal | None
@@ -30,8 +30,8 @@ class Search:
         for value in (first, last):
             self.probe(value)
         gap = (last - first) / (PROBES - 1)
-        for place in range(1, PROBES - 1):
-            self.probe(self._rounded(first + place * gap, gap / 10))
+        for index in range(1, PROBES - 1):
+            self.probe(self._rounded(first + index * gap, gap / 10))
 
     def probe(self, value: Decimal) -> bool:
         if value not in self._tried:

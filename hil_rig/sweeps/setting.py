@@ -19,22 +19,13 @@ from hil_rig.scenario.sources import named
 Value = bool | int | float | str | None
 
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,2})?"
-_TRUTHS = {
-    "true": True,
-    "yes": True,
-    "on": True,
-    "1": True,
-    "false": False,
-    "no": False,
-    "off": False,
-    "0": False,
-}
+_TRUTHS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
 _SCENARIO = inspect.type_info(Scenario)
 _LISTS = (inspect.VarTupleType, inspect.ListType)
 
 
 class Setting:
-    """As in `seed`, `trip.uv2.clearing_s`, `source.g1.kva`, `event.2.time_s`, or `source.droop` for every unit."""
+    """A setting by name: `seed`, `trip.uv2.clearing_s`, `source.g1.kva`, `event.2.time_s`, `source.droop` (all)."""
 
     def __init__(self, name: str, scenario: Scenario) -> None:
         self._written = name.strip()
@@ -68,13 +59,8 @@ class Setting:
         if self._takes(inspect.BoolType):
             return _TRUTHS.get(text.lower(), text)
         if self.is_number and re.fullmatch(NUMBER, text):
-            return (
-                int(text)
-                if text.isdecimal()
-                else int(number)
-                if (number := float(text)).is_integer()
-                else number
-            )
+            number = int(text) if text.isdecimal() else float(text)
+            return int(number) if number % 1 == 0 else number
         return None if text.lower() == "none" and self._takes(inspect.NoneType) else text
 
     def put(self, tables: dict[str, Any], value: Value) -> set[str]:
@@ -128,26 +114,26 @@ class Setting:
         if not held:
             raise self._refusal(f"the scenario has no [[{path[-1]}]]")
         names = self._units if path == ("source",) else []
-        places: Sequence[int] = range(len(held))
+        indices: Sequence[int] = range(len(held))
         if len(words) > 1 and (which := words[0].casefold()) != "*":
-            numbers = [str(place + 1) for place in places]
+            numbers = [str(index + 1) for index in indices]
             if which not in (*names, *numbers):
                 known = ", ".join(names or numbers)
                 raise self._refusal(f'no [[{path[-1]}]] is "{words[0]}" (they are {known}, counted from 1)')
-            places = [names.index(which) if which in names else numbers.index(which)]
-        words = words[len(words) > 1 :]
+            indices = [names.index(which) if which in names else numbers.index(which)]
+        words = words[1:] if len(words) > 1 else words
         # Of several, those that have the setting: an inverter has no inertia.
         structs = [each for each in _options(kind) if isinstance(each, inspect.StructType)]
         key = words[0].lower().replace("-", "_") if words else ""
-        for place in [place for place in places if key in _fields(structs, held[place])] or places:
-            self._walk(kind, held[place], words, (*path, place))
+        for index in [index for index in indices if key in _fields(structs, held[index])] or indices:
+            self._walk(kind, held[index], words, (*path, index))
 
     def _refusal(self, cause: str) -> InputError:
         return InputError(f"{self._written}: {cause}")
 
 
 def changed(scenario: Scenario, values: Mapping[Setting, Value]) -> Scenario:
-    """Checked as a file's settings are. Raises InputError."""
+    """The scenario with these values, checked as a file's are. Raises InputError."""
     tables = msgspec.to_builtins(scenario)
     names = {name for setting, value in values.items() for name in setting.put(tables, value)}
     overrides = {name: tables[name] for name in names}

@@ -15,7 +15,7 @@ _RANGE = re.compile(rf"{_PART}:{_PART}(?::{_PART})?")
 
 @dataclass(frozen=True)
 class Span:
-    """In decimals, so that 0.1 three times is 0.3 and a value that is shown is the value that ran."""
+    """A range of values, in decimals, so that 0.1 three times is 0.3 and what is shown is what ran."""
 
     first: Decimal
     last: Decimal
@@ -33,11 +33,11 @@ class Span:
 
     def __iter__(self) -> Iterator[Value]:
         step = (self.step or Decimal(1)).copy_sign(self.last - self.first)
-        return (self.value(self.first + place * step) for place in range(self.count))
+        return (self.value(self.first + index * step) for index in range(self.count))
 
 
 class Values:
-    """Counted before they are listed, since a range may be absurdly long."""
+    """The values of one varied setting. They are counted before they are listed, since a range may be huge."""
 
     def __init__(self, setting: Setting, given: Any) -> None:
         self.setting = setting

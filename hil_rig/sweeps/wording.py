@@ -11,7 +11,7 @@ from pathlib import Path
 from hil_rig.compliance.verdict import WORST_FIRST
 from hil_rig.record.schema import SCENARIO_FILE
 from hil_rig.report.blocks import ABSENT, allowance, counted, number
-from hil_rig.sweeps.results import Rate, Results, Row
+from hil_rig.sweeps.results import CaseRow, Rate, Results
 from hil_rig.sweeps.schema import WORST_FOLDER, Allowance, Confirmation
 from hil_rig.sweeps.setting import Value
 
@@ -28,9 +28,9 @@ def label(settings: Mapping[str, Value]) -> str:
     return ", ".join(f"{name} = {shown(value)}" for name, value in settings.items())
 
 
-def settings_of(results: Results, place: int, searched: Value) -> dict[str, Value]:
-    """With the searched setting's value, where there is a search."""
-    settings = results.grid.settings(place)
+def settings_of(results: Results, index: int, searched: Value) -> dict[str, Value]:
+    """A cell's settings, with the searched one where there is a search."""
+    settings = results.grid.settings(index)
     if find := results.grid.find:
         settings[find[0].name] = find[1].value(find[1].first) if searched is None else searched
     return settings
@@ -60,7 +60,7 @@ def headline(results: Results) -> str:
     return f"{answer} in the worst of {cells:,} cases: {label(worst.settings)}."
 
 
-def finding(row: Row) -> str:
+def finding(row: CaseRow) -> str:
     limit = row.limit
     if limit is None:
         return "was not searched"
@@ -71,20 +71,21 @@ def finding(row: Row) -> str:
             "" if row.found is None else f": it first stops passing after {row.found}"
         )
     if limit.beyond is None:
-        return f"{limit.shape} {'in ' * (limit.found is None)}{limit.tried[0][0]} to {limit.tried[-1][0]}"
+        span = f"{limit.tried[0][0]} to {limit.tried[-1][0]}"
+        return f"{limit.shape} in {span}" if limit.found is None else f"{limit.shape} {span}"
     return f"{limit.shape} {row.found}"
 
 
-def why(row: Row) -> str:
+def why(row: CaseRow) -> str:
     return row.cause or (f"at {row.limit.beyond}: {row.limit.cause}" if row.limit and row.limit.cause else "")
 
 
-def _limiting(row: Row) -> str:
+def _limiting(row: CaseRow) -> str:
     return ", ".join(row.run.failed or (row.limit.failed if row.limit else ())) or ABSENT
 
 
-def table(results: Results, rows: Sequence[Row]) -> tuple[list[str], list[list[str]]]:
-    """The verdict is in the first column."""
+def table(results: Results, rows: Sequence[CaseRow]) -> tuple[list[str], list[list[str]]]:
+    """The header and the rows of the table of cases. The verdict is in the first column."""
     find = results.grid.find
     header = ["verdict", *results.grid.axes, *([find[0].name, "limited by"] if find else []), "budget (ms)"]
     header += [*([] if find else ["margin (ms)"]), "basis"]
@@ -128,7 +129,7 @@ def method(results: Results) -> list[str]:
 
 
 def confirmation(results: Results, real: Confirmation) -> str:
-    words = f"The {results.role(real)} ({label(settings_of(results, real.place, real.value))})"
+    words = f"The {results.role(real)} ({label(settings_of(results, real.index, real.value))})"
     trip = f"with round trips of up to {number(real.run.round_trip_ms, 3, 'ms')}"
     if real.run.verdict == real.expected:
         return f"{words} also {_VERBS[real.expected]} in the closed loop, {trip}."
@@ -154,19 +155,19 @@ def bound(share: float) -> str:
 
 
 def warnings(results: Results) -> list[str]:
-    """Those that differ only in their figures are one, in the words of the worst case that has it."""
+    """The runs' warnings. Those that differ only in their figures are one, in the words of its worst case."""
     kinds: dict[str, list[str]] = {}
     for row in results.ranked:
         for kind, line in {re.sub(r"[-\d.,]+", "", line): line for line in row.run.warnings}.items():
             kinds.setdefault(kind, []).append(line)
     cells, lines = len(results.rows), []
     for alike in kinds.values():
-        differ = ", with other figures in some" * (len(set(alike)) > 1)
-        lines.append(
-            alike[0] + f" ({len(alike):,} of {cells:,} cases{differ})" * bool(differ or len(alike) < cells)
-        )
-    more = len(lines) - _MOST_WARNINGS
-    return lines[:_MOST_WARNINGS] + [f"and {more:,} more, which tasks.jsonl has"] * (more > 0)
+        differ = ", with other figures in some" if len(set(alike)) > 1 else ""
+        where = f" ({len(alike):,} of {cells:,} cases{differ})" if differ or len(alike) < cells else ""
+        lines.append(alike[0] + where)
+    if (more := len(lines) - _MOST_WARNINGS) > 0:
+        lines[_MOST_WARNINGS:] = [f"and {more:,} more, which tasks.jsonl has"]
+    return lines
 
 
 def repeating_command(results: Results, start: Path) -> str | None:

@@ -25,23 +25,23 @@ _LOOK_UP_S = 1.0
 Keep = Callable[[Job, Reply], None]
 
 
-def run_on_cluster(jobs: Iterable[Job], address: str, alone: bool, keep: Keep, baggage: bytes = b"") -> None:
+def run_on_cluster(jobs: Iterable[Job], address: str, alone: bool, keep: Keep, bundle: bytes = b"") -> None:
     """Hand each reply to `keep`. The scheduler itself gives a dead worker's job to another."""
     # Dask logs a traceback for each trouble that we report in one line.
     logging.disable(logging.CRITICAL)
     try:
         with warnings.catch_warnings(action="ignore"):
-            asyncio.run(_run(iter(jobs), address, alone, keep, baggage))
+            asyncio.run(_run(iter(jobs), address, alone, keep, bundle))
     finally:
         logging.disable(logging.NOTSET)
 
 
-async def _run(jobs: Iterator[Job], address: str, alone: bool, keep: Keep, baggage: bytes) -> None:
+async def _run(jobs: Iterator[Job], address: str, alone: bool, keep: Keep, bundle: bytes) -> None:
     try:
-        scheme, place = parse_address(address)
+        scheme, location = parse_address(address)
     except ValueError:
-        scheme = place = ""
-    host, _, port = place.rpartition(":")
+        scheme = location = ""
+    host, _, port = location.rpartition(":")
     if scheme not in ("tcp", "tls") or not (host and port.isdecimal() and 0 < int(port) < 65536):
         raise InputError(f'--scheduler: "{address}" is not an address such as tcp://127.0.0.1:8786')
     client = Client(address, asynchronous=True, timeout=CONNECT_S, set_as_default=False)
@@ -53,7 +53,7 @@ async def _run(jobs: Iterator[Job], address: str, alone: bool, keep: Keep, bagga
             raise InputError(
                 f"--scheduler: no Dask scheduler answered at {address} within {CONNECT_S:g} s{cause}"
             ) from None
-        await _Cluster(client, address).run(jobs, alone, keep, baggage)
+        await _Cluster(client, address).run(jobs, alone, keep, bundle)
     finally:
         with suppress(Exception):
             await asyncio.wait_for(client.close(), _CLOSE_S)
@@ -65,21 +65,21 @@ class _Cluster:
         self._timing_worker = ""
         self._had_workers = False
 
-    async def run(self, jobs: Iterator[Job], alone: bool, keep: Keep, baggage: bytes) -> None:
+    async def run(self, jobs: Iterator[Job], alone: bool, keep: Keep, bundle: bytes) -> None:
         # As a task's result, which the scheduler can make again when every worker that held it has died.
-        carried = self._client.submit(bytes, baggage, pure=False) if baggage else baggage
+        carried = self._client.submit(bytes, bundle, pure=False) if bundle else bundle
         running: dict[asyncio.Future[Reply], Job] = {}
-        following, patience_s, heard_s = next(jobs, None), 0.0, time.monotonic()
+        following, timeout_s, heard_s = next(jobs, None), 0.0, time.monotonic()
         while following or running:
             threads = await self._threads()
             # Few are queued, so that little goes on running after a Ctrl-C.
             while following and len(running) < (1 if alone else 2 * sum(threads.values())):
-                patience_s = max(patience_s, following.patience_s)
-                place = await self._place_alone(threads) if alone else {}
-                if place is None:
+                timeout_s = max(timeout_s, following.timeout_s)
+                placement = await self._placement_alone(threads) if alone else {}
+                if placement is None:
                     break
                 future = self._client.submit(
-                    perform, msgspec.json.encode(following), carried, pure=False, **place
+                    perform, msgspec.json.encode(following), carried, pure=False, **placement
                 )
                 running[asyncio.ensure_future(self._reply(future, following))] = following
                 following = next(jobs, None)
@@ -90,9 +90,9 @@ class _Cluster:
                 for reply in done:
                     keep(running.pop(reply), reply.result())
                     heard_s = time.monotonic()
-            if time.monotonic() - heard_s > patience_s:
+            if time.monotonic() - heard_s > timeout_s:
                 cause = "no result came" if running else "other tasks kept the machine for timing busy"
-                raise RunError(f"{self._address}: {cause} for {patience_s:g} s")
+                raise RunError(f"{self._address}: {cause} for {timeout_s:g} s")
 
     async def _reply(self, future: Any, job: Job) -> Reply:
         try:
@@ -108,7 +108,7 @@ class _Cluster:
             ) from None
 
     async def _threads(self) -> dict[str, int]:
-        """Of each worker, once there is one."""
+        """The number of threads of each worker, once there is one."""
         deadline_s = time.monotonic() + NO_WORKER_S
         while not (threads := await self._ask(self._client.nthreads)):
             if time.monotonic() > deadline_s:
@@ -118,8 +118,8 @@ class _Cluster:
         self._had_workers = True
         return dict(threads)
 
-    async def _place_alone(self, threads: dict[str, int]) -> dict[str, Any] | None:
-        """The same worker while it lives, so that times compare. None while anyone's task runs on its machine."""
+    async def _placement_alone(self, threads: dict[str, int]) -> dict[str, Any] | None:
+        """Where a timed job goes: the same worker while it lives. None while anyone's task runs on its machine."""
         if self._timing_worker not in threads:
             self._timing_worker = min(threads)
         try:

@@ -59,7 +59,7 @@ class Journal(Generic[Done]):
 
 @dataclass(frozen=True)
 class FolderKind(Generic[Plan]):
-    """The plan is kept in `<noun>.json`. `results` are the files that must not be another's."""
+    """A sweep's or a study's kind of folder, with its plan in `<noun>.json` and its output files `results`."""
 
     noun: str
     plan: type[Plan]

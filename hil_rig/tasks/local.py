@@ -20,19 +20,19 @@ _Replies = queue.SimpleQueue[tuple["_Process", bytes | None]]
 
 
 class _Process:
-    """Puts each reply on `replies`, and None when it has ended."""
+    """A worker process. It puts each reply on `replies`, and None when it has ended."""
 
-    def __init__(self, replies: _Replies, baggage: bytes, scratch: str) -> None:
+    def __init__(self, replies: _Replies, bundle: bytes, scratch: str) -> None:
         self._child = start_child("hil_rig.tasks.worker", scratch)
         self._lines: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
-        threading.Thread(target=self._converse, args=(replies, baggage), daemon=True).start()
+        threading.Thread(target=self._converse, args=(replies, bundle), daemon=True).start()
 
-    def _converse(self, replies: _Replies, baggage: bytes) -> None:
+    def _converse(self, replies: _Replies, bundle: bytes) -> None:
         """In a thread, since a child that is starting or frozen blocks a write as well as a read."""
         source, sink = self._child.stdout, self._child.stdin
         assert source is not None and sink is not None
         with suppress(OSError, ValueError):  # It has died, or `end` has closed the pipes.
-            lead = b"%d\n%b" % (len(baggage), baggage)
+            lead = b"%d\n%b" % (len(bundle), bundle)
             while line := self._lines.get():
                 unsent, lead = memoryview(lead + line), b""
                 while unsent:
@@ -43,7 +43,7 @@ class _Process:
         replies.put((self, None))
 
     def give(self, job: Job, again: bool = False) -> None:
-        self.job, self.again, self.deadline_s = job, again, time.monotonic() + job.patience_s
+        self.job, self.again, self.deadline_s = job, again, time.monotonic() + job.timeout_s
         self._lines.put(msgspec.json.encode(job) + b"\n")
 
     def end(self) -> None:
@@ -57,7 +57,7 @@ def usable_cores() -> int:
 
 
 def run_locally(
-    jobs: Iterable[Job], workers: int, keep: Callable[[Job, Reply], None], baggage: bytes = b""
+    jobs: Iterable[Job], workers: int, keep: Callable[[Job, Reply], None], bundle: bytes = b""
 ) -> None:
     """Hand each reply to `keep`. A job whose process dies gets one more try."""
     waiting, replies = iter(jobs), _Replies()
@@ -66,7 +66,7 @@ def run_locally(
     scratch = TemporaryDirectory(prefix="hil-rig-tasks-", ignore_cleanup_errors=True)
 
     def start(job: Job, again: bool = False) -> None:
-        busy.append(_Process(replies, baggage, scratch.name))
+        busy.append(_Process(replies, bundle, scratch.name))
         busy[-1].give(job, again)
 
     def end(process: _Process) -> None:
@@ -82,7 +82,7 @@ def run_locally(
             late = min(busy, key=lambda process: process.deadline_s)
             if time.monotonic() > late.deadline_s and replies.empty():
                 end(late)
-                keep(late.job, Failure(f"{late.job.label}: no result within {late.job.patience_s:g} s"))
+                keep(late.job, Failure(f"{late.job.label}: no result within {late.job.timeout_s:g} s"))
                 continue
             try:
                 process, reply = replies.get(timeout=_LOOK_UP_S)

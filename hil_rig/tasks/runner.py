@@ -14,7 +14,7 @@ Watcher = Callable[[int, int], None]
 
 @dataclass(frozen=True)
 class Runner:
-    """With neither, a process for each core."""
+    """So many local `workers`, or the cluster at `scheduler`. With neither, a process for each core."""
 
     workers: int | None = None
     scheduler: str | None = None
@@ -28,16 +28,16 @@ class Runner:
             raise InputError(f"--workers: {self.workers} is not 1 or more")
 
     def run(
-        self, jobs: Iterable[Job], keep: Callable[[Job, Reply], None], *, alone: bool = False, baggage: bytes = b""
+        self, jobs: Iterable[Job], keep: Callable[[Job, Reply], None], *, alone: bool = False, bundle: bytes = b""
     ) -> None:  # fmt: skip
         """Hand each job and its reply to `keep`, in any order. It may raise, to give up the rest.
 
-        With `alone`, one job runs at a time. `baggage` goes once to each worker, for all of its jobs.
+        With `alone`, one job runs at a time. `bundle` goes once to each worker, for all of its jobs.
         """
         if self.scheduler is None:
-            run_locally(jobs, 1 if alone else self.workers or usable_cores(), keep, baggage)
+            run_locally(jobs, 1 if alone else self.workers or usable_cores(), keep, bundle)
             return
         require("distributed", "cluster", "--scheduler")
         from hil_rig.tasks.cluster import run_on_cluster
 
-        run_on_cluster(jobs, self.scheduler, alone, keep, baggage)
+        run_on_cluster(jobs, self.scheduler, alone, keep, bundle)

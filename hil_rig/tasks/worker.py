@@ -17,13 +17,13 @@ from hil_rig.version import __version__
 
 
 class Job(Struct, frozen=True):
-    """`work` is a "module:function" that takes `task` and the baggage, both as bytes, and returns the result."""
+    """One piece of work: a "module:function" that takes `task` and the input bundle as bytes, and gives a result."""
 
     work: str
     task: Raw
     # What an error calls it.
     label: str
-    patience_s: float
+    timeout_s: float
     release: str = __version__
 
 
@@ -42,11 +42,11 @@ Reply = Finished | Failure
 REPLY: msgspec.json.Decoder[Reply] = msgspec.json.Decoder(Reply)
 
 
-def job_for(work: str, task: Struct, label: str, patience_s: float) -> Job:
-    return Job(work, Raw(msgspec.json.encode(task)), label, patience_s)
+def job_for(work: str, task: Struct, label: str, timeout_s: float) -> Job:
+    return Job(work, Raw(msgspec.json.encode(task)), label, timeout_s)
 
 
-def perform(line: bytes, baggage: bytes) -> bytes:
+def perform(line: bytes, bundle: bytes) -> bytes:
     job = msgspec.json.decode(line, type=Job)
     reply: Reply
     try:
@@ -54,14 +54,14 @@ def perform(line: bytes, baggage: bytes) -> bytes:
             raise InputError(
                 f"it has hil-rig {__version__}, and the task is from {job.release}: install the same"
             )
-        reply = Finished(Raw(msgspec.json.encode(resolve_name(job.work)(bytes(job.task), baggage))))
+        reply = Finished(Raw(msgspec.json.encode(resolve_name(job.work)(bytes(job.task), bundle))))
     except (RigError, OSError) as error:
         reply = Failure(f"{job.label}, on {platform.node()}: {error}", isinstance(error, InputError))
     return msgspec.json.encode(reply)
 
 
 def main() -> None:
-    """Standard input brings the baggage's size, the baggage, and then the jobs.
+    """Standard input brings the bundle's size, the bundle, and then the jobs.
 
     It is the lifeline as well: when it closes, the process ends in the middle of any task.
     """
@@ -70,7 +70,7 @@ def main() -> None:
     source, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-    baggage = source.read(int(source.readline() or 0))
+    bundle = source.read(int(source.readline() or 0))
     jobs: queue.SimpleQueue[bytes] = queue.SimpleQueue()
 
     def read() -> None:
@@ -82,7 +82,7 @@ def main() -> None:
     threading.Thread(target=read, daemon=True).start()
     with suppress(BrokenPipeError):
         while True:
-            replies.write(perform(jobs.get(), baggage) + b"\n")
+            replies.write(perform(jobs.get(), bundle) + b"\n")
             replies.flush()
     os._exit(0)
 

@@ -104,7 +104,7 @@ def test_an_input_past_the_size_limit_is_named_with_its_digest(tmp_path, project
         {"capacity_profile": "inputs/table.csv"},
         digest,
     )
-    assert digest in gathered.lacking[0]
+    assert digest in gathered.diagnostics[0].text
     assert digest in (tmp_path / "out/scenario.toml").read_text("utf-8")
     assert load_scenario(tmp_path / "out").customers == str(table)
 

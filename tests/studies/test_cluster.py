@@ -11,8 +11,8 @@ from msgspec.structs import replace
 
 from hil_rig.errors import InputError, RunError
 from hil_rig.studies.catalogue import settings_for
-from hil_rig.studies.runner import conduct_study, job_of
-from hil_rig.studies.schema import Settings, Task
+from hil_rig.studies.runner import job_of, run_study
+from hil_rig.studies.schema import Settings, StudyTask
 from hil_rig.tasks import cluster
 from tests.cluster import Dask
 from tests.peers import started, wait_until
@@ -26,8 +26,8 @@ def dask(tmp_path_factory):
         yield Dask(stack, tmp_path_factory.mktemp("dask"))
 
 
-def conduct(out, address, name="ratios", watcher=lambda done, total: None, **options):
-    return conduct_study(settings_for(name, **options), out, None, address, watcher)
+def run(out, address, name="ratios", watcher=lambda done, total: None, **options):
+    return run_study(settings_for(name, **options), out, None, address, watcher)
 
 
 def test_two_workers_one_of_them_killed_give_the_local_results(dask, local_ratios, tmp_path):
@@ -64,23 +64,23 @@ def test_a_timed_study_waits_for_an_idle_machine_and_runs_one_task_at_a_time(das
         )
         wait_until(client.call_stack)
         with monkeypatch.context() as patch, pytest.raises(RunError, match="other tasks kept the machine"):
-            patch.setattr(Settings, "patience_s", 0.5)
-            conduct(tmp_path, dask.address, "timing", sizes="10", repeats=4)
+            patch.setattr(Settings, "timeout_s", 0.5)
+            run(tmp_path, dask.address, "timing", sizes="10", repeats=4)
         release.set()
         other.result(60)
-        conduct(tmp_path, dask.address, "timing", sizes="10", repeats=4)
+        run(tmp_path, dask.address, "timing", sizes="10", repeats=4)
         ours = [task for task in client.get_task_stream() if task["key"] != "other"]
     assert len(ours) == 4
     assert len({task["worker"] for task in ours}) == 1
 
     # The same cluster refuses a study from another release, and then loses its scheduler.
     replies = []
-    job = replace(job_of(settings_for("timing"), Task("CR", 10)), release="0.0.1")
+    job = replace(job_of(settings_for("timing"), StudyTask("CR", 10)), release="0.0.1")
     cluster.run_on_cluster([job], dask.address, True, lambda _, reply: replies.append(reply))
     assert "the task is from 0.0.1" in replies[0].message
     monkeypatch.setattr(cluster, "ANSWER_S", 1.0)
     with pytest.raises(RunError, match="no longer answers"):
-        conduct(
+        run(
             tmp_path / "lost",
             dask.address,
             "timing",
@@ -93,7 +93,7 @@ def test_a_timed_study_waits_for_an_idle_machine_and_runs_one_task_at_a_time(das
 def test_a_scheduler_without_workers_is_bad_input(dask, tmp_path, monkeypatch):
     monkeypatch.setattr(cluster, "NO_WORKER_S", 0.1)
     with pytest.raises(InputError, match="has had no worker"):
-        conduct(tmp_path, dask.address)
+        run(tmp_path, dask.address)
 
 
 @pytest.mark.parametrize("listening", [False, True])
@@ -105,6 +105,6 @@ def test_a_closed_or_silent_port_is_bad_input(tmp_path, monkeypatch, capfd, list
             ours.listen()
         address = f"tcp://127.0.0.1:{ours.getsockname()[1]}"
         with pytest.raises(InputError, match=f"no Dask scheduler answered at {address}"):
-            conduct(tmp_path / "study", address)
+            run(tmp_path / "study", address)
     assert capfd.readouterr() == ("", "")
     assert not list(tmp_path.iterdir())

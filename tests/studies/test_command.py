@@ -11,7 +11,7 @@ import pytest
 
 from hil_rig.errors import InputError, RunError
 from hil_rig.studies.catalogue import settings_for
-from hil_rig.studies.runner import conduct_study
+from hil_rig.studies.runner import run_study
 from hil_rig.studies.schema import FORMAT, Settings
 from tests.peers import started, wait_until
 from tests.processes import WINDOWS, descendants, gone, interrupt, used_s
@@ -23,8 +23,8 @@ FORMATS = Path(__file__).with_name("formats")
 ENDLESS = ("ratios", "--sizes", "5,100000", "--repeats", 1, "--time-limit-s", 1000, "--workers", 1)
 
 
-def conduct(out, name="ratios", workers=None, scheduler=None, **options):
-    return conduct_study(settings_for(name, **options), out, workers, scheduler, lambda done, total: None)
+def run(out, name="ratios", workers=None, scheduler=None, **options):
+    return run_study(settings_for(name, **options), out, workers, scheduler, lambda done, total: None)
 
 
 def test_an_unknown_study_lists_the_known_ones(tmp_path):
@@ -52,7 +52,7 @@ def test_an_unknown_study_lists_the_known_ones(tmp_path):
 )
 def test_a_bad_option_is_named_and_leaves_nothing(tmp_path, options, cause):
     with pytest.raises(InputError, match=cause):
-        conduct(tmp_path / "study", **options)
+        run(tmp_path / "study", **options)
     assert not list(tmp_path.iterdir())
 
 
@@ -63,15 +63,15 @@ def test_a_bad_option_is_named_and_leaves_nothing(tmp_path, options, cause):
 def test_a_missing_extra_gives_its_install_command(tmp_path, monkeypatch, module, extra, scheduler):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(InputError, match=rf'pip install "hil-rig\[{extra}\]"'):
-        conduct(tmp_path, scheduler=scheduler)
+        run(tmp_path, scheduler=scheduler)
 
 
 def test_a_folder_with_other_results_is_never_overwritten(tmp_path):
     (tmp_path / "report.html").write_text("mine")
     with pytest.raises(InputError, match=r"holds report\.html and no study"):
-        conduct(tmp_path)
+        run(tmp_path)
     with pytest.raises(InputError, match="cannot be written"):
-        conduct(tmp_path / "report.html")
+        run(tmp_path / "report.html")
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("report.html", "mine")]
 
 
@@ -81,7 +81,7 @@ def test_resuming_with_other_settings_is_refused(local_ratios):
     assert "--time-limit-s 200, not 7" in line
     assert "hil-rig study ratios --seed 3 --sizes 14,40 --repeats 3 --time-limit-s 200" in line
     with pytest.raises(InputError, match="the ratios study, not timing"):
-        conduct(local_ratios, "timing")
+        run(local_ratios, "timing")
     assert {path: path.read_bytes() for path in local_ratios.iterdir()} == before
 
 
@@ -134,10 +134,10 @@ def test_a_task_whose_process_dies_is_tried_once_more(tmp_path):
 
 
 def test_a_task_that_never_answers_times_out(tmp_path, monkeypatch):
-    monkeypatch.setattr(Settings, "patience_s", 0.01)
+    monkeypatch.setattr(Settings, "timeout_s", 0.01)
     before = descendants()
     with pytest.raises(RunError, match=r"no result within 0\.01 s"):
-        conduct(tmp_path, sizes="100000")
+        run(tmp_path, sizes="100000")
     wait_until(lambda: descendants() == before, 10)
 
 
@@ -147,14 +147,14 @@ def test_every_stored_format_still_opens_without_a_solver(tmp_path, monkeypatch,
     monkeypatch.setitem(sys.modules, "pyscipopt", None)
     folder = shutil.copytree(FORMATS / f"format-{version}" / name, tmp_path / name)
     stored = pd.DataFrame([row for line in journal(folder) for row in json.loads(line)["rows"]])
-    conduct(folder, name, sizes="12", repeats=1)
+    run(folder, name, sizes="12", repeats=1)
     assert set(results(folder)["utility"]) == set(stored["utility"])
 
 
 def test_a_newer_or_damaged_plan_is_refused_by_name(tmp_path):
     (tmp_path / "study.json").write_text(json.dumps({"format": FORMAT + 1, "settings": "new"}))
     with pytest.raises(InputError, match=f"study format {FORMAT + 1}.*upgrade hil-rig"):
-        conduct(tmp_path)
+        run(tmp_path)
     (tmp_path / "study.json").write_bytes(b"\xff{")
     with pytest.raises(InputError, match=r"study\.json cannot be read as a study"):
-        conduct(tmp_path)
+        run(tmp_path)

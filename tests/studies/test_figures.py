@@ -8,16 +8,16 @@ from scipy import stats
 
 from hil_rig.studies.catalogue import settings_for
 from hil_rig.studies.instances import grid, histories
-from hil_rig.studies.intervals import half_width, t_value
 from hil_rig.studies.pages.parts import ratio_text
-from hil_rig.studies.runner import conduct_study
+from hil_rig.studies.results import half_width, t_value
+from hil_rig.studies.runner import run_study
 from tests.studies.folders import finished, results, row
 
 
 def outcome_of(folder, name, tasks, **more):
     finished(folder, name, tasks, **more)
     settings = settings_for(name, sizes="10", repeats=2, time_limit_s=1.0)
-    return conduct_study(settings, folder, None, None, lambda done, total: None)
+    return run_study(settings, folder, None, None, lambda done, total: None)
 
 
 def task(repeat, **more):

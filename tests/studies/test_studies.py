@@ -10,7 +10,7 @@ from scipy import stats
 from hil_rig.studies.catalogue import settings_for
 from hil_rig.studies.instances import bids_of
 from hil_rig.studies.measure import network
-from hil_rig.studies.schema import Task
+from hil_rig.studies.schema import StudyTask
 from tests.curtailment import reference
 from tests.report.browser import PHONE, chromium, opened, table, traces
 from tests.studies.folders import journal, results, study
@@ -35,7 +35,7 @@ def test_ratios_are_those_of_plain_python_and_brute_force(local_ratios):
     assert (decided["ratio_low"] == decided["ratio_high"]).all()
     assert decided.query("algorithm == 'gda'")["ratio_low"].min() < 0.9
     for (case, customers, repeat), rows in decided.groupby(["case", "customers", "repeat"]):
-        bids = bids_of(3, Task(case, customers, repeat))
+        bids = bids_of(3, StudyTask(case, customers, repeat))
         ours = rows.set_index("algorithm")
         for name in ("gra", "gua", "gda"):
             served = getattr(reference, f"plain_{name}")(*bids, 2000)
@@ -78,7 +78,7 @@ def test_timing_runs_on_one_process_whatever_is_asked(browser, tmp_path):
 def test_dynamic_decides_each_event_at_its_own_capacity(browser, tmp_path):
     study("dynamic", "--sizes", 14, "--repeats", 1, "--time-limit-s", 200, out=tmp_path)
     events = results(tmp_path).query("case == 'UM' and algorithm == 'exact'").sort_values("time_s")
-    bids = bids_of(1, Task("UM", 14))
+    bids = bids_of(1, StudyTask("UM", 14))
     optima = [reference.brute_force(*bids, capacity_kva) for capacity_kva in events["capacity_kva"]]
     assert events["utility"].tolist() == pytest.approx(optima)
     assert len(set(optima)) > 1
@@ -137,7 +137,7 @@ def test_network_reports_each_algorithm_beside_the_papers_times(browser, tmp_pat
 
 def test_network_finds_that_gra_without_a_reserve_overloads_the_source(monkeypatch):
     monkeypatch.setattr("hil_rig.studies.paper.RESERVE_KVA", 0.0)
-    task = Task("UR", 2000)
+    task = StudyTask("UR", 2000)
     gra, gra_pf, opf = network(settings_for("network", time_limit_s=1e-6), task)
     assert (gra.failed, gra_pf.failed, opf.failed) == ("capacity", "", "")
     assert gra.source_kva > 4000 >= gra_pf.source_kva

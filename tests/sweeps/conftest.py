@@ -30,9 +30,9 @@ def sweep(tmp_path, monkeypatch, sagging):
     """`hil_rig.sweep` of the town, with the jobs done in this process, which is warm."""
     numbers = itertools.count()
 
-    def run_here(self, jobs, keep, baggage):
+    def run_here(self, jobs, keep, bundle):
         for job in jobs:
-            keep(job, REPLY.decode(perform(msgspec.json.encode(job), baggage)))
+            keep(job, REPLY.decode(perform(msgspec.json.encode(job), bundle)))
 
     def sweep(scenario=None, **given):
         given = {"out": tmp_path / f"sweep{next(numbers)}", "confirm": False, **given}

@@ -12,7 +12,7 @@ import hil_rig
 from hil_rig.errors import InputError
 from hil_rig.scenario.files import as_toml, load_scenario
 from hil_rig.scenario.settings import Scenario
-from hil_rig.sweeps.baggage import Packer
+from hil_rig.sweeps.bundle import Packer
 from tests import support
 from tests.cluster import Dask
 from tests.peers import started, wait_until
@@ -68,14 +68,14 @@ def test_the_table_is_the_same_wherever_it_is_made_and_after_a_kill(
     assert "To repeat it: hil-rig run two/worst/scenario.toml" in ended.stdout
 
     # Once the inputs are packed, they are nowhere on the disk for a worker to find.
-    def pack_and_remove(packer, pack=Packer.baggage):
+    def pack_and_remove(packer, pack=Packer.bundle):
         for name in ("town.dss", "customers.csv", "capacity.csv"):
             (tmp_path / name).unlink()
         for name in ("one", "two"):
             shutil.rmtree(tmp_path / name / "worst")
         return pack(packer)
 
-    monkeypatch.setattr(Packer, "baggage", pack_and_remove)
+    monkeypatch.setattr(Packer, "bundle", pack_and_remove)
     with ExitStack() as stack:
         (tmp_path / "dask").mkdir()
         dask = Dask(stack, tmp_path / "dask")

@@ -9,7 +9,7 @@ import pytest
 from hil_rig.errors import InputError
 from hil_rig.scenario.files import as_toml, load_scenario
 from hil_rig.scenario.settings import Scenario
-from hil_rig.sweeps import conduct
+from hil_rig.sweeps import runner
 from hil_rig.sweeps.bench import Bench
 from hil_rig.sweeps.schema import FORMAT
 
@@ -33,7 +33,7 @@ def lines_of(folder, kind):
 
 def test_every_stored_format_opens_whole_with_no_run_made(folder, sweep, monkeypatch):
     plan, journal = plan_of(folder), (folder / "tasks.jsonl").read_bytes()
-    monkeypatch.setattr(conduct, "__version__", plan["release"])
+    monkeypatch.setattr(runner, "__version__", plan["release"])
     table = sweep(
         Scenario(), vary=plan["vary"], find=plan["find"], out=folder, confirm=True, **plan["scenario"]
     )
@@ -47,7 +47,7 @@ def test_every_stored_format_opens_whole_with_no_run_made(folder, sweep, monkeyp
 
 def test_a_later_release_takes_its_round_trips_and_adds_no_run_to_it(folder, sweep, monkeypatch):
     plan, (sample,) = plan_of(folder), lines_of(folder, "Sample")
-    monkeypatch.setattr(conduct, "__version__", "later")
+    monkeypatch.setattr(runner, "__version__", "later")
     with (folder / "tasks.jsonl").open("a") as journal:
         journal.write('{"type": "Ce')  # As while that sweep is still writing.
     table = sweep(Scenario(), vary={"delay_ms": [0]}, round_trips=folder, **plan["scenario"])

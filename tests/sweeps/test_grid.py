@@ -6,9 +6,9 @@ import pytest
 from hil_rig.errors import InputError
 from hil_rig.scenario.files import load_scenario
 from hil_rig.scenario.settings import Scenario
-from hil_rig.sweeps.conduct import Options, Sweep
-from hil_rig.sweeps.grid import Grid
-from hil_rig.sweeps.timing import timing_of
+from hil_rig.sweeps.bench import timing_of
+from hil_rig.sweeps.grid import SweepGrid
+from hil_rig.sweeps.runner import Sweep, SweepOptions
 
 UNITS = [
     {"name": "Big", "kind": "diesel", "bus": "b0", "kva": 3000},
@@ -22,8 +22,8 @@ def island(*events, **settings):
 
 
 def cells(scenario, n_minus_1=False, **vary):
-    grid = Grid(scenario, vary.items(), n_minus_1=n_minus_1)
-    return [grid.cell(place) for place in range(len(grid))]
+    grid = SweepGrid(scenario, vary.items(), n_minus_1=n_minus_1)
+    return [grid.cell(index) for index in range(len(grid))]
 
 
 @pytest.mark.parametrize(
@@ -135,7 +135,7 @@ def test_n_minus_1_waits_for_the_load_to_be_picked_up(start_on, time_s):
 )
 def test_a_mistake_is_refused_before_any_run(vary, find, line):
     with pytest.raises(InputError) as refusal:
-        Sweep(Grid(island(), vary.items(), find), Options())
+        Sweep(SweepGrid(island(), vary.items(), find), SweepOptions())
     assert line in str(refusal.value)
 
 
@@ -149,7 +149,7 @@ def test_a_mistake_is_refused_before_any_run(vary, find, line):
 )
 def test_hardware_a_simulator_and_an_island_with_no_units_are_refused(name, n_minus_1, line):
     with pytest.raises(InputError, match=line):
-        Sweep(Grid(load_scenario(name), [("seed", "1,2")], None, n_minus_1), Options())
+        Sweep(SweepGrid(load_scenario(name), [("seed", "1,2")], None, n_minus_1), SweepOptions())
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import beta
 
-from hil_rig.sweeps.rates import upper_bound
+from hil_rig.sweeps.results import upper_bound
 from hil_rig.sweeps.search import Search
 from hil_rig.sweeps.wording import bound
 

@@ -8,8 +8,8 @@ import pytest
 
 from hil_rig.errors import InputError
 from hil_rig.scenario.files import load_scenario
-from hil_rig.sweeps import conduct, search
-from hil_rig.sweeps.schema import Outcome
+from hil_rig.sweeps import runner, search
+from hil_rig.sweeps.schema import RunFigures
 from tests import peers
 from tests.devices.boards import switchboard
 
@@ -123,9 +123,9 @@ def closed_loop(monkeypatch, own_ms):
 
     def run(scenario, folder, inputs):
         taken_ms = next(times_ms) + scenario.delay_ms
-        return Outcome(verdict="pass" if taken_ms < 110 else "fail", round_trip_ms=taken_ms, cause="trip")
+        return RunFigures(verdict="pass" if taken_ms < 110 else "fail", round_trip_ms=taken_ms, cause="trip")
 
-    monkeypatch.setattr(conduct, "_run_in_full", run)
+    monkeypatch.setattr(runner, "_run_in_full", run)
 
 
 def test_a_real_run_overrules_a_pass_and_never_a_failure(sweep, monkeypatch):

@@ -10,6 +10,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from dss_models import BUNDLED, ModelError
+from dss_models.diagnostics import Diagnostic, warning
 from dss_models.reading.copies import model_files
 from hil_rig.curtailment import user_function
 from hil_rig.errors import InputError
@@ -28,16 +29,18 @@ class Gathered:
     # By setting: its value in the folder's scenario.toml, and the SHA-256 of its files.
     copies: dict[str, str] = field(default_factory=dict)
     digests: dict[str, str] = field(default_factory=dict)
-    # What the folder lacks, a line for each.
-    lacking: list[str] = field(default_factory=list)
+    # A warning for each input that the folder lacks.
+    diagnostics: list[Diagnostic] = field(default_factory=list)
 
 
 def gather(
-    scenario: Scenario, folder: Path, most_bytes: float = MOST_BYTES, feeder_digest: str | None = None
-) -> Gathered:
+    scenario: Scenario, folder: Path, most_bytes: float = MOST_BYTES, feeder_digest: str | None = None,
+    required: bool = False,
+) -> Gathered:  # fmt: skip
     """Write `folder`/scenario.toml, and beside it the inputs that it names by relative paths.
 
     No file that is there already is replaced. With `feeder_digest`, a model that was just read is not read again.
+    An input that cannot be read is a warning, or an InputError if the copies are `required`.
     """
     names = itertools.chain(["inputs"], (f"inputs-{number}" for number in itertools.count(2)))
     copier = _Copier(next(folder / name for name in names if not (folder / name).exists()), most_bytes)
@@ -52,11 +55,14 @@ def gather(
                 copier.table(name, Path(value))
         except (OSError, InputError, ModelError) as error:
             cause = error.strerror if isinstance(error, OSError) else error
-            copier.result.lacking.append(f"{name}: the run's folder has no copy of {value}: {cause}")
+            if required:
+                raise InputError(f"{name}: cannot read {value}: {cause}") from None
+            text = f"{name}: the run's folder has no copy of {value}: {cause}"
+            copier.result.diagnostics.append(warning("input-unreadable", text))
     result = copier.result
     if not (folder / SCENARIO_FILE).exists():
         folder.mkdir(parents=True, exist_ok=True)
-        comments = "".join(f"# {' '.join(line.splitlines())}\n" for line in result.lacking)
+        comments = "".join(f"# {' '.join(each.text.splitlines())}\n" for each in result.diagnostics)
         text = comments + as_toml(replace(scenario, **result.copies))
         (folder / SCENARIO_FILE).write_text(text, "utf-8", errors="replace")
     return result
@@ -102,9 +108,9 @@ class _Copier:
     def function(self, algorithm: str) -> None:
         files, folder = modules.files_of(algorithm), self._inputs / "function"
         if files and self._fits("algorithm", algorithm, files.values()):
-            for place, file in files.items():
-                (folder / place).parent.mkdir(parents=True, exist_ok=True)
-                shutil.copyfile(file, folder / place)
+            for path, file in files.items():
+                (folder / path).parent.mkdir(parents=True, exist_ok=True)
+                shutil.copyfile(file, folder / path)
             own = next(iter(files))
             for package in own.parents[:-1]:  # These tell where the module's name begins.
                 (folder / package / "__init__.py").touch()
@@ -114,7 +120,7 @@ class _Copier:
         self.result.copies[name] = copy.relative_to(self._inputs.parent).as_posix() + ending
 
     def _fits(self, name: str, value: str, files: Iterable[Path]) -> bool:
-        """An object's file always does, since there is no other."""
+        """Whether the files are small enough to copy. An object's always are, since there is no other copy."""
         files = list(dict.fromkeys(files))
         size = sum(file.stat().st_size for file in files)
         digest = hashlib.sha256()
@@ -124,8 +130,9 @@ class _Copier:
         self.result.digests[name] = digest.hexdigest()
         if size <= self._most_bytes or is_temporary(value):
             return True
-        self.result.lacking.append(
+        text = (
             f"{name}: the run's folder has no copy of {value}, since {size / 1e6:,.1f} MB is over "
             f"{self._most_bytes / 1e6:g} MB; its SHA-256 digest is {digest.hexdigest()}"
         )
+        self.result.diagnostics.append(warning("input-too-large", text))
         return False

@@ -25,7 +25,7 @@ def is_library(module: str) -> bool:
 
 
 def files_of(algorithm: str) -> dict[PurePosixPath, Path]:
-    """By their places beneath one folder, the function's own first. None if it belongs to an installed package."""
+    """The files by their paths beneath one folder, the function's own first. None for an installed package."""
     root = None
     if named := user_function.split_file(algorithm):
         root, module = user_function.module_of(named[0])
@@ -40,10 +40,10 @@ def files_of(algorithm: str) -> dict[PurePosixPath, Path]:
         if "." in name:
             waiting.append(name.rpartition(".")[0])
         stem = name.replace(".", "/")
-        for place in map(PurePosixPath, (f"{stem}/__init__.py", f"{stem}.py")):
-            if (home / place).is_file():
-                found[place] = home / place
-                waiting += _imports(home / place, place.parent.parts)
+        for path in map(PurePosixPath, (f"{stem}/__init__.py", f"{stem}.py")):
+            if (home / path).is_file():
+                found[path] = home / path
+                waiting += _imports(home / path, path.parent.parts)
                 break
         if not found:
             break
@@ -59,8 +59,8 @@ def _home(module: str, root: Path | None) -> Path | None:
         return None
     with suppress(ImportError, ValueError):
         if spec := find_spec(package):
-            place = next(iter(spec.submodule_search_locations or ()), None) or spec.origin
-            return Path(place).parent if place and not is_installed(Path(place)) else None
+            path = next(iter(spec.submodule_search_locations or ()), None) or spec.origin
+            return Path(path).parent if path and not is_installed(Path(path)) else None
     return root
 
 

@@ -97,7 +97,7 @@ def _write_table(given: Any, path: Path) -> str:
             lambda cell: as_text(cell) if isinstance(cell, str) else cell_text(cell), na_action="ignore"
         )
 
-    table = pd.DataFrame({place: written(frame.iloc[:, place]).array for place in range(frame.shape[1])})
+    table = pd.DataFrame({index: written(frame.iloc[:, index]).array for index in range(frame.shape[1])})
     headings = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns]
     table.to_csv(
         path, header=list(map(as_text, headings)), index=False, lineterminator="\n", errors="replace"

@@ -7,11 +7,11 @@ from hil_rig.report.blocks import ABSENT, Block, Section, Table, Text
 from hil_rig.report.charts import GUIDE, LIMIT, Chart, Style, Trace, axis, line
 from hil_rig.studies import paper
 from hil_rig.studies.pages import parts
-from hil_rig.studies.pages.parts import CASE_NAMES, LOOKS, Findings, give_or_take, ratio_text, worst_ratios
+from hil_rig.studies.pages.parts import CASE_NAMES, LOOKS, StudyPage, give_or_take, ratio_text, worst_ratios
 from hil_rig.studies.results import INSTANCE, means, ratio, unproven
 
 
-def findings(table: pd.DataFrame) -> Findings:
+def findings(table: pd.DataFrame) -> StudyPage:
     summary = means(_over_time(table), ["utility", "ratio_low", "ratio_high"])
     rows = []
     for mean in summary[summary["algorithm"] != "exact"].to_dict("records"):
@@ -34,7 +34,7 @@ def findings(table: pd.DataFrame) -> Findings:
         "mean of the repeats, with its 95% confidence interval. The paper's worst is its Table I, at a constant 2 MVA."
     )
     gra = table[table["algorithm"] == "gra"]
-    return Findings(
+    return StudyPage(
         f"In its worst event, GRA reaches {ratio_text(gra['ratio_low'].min(), gra['ratio_high'].min())} "
         "of the optimum.",
         ["The paper gives no number here: its figure has GRA a little below the optimum in both cases."],

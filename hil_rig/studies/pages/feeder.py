@@ -8,7 +8,7 @@ from hil_rig.report.charts import SERIES, Chart, Trace, axis, level, line
 from hil_rig.scenario.settings import Scenario
 from hil_rig.studies import paper
 from hil_rig.studies.pages import parts
-from hil_rig.studies.pages.parts import CASE_NAMES, Findings, give_or_take
+from hil_rig.studies.pages.parts import CASE_NAMES, StudyPage, give_or_take
 from hil_rig.studies.results import means
 
 _BAND = Scenario().v_min_pu, Scenario().v_max_pu
@@ -22,7 +22,7 @@ _MEANS = {
 }
 
 
-def findings(table: pd.DataFrame) -> Findings:
+def findings(table: pd.DataFrame) -> StudyPage:
     summary = means(table, ["utility", "source_kva", *_MEANS])
     runs = [rounds for _, rounds in table.groupby("task")]
     several = table["customers"].nunique() > 1
@@ -58,7 +58,7 @@ def findings(table: pd.DataFrame) -> Findings:
     ]
     columns = range(1, len(runs) + 2)
     note = "The paper simulates in PSCAD and gives no line lengths. This is OpenDSS, with 0.5 km sections assumed."
-    return Findings(
+    return StudyPage(
         f"The source gives at most {number(table['source_kva'].max(skipna=False), 1)} of "
         f"{paper.FEEDER_CAPACITY_KVA:,.0f} kVA, and bus 4 holds at least "
         f"{number(table['v_min_pu'].min(skipna=False), 4)} pu.",

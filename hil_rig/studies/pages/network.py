@@ -4,15 +4,14 @@ import pandas as pd
 
 from hil_rig.report.blocks import ABSENT, Section, Table, Text, counted, number
 from hil_rig.studies import paper
-from hil_rig.studies.intervals import half_width
 from hil_rig.studies.pages import parts
-from hil_rig.studies.pages.parts import Findings, milliseconds, ratio_text, time_chart, worst_ratios
-from hil_rig.studies.results import means, unproven
+from hil_rig.studies.pages.parts import StudyPage, milliseconds, ratio_text, time_chart, worst_ratios
+from hil_rig.studies.results import half_width, means, unproven
 
 (_PAPER_SIZE,) = paper.NETWORK_MS["opf"]
 
 
-def findings(table: pd.DataFrame) -> Findings:
+def findings(table: pd.DataFrame) -> StudyPage:
     summary = means(table, ["utility", "ratio_low", "ratio_high", "decide_ms"])
     customers = min(table["customers"].unique().tolist(), key=lambda size: abs(size - _PAPER_SIZE))
     rows, worst, misfits = [], {}, {}
@@ -55,7 +54,7 @@ def findings(table: pd.DataFrame) -> Findings:
         for case, of_case in summary.groupby("case", sort=False)
     ]
     about_ratios = f"{parts.TO_THE_BOUND} Means are of all answers."
-    return Findings(
+    return StudyPage(
         f"The worst ratio to the optimum is {worst['gra']} for gra, and {worst['gra-pf']} for gra-pf.",
         lines,
         Table("Utility and time", header, rows, range(1, 5), note, stacked=True),

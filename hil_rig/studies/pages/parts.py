@@ -41,7 +41,7 @@ TWO_ENDS = (
 
 
 @dataclass(frozen=True)
-class Findings:
+class StudyPage:
     headline: str
     lines: Sequence[str]
     # Ours beside the paper's, in plain text: the terminal shows it too.

@@ -5,14 +5,14 @@ import pandas as pd
 from hil_rig.report.blocks import ABSENT, Section, Table, Text, counted
 from hil_rig.studies import paper
 from hil_rig.studies.pages import parts
-from hil_rig.studies.pages.parts import Findings, ratio_text, worst_ratios
+from hil_rig.studies.pages.parts import StudyPage, ratio_text, worst_ratios
 from hil_rig.studies.results import INSTANCE, means, unproven
 
 # A worst case is a matter of luck, so a smaller difference from the paper is not remarked on.
 _NOTABLE = 0.03
 
 
-def findings(table: pd.DataFrame) -> Findings:
+def findings(table: pd.DataFrame) -> StudyPage:
     worst = worst_ratios(table[table["algorithm"] != "exact"])
     summary = means(table, ["utility", "ratio_low", "ratio_high"])
     rows, above, below = [], [], []
@@ -44,7 +44,7 @@ def findings(table: pd.DataFrame) -> Findings:
         note += " The worst of fewer tends to be higher."
     if unproven(table):
         note += f" {parts.TWO_ENDS}"
-    return Findings(
+    return StudyPage(
         f"GRA's worst ratio to the optimum is {ratio_text(gra['ratio_low'].min(), gra['ratio_high'].min())}. "
         f"The paper's is {min(paper.WORST_RATIO['gra'].values())}, and its guarantee {paper.GUARANTEE}.",
         lines,

@@ -6,11 +6,11 @@ from hil_rig.report.blocks import Section, Table, Text
 from hil_rig.report.charts import Chart, axis
 from hil_rig.studies import paper
 from hil_rig.studies.pages import parts
-from hil_rig.studies.pages.parts import Findings, mean_lines, paper_time_cell, time_cell, time_chart
+from hil_rig.studies.pages.parts import StudyPage, mean_lines, paper_time_cell, time_cell, time_chart
 from hil_rig.studies.results import means
 
 
-def findings(table: pd.DataFrame) -> Findings:
+def findings(table: pd.DataFrame) -> StudyPage:
     summary = means(table, ["decide_ms", "utility"])
     rows = []
     for customers in summary["customers"].unique().tolist():
@@ -41,7 +41,7 @@ def findings(table: pd.DataFrame) -> Findings:
         )
         for name in ("gra", "exact")
     ]
-    return Findings(
+    return StudyPage(
         f"At {rows[-1][0]} customers GRA takes {rows[-1][1]} ms, and the exact solver {rows[-1][4]} ms.",
         ["The paper's times are from another machine, and its solver is Gurobi where ours is SCIP."],
         Table("Time of one decision, in ms", header, rows, range(1, 7), note, stacked=True),

@@ -1,4 +1,4 @@
-"""The files that a sweep's scenarios name, packed for workers that cannot see them."""
+"""The input bundle: the files that a sweep's scenarios name, packed for workers that cannot see them."""
 
 import hashlib
 import io
@@ -13,7 +13,6 @@ from tempfile import TemporaryDirectory
 
 from msgspec.structs import replace
 
-from hil_rig.errors import InputError
 from hil_rig.experiment.inputs import gather
 from hil_rig.scenario.settings import Scenario
 
@@ -22,14 +21,14 @@ _PACKED = "packed-"
 
 
 class Packer:
-    """Each input goes in a folder named for its digest, so equal scenarios have equal inputs."""
+    """Builds the bundle. Each input goes in a folder named for its digest, so equal scenarios have equal inputs."""
 
     def __init__(self) -> None:
         self._values: dict[tuple[str, str], str] = {}
         self._files: dict[str, bytes] = {}
 
     def packed(self, scenario: Scenario) -> Scenario:
-        """With each file named by its place in the baggage."""
+        """The scenario, with each file named by its path in the bundle."""
         values = {name: getattr(scenario, name) for name in _FILE_SETTINGS}
         return replace(
             scenario,
@@ -40,7 +39,7 @@ class Packer:
     def digests(self) -> list[str]:
         return list(self._values.values())
 
-    def baggage(self) -> bytes:
+    def bundle(self) -> bytes:
         if not self._files:
             return b""
         with zipfile.ZipFile(packed := io.BytesIO(), "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
@@ -51,26 +50,24 @@ class Packer:
     def _pack(self, name: str, value: str) -> str:
         if (name, value) not in self._values:
             with scratch() as folder:
-                gathered = gather(replace(Scenario(), **{name: value}), folder, math.inf)
-                if gathered.lacking:
-                    raise InputError(
-                        gathered.lacking[0].replace("the run's folder has no copy of", "cannot read")
-                    )
+                gathered = gather(replace(Scenario(), **{name: value}), folder, math.inf, required=True)
                 files = {
                     file.relative_to(folder).as_posix(): file.read_bytes()
                     for file in sorted(folder.glob("*/**/*"))
                     if file.is_file()
                 }
             digest = hashlib.sha256()
-            for place, content in files.items():
-                digest.update(place.encode(errors="replace") + hashlib.sha256(content).digest())
+            for path, content in files.items():
+                digest.update(path.encode(errors="replace") + hashlib.sha256(content).digest())
             home = _PACKED + digest.hexdigest()[:16]
-            self._files |= {f"{home}/{place}": content for place, content in files.items()}
+            self._files |= {f"{home}/{path}": content for path, content in files.items()}
             self._values[name, value] = f"{home}/{gathered.copies[name]}" if gathered.copies else value
         return self._values[name, value]
 
 
 class Unpacked:
+    """A bundle's files on this machine's disk."""
+
     def __init__(self, folder: Path) -> None:
         self._folder = folder
 
@@ -84,14 +81,14 @@ class Unpacked:
         )
 
     def by_own_names(self, text: str) -> str:
-        """Without the folders of this copy, which differ from worker to worker."""
+        """The text without the folders of this copy, which differ from worker to worker."""
         for home in self._folder.glob("*/inputs"):
             for folder in (home / "model", home / "function", home):
                 text = text.replace(f"{folder}{os.sep}", "")
         return text
 
     def forget_modules(self) -> None:
-        """So that what a user's function keeps in its module does not reach the next run."""
+        """Unload a user's function, so that what its module keeps does not reach the next run."""
         if not any(self._folder.glob("*/inputs/function")):
             return
         home = str(self._folder)
@@ -102,10 +99,10 @@ class Unpacked:
 
 
 @contextmanager
-def unpacked(baggage: bytes) -> Iterator[Unpacked]:
+def unpacked(bundle: bytes) -> Iterator[Unpacked]:
     with scratch() as folder:
-        if baggage:
-            with zipfile.ZipFile(io.BytesIO(baggage)) as archive:
+        if bundle:
+            with zipfile.ZipFile(io.BytesIO(bundle)) as archive:
                 archive.extractall(folder)
         yield Unpacked(folder)
 

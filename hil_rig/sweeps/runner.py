@@ -16,20 +16,19 @@ from hil_rig.errors import InputError, RigError
 from hil_rig.experiment.running import conduct_run
 from hil_rig.scenario.settings import Scenario, stated
 from hil_rig.sweeps import cells, schema
-from hil_rig.sweeps.baggage import Packer, Unpacked, unpacked
-from hil_rig.sweeps.bench import Bench
+from hil_rig.sweeps.bench import Bench, timing_of
+from hil_rig.sweeps.bundle import Packer, Unpacked, unpacked
 from hil_rig.sweeps.folder import opened, samples_in
-from hil_rig.sweeps.grid import Grid
+from hil_rig.sweeps.grid import SweepGrid
 from hil_rig.sweeps.outputs import write_outputs
 from hil_rig.sweeps.results import Results, closest
-from hil_rig.sweeps.schema import Cell, Confirmation, Outcome, Plan, Sample
+from hil_rig.sweeps.schema import ASSUMED, INVALID, REAL, Cell, Confirmation, RunFigures, Sample, SweepPlan
 from hil_rig.sweeps.setting import Value
-from hil_rig.sweeps.timing import ASSUMED, INVALID, REAL, timing_of
 from hil_rig.tasks.runner import Runner, Watcher
 from hil_rig.tasks.worker import Failure, Job, Reply, job_for
 from hil_rig.version import __version__
 
-PATIENCE_S = 3600.0
+CELL_TIMEOUT_S = 3600.0
 # How often a search is made, while the closed loop keeps proving slower than the sample.
 _ROUNDS = 3
 # How many cells are tried for one sample, since a cell may be broken by its own values.
@@ -37,19 +36,19 @@ _TRIES = 3
 
 
 @dataclass(frozen=True)
-class Options:
+class SweepOptions:
     runner: Runner = field(default_factory=Runner)
     hardware: bool = False
     confirm: bool = True
     # An earlier sweep, whose samples are used again.
     round_trips: Path | None = None
-    patience_s: float = PATIENCE_S
+    timeout_s: float = CELL_TIMEOUT_S
 
 
 class Sweep:
-    """Constructing it checks every cell's settings and reads the inputs. Nothing is run or written."""
+    """A planned sweep. Constructing it checks every cell and reads the inputs, but runs and writes nothing."""
 
-    def __init__(self, grid: Grid, options: Options) -> None:
+    def __init__(self, grid: SweepGrid, options: SweepOptions) -> None:
         self._grid, self._options, self._packer = grid, options, Packer()
         if grid.scenario.link:
             raise InputError(
@@ -60,13 +59,13 @@ class Sweep:
                 f"{grid.scenario.name} has [modbus], so every run would move real switches: "
                 "give --hardware to allow that, or sweep a copy without the table"
             )
-        if not 0 < options.patience_s < 1e9:
-            raise InputError(f"--cell-timeout-s: {options.patience_s:g} is not a time above 0")
+        if not 0 < options.timeout_s < 1e9:
+            raise InputError(f"--cell-timeout-s: {options.timeout_s:g} is not a time above 0")
         self._invalid: dict[int, str] = {}
         self._outside = False
         shared: dict[str, str] = {}
         self._timings = [
-            shared.setdefault(timing := self._timing(place), timing) for place in range(len(grid))
+            shared.setdefault(timing := self._timing(index), timing) for index in range(len(grid))
         ]
         self._refuse_useless_values()
         self._earlier = samples_in(options.round_trips) if options.round_trips else {}
@@ -74,7 +73,7 @@ class Sweep:
             raise InputError(
                 f"--round-trips: {options.round_trips} was timed with another controller, customers or feeder"
             )
-        self._plan = Plan(
+        self._plan = SweepPlan(
             format=schema.FORMAT,
             release=__version__,
             scenario=stated(self._packer.packed(grid.scenario)),
@@ -90,14 +89,14 @@ class Sweep:
         folders = (Path("runs", stem if number == 1 else f"{stem}-{number}") for number in itertools.count(1))
         return next(folder for folder in folders if not (folder / schema.REPORT_FILE).exists())
 
-    def conduct(
+    def run(
         self,
         out: Path,
         progress: Watcher = lambda done, total: None,
         stage: Callable[[str], None] = lambda words: None,
     ) -> Results:
-        baggage = self._packer.baggage()
-        with opened(out, self._plan) as folder, unpacked(baggage) as inputs, Bench() as bench:
+        bundle = self._packer.bundle()
+        with opened(out, self._plan) as folder, unpacked(bundle) as inputs, Bench() as bench:
             self._folder, self._inputs, self._bench = folder, inputs, bench
             self._progress, self._stage = progress, stage
             if self._outside and (out / schema.REPORT_FILE).exists():
@@ -110,10 +109,10 @@ class Sweep:
                 ):
                     raise InputError(f"--round-trips: {out} has round trips of its own: name another folder")
             # What broke may have been the machine, so a sweep that is resumed tries it again.
-            pending = [place for place in range(len(self._grid)) if self._is_pending(place)]
+            pending = [index for index in range(len(self._grid)) if self._is_pending(index)]
             resumed = len(self._grid) - len(pending)
             for rounds_left in reversed(range(_ROUNDS)):
-                self._finish(pending, baggage)
+                self._finish(pending, bundle)
                 if not (self._options.confirm and (pending := self._confirm(rounds_left > 0))):
                     break
             results = Results(self._grid, folder, self._timings, resumed)
@@ -122,16 +121,16 @@ class Sweep:
             return results
 
     def _ends(self) -> list[Value]:
-        """Of the range that is searched."""
+        """The ends of the range that is searched."""
         span = self._grid.find[1] if self._grid.find else None
         return [span.value(span.first), span.value(span.last)] if span else [None]
 
-    def _timing(self, place: int) -> str:
+    def _timing(self, index: int) -> str:
         """The digest of the sample that the cell needs, or why it needs none."""
         try:
-            scenarios = [self._grid.cell(place, end) for end in self._ends()]
+            scenarios = [self._grid.cell(index, end) for end in self._ends()]
         except InputError as error:
-            self._invalid[place] = str(error)
+            self._invalid[index] = str(error)
             return INVALID
         timings = {timing_of(self._packer.packed(scenario)) for scenario in scenarios}
         if scenarios[0].controller or scenarios[0].modbus:
@@ -145,21 +144,21 @@ class Sweep:
     def _refuse_useless_values(self) -> None:
         """A value that fits no cell is a mistake. One that clashes only with some others marks those cells."""
         grid, invalid = self._grid, self._invalid
-        counts = Counter(pair for place in invalid for pair in grid.settings(place).items())
-        for place, cause in invalid.items():
-            pairs = grid.settings(place).items()
+        counts = Counter(pair for index in invalid for pair in grid.settings(index).items())
+        for index, cause in invalid.items():
+            pairs = grid.settings(index).items()
             if not pairs or any(counts[pair] * len(grid.axes[pair[0]]) == len(grid) for pair in pairs):
                 raise InputError(cause)
 
-    def _scenario(self, place: int, searched: Value = None) -> Scenario:
-        return self._packer.packed(self._grid.cell(place, searched))
+    def _scenario(self, index: int, searched: Value = None) -> Scenario:
+        return self._packer.packed(self._grid.cell(index, searched))
 
-    def _is_pending(self, place: int) -> bool:
-        cell = self._folder.cells.get(place)
-        stale = cell and cell.latency_ms != self._folder.latency_ms(self._timings[place])
+    def _is_pending(self, index: int) -> bool:
+        cell = self._folder.cells.get(index)
+        stale = cell and cell.latency_ms != self._folder.latency_ms(self._timings[index])
         return cell is None or bool(stale) or cell.verdict == "incomplete"
 
-    def _finish(self, pending: Sequence[int], baggage: bytes) -> None:
+    def _finish(self, pending: Sequence[int], bundle: bytes) -> None:
         folder, total = self._folder, len(self._grid)
         causes = self._measure(pending) | self._invalid
         done = total - len(pending)
@@ -171,15 +170,17 @@ class Sweep:
             done += 1
             self._progress(done, total)
 
-        def task(place: int) -> cells.Task:
-            scenario = self._packer.packed(self._grid.before_loss(place))
-            lost = self._grid.settings(place).get(schema.LOST)
-            return cells.Task(place, scenario, self._plan.find, folder.latency_ms(self._timings[place]), lost)
+        def task(index: int) -> cells.CellTask:
+            scenario = self._packer.packed(self._grid.before_loss(index))
+            lost = self._grid.settings(index).get(schema.LOST)
+            return cells.CellTask(
+                index, scenario, self._plan.find, folder.latency_ms(self._timings[index]), lost
+            )
 
         def jobs() -> Iterator[Job]:
-            for place in simulated:
+            for index in simulated:
                 yield job_for(
-                    f"{cells.__name__}:work", task(place), f"cell {place + 1}", self._options.patience_s
+                    f"{cells.__name__}:work", task(index), f"cell {index + 1}", self._options.timeout_s
                 )
 
         def keep(job: Job, reply: Reply) -> None:
@@ -188,31 +189,31 @@ class Sweep:
             elif reply.bad_input:  # A worker of another release.
                 raise InputError(reply.message)
             else:
-                add(cells.broken(msgspec.json.decode(job.task, type=cells.Task).place, reply.message))
+                add(cells.broken(msgspec.json.decode(job.task, type=cells.CellTask).index, reply.message))
 
         simulated = []
-        for place in pending:
-            if place in causes:
-                add(cells.broken(place, causes[place]))
-            elif self._timings[place] == REAL:
-                add(cells.settle(task(place), self._inputs, self._bench.run))
+        for index in pending:
+            if index in causes:
+                add(cells.broken(index, causes[index]))
+            elif self._timings[index] == REAL:
+                add(cells.settle(task(index), self._inputs, self._bench.run))
             else:
-                simulated.append(place)
+                simulated.append(index)
         if simulated:
-            self._options.runner.run(jobs(), keep, baggage=baggage)
+            self._options.runner.run(jobs(), keep, bundle=bundle)
 
     def _measure(self, pending: Sequence[int]) -> dict[int, str]:
         """Returns why, for each cell that could not be given a sample."""
         groups: dict[str, list[int]] = {}
-        for place in pending:
-            timing = self._timings[place]
+        for index in pending:
+            timing = self._timings[index]
             if timing not in (ASSUMED, REAL, INVALID) and timing not in self._folder.samples:
-                groups.setdefault(timing, []).append(place)
+                groups.setdefault(timing, []).append(index)
         errors: dict[str, RigError] = {}
-        for number, (timing, places) in enumerate(groups.items(), 1):
+        for number, (timing, indices) in enumerate(groups.items(), 1):
             self._stage(f"timing the controller alone, {number:,} of {len(groups):,}")
             try:
-                self._folder.add(self._earlier.get(timing) or self._sample(timing, places))
+                self._folder.add(self._earlier.get(timing) or self._sample(timing, indices))
             except _Untimed as untimed:
                 errors[timing] = untimed.args[0]
         self._bench.rest()
@@ -221,14 +222,14 @@ class Sweep:
             isinstance(each, InputError) for each in errors.values()
         ):
             raise InputError(next(iter(causes.values())))
-        return {place: cause for timing, cause in causes.items() for place in groups[timing]}
+        return {index: cause for timing, cause in causes.items() for index in groups[timing]}
 
-    def _sample(self, timing: str, places: Sequence[int]) -> Sample:
+    def _sample(self, timing: str, indices: Sequence[int]) -> Sample:
         errors = []
-        spread = dict.fromkeys(places[(len(places) - 1) * part // (_TRIES - 1)] for part in range(_TRIES))
-        for place, end in itertools.product(spread, self._ends()):
+        spread = dict.fromkeys(indices[(len(indices) - 1) * part // (_TRIES - 1)] for part in range(_TRIES))
+        for index, end in itertools.product(spread, self._ends()):
             try:
-                round_trips_ms = self._bench.measure(self._inputs.located(self._scenario(place, end)))
+                round_trips_ms = self._bench.measure(self._inputs.located(self._scenario(index, end)))
             except RigError as error:
                 errors.append(error)
                 if not isinstance(error, InputError):
@@ -244,17 +245,17 @@ class Sweep:
         folder = self._folder
         for words, cell, value, expected in closest(folder, self._timings, self._plan.find):
             assert cell.latency_ms is not None
-            asked = cell.place, value, cell.latency_ms
+            asked = cell.index, value, cell.latency_ms
             earlier = [
-                each for each in folder.confirmations if (each.place, each.value, each.latency_ms) == asked
+                each for each in folder.confirmations if (each.index, each.value, each.latency_ms) == asked
             ]
             if earlier and earlier[-1].run.verdict != "incomplete":
                 continue
             self._stage(f"confirming the {words} in the closed loop")
             name = f"{schema.CONFIRMED_FOLDER}/{len(folder.confirmations) + 1}-{words.replace(' ', '-')}"
-            scenario = self._inputs.located(self._scenario(cell.place, value))
+            scenario = self._inputs.located(self._scenario(cell.index, value))
             run = _run_in_full(scenario, folder.path / name, self._inputs)
-            folder.add(Confirmation(cell.place, value, expected, cell.latency_ms, run, name))
+            folder.add(Confirmation(cell.index, value, expected, cell.latency_ms, run, name))
             own_ms = round((run.round_trip_ms or 0.0) - scenario.delay_ms - scenario.jitter_ms + 5e-4, 3)
             if (
                 may_repeat
@@ -262,17 +263,17 @@ class Sweep:
                 and (expected, run.verdict) == ("pass", "fail")
                 and own_ms > cell.latency_ms
             ):
-                timing = self._timings[cell.place]
+                timing = self._timings[cell.index]
                 folder.add(Sample(timing, [own_ms], platform.node()))
-                return [place for place, each in enumerate(self._timings) if each == timing]
+                return [index for index, each in enumerate(self._timings) if each == timing]
         return []
 
     def _worst_scenario(self, results: Results) -> Scenario | None:
         row = results.ranked[0]
         return (
             None
-            if row.place in self._invalid
-            else self._inputs.located(self._scenario(row.place, row.shown_at))
+            if row.index in self._invalid
+            else self._inputs.located(self._scenario(row.index, row.shown_at))
         )
 
 
@@ -280,14 +281,14 @@ class _Untimed(Exception):
     """The error that kept a sample from being measured."""
 
 
-def _run_in_full(scenario: Scenario, folder: Path, inputs: Unpacked) -> Outcome:
+def _run_in_full(scenario: Scenario, folder: Path, inputs: Unpacked) -> RunFigures:
     """As `hil-rig run` makes it, with its record and its report."""
     shutil.rmtree(folder, ignore_errors=True)  # What a kill left of this same run.
     try:
         if isinstance(ending := conduct_run(scenario, folder).ending, KeyboardInterrupt):
             raise ending
-        return cells.outcome_of(folder, inputs)
+        return cells.figures_of(folder, inputs)
     except RigError as error:
-        return Outcome(verdict="incomplete", cause=inputs.by_own_names(str(error)))
+        return RunFigures(verdict="incomplete", cause=inputs.by_own_names(str(error)))
     finally:
         inputs.forget_modules()

@@ -310,6 +310,10 @@ class Element:
         """0 for a property that was never set; otherwise higher for one that was set later."""
         return int(lib.Obj_GetPropSeqPtr(self.handle)[self._numbers[key]])
 
+    def stated(self, key: str) -> float | None:
+        """A number that the model gives, or None where it is OpenDSS's default."""
+        return self.number(key) if self.order(key) else None
+
     def edit(self, **settings: object) -> None:
         lib.Obj_BeginEdit(self.handle)
         for key, value in settings.items():

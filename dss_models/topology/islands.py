@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
-from dss_models.engine import GENERATORS, HOLDS_VOLTAGE, MACHINES, SOURCES, Element, Engine, bus_of
+from dss_models.engine import GENERATORS, HOLDS_VOLTAGE, MACHINES, ROOT_3, SOURCES, Element, Engine, bus_of
 from dss_models.errors import UnitError, listed
 from dss_models.reading.files import fold
 from dss_models.topology.wiring import Wiring
@@ -30,6 +30,12 @@ class ModelUnit:
     holds_voltage: bool = False
     # PV whose sun follows a shape.
     shaped: bool = False
+    # Only where the model states them, and on `kva`: a Generator's H and reactances, an inverter's AmpLimit.
+    inertia_s: float | None = None
+    xd_pu: float | None = None
+    xdp_pu: float | None = None
+    xdpp_pu: float | None = None
+    current_limit_pu: float | None = None
 
     def shortfall(self, peak_kw: float, drawn_kwh: float) -> str:
         """Why it could not have given what its stand-in did, or "". A Generator's kW is a setting, and no limit."""
@@ -94,24 +100,38 @@ def units_named(engine: Engine, texts: Sequence[str], model: str) -> list[str]:
 
 
 def unit_of(element: Element, bus: str, forming: bool) -> ModelUnit:
-    number, where = element.number, (element.full_name, bus, element.phases)
+    number, stated = element.number, element.stated
+    where = (element.full_name, bus, element.phases)
     match element.kind:
         case "generator":
             holds = element.integer("model") == HOLDS_VOLTAGE
-            return ModelUnit(*where, "diesel", number("kva"), number("kw"), None, holds)
+            return ModelUnit(
+                *where, "diesel", number("kva"), number("kw"), None, holds,
+                inertia_s=stated("h"), xd_pu=stated("xd"), xdp_pu=stated("xdp"), xdpp_pu=stated("xdpp"),
+            )  # fmt: skip
         case "pvsystem":
             active = element.active()
             now = dict(zip(active.AllVariableNames(), active.AllVariableValues(), strict=True))
             kw = min(now["PanelkW"] * now["Efficiency"], number("pmpp") * number("%pmpp") / 100)
             shaped = any(element.linked(shape) for shape in ("daily", "yearly", "duty"))
-            return ModelUnit(*where, "inverter", number("kva"), min(kw, number("kva")), None, forming, shaped)
+            return _inverter(element, bus, kw, None, forming, shaped)
         case "storage":
-            kw = min(number("kwrated") * number("%kwrated") / 100, number("kva"))
+            kw = number("kwrated") * number("%kwrated") / 100
             kwh = max(number("kwhstored") - number("kwhrated") * number("%reserve") / 100, 0.0)
-            return ModelUnit(
-                *where, "inverter", number("kva"), kw, kwh * number("%effdischarge") / 100, forming
-            )
+            return _inverter(element, bus, kw, kwh * number("%effdischarge") / 100, forming, False)
     return ModelUnit(*where)
+
+
+def _inverter(
+    element: Element, bus: str, kw: float, kwh: float | None, forming: bool, shaped: bool
+) -> ModelUnit:
+    kva, amps = element.number("kva"), element.number("amplimit")
+    phase_kv = element.number("kv") / (ROOT_3 if element.phases > 1 else 1)
+    limit_pu = amps * element.phases * phase_kv / kva if amps > 0 and kva else None
+    return ModelUnit(
+        element.full_name, bus, element.phases, "inverter", kva, min(kw, kva), kwh, forming, shaped,
+        current_limit_pu=limit_pu,
+    )  # fmt: skip
 
 
 def find_islands(

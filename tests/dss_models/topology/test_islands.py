@@ -239,3 +239,12 @@ def test_several_sources_have_a_code_and_a_guess_is_both_a_warning_and_inconclus
         ("several-sources", "warning", ""),
         ("model-protection", "warning", ""),
     ]
+
+
+def test_a_units_machine_data_are_those_that_the_model_states_and_never_defaults(tmp_path):
+    units = GENERATOR + "h=0.5 xdp=0.3\nnew generator.plain bus1=src\n" + BATTERY + "~ amplimit=111.1\n"
+    found = Feeder(write(tmp_path, BARE + SITE + DIESEL + units + BASES)).units
+    stated, plain_set = found["generator.bess"], found["generator.plain"]
+    assert (stated.inertia_s, stated.xdp_pu, stated.xd_pu, plain_set.inertia_s) == (0.5, 0.3, None, None)
+    # 2,000 kVA at 12.47 kV is 92.6 A.
+    assert found["storage.bess"].current_limit_pu == approx(1.2, abs=1e-3)

@@ -11,7 +11,7 @@ from hil_rig.cli.output import print_json, print_table, say, warn
 
 if TYPE_CHECKING:
     from hil_rig.experiment.launcher import BuildPlant
-    from hil_rig.external.gateway.links import Simulator
+    from hil_rig.external.gateway.links import LinkedSimulator
     from hil_rig.external.gateway.signal_map import SignalMap, Slot
     from hil_rig.judge.plant import Plant
     from hil_rig.scenario.settings import Scenario
@@ -57,7 +57,7 @@ def with_link(scenario: "Scenario", **overrides: object) -> "Scenario":
 
 
 def run_linked(
-    scenario: "Scenario", simulator: "Simulator", out: Path | None, junit: Path | None, json: bool
+    scenario: "Scenario", simulator: "LinkedSimulator", out: Path | None, junit: Path | None, json: bool
 ) -> None:
     def build_plant(scenario: "Scenario") -> "Plant":
         from hil_rig.external.gateway.plant import GatewayPlant
@@ -75,8 +75,8 @@ def show_signals(scenario: "Scenario", udp: bool, json: bool) -> None:
 
     link = link_settings(scenario, udp)
     signals = SignalMap(link, bidding_of(scenario).customers)
-    for warning in check_fit(link, signals):
-        warn(warning)
+    for diagnostic in check_fit(link, signals):
+        warn(diagnostic.text)
     if json:
         channels = [
             {"channel": number, "sending": sends, "receiving": receives, "signals": _rows(signals, number)}

@@ -13,7 +13,7 @@ from hil_rig.compliance.traces import frequency as frequencies
 from hil_rig.compliance.traces.frequency import FrequencyTrace
 from hil_rig.compliance.traces.recording import Trace, checked_rms, first_sample
 from hil_rig.compliance.traces.rows import clock_of, with_shared_instants
-from hil_rig.compliance.traces.timing import COARSE_STEP_NS, Band, Clock, Finding, Signal, assess
+from hil_rig.compliance.traces.timing import COARSE_STEP_NS, Assessment, Envelope, Quantity, Sampling, assess
 from hil_rig.compliance.verdict import Verdict, weigh
 from hil_rig.compliance.waves.detect import DEAD_PU, alternates
 from hil_rig.errors import InputError
@@ -62,9 +62,9 @@ class TraceVerdict:
 
 class _Signals(NamedTuple):
     # The file's own rows.
-    clock: Clock
+    clock: Sampling
     # Each with the RMS that is reported.
-    voltages: list[tuple[Signal, Band]]
+    voltages: list[tuple[Quantity, Envelope]]
     frequencies: list[FrequencyTrace]
     # Those that may be another generator's.
     unclaimed: list[FrequencyTrace]
@@ -202,7 +202,7 @@ def _signals(
     rms = [checked_rms(trace, n, first) for n in range(len(trace.names)) if n not in waves]
     band = _band(rms or [np.broadcast_to(1.0, len(trace.time_s) - first)])
     clock, band = clock_of(trace, first, start_s, band, hold_gaps)
-    signals = _Signals(clock, [(Signal(clock, band), band)] if rms else [], [], [], [], (None, None), [])
+    signals = _Signals(clock, [(Quantity(clock, band), band)] if rms else [], [], [], [], (None, None), [])
     if measured:
         signals.voltages.insert(0, (measured.voltage, measured.rms))
         if measured.frequency:
@@ -237,14 +237,14 @@ def _signals(
     return signals
 
 
-def _band(voltages: Sequence[Floats]) -> Band:
+def _band(voltages: Sequence[Floats]) -> Envelope:
     low = reduce(np.minimum, voltages).round(_DIGITS)
-    return Band(low, reduce(np.maximum, voltages).round(_DIGITS) if len(voltages) > 1 else low)
+    return Envelope(low, reduce(np.maximum, voltages).round(_DIGITS) if len(voltages) > 1 else low)
 
 
 def _assess_frequency(
     each: FrequencyTrace, rules: Rules, nominal_hz: float, doubts: dict[str, str]
-) -> Finding:
+) -> Assessment:
     finding = assess(each.signal, rules.frequency)
     least_hz, most_hz = rules.band_hz(nominal_hz)
     last_hz = each.hz[~np.isnan(each.hz)][-1]
@@ -258,7 +258,7 @@ def _assess_frequency(
 
 
 def _left_continuous_s(
-    voltages: list[tuple[Signal, Band]], tripped: bool, warnings: list[str]
+    voltages: list[tuple[Quantity, Envelope]], tripped: bool, warnings: list[str]
 ) -> float | None:
     times_s = []
     for signal, rms in voltages:
@@ -281,7 +281,7 @@ def _left_continuous_s(
     return min(times_s, default=None)
 
 
-def _coarseness(rows: Clock, judged: Clock) -> list[str]:
+def _coarseness(rows: Sampling, judged: Sampling) -> list[str]:
     if len(judged.unknown):
         row = int(judged.unknown[judged.durations_ns[judged.unknown].argmax()])
         return (

@@ -9,11 +9,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
+from dss_models.diagnostics import untested, warning
 from hil_rig.arrays import Floats
 from hil_rig.compliance.waves.detect import WaveWatch
 from hil_rig.errors import InputError
-from hil_rig.external.monitor import Blur, Sites, Times, Witness
-from hil_rig.external.settling import FrequencySettling, Readings, Settling, keep_worst
+from hil_rig.external.monitor import GeneratorSamples, Times
+from hil_rig.external.sample_judge import BusSamples, SampleJudge
 from hil_rig.judge.plant import Observation, Plant
 from hil_rig.judge.ride_through import Ride
 from hil_rig.record.schema import Bus, Header
@@ -55,22 +56,21 @@ class SampledPlant(Plant):
         self.header = Header(plant="outside simulator", plant_kind="outside")
         self.buses = [Bus(str(name)) for name in buses]
         self._sites = [list(buses).index(name) for name in generators]
-        self._witness = Witness(scenario.rules, generators, self.header, nominal_hz, Blur())
+        self._judge = SampleJudge(
+            scenario, scenario.rules, self.header, generators,
+            nominal_hz=nominal_hz, settle_ns=round(settle_s * 1e9), frequency_settle_s=frequency_settle_s,
+        )  # fmt: skip
+        self._monitor, self.band_hz = self._judge.monitor, self._judge.band_hz
         if not buses:
-            self._witness.doubt(
-                "the simulator sends no voltage: name its buses, or waive this", "voltage", "trip"
-            )
+            why = "the simulator sends no voltage: name its buses, or waive this"
+            self._monitor.inconclusive("no-voltage", why, "voltage", "trip")
         elif not generators:
-            self.header.untested["trip"] = "no bus has a generator"
+            self.header.report(untested("no-generator", "trip", "no bus has a generator"))
         self._watch = WaveWatch()
-        self._nominal_hz, self.band_hz = nominal_hz, scenario.rules.band_hz(nominal_hz)
-        self._frequency = FrequencySettling(self.band_hz, nominal_hz, frequency_settle_s)
-        self._breaker_ns, self._settle_ns = round(scenario.breaker_ms * 1e6), round(settle_s * 1e9)
+        self._nominal_hz, self._breaker_ns = nominal_hz, round(scenario.breaker_ms * 1e6)
         self._samples: list[_Sample] = []
-        self._settling = Settling(scenario.v_min_pu, scenario.v_max_pu)
         self._judged_until_ns: int | None = None
         self._first_event_ns = 0
-        self._judged_load: Load | None = None
         self._unsettled = 0
         # The last few samples' times, and whether any had the source's power.
         self._recent_ns: list[int] = []
@@ -116,14 +116,13 @@ class SampledPlant(Plant):
             self._first_event_ns = event.time_ns
         if end > first:
             switched_ns = event.time_ns + (delay_ns or 0) + self._breaker_ns
-            if settled := self._judge(seen, event, self._samples[first:end], switched_ns):
-                self._judged_load = load
+            settled = self._take(seen, event, load, self._samples[first:end], switched_ns)
         if not (self._powered or any(not math.isnan(sample.source_kw) for sample in self._samples)):
-            self._witness.unmetered(event, load)
+            self._judge.check_unmetered(event, load)
         self._look_for_gaps(event, self._samples[:end])
-        early = self._ridden(self._samples[:first], None, event.time_ns) if is_first else None
+        early = self._ride_through(self._samples[:first], None, event.time_ns) if is_first else None
         # The sample before the event holds until the first one after it.
-        seen.ride = self._ridden(self._samples[max(first - 1, 0) : end], event.time_ns, event.until_ns)
+        seen.ride = self._ride_through(self._samples[max(first - 1, 0) : end], event.time_ns, event.until_ns)
         if early and early.element:
             early.cause = (
                 f"{early.element} at {early.site}, {early.trip_ns / 1e6:,.1f} ms after the first sample, "
@@ -133,19 +132,20 @@ class SampledPlant(Plant):
         elif early and seen.ride:
             seen.ride.sag_pu = min(seen.ride.sag_pu, early.sag_pu)
             seen.ride.past_ride_through |= early.past_ride_through
-        if event.until_ns is None:
-            self._witness.end(not settled, self._judged_load, load, event.capacity_kva)
+        self._judge.conclude(seen, event, load, settled=settled, final=event.until_ns is None, overdue=True)
         self._judged_until_ns = event.until_ns
         del self._samples[: max(end - 1, 0)]
         return seen
 
     def close(self, broken: bool) -> None:
         if self._powered and self._unpowered:
-            self._witness.doubt("some iterations' settled samples lack the source's power", "capacity")
+            why = "some iterations' settled samples lack the source's power"
+            self._monitor.inconclusive("no-source-power", why, "capacity")
         if self._unsettled:
-            self.header.warnings.append(
+            text = (
                 f"{self._unsettled:,} of the iterations had no settled sample, and were judged on their last"
             )
+            self.header.report(warning("unsettled", text))
         if not broken:
             self._refuse_wave(self._watch.finish())
 
@@ -164,27 +164,26 @@ class SampledPlant(Plant):
             raise InputError(f"at {time_s:g} s: {hz.tolist()} is no frequency in Hz")
         return hz.min() / self._nominal_hz, hz.max() / self._nominal_hz
 
-    def _judge(self, seen: Observation, event: Event, samples: list[_Sample], switched_ns: int) -> bool:
+    def _take(
+        self, seen: Observation, event: Event, load: Load, samples: list[_Sample], switched_ns: int
+    ) -> bool:
         times_ns, voltages, source_kw, source_kvar, f_pu = map(np.array, zip(*samples, strict=True))
         allowed_kva = np.full(len(samples), event.capacity_kva * (1 + 1e-9))
-        readings = Readings(voltages, voltages, source_kw, source_kvar, allowed_kva)
+        readings = BusSamples(voltages, voltages, source_kw, source_kvar, allowed_kva)
         edges_ns = np.append(times_ns, max(event.until_ns or 0, times_ns[-1]))
-        settled = self._settling.take(seen, event, readings, edges_ns, switched_ns + self._settle_ns)
+        frequency = None if math.isnan(f_pu[0, 0]) else f_pu
+        settled = self._judge.take(seen, event, load, readings, frequency, edges_ns, switched_ns)
         if not settled:
             self._unsettled += 1
-            keep_worst(seen, event, readings.only(slice(-1, None)))
         self._powered |= not np.isnan(source_kw).all()
         self._unpowered |= settled and math.isnan(seen.source_kw)
-        if not math.isnan(f_pu[0, 0]):
-            self._frequency.take(seen, event, f_pu, edges_ns, switched_ns)
-            self._frequency.conclude(seen, f_pu, final=event.until_ns is None)
         return settled
 
     def _look_for_gaps(self, event: Event, samples: list[_Sample]) -> None:
         """The run is taken to last from its first event to its last, at the least."""
         new = samples[1:] if self._recent_ns else samples
         if new:
-            self._witness.see(np.array([sample.time_ns for sample in new]), self._at_sites(new))
+            self._monitor.check_between(np.array([sample.time_ns for sample in new]), self._at_sites(new))
         times_ns = self._recent_ns + [sample.time_ns for sample in new]
         if not self._recent_ns and times_ns and self._first_event_ns < times_ns[0]:
             times_ns.insert(0, self._first_event_ns)
@@ -192,14 +191,14 @@ class SampledPlant(Plant):
         if event.until_ns is None and times_ns and times_ns[-1] < event.time_ns:
             times_ns.append(event.time_ns)
         if len(times_ns) > 1 and self.buses:
-            self._witness.space(np.array(times_ns), _usual_steps_ns(np.array(times_ns)))
+            self._monitor.check_gaps(np.array(times_ns), _usual_steps_ns(np.array(times_ns)))
 
-    def _at_sites(self, samples: list[_Sample]) -> Sites:
+    def _at_sites(self, samples: list[_Sample]) -> GeneratorSamples:
         voltages = np.array([sample.voltages_pu for sample in samples])[:, self._sites]
         f_pu = None if math.isnan(samples[0].f_pu[0]) else np.array([sample.f_pu for sample in samples])
-        return Sites(voltages, voltages, f_pu)
+        return GeneratorSamples(voltages, voltages, f_pu)
 
-    def _ridden(self, samples: list[_Sample], from_ns: int | None, until_ns: int | None) -> Ride | None:
+    def _ride_through(self, samples: list[_Sample], from_ns: int | None, until_ns: int | None) -> Ride | None:
         """None where the samples cannot show whether a generator would have tripped."""
         if not samples:
             return None
@@ -208,16 +207,15 @@ class SampledPlant(Plant):
         durations_ns = np.diff(np.maximum([*(sample.time_ns for sample in samples), until_ns], from_ns))
         # An iteration that takes no time has still been checked.
         durations_ns[-1] += not durations_ns.any()
-        self._witness.hold(durations_ns, self._at_sites(samples))
-        ride, longest_ns = self._witness.finish(), self._witness.longest_step_ns
+        self._monitor.hold(durations_ns, self._at_sites(samples))
+        ride, longest_ns = self._monitor.finish(), self._monitor.longest_step_ns
         steps_ns = np.diff(
             [min(from_ns, samples[0].time_ns), *(sample.time_ns for sample in samples), until_ns]
         )
         if ride is None or ride.element or steps_ns.max() <= longest_ns:
             return ride
-        warning = f"trip is not checked where samples are over {longest_ns / 1e6:g} ms apart"
-        if warning not in self.header.warnings:
-            self.header.warnings.append(warning)
+        text = f"trip is not checked where samples are over {longest_ns / 1e6:g} ms apart"
+        self.header.report(warning("samples-coarse", text))
         return None
 
 

@@ -23,7 +23,7 @@ def one_repeat():
     ours_s = time.process_time() - start_s
     assert seen.ride.nadir_hz < 59 < seen.frequency_hz[0]
 
-    steps, step = round((plant._stream.now_ns - event.time_ns) / 1e9 / STEP_S), plant._dpsim.link._system.step
+    steps, step = round((plant.stream.now_ns - event.time_ns) / 1e9 / STEP_S), plant._dpsim.link._system.step
     start_s = time.process_time()
     for _ in range(steps):
         step()

@@ -23,24 +23,29 @@ def test_islanding_sags_to_the_hand_calculation_with_a_budget_of_110_ms(run):
 
 
 @pytest.mark.parametrize(
-    ("settings", "element", "budget_ms"),
+    ("settings", "element", "budget_ms", "past_ride_through"),
     [
-        ({"delay_ms": 200}, "UV2", 110),
-        ({"delay_ms": 200, "category": "III"}, "", 1950),
-        ({"delay_ms": 200, "overload": 1.5}, "", 9950),  # 0.54 pu, which only UV1 sees.
-        ({"delay_ms": 200, "knee_pu": 0.95, "category": "I"}, "", 1950),  # 0.54 pu again.
-        ({"breaker_ms": 170}, "UV2", -10),
-        ({"overload": 2.5}, "", math.inf),
+        ({"delay_ms": 200}, "UV2", 110, True),
+        ({"delay_ms": 200, "category": "III"}, "", 1950, False),
+        ({"delay_ms": 200, "overload": 1.5}, "", 9950, False),  # 0.54 pu, which only UV1 sees.
+        (
+            {"delay_ms": 200, "knee_pu": 0.95, "category": "I"},
+            "",
+            1950,
+            True,
+        ),  # 0.54 pu again, for over 0.16 s.
+        ({"breaker_ms": 170}, "UV2", -10, True),
+        ({"overload": 2.5}, "", math.inf, False),
     ],
 )
-def test_the_round_trip_trips_exactly_where_it_is_past_its_budget(run, settings, element, budget_ms):
+def test_the_round_trip_trips_exactly_where_it_is_past_its_budget(
+    run, settings, element, budget_ms, past_ride_through
+):
     result = run("islanding", **settings)
     row = result.iterations.iloc[0]
     assert (row.trip_element, row.budget_ms) == (element, pytest.approx(budget_ms))
     assert result.verdict == row.trip == ("fail" if element else "pass")
-    assert bool(element) == any("must stay on" in text for text in result.summary["warnings"]) or (
-        "trip" in settings or "category" in settings
-    )
+    assert any("must stay on" in text for text in result.summary["warnings"]) == past_ride_through
 
 
 def test_passing_the_minimum_ride_through_time_is_a_warning_and_no_trip(run):

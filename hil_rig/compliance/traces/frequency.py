@@ -8,7 +8,7 @@ import numpy as np
 from hil_rig.arrays import Flags, Floats
 from hil_rig.compliance.rules import NOMINAL_HZ, ROCOF_WINDOW_S
 from hil_rig.compliance.traces.recording import Frequency
-from hil_rig.compliance.traces.timing import Band, Clock, Signal
+from hil_rig.compliance.traces.timing import Envelope, Quantity, Sampling
 
 # The span in which some value must lie, in pu, for a channel to be a system's frequency at all.
 _PLAUSIBLE_PU = 0.5, 1.5
@@ -16,7 +16,7 @@ _PLAUSIBLE_PU = 0.5, 1.5
 
 class FrequencyTrace(NamedTuple):
     name: str
-    signal: Signal
+    signal: Quantity
     # NaN where there is none.
     hz: Floats
 
@@ -40,7 +40,7 @@ def in_pu(hz: Floats, nominal_hz: float) -> Floats:
     return f_pu
 
 
-def recorded(name: str, hz: Floats, nominal_hz: float, clock: Clock, dead: Flags) -> FrequencyTrace:
+def recorded(name: str, hz: Floats, nominal_hz: float, clock: Sampling, dead: Flags) -> FrequencyTrace:
     """A meter on a dead line writes 0 or nothing. That is no frequency, and no lack of one."""
     hz = np.where(dead & ~(hz > _PLAUSIBLE_PU[0] * nominal_hz), np.nan, hz)
     missing = np.isnan(hz)
@@ -49,7 +49,7 @@ def recorded(name: str, hz: Floats, nominal_hz: float, clock: Clock, dead: Flags
         # A missing value does not end an excursion.
         latest = np.maximum.accumulate(np.where(missing, 0, np.arange(len(hz))))
         f_pu = f_pu[latest]
-    return FrequencyTrace(name, Signal(clock, Band(f_pu, f_pu), blind=missing & ~dead), hz)
+    return FrequencyTrace(name, Quantity(clock, Envelope(f_pu, f_pu), blind=missing & ~dead), hz)
 
 
 def looks_like_fifty(hz: Floats) -> bool:

@@ -10,7 +10,7 @@ from hil_rig.arrays import Floats
 from hil_rig.compliance.rules import CONTINUOUS_MAX_PU, CONTINUOUS_MIN_PU, NOMINAL_HZ
 from hil_rig.compliance.traces.frequency import FrequencyTrace, in_pu, looks_like_fifty
 from hil_rig.compliance.traces.recording import NEEDS_BASE, Trace
-from hil_rig.compliance.traces.timing import COARSE_STEP_NS, Band, Clock, Signal
+from hil_rig.compliance.traces.timing import COARSE_STEP_NS, Envelope, Quantity, Sampling
 from hil_rig.compliance.waves.detect import DEAD_PU
 from hil_rig.compliance.waves.kernel import FREQUENCY_HOLD_CYCLES, READING_S
 from hil_rig.compliance.waves.meter import FREQUENCY_ERROR_HZ, RMS_ERROR_PU, Meter, MeterReadings
@@ -26,9 +26,9 @@ _PHASE_MARKS = ("123", "abc", "rst", "uvw", "ryb")
 
 class Measured(NamedTuple):
     start_s: float
-    voltage: Signal
+    voltage: Quantity
     # The RMS as it was measured, before any edge was moved.
-    rms: Band
+    rms: Envelope
     frequency: FrequencyTrace | None
     window_s: float
     frequency_window_s: float
@@ -110,9 +110,11 @@ def measure(
     window_s = meter.window_s
     # A held reading covers the windows that contain the instant one window before it.
     middle = np.searchsorted(read_s, read_s - window_s / 2 - 1e-4)
-    shown = Band(_nearer(low[middle], least, low_top, 2 / math.pi**2), _nearer(high[middle], high_foot, most))
+    shown = Envelope(
+        _nearer(low[middle], least, low_top, 2 / math.pi**2), _nearer(high[middle], high_foot, most)
+    )
     clock = _clock(read_s, window_s, window_s, span_s, hold_gaps)
-    voltage = Signal(clock, shown, Band(least, most).widened(RMS_ERROR_PU))
+    voltage = Quantity(clock, shown, Envelope(least, most).widened(RMS_ERROR_PU))
 
     frequency = None
     if (known := ~np.isnan(hz)).any():
@@ -129,14 +131,16 @@ def measure(
             blind = read_s - last_blind_s <= FREQUENCY_HOLD_CYCLES * window_s
         unit_hz = nominal_hz or NOMINAL_HZ
         f_pu = in_pu(hz, unit_hz)
-        signal = Signal(
+        signal = Quantity(
             _clock(read_s, meter.frequency_delay_s, window_s, span_s, hold_gaps),
-            Band(f_pu, f_pu),
-            Band(in_pu(f_low, unit_hz), in_pu(f_high, unit_hz)).widened(FREQUENCY_ERROR_HZ / unit_hz),
+            Envelope(f_pu, f_pu),
+            Envelope(in_pu(f_low, unit_hz), in_pu(f_high, unit_hz)).widened(FREQUENCY_ERROR_HZ / unit_hz),
             blind,
         )
         frequency = FrequencyTrace("the waves' frequency", signal, hz)
-    return Measured(span_s[0], voltage, Band(low, high), frequency, window_s, meter.frequency_window_s, notes)
+    return Measured(
+        span_s[0], voltage, Envelope(low, high), frequency, window_s, meter.frequency_window_s, notes
+    )
 
 
 def _read_all(waves: _Waves, meter: Meter, start: int) -> Floats:
@@ -169,13 +173,13 @@ def _nearer(rms: Floats, below: Floats, above: Floats, lost: float = 0.0) -> Flo
 
 def _clock(
     read_s: Floats, delay_s: float, window_s: float, span_s: tuple[float, float], hold_gaps: bool
-) -> Clock:
+) -> Sampling:
     """Each reading at the instant that it tells of, between rows for the recording's start and end."""
     start_s, end_s = span_s
     time_s = np.maximum(read_s - delay_s, start_s)
     time_s[0], time_s[-1] = span_s
     durations_ns = np.append(np.diff(np.rint((time_s - start_s) * 1e9)), 0).astype(np.int64)
-    clock = Clock(time_s, start_s, durations_ns, (int(durations_ns[0]), 0))
+    clock = Sampling(time_s, start_s, durations_ns, (int(durations_ns[0]), 0))
     if hold_gaps:
         return clock
     unknown = np.flatnonzero(np.diff(read_s[1:-1], prepend=start_s + window_s, append=end_s) > window_s / 2)

@@ -12,7 +12,7 @@ from hil_rig.arrays import Floats
 from hil_rig.compliance.rules import CONTINUOUS_MAX_PU, CONTINUOUS_MIN_PU
 from hil_rig.compliance.timers import Nanoseconds
 from hil_rig.compliance.traces.recording import Trace
-from hil_rig.compliance.traces.timing import BLOCK, COARSE_STEP_NS, Band, Clock
+from hil_rig.compliance.traces.timing import BLOCK, COARSE_STEP_NS, Envelope, Sampling
 from hil_rig.errors import InputError
 
 _LONGEST_LIST = 30
@@ -21,7 +21,9 @@ _NOISE_PU, _DRIFT_PU = 0.01, 0.05
 _EDGE_NS = 1000
 
 
-def clock_of(trace: Trace, first: int, start_s: float, band: Band, hold_gaps: bool) -> tuple[Clock, Band]:
+def clock_of(
+    trace: Trace, first: int, start_s: float, band: Envelope, hold_gaps: bool
+) -> tuple[Sampling, Envelope]:
     """The rows from `first` on, whose voltages are `band`; and those voltages as they hold."""
     time_s = trace.time_s[first:]
     durations_ns = _durations_ns(time_s)
@@ -31,7 +33,7 @@ def clock_of(trace: Trace, first: int, start_s: float, band: Band, hold_gaps: bo
     steps_ns = durations_ns[:-1]
     step_ns = _even_step_ns(steps_ns, *band)
     ends_ns = max(0, int(durations_ns[0]) - round((start_s - time_s[0]) * 1e9)), step_ns or 0
-    clock = Clock(time_s, start_s, durations_ns, ends_ns, step_ns)
+    clock = Sampling(time_s, start_s, durations_ns, ends_ns, step_ns)
     trusted_ns = min(COARSE_STEP_NS, step_ns * 7 // 4 if step_ns else COARSE_STEP_NS)
     if hold_gaps or steps_ns.max() <= trusted_ns:
         return clock, band
@@ -47,7 +49,7 @@ def clock_of(trace: Trace, first: int, start_s: float, band: Band, hold_gaps: bo
     return clock._replace(unknown=unknown, gaps=gaps, usual_ns=usual_ns), band
 
 
-def _are_samples(steps_ns: Nanoseconds, step_ns: int | None, band: Band) -> bool:
+def _are_samples(steps_ns: Nanoseconds, step_ns: int | None, band: Envelope) -> bool:
     """A meter also writes rows that bring no news. Someone who lists the changes does not, but to draw a corner."""
     low, high = band
     change = np.maximum(abs(np.diff(low)), abs(np.diff(high)))
@@ -97,7 +99,7 @@ def _durations_ns(time_s: Floats) -> Nanoseconds:
     return durations_ns
 
 
-def with_shared_instants(trace: Trace, first: int, durations_ns: Nanoseconds, band: Band) -> Band:
+def with_shared_instants(trace: Trace, first: int, durations_ns: Nanoseconds, band: Envelope) -> Envelope:
     """A row that shares its time with the next would last no time, and a sag in it would vanish.
 
     One that repeats the row before is the foot of a step. Any other comes of a rounded clock or of a row for
@@ -125,7 +127,7 @@ def with_shared_instants(trace: Trace, first: int, durations_ns: Nanoseconds, ba
     low, high = low.copy(), high.copy()
     np.minimum.at(low, holder[short], low[hidden[short]])
     np.maximum.at(high, holder[short], high[hidden[short]])
-    return Band(low, high)
+    return Envelope(low, high)
 
 
 def _even_step_ns(steps_ns: Nanoseconds, low: Floats, high: Floats) -> int | None:

@@ -1,4 +1,7 @@
-"""Running the trip timers over a recorded voltage or frequency: on what it shows, and on what it could hide."""
+"""Running the trip timers over samples: on what they show, and on what the gaps between them could hide.
+
+`assess` takes a whole recording, and `WorstCaseTimers` a simulator's samples as they come.
+"""
 
 from typing import NamedTuple
 
@@ -19,17 +22,17 @@ NOWHERE = np.empty(0, np.intp)
 _WORST = 0.0, 2.0
 
 
-class Band(NamedTuple):
+class Envelope(NamedTuple):
     """The lowest and the highest value of each row, in pu."""
 
     low: Floats
     high: Floats
 
-    def widened(self, error_pu: float) -> "Band":
-        return Band(np.maximum(self.low - error_pu, 0.0), self.high + error_pu)
+    def widened(self, error_pu: float) -> "Envelope":
+        return Envelope(np.maximum(self.low - error_pu, 0.0), self.high + error_pu)
 
 
-class Clock(NamedTuple):
+class Sampling(NamedTuple):
     time_s: Floats
     start_s: float
     # How long each row holds, but for the first and the last, which are in `ends_ns`.
@@ -51,13 +54,13 @@ class Clock(NamedTuple):
         return f"a coarse step, with samples {self.durations_ns[row] / 1e9:g} s apart ({span})"
 
 
-class Signal(NamedTuple):
+class Quantity(NamedTuple):
     """One quantity of the generator."""
 
-    clock: Clock
-    shown: Band
+    clock: Sampling
+    shown: Envelope
     # For a measured wave: with every excursion as long and as deep as the measuring allows.
-    widest: Band | None = None
+    widest: Envelope | None = None
     # The rows that have no value.
     blind: Flags | None = None
 
@@ -67,14 +70,14 @@ class Expiry(NamedTuple):
     element: TripElement
 
 
-class Outcome(NamedTuple):
+class _Timed(NamedTuple):
     trip: Expiry | None
     may_trip: bool
     # The elements that have picked up in the last row.
     running: list[str]
 
 
-class Finding(NamedTuple):
+class Assessment(NamedTuple):
     trip: Expiry | None
     may_trip: bool
     # Why the signal cannot show that there was no trip; and the same, where that is for want of values.
@@ -82,11 +85,47 @@ class Finding(NamedTuple):
     blindness: str | None = None
 
 
-def assess(signal: Signal, rules: Rules) -> Finding:
+class WorstCaseTimers:
+    """Trip timers that give the time between two samples to the worse of them, all but its first instant."""
+
+    def __init__(self, rules: Rules, sites: int, error_pu: float) -> None:
+        self._timers, self._error_pu = TripTimers(rules, sites), error_pu
+        self._last: tuple[Nanoseconds, Floats, Floats] | None = None
+        self._quiet = True
+
+    def trips(self, times_ns: Nanoseconds, low: Floats, high: Floats) -> str:
+        """Take the next samples, as [samples, sites]. Returns the element that would trip, if any."""
+        if self._error_pu:
+            low, high = Envelope(low, high).widened(self._error_pu)
+        last, self._last = self._last, (times_ns[-1:], low[-1:], high[-1:])
+        least_pu, most_pu = self._timers.rules.quiet_pu
+        was_quiet, self._quiet = self._quiet, bool(least_pu <= low.min() and high.max() <= most_pu)
+        if was_quiet and self._quiet:
+            return ""
+        if last:
+            times_ns, low, high = map(np.concatenate, zip(last, (times_ns, low, high), strict=True))
+        steps_ns = np.diff(times_ns)
+        rows = np.flatnonzero(steps_ns)
+        worse = np.minimum(low[rows], low[rows + 1]), np.maximum(high[rows], high[rows + 1])
+        held_ns, filled = _filled(steps_ns, Envelope(low[:-1], high[:-1]), rows, 1, worse)
+        trip = self._timers.hold_samples(held_ns, *filled)
+        if self._quiet:
+            self._timers.restore({})
+        return trip.element if trip else ""
+
+    def running(self) -> str:
+        """The quickest element that the last sample picks up."""
+        if self._last is None:
+            return ""
+        elements = _picked_up(self._timers.rules, self._last[1].min(), self._last[2].max())
+        return min(elements, key=lambda element: element.clearing_ns).name if elements else ""
+
+
+def assess(signal: Quantity, rules: Rules) -> Assessment:
     clock, shown, widest, blind = signal
     sure = _run(rules, *_without_gaps(clock, shown))
     wide = _run(rules, *_without_gaps(clock, widest)) if widest else sure
-    found = Finding(sure.trip, wide.may_trip or sure.may_trip)
+    found = Assessment(sure.trip, wide.may_trip or sure.may_trip)
     if sure.trip:
         return found
     if wide.trip:
@@ -106,7 +145,7 @@ def assess(signal: Signal, rules: Rules) -> Finding:
     if wide.running:
         found = found._replace(doubt=f"the trace ends with the timer of {' and '.join(wide.running)} running")
     if blind is not None and blind.any():
-        worst = Band(np.where(blind, _WORST[0], worst.low), np.where(blind, _WORST[1], worst.high))
+        worst = Envelope(np.where(blind, _WORST[0], worst.low), np.where(blind, _WORST[1], worst.high))
         if hidden := _run(rules, *_split(clock, worst, clock.unknown, 0, _WORST)).trip:
             since_s = hidden.time_s - hidden.element.clearing_s
             found = found._replace(
@@ -115,7 +154,7 @@ def assess(signal: Signal, rules: Rules) -> Finding:
     return found
 
 
-def _without_gaps(clock: Clock, band: Band) -> tuple[Clock, Band]:
+def _without_gaps(clock: Sampling, band: Envelope) -> tuple[Sampling, Envelope]:
     """A timer runs on through a short gap if it does on both sides. A long one is evidence of nothing."""
     rows = clock.gaps
     short = clock.durations_ns[rows] < _SHORT_GAP_NS
@@ -125,21 +164,45 @@ def _without_gaps(clock: Clock, band: Band) -> tuple[Clock, Band]:
 
 
 def _split(
-    clock: Clock, band: Band, rows: NDArray[np.intp], kept_ns: int, filling: tuple[ArrayLike, ArrayLike]
-) -> tuple[Clock, Band]:
-    """Let each of `rows` hold for `kept_ns`, though for an instant at least, and `filling` for the rest."""
+    clock: Sampling,
+    band: Envelope,
+    rows: NDArray[np.intp],
+    kept_ns: int,
+    filling: tuple[ArrayLike, ArrayLike],
+) -> tuple[Sampling, Envelope]:
     if not len(rows):
         return clock, band
     held_ns = clock.durations_ns.copy()
     held_ns[0], held_ns[-1] = clock.ends_ns
-    rest_ns = np.maximum(held_ns[rows] - kept_ns, 0)
-    held_ns[rows] = np.maximum(held_ns[rows] - rest_ns, 1)
-    held_ns = np.insert(held_ns, rows + 1, rest_ns)
-    filled = Band(np.insert(band.low, rows + 1, filling[0]), np.insert(band.high, rows + 1, filling[1]))
+    held_ns, filled = _filled(held_ns, band, rows, kept_ns, filling)
     return clock._replace(durations_ns=held_ns, ends_ns=(int(held_ns[0]), int(held_ns[-1]))), filled
 
 
-def _run(rules: Rules, clock: Clock, band: Band) -> Outcome:
+def _filled(
+    held_ns: Nanoseconds,
+    band: Envelope,
+    rows: NDArray[np.intp],
+    kept_ns: int,
+    filling: tuple[ArrayLike, ArrayLike],
+) -> tuple[Nanoseconds, Envelope]:
+    """Let each of `rows` hold for `kept_ns`, though for an instant at least, and `filling` for the rest."""
+    rest_ns = np.maximum(held_ns[rows] - kept_ns, 0)
+    held_ns[rows] = np.maximum(held_ns[rows] - rest_ns, 1)
+    low, high = (np.insert(side, rows + 1, fill, axis=0) for side, fill in zip(band, filling, strict=True))
+    return np.insert(held_ns, rows + 1, rest_ns), Envelope(low, high)
+
+
+def _picked_up(rules: Rules, low_pu: float, high_pu: float) -> list[TripElement]:
+    return [
+        element
+        for element in rules.elements
+        if TripTimers(Rules(rules.name, (element,), rules.regions), sites=1).hold(
+            element.clearing_ns, [low_pu], [high_pu]
+        )
+    ]
+
+
+def _run(rules: Rules, clock: Sampling, band: Envelope) -> _Timed:
     timers, first, may_trip, elapsed_ns = TripTimers(rules, sites=1), None, False, 0
     elements = {element.name: element for element in rules.elements}
     count = len(band.low)
@@ -158,11 +221,5 @@ def _run(rules: Rules, clock: Clock, band: Band) -> Outcome:
         may_trip |= timers.ride_through_passed
         elapsed_ns += int(held_ns.sum())
     # A last row that only marks the end lasts no time, yet it tells whether the excursion was over.
-    running = [
-        element.name
-        for element in rules.elements
-        if TripTimers(Rules(rules.name, (element,), rules.regions), sites=1).hold(
-            element.clearing_ns, [band.low[-1]], [band.high[-1]]
-        )
-    ]
-    return Outcome(first, may_trip, running)
+    running = [element.name for element in _picked_up(rules, band.low[-1], band.high[-1])]
+    return _Timed(first, may_trip, running)

@@ -7,17 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from msgspec.structs import replace
 
-from bridge.links.link import Band
 from dss_models import ModelError
+from dss_models.diagnostics import untested
 from dss_models.engine import ROOT_3
 from dss_models.solving.balanced import balanced_circuit
-from hil_rig.arrays import Floats
 from hil_rig.errors import InputError
 from hil_rig.external.dpsim.controls import EXCHANGE_NS
-from hil_rig.external.gateway.arrangements import WholePlant
 from hil_rig.external.gateway.plant import GatewayPlant
 from hil_rig.external.gateway.signal_map import SignalMap
-from hil_rig.external.monitor import Times
 from hil_rig.judge.plant import Observation, Output
 from hil_rig.lazy import require
 from hil_rig.models.units import Diesel
@@ -59,7 +56,7 @@ def refuse_unconverted(scenario: Scenario) -> None:
 
 
 class Dpsim:
-    """A `Simulator`."""
+    """DPsim as the gateway's `LinkedSimulator`."""
 
     name = "DPsim"
     link: "DpsimLink"
@@ -142,41 +139,38 @@ class DpsimPlant(GatewayPlant):
         self._own = own = DynamicPlant(scenario)
         self._dpsim = Dpsim(own, scenario.duration_s)
         self._on = own.fleet.start_on
-        super().__init__(scenario, self._dpsim, own.bidding, own.rules)
-        self._latest_end_ns = self._end_ns + _MOST_MORE_NS
-
-    def _arrange(self, scenario: Scenario, simulator_name: str) -> None:
-        own = self._own
-        self._arrangement = whole = WholePlant(self._signals, self._measuring.columns)
-        self.header, self.buses, self.lines = own.header, own.buses, own.lines
-        at = [[bus.name for bus in own.fleet.buses].index(site) for site in whole.sites]
-        self.header.start_motion = np.reshape(self.header.start_motion, (4, -1))[:, at].ravel().tolist()
-        self.header.plant, self.header.plant_kind = simulator_name, "outside"
-        self.header.planned_iterations = len(self._dpsim.trips)
-        self.header.untested["rating"] = "the currents in DPsim's lines are not read"
+        # The reserves are our own plant's.
+        super().__init__(replace(scenario, reserve_kva=0.0), self._dpsim, own.bidding, own.rules, own.header)
+        self.buses, self.lines, header = own.buses, own.lines, self.header
+        at = [[bus.name for bus in own.fleet.buses].index(site) for site in self.sites]
+        header.start_motion = np.reshape(header.start_motion, (4, -1))[:, at].ravel().tolist()
+        header.plant, header.plant_kind = self._dpsim.name, "outside"
+        header.planned_iterations = len(self._dpsim.trips)
+        header.report(untested("no-currents", "rating", "the currents in DPsim's lines are not read"))
+        self._extended_ns = 0
 
     def events(self) -> Iterator[Event]:
-        self._own.network_aware = self.network_aware
-        self._own.begin_offers()
-        return super().events()
+        own = self._own
+        own.network_aware = self.network_aware
+        own.begin_offers()
+        for event in super().events():
+            lost = self._dpsim.trips[event.time_ns]
+            self._on = [on and k not in lost for k, on in enumerate(self._on)]
+            story = ", ".join(f"{own.fleet.names[k]} is lost" for k in lost)
+            yield own.offer(replace(event, story=story), self._on)
 
-    def _offer(self, event: Event) -> Event:
-        lost, names = self._dpsim.trips[event.time_ns], self._own.fleet.names
-        self._on = [on and k not in lost for k, on in enumerate(self._on)]
-        return self._own.offer(replace(event, story=", ".join(f"{names[k]} is lost" for k in lost)), self._on)
-
-    def _advance(self, until_ns: int, band: Band | None, settled: bool) -> tuple[Times, Floats]:
-        samples = super()._advance(until_ns, band, settled)
-        at_end = self._end_ns <= self._stream.now_ns < self._latest_end_ns
-        if at_end and not self._witness.tripped and (self._dpsim.link.moving or not settled):
-            self._end_ns += _MORE_NS
-        return samples
+    def extension_ns(self, settled: bool) -> int:
+        at_rest = settled and not self._dpsim.link.moving
+        if at_rest or self.monitor.tripped or self._extended_ns >= _MOST_MORE_NS:
+            return 0
+        self._extended_ns += _MORE_NS
+        return _MORE_NS
 
     def observe(self, event: Event, load: Load, delay_ns: int | None, switch_ns: int) -> Observation:
-        loaded = bool(self._load.served.any())
+        loaded = bool(self.load.served.any())
         seen = super().observe(event, load, delay_ns, switch_ns)
         seen.lost_generation = loaded
-        if self._judged_ns == self._stream.now_ns and not math.isnan(seen.source_kw):
+        if self.sample_judge.judged_ns == self.stream.now_ns and not math.isnan(seen.source_kw):
             seen.outputs = [
                 Output(unit.name, unit.kind, kva.real, kva.imag, unit.limit_kw, unit.kva)
                 for unit, kva, on in zip(

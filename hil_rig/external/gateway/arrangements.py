@@ -8,10 +8,10 @@ import numpy as np
 
 from dss_models import LoadedFeeder, State
 from hil_rig.arrays import Floats
-from hil_rig.external.gateway.measuring import Columns
 from hil_rig.external.gateway.signal_map import SignalMap
-from hil_rig.external.monitor import Sites
-from hil_rig.external.settling import Readings
+from hil_rig.external.gateway.stream import MeasuredColumns
+from hil_rig.external.monitor import GeneratorSamples
+from hil_rig.external.sample_judge import BusSamples
 from hil_rig.judge.plant import Observation
 from hil_rig.scenario.load import Load
 
@@ -27,7 +27,7 @@ class Arrangement(ABC):
         """What to send while `load` is on. `latest` is the simulator's last sample, if there has been one."""
 
     @abstractmethod
-    def read(self, values: Floats, allowed_kva: Floats) -> tuple[Sites, Readings] | None:
+    def read(self, values: Floats, allowed_kva: Floats) -> tuple[GeneratorSamples, BusSamples] | None:
         """The samples that the last `outputs` held for. None if the power flow was not solved."""
 
     def foresee(self, load: Load) -> None:  # noqa: B027 (only a feeder of ours can be solved ahead)
@@ -42,7 +42,7 @@ class WholePlant(Arrangement):
 
     follows = False
 
-    def __init__(self, signals: SignalMap, columns: Columns) -> None:
+    def __init__(self, signals: SignalMap, columns: MeasuredColumns) -> None:
         self._signals, self._columns = signals, columns
         names = [slot.bus for slot in columns.slots]
         self.buses = buses = list(dict.fromkeys(names))
@@ -58,17 +58,19 @@ class WholePlant(Arrangement):
             self._sent = load, self._signals.values_for(load)
         return self._sent[1]
 
-    def read(self, values: Floats, allowed_kva: Floats) -> tuple[Sites, Readings]:
+    def read(self, values: Floats, allowed_kva: Floats) -> tuple[GeneratorSamples, BusSamples]:
         columns = self._columns
         low, high = self._at_buses(values, columns.rms, columns.rms)
         held = (
             (low, high) if columns.low == columns.rms else self._at_buses(values, columns.low, columns.high)
         )
-        sites = Sites(held[0][:, self._sites], held[1][:, self._sites], columns.frequencies(values))
+        sites = GeneratorSamples(
+            held[0][:, self._sites], held[1][:, self._sites], columns.frequencies(values)
+        )
         source_kw = source_kvar = np.full(len(values), math.nan)
         if self._signals.source:
             source_kw, source_kvar = (values[:, slot.position] * slot.scale for slot in self._signals.source)
-        return sites, Readings(low, high, source_kw, source_kvar, allowed_kva)
+        return sites, BusSamples(low, high, source_kw, source_kvar, allowed_kva)
 
     def _at_buses(self, values: Floats, lows: slice, highs: slice) -> tuple[Floats, Floats]:
         """The lowest and the highest of each bus's phases."""
@@ -85,7 +87,9 @@ class SourceOnly(Arrangement):
     follows = True
     _foreseen: State
 
-    def __init__(self, signals: SignalMap, columns: Columns, model: LoadedFeeder, start: Load) -> None:
+    def __init__(
+        self, signals: SignalMap, columns: MeasuredColumns, model: LoadedFeeder, start: Load
+    ) -> None:
         self._signals, self._columns, self._model = signals, columns, model
         self.sites = model.sites
         self._load, self._source_pu = start, 1.0
@@ -114,17 +118,17 @@ class SourceOnly(Arrangement):
             self._signals.set_totals(self._values, self._state.source_kw, self._state.source_kvar)
         return self._values
 
-    def read(self, values: Floats, allowed_kva: Floats) -> tuple[Sites, Readings] | None:
+    def read(self, values: Floats, allowed_kva: Floats) -> tuple[GeneratorSamples, BusSamples] | None:
         state = self._state
         if not state.solved:
             self._unsolved = self._unsolved or f"with the source at {self._source_pu:.3f} pu: {state.cause}"
             return None
         source_kw, source_kvar = np.array([[state.source_kw], [state.source_kvar]])
-        buses = Readings(
+        buses = BusSamples(
             state.bus_v_min_pu[None], state.bus_v_max_pu[None], source_kw, source_kvar, allowed_kva
         )
         low, high = np.array([[state.site_v_min_pu], [state.site_v_max_pu]])
-        return Sites(low, high, self._columns.frequencies(values)), buses
+        return GeneratorSamples(low, high, self._columns.frequencies(values)), buses
 
     def foresee(self, load: Load) -> None:
         self._foreseen = self._model.trial(load.p_kw, load.q_kvar)
@@ -139,8 +143,6 @@ class SourceOnly(Arrangement):
             seen.bus_v_min_pu = seen.bus_v_max_pu = None
         # A collapsed source delivers little, so the load must also fit at nominal voltage.
         nominal, tolerance_kva = self._foreseen, self._model.tolerance_kva(capacity_kva)
-        sampled_kva = math.hypot(seen.source_kw, seen.source_kvar) - seen.tolerance_kva
-        nominal_kva = math.hypot(nominal.source_kw, nominal.source_kvar) - tolerance_kva
-        if nominal.solved and not sampled_kva >= nominal_kva:
-            seen.source_kw, seen.source_kvar = nominal.source_kw, nominal.source_kvar
-            seen.tolerance_kva = tolerance_kva
+        if nominal.solved:
+            kw, kvar = nominal.source_kw, nominal.source_kvar
+            seen.keep_worst(Observation(source_kw=kw, source_kvar=kvar, tolerance_kva=tolerance_kva))

@@ -11,6 +11,7 @@ from bridge.links.link import Link
 from bridge.links.pscad import PscadLink, check_dimensions
 from bridge.links.pscad_cfg import Cfg, read_cfg
 from bridge.links.udp import UdpLink
+from dss_models.diagnostics import Diagnostic, warning
 from hil_rig.errors import InputError
 from hil_rig.external.gateway.signal_map import SignalMap
 from hil_rig.lazy import require
@@ -21,8 +22,8 @@ from hil_rig.scenario.settings import Scenario
 _NOT_WITH_A_LINK = ("capacity_kva", "capacity_profile", "events", "interval_s", "rate_hz")
 
 
-class Simulator(Protocol):
-    """One that has been checked as far as can be without reaching it."""
+class LinkedSimulator(Protocol):
+    """A simulator at the other end of a link, checked as far as can be without reaching it."""
 
     @property
     def name(self) -> str: ...
@@ -31,6 +32,10 @@ class Simulator(Protocol):
     @property
     def duration_s(self) -> float: ...
     def open(self, signal_map: SignalMap) -> Link: ...
+
+
+# Its name up to 0.2.0.
+Simulator = LinkedSimulator
 
 
 def link_settings(scenario: Scenario, udp: bool) -> LinkSettings:
@@ -52,7 +57,7 @@ def link_settings(scenario: Scenario, udp: bool) -> LinkSettings:
     return link
 
 
-def check_fit(link: LinkSettings, signal_map: SignalMap) -> list[str]:
+def check_fit(link: LinkSettings, signal_map: SignalMap) -> list[Diagnostic]:
     """Refuse a map that the link cannot carry. Returns warnings."""
     try:
         if link.udp:
@@ -61,10 +66,11 @@ def check_fit(link: LinkSettings, signal_map: SignalMap) -> list[str]:
             widest = max(map(len, signal_map.integers()))
             if link.udp.frame != "opal-rt" or widest <= OPAL_RT_USUAL_VALUES:
                 return []
-            return [
+            text = (
                 f"a frame has {widest:,} values, and OPAL-RT models often take at most {OPAL_RT_USUAL_VALUES}; "
                 "pack switches with bits = 32, as opal-rt-plant does"
-            ]
+            )
+            return [warning("wide-frame", text)]
         check_dimensions(signal_map.dimensions())
     except SetupError as error:
         raise InputError(f"[link]: {error}") from None

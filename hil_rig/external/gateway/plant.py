@@ -7,20 +7,19 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from msgspec.structs import replace
 
 from bridge.links.link import Band
+from dss_models.diagnostics import warning
 from hil_rig.arrays import Floats
 from hil_rig.compliance import Rules
 from hil_rig.curtailment.registry import lookup
 from hil_rig.errors import InputError, RunError
 from hil_rig.external.gateway.arrangements import Arrangement, SourceOnly, WholePlant
-from hil_rig.external.gateway.links import Simulator, check_fit
-from hil_rig.external.gateway.measuring import Measuring
+from hil_rig.external.gateway.links import LinkedSimulator, check_fit
 from hil_rig.external.gateway.signal_map import SignalMap
-from hil_rig.external.gateway.stream import NotRms, Stream, sent
-from hil_rig.external.monitor import Sites, Times, Witness
-from hil_rig.external.settling import FrequencySettling, Readings, Settling, keep_worst
+from hil_rig.external.gateway.stream import Measuring, NotRms, Stream, sent
+from hil_rig.external.monitor import GeneratorSamples, Times
+from hil_rig.external.sample_judge import SampleJudge
 from hil_rig.judge.plant import Observation, Plant
 from hil_rig.record.schema import Bus, Header
 from hil_rig.scenario.bidding import Bidding
@@ -48,22 +47,25 @@ def bidding_of(scenario: Scenario) -> Bidding:
 
 
 class GatewayPlant(Plant):
+    """A simulator behind a link. `load` is what it is being sent, and `sites` are its generators' buses."""
+
     live = True
     _arrangement: Arrangement
 
     def __init__(
         self,
         scenario: Scenario,
-        simulator: Simulator,
+        simulator: LinkedSimulator,
         bidding: Bidding | None = None,
         rules: Rules | None = None,
+        header: Header | None = None,
     ) -> None:
         rules = rules or scenario.rules
         self._iterations, self._longest_clearing_ns = scenario.iterations, rules.longest_clearing_ns
         self._settings = settings = simulator.settings
         self.bidding = bidding or bidding_of(scenario)
         self._signals = signals = SignalMap(settings, self.bidding.customers)
-        warnings = check_fit(settings, signals)
+        diagnostics = check_fit(settings, signals)
         if signals.switches and not scenario.controller and lookup(scenario.algorithm).divisible:
             raise InputError(
                 f"{scenario.algorithm} serves fractions, and a switch is on or off: send p and q"
@@ -79,37 +81,34 @@ class GatewayPlant(Plant):
                 f"{skip_ns / 1e9:g} s, leaves nothing to judge"
             )
 
-        self._load = load_of(self.bidding.first, np.full(len(self.bidding.customers), scenario.start_on))
-        self._arrange(scenario, simulator.name)
-        self.header.warnings += warnings
-        self._switchings = Switchings(self._load.served, scenario.breaker_ms)
-        self._witness = Witness(
-            rules, self._arrangement.sites, self.header, settings.nominal_hz, self._measuring.blur
-        )
-        if signals.voltages and not self._arrangement.sites:
-            self._witness.doubt("no voltage is that of a generator", "trip")
-        elif not signals.voltages:
-            self._witness.doubt(
-                "the simulator sends no voltage: add one to from_simulator", "voltage", "trip"
-            )
+        self.load = load_of(self.bidding.first, np.full(len(self.bidding.customers), scenario.start_on))
+        self._arrange(scenario, simulator.name, header)
+        self.header.report(*diagnostics)
+        self._switchings = Switchings(self.load.served, scenario.breaker_ms)
+        self.sites = self._arrangement.sites
         # The first sample after the breakers' instant was taken before they moved.
-        self._settle_ns = signals.step_ns + round(settings.settle_s * 1e9)
-        self._settling = Settling(scenario.v_min_pu, scenario.v_max_pu)
-        self.band_hz = rules.band_hz(settings.nominal_hz)
-        self._frequency = FrequencySettling(self.band_hz, settings.nominal_hz, settings.frequency_settle_s)
-        # When the plant was last judged as settled, and with what load.
-        self._judged_ns = self._unsettled = 0
-        self._judged_load: Load | None = None
+        settle_ns = signals.step_ns + round(settings.settle_s * 1e9)
+        self.sample_judge = SampleJudge(
+            scenario, rules, self.header, self.sites, nominal_hz=settings.nominal_hz, settle_ns=settle_ns,
+            frequency_settle_s=settings.frequency_settle_s, uncertainty=self._measuring.uncertainty,
+        )  # fmt: skip
+        self.monitor, self.band_hz = self.sample_judge.monitor, self.sample_judge.band_hz
+        if not signals.voltages:
+            why = "the simulator sends no voltage: add one to from_simulator"
+            self.monitor.inconclusive("no-voltage", why, "voltage", "trip")
+        elif not self.sites:
+            self.monitor.inconclusive("no-generator", "no voltage is that of a generator", "trip")
+        self._unsettled = 0
         self._is_last = False
-        self._stream = Stream(simulator, signals, self._measuring)
+        self.stream = Stream(simulator, signals, self._measuring)
 
-    def _arrange(self, scenario: Scenario, simulator_name: str) -> None:
+    def _arrange(self, scenario: Scenario, simulator_name: str, header: Header | None) -> None:
         fixed_kva = scenario.reserve_kva
-        self.header = Header(plant=simulator_name, plant_kind="outside")
+        self.header = header or Header(plant=simulator_name, plant_kind="outside")
         self._reserve: Reserve = lambda _: float(fixed_kva)
         if self._settings.arrangement == "source":
             island = Island(scenario, self.bidding)
-            self._arrangement = SourceOnly(self._signals, self._measuring.columns, island.model, self._load)
+            self._arrangement = SourceOnly(self._signals, self._measuring.columns, island.model, self.load)
             self.header, self.buses, self.lines = island.header, island.buses, island.model.branch_lines()
             self.header.plant = f"{simulator_name} and OpenDSS"
             self.header.plant_kind, self.header.source_name = "outside-source", simulator_name
@@ -129,7 +128,7 @@ class GatewayPlant(Plant):
             self._reserve = lambda kva: min(kva, auto(max(kva - deadband_kva, 0.0)) + deadband_kva)
 
     def events(self) -> Iterator[Event]:
-        stream, count = self._stream, 0
+        stream, count = self.stream, 0
         self._start_up()
         while stream.now_ns < self._end_ns and count != self._iterations:
             assert stream.latest is not None
@@ -139,7 +138,7 @@ class GatewayPlant(Plant):
             capacity_kva, count = max(capacity_kva, 0.0), count + 1
             self._is_last = count == self._iterations
             bids = self.bidding.next(stream.now_ns / 1e9)
-            yield self._offer(Event(stream.now_ns, capacity_kva, 0.0, bids))
+            yield Event(stream.now_ns, capacity_kva, self._reserve(capacity_kva), bids)
             if stream.ending:
                 raise stream.ending
 
@@ -147,22 +146,24 @@ class GatewayPlant(Plant):
         self._arrangement.foresee(load)
 
     def observe(self, event: Event, load: Load, delay_ns: int | None, switch_ns: int) -> Observation:
-        stream, switchings, seen = self._stream, self._switchings, Observation()
+        stream, switchings, seen = self.stream, self._switchings, Observation()
         if delay_ns is not None:
             switchings.add(event.time_ns + delay_ns, load.served)
         switched_ns = max(switchings.last_ns, event.time_ns + switchings.breaker_ns)
-        settled_ns = switched_ns + self._settle_ns
-        last: tuple[Sites, Readings] | None = None
+        settled_ns = switched_ns + self.sample_judge.settle_ns
+        last: GeneratorSamples | None = None
         band = self._band()
         try:
             while not stream.ending and stream.now_ns < self._end_ns:
                 landing_ns = switchings.advance(stream.now_ns)
-                if self._load.served is not switchings.closed or self._load.bids is not event.bids:
-                    self._load = load_of(event.bids, switchings.closed)
+                if self.load.served is not switchings.closed or self.load.bids is not event.bids:
+                    self.load = load_of(event.bids, switchings.closed)
                 settled = stream.now_ns >= settled_ns
                 until_ns = self._end_ns if settled else min(landing_ns or settled_ns, self._end_ns)
                 edges_ns, values = self._advance(until_ns, band, settled)
-                last = self._judge(seen, event, edges_ns, values, switched_ns) or last
+                if stream.now_ns >= self._end_ns:
+                    self._end_ns += self.extension_ns(settled)
+                last = self._take(seen, event, edges_ns, values, switched_ns) or last
                 assert stream.latest is not None
                 if not band.low <= stream.latest[band.position] <= band.high:
                     break
@@ -172,33 +173,33 @@ class GatewayPlant(Plant):
         except (RunError, KeyboardInterrupt) as error:
             stream.ending = error
         if last and not stream.ending:
-            self._conclude(seen, event, load, *last, settled_ns)
+            self._conclude(seen, event, load, last, settled_ns)
         self._arrangement.conclude(seen, event.capacity_kva)
         if self._settings.arrangement == "plant" and not self._signals.source:
-            self._witness.unmetered(event, load)
-        seen.ride = self._witness.finish()
+            self.sample_judge.check_unmetered(event, load)
+        seen.ride = self.monitor.finish()
         return seen
 
     def close(self, broken: bool) -> None:
-        self._stream.close(self.header, broken)
+        self.stream.close(self.header, broken)
         if self._unsettled:
-            self.header.warnings.append(
-                f"{self._unsettled:,} of the iterations ended before they had settled; "
-                "a wider deadband_kva gives fewer events"
-            )
+            text = f"{self._unsettled:,} of the iterations ended before they had settled"
+            self.header.report(warning("unsettled", f"{text}; a wider deadband_kva gives fewer events"))
 
-    def _offer(self, event: Event) -> Event:
-        return replace(event, reserve_kva=self._reserve(event.capacity_kva))
+    def extension_ns(self, settled: bool) -> int:
+        """How much longer to run, now that the end is reached. Only a simulator that we step ourselves can."""
+        return 0
 
     def _start_up(self) -> None:
-        stream = self._stream
+        stream = self.stream
         self._advance(-(2**62), None, settled=False)
         measured_ns = stream.now_ns + self._measuring.warm_up_ns
         if measured_ns > max(stream.now_ns, self._skip_ns):
-            self.header.warnings.append(
+            text = (
                 f"nothing is decided or judged before {measured_ns / 1e9:.3f} s, since measuring the waves takes "
                 "that long; a longer skip_s leaves out a start-up"
             )
+            self.header.report(warning("meter-warm-up", text))
         while not stream.ending and stream.now_ns < min(max(self._skip_ns, measured_ns), self._end_ns):
             self._advance(min(max(self._skip_ns, measured_ns), self._end_ns), None, settled=False)
         if stream.ending:
@@ -208,60 +209,57 @@ class GatewayPlant(Plant):
                 f"the simulator's start-up is over at {stream.now_ns / 1e9:g} s, and so is the run; for a start "
                 "from a snapshot, give snapshot_s, and the case's end as --duration-s"
             )
-        self._judged_ns = stream.now_ns
+        self.sample_judge.judged_ns = stream.now_ns
 
     def _advance(self, until_ns: int, band: Band | None, settled: bool) -> tuple[Times, Floats]:
-        outputs = self._arrangement.outputs(self._load, self._stream.latest, settled)
-        return self._stream.advance(outputs, 0 if self._arrangement.follows else until_ns, band)
+        outputs = self._arrangement.outputs(self.load, self.stream.latest, settled)
+        return self.stream.advance(outputs, 0 if self._arrangement.follows else until_ns, band)
 
     def _band(self) -> Band:
         """Around the capacity just decided on, in the simulator's unit."""
-        assert self._stream.latest is not None
+        assert self.stream.latest is not None
         slot = self._signals.capacity
-        centre, width = self._stream.latest.item(slot.position), self._settings.deadband_kva / slot.scale
+        centre, width = self.stream.latest.item(slot.position), self._settings.deadband_kva / slot.scale
         return Band(slot.position, centre - width, centre + width)
 
-    def _judge(
+    def _take(
         self, seen: Observation, event: Event, edges_ns: Times, values: Floats, switched_ns: int
-    ) -> tuple[Sites, Readings] | None:
-        capacity, witness, step_ns = self._signals.capacity, self._witness, self._signals.step_ns
-        if edges_ns[-1] - edges_ns[0] > min(len(values) * step_ns, witness.longest_step_ns):
-            witness.space(edges_ns, step_ns)
+    ) -> GeneratorSamples | None:
+        capacity, monitor, step_ns = self._signals.capacity, self.monitor, self._signals.step_ns
+        if edges_ns[-1] - edges_ns[0] > min(len(values) * step_ns, monitor.longest_step_ns):
+            monitor.check_gaps(edges_ns, step_ns)
         # Each sample is held to its own capacity, which within the deadband need not be the event's.
         capacity_kva = np.maximum(values[:, capacity.position] * capacity.scale, 0.0)
         read = self._arrangement.read(values, capacity_kva * (1 + _RELATIVE_TOLERANCE) + _LEAST_TOLERANCE_KVA)
-        if read:
-            sites, readings = read
-            witness.hold(edges_ns[1:] - edges_ns[:-1], sites)
-            witness.see(edges_ns[:-1], sites)
-            if self._settling.take(seen, event, readings, edges_ns, switched_ns + self._settle_ns):
-                self._judged_ns, self._judged_load = self._stream.now_ns, self._load
-            if sites.frequency is not None:
-                self._frequency.take(seen, event, sites.frequency, edges_ns, switched_ns)
-        return read
+        if not read:
+            return None
+        sites, readings = read
+        monitor.hold(edges_ns[1:] - edges_ns[:-1], sites)
+        monitor.check_between(edges_ns[:-1], sites)
+        self.sample_judge.take(seen, event, self.load, readings, sites.frequency, edges_ns, switched_ns)
+        return sites
 
     def _conclude(
-        self, seen: Observation, event: Event, load: Load, sites: Sites, readings: Readings, settled_ns: int
+        self, seen: Observation, event: Event, load: Load, last: GeneratorSamples, settled_ns: int
     ) -> None:
         """Neither the end of the run nor a stream of events lets a state escape its verdict."""
-        now_ns, sites, last = self._stream.now_ns, sites.only(slice(-1, None)), readings.only(slice(-1, None))
-        final, settled = now_ns >= self._end_ns or self._is_last, self._judged_ns == now_ns
-        if sites.frequency is not None:
-            self._frequency.conclude(seen, sites.frequency, final)
-        if final:
-            self._witness.end(not settled, self._judged_load, load, event.capacity_kva)
-        if settled:
-            if final:  # As in every run, the last state lasts the longest clearing time.
-                self._witness.hold(np.array([self._longest_clearing_ns]), sites._replace(frequency=None))
+        judge, now_ns = self.sample_judge, self.stream.now_ns
+        final, settled = now_ns >= self._end_ns or self._is_last, judge.judged_ns == now_ns
+        overdue = (
+            now_ns - judge.judged_ns >= _LONGEST_UNSETTLED_NS + self._switchings.breaker_ns + judge.settle_ns
+        )
+        judge.conclude(seen, event, load, settled=settled, final=final, overdue=overdue)
+        if final and settled:  # As in every run, the last state lasts the longest clearing time.
+            self.monitor.hold(
+                np.array([self._longest_clearing_ns]), GeneratorSamples(last.low[-1:], last.high[-1:])
+            )
         elif final:
-            keep_worst(seen, event, last)
-            self.header.warnings.append(
+            text = (
                 f"the run ended {(settled_ns - now_ns) / 1e6:,.0f} ms before its last event had "
                 "settled, so its last sample was judged instead"
             )
-        else:
+            self.header.report(warning("ends-unsettled", text))
+        elif not settled:
             self._unsettled += 1
-            patience_ns = _LONGEST_UNSETTLED_NS + self._switchings.breaker_ns + self._settle_ns
-            if now_ns - self._judged_ns >= patience_ns:
-                keep_worst(seen, event, last)
-                self._judged_ns, self._judged_load = now_ns, self._load
+            if overdue:
+                judge.judged_ns, judge.judged_load = now_ns, self.load

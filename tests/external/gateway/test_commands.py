@@ -144,7 +144,11 @@ def test_each_udp_frame_closes_the_loop_with_a_peer_process(tmp_path, frame, pac
         p_mw, q_mvar, *words = json.loads(peer.communicate(timeout=60)[0])
     summary = json.loads(done.stdout)
     assert summary["status"] == "complete"
-    assert summary["verdict"] == "pass" or pace == "free"
+    assert summary["first_failure"] == {}
+    # A busy machine can drop the frames of a peer that does not wait, and only that may leave a check open.
+    if pace == "lockstep":
+        assert summary["inconclusive"] == {}
+    assert all("nothing is known of" in why for why in summary["inconclusive"].values())
     assert iterations(tmp_path, "capacity_kva") == [(4000,), (1500,)]
     assert summary["sag_pu"] < 0.5
 

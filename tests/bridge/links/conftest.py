@@ -1,0 +1,1 @@
+from tests.external.gateway.conftest import cosim as cosim

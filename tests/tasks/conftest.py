@@ -1,0 +1,1 @@
+from tests.studies.conftest import local_ratios as local_ratios

@@ -1,6 +1,5 @@
 """`hil-rig check-voltage`."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,7 +12,7 @@ from hil_rig.errors import InputError
 
 if TYPE_CHECKING:
     from hil_rig.compliance.rules import Rules
-    from hil_rig.compliance.trace import TraceVerdict
+    from hil_rig.compliance.traces import TraceVerdict
 
 
 @overriding("require", "waive")
@@ -65,19 +64,14 @@ def check_voltage(
     Example: hil-rig check-voltage fault.inf --channel Vrms --from 0.5 --category III
     """
     from hil_rig.compliance import rules_for
-    from hil_rig.compliance.trace import judge_trace
-    from hil_rig.tables import diagnostics
+    from hil_rig.compliance.traces import judge_trace
     from hil_rig.tables.traces import read_trace
 
     rules = rules_for(category, _settings(trip or []))
-    with diagnostics.collected() as said:
-        recording = read_trace(trace, channel or [], base_kv, frequency=frequency, run=run, encoding=encoding)
-    print_diagnostics([each for each in said if each.severity == "note"])
+    recording = read_trace(trace, channel or [], base_kv, frequency=frequency, run=run, encoding=encoding)
+    print_diagnostics([each for each in recording.diagnostics if each.severity == "note"])
     result = judge_trace(
-        replace(
-            recording,
-            warnings=[*(each.text for each in said if each.severity == "warning"), *recording.warnings],
-        ),
+        recording,
         rules,
         from_s,
         hold_gaps,

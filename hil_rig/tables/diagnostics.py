@@ -24,16 +24,16 @@ def collected() -> Iterator[list[Diagnostic]]:
 
 
 def note(code: str, text: str) -> None:
-    _keep(Diagnostic(code, text, "note"))
+    report(Diagnostic(code, text, "note"))
 
 
 def warn(code: str, text: str) -> None:
     """With nobody collecting, it is a Python warning, so that it is never lost."""
     if _current.get() is None:
         warnings.warn(text, stacklevel=2)
-    _keep(Diagnostic(code, text))
+    report(Diagnostic(code, text))
 
 
-def _keep(diagnostic: Diagnostic) -> None:
+def report(diagnostic: Diagnostic) -> None:
     if (diagnostics := _current.get()) is not None and diagnostic not in diagnostics:
         diagnostics.append(diagnostic)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hil_rig.compliance import rules_for
-from hil_rig.compliance.trace import judge_trace
+from hil_rig.compliance.traces import judge_trace
 from hil_rig.scenario.customer_table import read_customers
 from hil_rig.tables.trace_writers import write_comtrade
 from hil_rig.tables.traces import read_trace

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dss_models.diagnostics import Diagnostic, warning
 from hil_rig.arrays import Floats
 from hil_rig.compliance.rules import CONTINUOUS_MAX_PU, CONTINUOUS_MIN_PU, NOMINAL_HZ
 from hil_rig.compliance.traces.frequency import FrequencyTrace, in_pu, looks_like_fifty
@@ -32,7 +33,7 @@ class Measured(NamedTuple):
     frequency: FrequencyTrace | None
     window_s: float
     frequency_window_s: float
-    notes: list[str]
+    diagnostics: list[Diagnostic]
 
 
 class _Waves(NamedTuple):
@@ -67,12 +68,12 @@ def measure(
     skip_ramp: bool,
     hold_gaps: bool,
 ) -> Measured:
-    """With no `crest_pu`, a wave that was not divided by a base has a crest of 1 at 1 pu."""
+    """The RMS and frequency of waves. With no `crest_pu`, one that was not divided by a base has a crest of 1."""
     time_s = _unrounded(trace.time_s[first:])
     v = [trace.v_pu[channel][first:] for channel in channels]
     to_pu = [1.0 if channel in trace.based else math.sqrt(2) / (crest_pu or 1) for channel in channels]
     waves = _Waves(time_s, v, to_pu, _phase_pairs([trace.names[channel] for channel in channels], v))
-    notes = []
+    found = []
 
     start, line_hz = 0, nominal_hz or NOMINAL_HZ
     if not nominal_hz and looks_like_fifty(waves.opening(0, 0.5, line_hz).frequency_hz):
@@ -82,9 +83,8 @@ def measure(
             np.searchsorted(time_s, _ramp_end_s(waves.opening(0, _LONGEST_RAMP_S, line_hz), 1 / line_hz))
         )
     if start:
-        notes.append(
-            f"the start-up ramp, until {time_s[start]:.4g} s, is left out; --from {time_s[0]:g} judges it"
-        )
+        text = f"the start-up ramp, until {time_s[start]:.4g} s, is left out; --from {time_s[0]:g} judges it"
+        found.append(warning("start-up-ramp", text))
     opening = waves.opening(start, 0.2, line_hz)
     found_hz = opening.frequency_hz[~np.isnan(opening.frequency_hz)]
     meter = waves.meter(line_hz, float(found_hz[0]) if len(found_hz) else None)
@@ -104,7 +104,11 @@ def measure(
                 f"{trace.source}: its waves start with a crest of {crest:.3g}; give --crest-pu 1.414 if that "
                 "is the normal voltage, or --crest-pu 1 if it is an overvoltage"
             )
-        notes.append("a crest of 1 is taken as 1 pu RMS; --crest-pu or --base-kv says otherwise")
+        found.append(
+            warning(
+                "crest-assumed", "a crest of 1 is taken as 1 pu RMS; --crest-pu or --base-kv says otherwise"
+            )
+        )
 
     span_s = float(time_s[start]), float(time_s[-1])
     window_s = meter.window_s
@@ -139,7 +143,7 @@ def measure(
         )
         frequency = FrequencyTrace("the waves' frequency", signal, hz)
     return Measured(
-        span_s[0], voltage, Envelope(low, high), frequency, window_s, meter.frequency_window_s, notes
+        span_s[0], voltage, Envelope(low, high), frequency, window_s, meter.frequency_window_s, found
     )
 
 

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from dss_models.diagnostics import Diagnostic
 from hil_rig.arrays import Floats
 from hil_rig.compliance.waves.detect import LEAST_RMS_PU, first_oscillation
 from hil_rig.errors import InputError
@@ -25,6 +26,8 @@ class Frequency(NamedTuple):
 
 @dataclass(frozen=True)
 class Trace:
+    """A recording of one generator's voltages and frequency."""
+
     source: str
     time_s: Floats
     names: Sequence[str]
@@ -32,15 +35,14 @@ class Trace:
     v_pu: Sequence[Floats]
     # The file and row of (sample, channel), for messages.
     where: Callable[[int, int], str]
-    warnings: Sequence[str] = ()
+    # How the file was read, and why its values may be unable to show that nothing tripped.
+    diagnostics: Sequence[Diagnostic] = ()
     frequencies: Sequence[Frequency] = ()
     # The channels that were divided by an RMS base. What 1 pu means for any other wave is the file's secret.
     based: Collection[int] = ()
     nominal_hz: float | None = None
     # Whether the writer is known to mean that each row holds until the next.
     holds: bool = False
-    # Why the values themselves cannot show that nothing tripped.
-    doubt: str | None = None
 
     def refusal(self, sample: int | np.intp, channel: int, cause: str) -> InputError:
         return InputError(f"{self.where(int(sample), channel)}: {self.names[channel]} {cause}")

@@ -117,9 +117,9 @@ def with_shared_instants(trace: Trace, first: int, durations_ns: Nanoseconds, ba
     # The end of a ramp may differ from the row before, but not as a third row, nor at instant after instant.
     jumps = np.unique(instant[change[hidden - 1] > 0.02])
     recurs = np.isin(instant + 1, jumps) & np.isin(instant + 2, jumps) & np.isin(instant, jumps)
-    doubtful = ~short & ((durations_ns[hidden - 1] == 0) | (holder - hidden > 1) | recurs)
-    if doubtful.any():
-        index = first + int(hidden[doubtful.argmax()])
+    ambiguous = ~short & ((durations_ns[hidden - 1] == 0) | (holder - hidden > 1) | recurs)
+    if ambiguous.any():
+        index = first + int(hidden[ambiguous.argmax()])
         raise InputError(
             f"{trace.where(index, 0)}: several voltages share the time {trace.time_s[index]:.12g} s; "
             "save time with more digits, and each phase in a column of its own"

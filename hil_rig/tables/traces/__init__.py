@@ -3,12 +3,14 @@
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
 from hil_rig.arrays import Floats
 from hil_rig.compliance.traces.recording import Frequency, Trace
 from hil_rig.errors import InputError
+from hil_rig.tables import diagnostics
 from hil_rig.tables.header import listing
 from hil_rig.tables.headings import key
 from hil_rig.tables.text import check_encoding
@@ -52,39 +54,55 @@ def read_trace(
         raise InputError(f"--base-kv must be above zero, not {base_kv:g}")
     if encoding:
         check_encoding(encoding)
-    warnings: list[str] = []
-    source, table = _open(path, run, encoding, warnings)
+    with diagnostics.collected() as found:
+        trace = _read(path, channels, base_kv, frequency, run, encoding)
+    return replace(trace, diagnostics=found)
+
+
+def _read(
+    path: Path,
+    channels: Sequence[str],
+    base_kv: float | None,
+    frequency: str | None,
+    run: int | None,
+    encoding: str | None,
+) -> Trace:
+    source, table = _open(path, run, encoding)
     kinds = kinds_of(source.channels)
     voltages, frequencies = _named(source, kinds, channels, frequency)
     guessed = not voltages
     if guessed:
         voltages = [channel for channel in _every_voltage(source, kinds) if channel not in frequencies]
     elif left_out := _other_phases(source, voltages):
-        warnings.append(f"not judged, though phases of the same meter: {listing(left_out)}")
+        diagnostics.warn(
+            "phase-left-out", f"not judged, though phases of the same meter: {listing(left_out)}"
+        )
     own = True
     if not frequencies:
         frequencies = [c for c, kind in kinds.items() if kind is Kind.FREQUENCY and c not in source.absent]
         if not (own := guessed or len(frequencies) < 2):
-            warnings.append(
-                f"no frequency channel is judged; choose with --frequency from {candidates(frequencies, '')}"
+            diagnostics.warn(
+                "several-frequencies",
+                f"no frequency channel is judged; choose with --frequency from {candidates(frequencies, '')}",
             )
     if table and guessed:
         kept = table.without_comments([*voltages, *frequencies])
         voltages, frequencies = ([c for c in each if c in kept] for each in (voltages, frequencies))
     if guessed:
-        _account_for_guess(source, kinds, voltages, frequencies, warnings)
+        _report_guess(source, kinds, voltages, frequencies)
 
     columns = source.read([*voltages, *frequencies])
     based = [n for n, channel in enumerate(voltages) if base_kv and key(channel.unit) not in TO_PU]
     if base_kv and not based:
-        warnings.append("--base-kv is not used, since the channels are labelled as per unit")
+        diagnostics.warn(
+            "option-unused", "--base-kv is not used, since the channels are labelled as per unit"
+        )
     return Trace(
         source=str(path),
         time_s=columns.time_s,
         names=[channel.label for channel in voltages],
         v_pu=[_in_pu(path, c, values, base_kv) for c, values in zip(voltages, columns.values, strict=False)],
         where=columns.where,
-        warnings=warnings,
         frequencies=[
             Frequency(channel.label, values, _FREQUENCY_UNITS.get(key(channel.unit), ""), own)
             for channel, values in zip(frequencies, columns.values[len(voltages) :], strict=True)
@@ -92,22 +110,19 @@ def read_trace(
         based=based,
         nominal_hz=source.nominal_hz,
         holds=all(channel.group == OUR_GROUP for channel in voltages),
-        doubt=columns.doubt,
     )
 
 
-def _open(
-    path: Path, run: int | None, encoding: str | None, warnings: list[str]
-) -> tuple[TraceFile, TraceTable | None]:
+def _open(path: Path, run: int | None, encoding: str | None) -> tuple[TraceFile, TraceTable | None]:
     suffix = path.suffix.lower()
     if suffix == ".psout":
         return open_psout(path, run), None
     if run is not None:
         raise InputError(f"{path}: --run chooses among the runs of a .psout file, which this is not")
     if suffix in (".cfg", ".cff"):
-        return open_comtrade(path, encoding, warnings), None
+        return open_comtrade(path, encoding), None
     if suffix == ".dat" and (cfg := in_any_case(path.with_suffix(".cfg"))).exists():
-        return open_comtrade(cfg, encoding, warnings), None
+        return open_comtrade(cfg, encoding), None
     if suffix in (".inf", ".out"):
         return open_pscad(path), None
     table = TraceTable(path, encoding)
@@ -156,22 +171,23 @@ def _other_phases(source: TraceFile, voltages: Sequence[TraceChannel]) -> list[s
     return [c.name for c in source.channels if meter_of(c) in meters and c.name not in names]
 
 
-def _account_for_guess(
+def _report_guess(
     source: TraceFile,
     kinds: dict[TraceChannel, Kind],
     voltages: list[TraceChannel],
     frequencies: list[TraceChannel],
-    warnings: list[str],
 ) -> None:
     others = [channel.label for channel in source.channels if channel not in (*voltages, *frequencies)]
     if not voltages:
         among = f'; if one of {listing(others)} is a voltage, choose it by number, as in --channel "#2"'
         raise InputError(f"{source.path}: no voltage column beside the time{among if others else ''}")
     if others:
-        warnings.append(f"not judged, since they are not voltages: {listing(others)}")
+        diagnostics.warn("channels-left-out", f"not judged, since they are not voltages: {listing(others)}")
     unknown = [channel.label for channel in voltages if kinds[channel] is Kind.UNKNOWN]
     if 0 < len(unknown) < len(voltages):
-        warnings.append(f"taken for voltages, though their names do not say so: {listing(unknown)}")
+        diagnostics.warn(
+            "channels-guessed", f"taken for voltages, though their names do not say so: {listing(unknown)}"
+        )
 
 
 def _in_pu(path: Path, channel: TraceChannel, values: Floats, base_kv: float | None) -> Floats:

@@ -36,7 +36,6 @@ class ChannelValues(NamedTuple):
     values: list[Floats]
     # The file and row of (sample, channel), for messages.
     where: Callable[[int, int], str]
-    doubt: str | None = None
 
 
 class TraceFile(NamedTuple):

@@ -15,8 +15,10 @@ from typing import Any, NamedTuple
 import comtrade
 import numpy as np
 
+from dss_models.diagnostics import inconclusive
 from hil_rig.arrays import Floats
 from hil_rig.errors import InputError
+from hil_rig.tables import diagnostics
 from hil_rig.tables.header import listing
 from hil_rig.tables.headings import key
 from hil_rig.tables.text import as_utf8, decoded, read_bytes
@@ -37,7 +39,7 @@ class _Record(NamedTuple):
     data: bytes | None
 
 
-def open_comtrade(path: Path, encoding: str | None, warnings: list[str]) -> TraceFile:
+def open_comtrade(path: Path, encoding: str | None) -> TraceFile:
     """`path` is a .cfg or a .cff."""
     content, data, data_path = read_bytes(path), None, in_any_case(path.with_suffix(".dat"))
     if path.suffix.lower() == ".cff":
@@ -47,7 +49,7 @@ def open_comtrade(path: Path, encoding: str | None, warnings: list[str]) -> Trac
     text = _DATE.sub("01/01/2000", decoded(content, path, encoding)).rstrip() + "\n"
     cfg = _configuration(path, text)
     channels = [_channel(number, each) for number, each in enumerate(cfg.analog_channels, start=1)]
-    read = partial(_read, _Record(text, cfg, data_path, data), warnings)
+    read = partial(_read, _Record(text, cfg, data_path, data))
     return TraceFile(path, channels, read, nominal_hz=cfg.frequency if cfg.frequency in (50, 60) else None)
 
 
@@ -110,7 +112,7 @@ def _configuration(path: Path, text: str) -> Any:
     return cfg
 
 
-def _read(record: _Record, warnings: list[str], chosen: Sequence[TraceChannel]) -> ChannelValues:
+def _read(record: _Record, chosen: Sequence[TraceChannel]) -> ChannelValues:
     text, cfg, path, data = record
     if data is None and not path.exists():
         raise InputError(f"{path}: no such file, and it holds the samples of this COMTRADE record")
@@ -129,7 +131,7 @@ def _read(record: _Record, warnings: list[str], chosen: Sequence[TraceChannel]) 
     time_s = recorded.time
     _check_clock(path, cfg, time_s, last_stamp)
 
-    values, secondary, doubt = [], [], None
+    values, secondary = [], []
     for channel in chosen:
         stated, column = cfg.analog_channels[channel.number - 1], recorded.analog[channel.number - 1]
         if np.isinf(column).any() or not stated.a or not math.isfinite(stated.a + stated.b):
@@ -137,9 +139,8 @@ def _read(record: _Record, warnings: list[str], chosen: Sequence[TraceChannel]) 
                 f"{path}: {channel.name} has no usable values, with a multiplier of {stated.a:g}"
             )
         if (clipped_s := _clipped_s(time_s, column, stated)) is not None:
-            doubt = (
-                f"{channel.name} is clipped at the end of its range at {clipped_s:.6g} s, so it reads too low"
-            )
+            cause = f"is clipped at the end of its range at {clipped_s:.6g} s, so it reads too low"
+            diagnostics.report(inconclusive("clipped", "trip", f"{channel.name} {cause}"))
         if stated.pors.upper() == "S" and key(channel.unit) in TO_KV:
             if not (stated.primary > 0 and stated.secondary > 0):
                 raise InputError(
@@ -149,10 +150,11 @@ def _read(record: _Record, warnings: list[str], chosen: Sequence[TraceChannel]) 
             secondary.append(channel.name)
         values.append(column)
     if secondary:
-        warnings.append(
-            f"turned from secondary into primary values, which --base-kv is for: {listing(secondary)}"
+        diagnostics.warn(
+            "secondary-values",
+            f"turned from secondary into primary values, which --base-kv is for: {listing(secondary)}",
         )
-    return ChannelValues(time_s, values, lambda sample, _: f"{path}, sample {sample + 1}", doubt)
+    return ChannelValues(time_s, values, lambda sample, _: f"{path}, sample {sample + 1}")
 
 
 def _check_count(path: Path, found: int, cfg: Any, part: bool = False) -> None:

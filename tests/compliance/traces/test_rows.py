@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hil_rig.compliance import rules_for
-from hil_rig.compliance.trace import judge_trace
+from hil_rig.compliance.traces import judge_trace
 from hil_rig.errors import InputError
 from hil_rig.tables.traces import read_trace
 from tests.support import hil_rig, shared

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from hil_rig.compliance import rules_for
-from hil_rig.compliance.trace import judge_trace
+from hil_rig.compliance.traces import judge_trace
 from hil_rig.record.motion import motions
 from hil_rig.record.reader import Record
 from hil_rig.scenario.settings import Scenario

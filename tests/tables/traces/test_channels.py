@@ -54,7 +54,7 @@ def read(tmp_path):
 def test_a_current_or_a_power_is_left_out_and_named(read, heading):
     trace = read(f"Vxyz,{heading}")
     assert (trace.names, trace.frequencies) == (["Vxyz"], [])
-    assert heading in trace.warnings[0]
+    assert heading in trace.diagnostics[0].text
     with pytest.raises(InputError, match="not a voltage"):
         read(f"Vxyz,{heading}", heading)
 
@@ -92,7 +92,7 @@ def test_the_phases_of_a_pscad_meter_go_by_one_name(tmp_path):
     names = [f"{meter}:{phase}" for meter in ("Vs", "Is", "Vload") for phase in (1, 2, 3)]
     inf, _ = write_out(tmp_path / "two", names, [""] * 9, [0, 1], np.ones((2, 9)))
     assert read_trace(inf, ["vload"]).names == names[6:]
-    assert "Vs:2, Vs:3" in read_trace(inf, ["Vs:1"]).warnings[0]
+    assert "Vs:2, Vs:3" in read_trace(inf, ["Vs:1"]).diagnostics[0].text
     with pytest.raises(InputError, match="choose the voltages"):
         read_trace(inf)
     inf, _ = write_out(tmp_path / "one", names[:6], [""] * 6, [0, 1], np.ones((2, 6)))

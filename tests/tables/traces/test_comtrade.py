@@ -8,7 +8,7 @@ import pytest
 
 import hil_rig
 from hil_rig.compliance import rules_for
-from hil_rig.compliance.trace import judge_trace
+from hil_rig.compliance.traces import judge_trace
 from hil_rig.errors import InputError
 from hil_rig.record.reader import Record
 from hil_rig.report.waveforms import write_waves

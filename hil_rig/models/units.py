@@ -54,6 +54,18 @@ class Unit(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, tag_fi
     def impedance_pu(self) -> complex:
         raise NotImplementedError
 
+    @property
+    def is_grid(self) -> bool:
+        return isinstance(self, Grid)
+
+    @property
+    def stores_energy(self) -> bool:
+        return isinstance(self, Inverter)
+
+    @property
+    def current_limit(self) -> float:
+        return self.current_limit_pu if isinstance(self, Inverter) else float("inf")
+
 
 class Diesel(Unit, tag="diesel", frozen=True, kw_only=True):
     inertia_s: Annotated[float, Meta(ge=0.01, le=1e3)] = 1.07

@@ -13,7 +13,7 @@ from hil_rig.scenario.customers import MAX_CUSTOMERS
 from hil_rig.scenario.equipment import LinkSettings, Modbus
 from hil_rig.scenario.relays import Stage
 from hil_rig.scenario.service import Service
-from hil_rig.scenario.sources import Source, Switching
+from hil_rig.scenario.sources import Source, Switching, named, typical_unit
 from hil_rig.tables.headings import TableOptions
 
 # The upper bounds keep out NaN and infinity, which TOML can spell, and times that overflow as nanoseconds.
@@ -119,6 +119,11 @@ class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
     @property
     def dynamic(self) -> bool:
         return bool(self.source or self.source_kind)
+
+    @property
+    def units(self) -> list[Source]:
+        """The `[[source]]` tables with their names, or else 1 kVA of the `source_kind`."""
+        return [typical_unit(self.source_kind)] if self.source_kind else named(self.source)
 
     @property
     def taken(self) -> tuple[str, ...]:

@@ -60,6 +60,15 @@ def named(sources: Sequence[Source]) -> list[Source]:
     return [replace(unit, name=unit.name.strip() or f"g{number}") for number, unit in enumerate(sources, 1)]
 
 
+def typical_unit(kind: str) -> Source:
+    """1 kVA of the unit that `source_kind` names.
+
+    Nobody is there to move its set point as the load comes and goes, so an engine holds the frequency itself.
+    """
+    unit = KINDS[kind](name=kind, bus="", kva=1.0)
+    return replace(unit, isochronous=not unit.stores_energy)
+
+
 def starts_on(name: str, events: Sequence[Switching]) -> bool:
     """One whose first event closes it starts off line."""
     own = [event for event in events if event.name == name.casefold()]

@@ -3,10 +3,9 @@
 from dss_models import LoadedFeeder
 from hil_rig.compliance import Rules
 from hil_rig.compliance.rules import SMALL_UNIT_KW
-from hil_rig.models.units import Grid
 from hil_rig.record.schema import Header
+from hil_rig.scenario.fleet import Fleet
 from hil_rig.scenario.settings import Scenario
-from hil_rig.sim.dynamic.fleet import Fleet
 from hil_rig.sim.dynamic.machines import Machines
 from hil_rig.sim.dynamic.physics import Dynamic
 
@@ -55,7 +54,7 @@ def caveats(
             "trip", "a generator is outside continuous operation before the first event"
         )
 
-    ours = [k for k, unit in enumerate(fleet.units) if not isinstance(unit, Grid)]
+    ours = [k for k, unit in enumerate(fleet.units) if not unit.is_grid]
     idle = [fleet.names[k] for k in ours if fleet.start_on[k] and fleet.units[k].start_kw is None]
     if len(ours) < len(fleet.units) and fleet.start_on[-1] and idle:
         header.warnings.append(

@@ -18,9 +18,8 @@ from hil_rig.models import terminals
 from hil_rig.models.coupling import Diverged
 from hil_rig.models.integrator import Integrator
 from hil_rig.models.start import overload
-from hil_rig.models.units import Grid
+from hil_rig.scenario.fleet import Fleet
 from hil_rig.scenario.load import Load
-from hil_rig.sim.dynamic.fleet import Fleet
 
 _START_ROUNDS, _START_NS = 64, 60 * 10**9
 _CONTINUOUS_ROUNDS = 5
@@ -33,6 +32,8 @@ class Snapshot(NamedTuple):
     outputs: list[Output]
     frequency_hz: tuple[float, float] | None
     loading: tuple[float, str] | None
+    # An engine cannot take power, and the frequency shows it. Whether a battery can is the user's to say.
+    absorbed_kw: float = 0.0
 
 
 def local_buses(model: LoadedFeeder) -> list[str]:
@@ -49,12 +50,12 @@ class Machines:
         self.fleet, feeder = fleet, model.feeder
         self.local_buses = local_buses(model)
         sites = [*fleet.buses, *(feeder.network.buses[name] for name in self.local_buses)]
-        ours = [bus for bus, unit in zip(fleet.buses, fleet.units, strict=True) if not isinstance(unit, Grid)]
+        ours = [bus for bus, unit in zip(fleet.buses, fleet.units, strict=True) if not unit.is_grid]
         self.buses = judged_buses(feeder, model.points, ours)
         self._solver = Solver(feeder, model.points, self.buses, model.knee_pu, switching=model.controls)
         self.removed_sources = [source.name for source in self._solver.engine.elements("vsource")[1:]]
         ports = [
-            Port(None if isinstance(unit, Grid) else bus, unit.kva, unit.impedance_pu)
+            Port(None if unit.is_grid else bus, unit.kva, unit.impedance_pu)
             for unit, bus in zip(fleet.units, fleet.buses, strict=True)
         ]
         self.network = Stepping(self._solver, ports, sites)
@@ -161,4 +162,6 @@ class Machines:
             for k in on
         ]  # fmt: skip
         f_hz = sample[on] * self.nominal_hz
-        return Snapshot(state, outputs, (float(f_hz.min()), float(f_hz.max())), self._solver.ratings.worst())
+        absorbed_kw = math.fsum(max(-given_kva[k].real, 0.0) for k in on if self.fleet.units[k].stores_energy)
+        frequency_hz = float(f_hz.min()), float(f_hz.max())
+        return Snapshot(state, outputs, frequency_hz, self._solver.ratings.worst(), absorbed_kw)

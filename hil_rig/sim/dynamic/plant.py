@@ -11,19 +11,17 @@ from bridge.messages import MAX_TABLES
 from dss_models.engine import ROOT_3
 from hil_rig.judge.plant import Observation
 from hil_rig.judge.ride_through import RideThrough
-from hil_rig.models.units import Inverter
 from hil_rig.record.reader import Record
 from hil_rig.record.schema import Budget, Bus
 from hil_rig.scenario.bidding import seconds_after_midnight
 from hil_rig.scenario.events import Event
+from hil_rig.scenario.fleet import Fleet, stated_fleet, typical_fleet
 from hil_rig.scenario.load import Load
 from hil_rig.scenario.settings import Scenario
-from hil_rig.scenario.sources import KINDS
 from hil_rig.sim.base import IslandPlant, Trial
 from hil_rig.sim.budget import Budgets, Steps
 from hil_rig.sim.der import LocalGeneration
 from hil_rig.sim.dynamic.caveats import caveats, rules_of
-from hil_rig.sim.dynamic.fleet import Fleet, stated_fleet, typical_fleet
 from hil_rig.sim.dynamic.machines import Machines, Snapshot, local_buses
 from hil_rig.sim.dynamic.offer import Offer
 from hil_rig.sim.dynamic.physics import Dynamic
@@ -39,8 +37,7 @@ _DIESEL_OVERLOAD = 3.0
 
 class DynamicPlant(IslandPlant):
     def __init__(self, scenario: Scenario) -> None:
-        limits = [unit.current_limit_pu for unit in scenario.source if isinstance(unit, Inverter)]
-        limits += [Inverter(bus="", kva=1).current_limit_pu] * (scenario.source_kind == "inverter")
+        limits = [unit.current_limit for unit in scenario.units]
         super().__init__(replace(scenario, overload=min([_DIESEL_OVERLOAD, *limits])))
         island, header = self._island, self.header
         self.fleet = fleet = self._fleet()
@@ -88,10 +85,9 @@ class DynamicPlant(IslandPlant):
             )
             grid_kva = _AMPLE * max(float(load_kva), sum(unit.kva for unit in scenario.source))
             return stated_fleet(model.feeder, scenario.source, scenario.event, grid_kva)
-        assert scenario.source_kind is not None
         # Before the first event, the island has at least what its load needs.
         state, kva = model.trial(start.p_kw, start.q_kvar), next(iter(self._schedule))[1]
-        kw_per_kva = KINDS[scenario.source_kind](bus="", kva=1).limit_kw
+        kw_per_kva = scenario.units[0].limit_kw
         needed_kva = max(math.hypot(state.source_kw, state.source_kvar), state.source_kw / kw_per_kva)
         if not 1.02 * needed_kva < kva:
             kva = max(needed_kva / (1 - max(scenario.headroom, 0.02)), 1.0) if state.solved else max(kva, 1.0)
@@ -100,8 +96,7 @@ class DynamicPlant(IslandPlant):
                     f"before the first event the units have {kva:,.0f} kVA, to carry their load"
                 )
         idle = model.trial(0 * start.p_kw, 0 * start.q_kvar)
-        start_pu = (idle.site_v_min_pu[0] + idle.site_v_max_pu[0]) / 2 if idle.solved else 1.0
-        return typical_fleet(model.feeder, scenario.source_kind, kva, start_pu)
+        return typical_fleet(model.feeder, scenario.units[0], kva, idle)
 
     def _events_in_time(self) -> Iterable[tuple[int, float, int | None]]:
         """As a Schedule gives them. An island that starts with nobody on has a first event that serves them."""

@@ -11,14 +11,13 @@ _TOLERANCE = 1e-4
 
 def judged(snapshot: Snapshot, before: Observation | None = None) -> Observation:
     """The worse of this state and those `before`, figure by figure. Sun and batteries can bring several."""
-    state, outputs, frequency_hz, loading = snapshot
+    state, outputs, frequency_hz, loading, absorbed_kw = snapshot
     seen = Observation(
         solved=True,
         source_kw=math.fsum(output.kw for output in outputs),
         source_kvar=math.fsum(output.kvar for output in outputs),
         tolerance_kva=_TOLERANCE * math.fsum(output.limit_kva for output in outputs),
-        # An engine cannot take power, and the frequency shows it. Whether a battery can is the user's to say.
-        absorbed_kw=math.fsum(max(-output.kw, 0.0) for output in outputs if output.kind == "inverter"),
+        absorbed_kw=absorbed_kw,
         outputs=outputs,
         black=not outputs,
         v_min_pu=state.v_min_pu,

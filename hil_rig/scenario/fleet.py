@@ -4,12 +4,14 @@ import itertools
 import math
 from collections.abc import Sequence
 
-from dss_models import Feeder, ModelError
+from msgspec.structs import replace
+
+from dss_models import Feeder, ModelError, State
 from dss_models.solving.stepping import three_phase_bus
 from dss_models.topology.network import LiveBus
 from hil_rig.errors import InputError
 from hil_rig.models.units import Grid, Unit
-from hil_rig.scenario.sources import GRID, KINDS, Source, Switching, named, starts_on
+from hil_rig.scenario.sources import GRID, Source, Switching, named, starts_on
 
 
 class Fleet:
@@ -83,12 +85,11 @@ def stated_fleet(
     return Fleet(feeder, units, events, fields)
 
 
-def typical_fleet(feeder: Feeder, kind: str, kva: float, start_pu: float) -> Fleet:
+def typical_fleet(feeder: Feeder, typical: Unit, kva: float, idle: State) -> Fleet:
     """One unit in the Vsource's place, which stands for as many like machines as the capacity calls for.
 
-    Nobody is there to move its set point as the load comes and goes, so a diesel holds the frequency itself.
+    It starts at the voltage that the Vsource gives in `idle`, with no customer on.
     """
-    unit = KINDS[kind](
-        name=kind, bus=feeder.network.sites[0], kva=kva, isochronous=kind == "diesel", start_pu=start_pu
-    )
+    start_pu = (idle.site_v_min_pu[0] + idle.site_v_max_pu[0]) / 2 if idle.solved else 1.0
+    unit = replace(typical, bus=feeder.network.sites[0], kva=kva, start_pu=start_pu)
     return Fleet(feeder, [unit], (), ["source_kind"])

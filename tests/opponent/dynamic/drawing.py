@@ -1,0 +1,200 @@
+"""Small islands, with losses and delays that lie near what they can stand.
+
+A feature is one function and one entry in `FEATURES`. Each has random numbers of its own, so a new one leaves the
+rest of a seed's island as it was.
+"""
+
+from random import Random
+
+from tests.opponent.dynamic.site import MAIN_BUS, Site
+
+# The range of each figure that a data sheet may give. The others stay at their defaults.
+FIGURES = {
+    "diesel": {
+        "inertia_s": (0.6, 3.0),
+        "droop": (0.025, 0.05),
+        "actuator_s": (0.03, 0.12),
+        "engine_s": (0.05, 0.3),
+        "xd": (1.4, 2.2),
+        "xd_transient": (0.24, 0.38),
+        "x_subtransient": (0.13, 0.21),
+        "td_transient_s": (2.0, 5.0),
+        "avr_gain": (100, 250),
+        "field_max_pu": (4.0, 7.0),
+        "loading_s": (2.0, 15.0),
+        "reset_s": (0.8, 3.0),
+    },
+    "inverter": {
+        "droop": (0.008, 0.04),
+        "voltage_droop": (0.03, 0.07),
+        "current_limit_pu": (1.15, 2.0),
+        "x_pu": (0.1, 0.2),
+        "filter_s": (0.008, 0.03),
+        "loading_s": (2.0, 15.0),
+        "reset_s": (0.8, 3.0),
+    },
+}
+
+
+def draw(seed):
+    site = Site()
+    for feature in FEATURES:
+        feature(Random(f"{seed} {feature.__name__}"), site)
+    return site
+
+
+def _between(random, low, high):
+    return round(random.uniform(low, high), 3)
+
+
+def _hz(site, of_sixty):
+    return round(of_sixty * site.nominal_hz / 60, 2)
+
+
+def _rated_kw(unit):
+    return unit.get("kw", unit["kva"] * {"diesel": 0.8, "inverter": 1.0}[unit["kind"]])
+
+
+def _demand_kw(site):
+    return sum(customer["p_kw"] for customer in site.customers)
+
+
+def network(random, site):
+    site.nominal_hz = random.choice([60, 60, 50])
+    site.base_kva = random.choice([1000, 3000, 8000])
+    for number in range(1, random.choice([1, 1, 1, 1, 1, 2, 3, 4])):
+        z_pu = _between(random, 0.003, 0.03) * complex(1, _between(random, 1, 3))
+        site.lines.append({"start": random.choice(site.buses), "end": f"b{number}", "z_pu": z_pu})
+
+
+def units(random, site):
+    kinds = random.choice([["diesel"], ["diesel"], ["inverter"], *[["diesel", "diesel", "inverter"]] * 2])
+    count, isochronous = random.choice([2, 2, 3, 3, 4]), random.choice([0, 0, 0.5, 1, 1])
+    site.settings["source"] = []
+    for number in range(1, count + 1):
+        kind, kva = random.choice(kinds), round(site.base_kva / count * random.uniform(0.6, 1.6))
+        unit = {"name": f"g{number}", "kind": kind, "bus": random.choice(site.buses), "kva": kva}
+        stated = random.choice([0.2, 0.7, 1])
+        for name, (low, high) in FIGURES[kind].items():
+            if random.random() < stated:
+                unit[name] = _between(random, low, high)
+        if random.random() < 0.3:
+            unit["kw"] = round(kva * random.uniform(0.7, 0.9))
+        if random.random() < isochronous:
+            unit["isochronous"] = True
+        if kind == "diesel" and (site.lines or random.random() < 0.4):
+            unit["voltage_droop"] = _between(random, 0.02, 0.06)
+        site.units.append(unit)
+    site.settings["absorb_kw"] = 2 * site.base_kva
+
+
+def losses(random, site):
+    """One unit always stays. A loss may come before the decision on the one before has landed."""
+    on, off = [unit["name"] for unit in site.units], []
+    time_s, site.settings["event"] = _between(random, 0.5, 3), []
+    for _ in range(random.choice([1, 1, 2, 2, 2, 3, 4])):
+        lost = len(on) > 1 and (not off or random.random() < 0.65)
+        source, target = (on, off) if lost else (off, on)
+        target.append(name := source.pop(random.randrange(len(source))))
+        site.events.append({"time_s": time_s, "trip" if lost else "close": name})
+        gap_s = _between(random, *random.choice([(0.03, 0.4), (0.4, 4), (4, 15), (15, 60)]))
+        time_s = round(time_s + gap_s, 3)
+
+
+def loads(random, site):
+    count = random.randint(6, 16)
+    sizes = [random.uniform(0.3, 1.7) for _ in range(count)]
+    total_kw = sum(map(_rated_kw, site.units)) * random.uniform(0.68, 0.9)
+    for number, size in enumerate(sizes):
+        p_kw = round(total_kw * size / sum(sizes), 1)
+        site.customers.append(
+            {
+                "id": f"c{number}",
+                "bus": random.choice(site.buses),
+                "p_kw": p_kw,
+                "q_kvar": round(p_kw * random.uniform(0.05, 0.6), 1),
+                "utility": _between(random, 1, 100),
+            }
+        )
+    site.settings["start_on"] = True
+
+
+def priorities(random, site):
+    if random.random() < 0.4:
+        for customer in site.customers:
+            customer["priority"] = random.randint(1, 3)
+    if random.random() < 0.25:
+        critical = random.choice(site.customers)
+        for customer in site.customers:
+            customer["critical"] = "yes" if customer is critical else "no"
+
+
+def grid(random, site):
+    """The site islands before its first loss or in place of it, and may return."""
+    if random.random() > 0.25:
+        return
+    start_s = site.events[0]["time_s"]
+    if random.random() < 0.4:
+        site.events.clear()
+        more = random.uniform(1.2, 1.8)
+        for customer in site.customers:
+            customer["p_kw"], customer["q_kvar"] = (round(more * customer[n], 1) for n in ("p_kw", "q_kvar"))
+    site.settings["event"] = site.shifted(_between(random, 0.2, 20)).events
+    site.events.insert(0, {"time_s": start_s, "trip": "grid"})
+    if random.random() < 0.5:
+        site.events.append(
+            {"time_s": round(site.events[-1]["time_s"] + random.uniform(2, 40), 3), "close": "grid"}
+        )
+    loading = random.uniform(0.4, 0.85)
+    for unit in site.units:
+        if random.random() < 0.85:
+            unit["start_kw"] = round(loading * _rated_kw(unit))
+    site.grid_pu = _between(random, 0.03, 0.15) * complex(0.2, 1)
+
+
+def pv(random, site):
+    if random.random() < 0.25:
+        kw = round(_demand_kw(site) * random.uniform(0.05, 0.3))
+        site.pv.append({"name": "roof", "bus": random.choice([MAIN_BUS, *site.buses]), "kw": kw})
+
+
+def pick_up(random, site):
+    if random.random() < 0.3:
+        site.settings["pickup_s"] = random.choice([0, 0.5, 5])
+    if not site.pv and all(unit.get("isochronous") for unit in site.units) and random.random() < 0.2:
+        site.settings.update(start_on=False, event=site.shifted(60).events)
+
+
+def relays(random, site):
+    if random.random() < 0.4:
+        first_hz, step_hz = random.uniform(58.3, 59.4), random.uniform(0.2, 0.5)
+        count = random.randint(1, 3)
+        site.settings["ufls"] = [
+            {
+                "below_hz": _hz(site, first_hz - stage * step_hz),
+                "delay_s": random.choice([0, 0.05, 0.1, 0.3]),
+                "share": _between(random, 0.08, 0.55 / count),
+                **random.choice([{}, {}, {"measure_ms": 30}, {"breaker_ms": 80}]),
+            }
+            for stage in range(count)
+        ]
+
+
+def controller(random, site):
+    algorithms = ["gra"] * 6 + ["gua", "gda", "gra-plus"]
+    if "ufls" in site.settings:
+        algorithms.append("none")
+    latency_ms = _between(random, *random.choice([(1, 60), (60, 250), (150, 600), (400, 2500)]))
+    site.settings.update(
+        algorithm=random.choice(algorithms),
+        assume_latency_ms=latency_ms,
+        breaker_ms=random.choice([20, 50, 50, 83, 130]),
+        category=random.choice(["I", "II", "II", "III"]),
+    )
+    if site.settings["algorithm"] != "none" and random.random() < 0.25:
+        site.settings["pre_arm"] = True
+    if random.random() < 0.3:
+        site.settings["headroom"] = _between(random, 0.06, 0.2)
+
+
+FEATURES = [network, units, losses, loads, priorities, grid, pv, pick_up, relays, controller]

@@ -62,15 +62,30 @@ def solve(
     for option, value in (("--feeder", feeder), ("--v-min", v_min), ("--v-max", v_max)):
         if value is not None and not needs_network:
             raise InputError(f'{option}: algorithm "{algorithm}" knows no network; gra-pf and opf do')
-    customers = _read(table, needs_network, encoding, sheet, columns)
+
+    from hil_rig.scenario.customer_table import read_customers
+    from hil_rig.scenario.files import load_scenario
+    from hil_rig.scenario.settings import Scenario
+    from hil_rig.tables import diagnostics
+
+    settings = load_scenario(
+        Scenario(),
+        customers=table.absolute(),
+        encoding=encoding,
+        sheet=sheet,
+        columns=columns,
+        v_min_pu=v_min,
+        v_max_pu=v_max,
+    )
+    with diagnostics.collected() as found:
+        customers = read_customers(table, needs_network, settings.customer_layout)
+    print_diagnostics(found)
     utility = _utility_at(customers, time_of_day)
     network = None
     if feeder is not None:
         from hil_rig.controller.network import network_for
-        from hil_rig.scenario.files import load_scenario
 
-        band = load_scenario(v_min_pu=v_min, v_max_pu=v_max)
-        network = network_for(feeder, customers, band.v_min_pu, band.v_max_pu)
+        network = network_for(feeder, customers, settings.v_min_pu, settings.v_max_pu)
 
     from hil_rig.curtailment import Bids, Curtailer
 
@@ -101,23 +116,6 @@ def solve(
         _print_for_people(customers, result, algorithm, capacity)
     if result.status == "infeasible":
         raise typer.Exit(1)
-
-
-def _read(
-    table: Path, need_bus: bool, encoding: str | None, sheet: str | None, columns: list[str] | None
-) -> "Customers":
-    from hil_rig.scenario.customer_table import read_customers
-    from hil_rig.scenario.files import load_scenario
-    from hil_rig.scenario.settings import Scenario
-    from hil_rig.tables import diagnostics
-
-    settings = load_scenario(
-        Scenario(), customers=table.absolute(), encoding=encoding, sheet=sheet, columns=columns
-    )
-    with diagnostics.collected() as said:
-        customers = read_customers(table, need_bus, settings.customer_layout)
-    print_diagnostics(said)
-    return customers
 
 
 def _utility_at(customers: "Customers", time_of_day: str | None) -> "Floats":

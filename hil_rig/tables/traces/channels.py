@@ -1,4 +1,4 @@
-"""A trace file's channels: what each measures, by its unit and its name; and finding the one that the user named.
+"""A trace file's channels: what each measures, by its unit and its name; and which of them are judged.
 
 To judge a current as a voltage gives a false trip, but to leave out a voltage could give a false pass. So a
 channel is set aside only for a unit or a name that says it is something else.
@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from hil_rig.arrays import Floats
 from hil_rig.errors import InputError
+from hil_rig.tables import diagnostics
 from hil_rig.tables.header import listing
 from hil_rig.tables.headings import KVA, KVAR, KW, bare_key, key
 
@@ -49,6 +50,8 @@ class TraceFile(NamedTuple):
     nominal_hz: float | None = None
     # The channels that are listed, and whose values are not at hand.
     absent: Collection[TraceChannel] = ()
+    # Of channels that the user did not name, those that are no table's column of comments.
+    without_comments: Callable[[Sequence[TraceChannel]], list[TraceChannel]] = list
 
 
 def in_any_case(path: Path) -> Path:
@@ -189,3 +192,90 @@ def candidates(offered: Sequence[TraceChannel], like: str) -> str:
 
     names = dict.fromkeys(channel.label for channel in offered)
     return listing(sorted(names, key=lambda name: -SequenceMatcher(None, key(like), key(name)).ratio()))
+
+
+def choose(
+    source: TraceFile, names: Sequence[str], frequency: str | None
+) -> tuple[list[TraceChannel], list[TraceChannel], bool]:
+    """The voltages and the frequencies to read, and whether those frequencies are surely the same generator's."""
+    kinds = kinds_of(source.channels)
+    voltages, frequencies = _named(source, kinds, names, frequency)
+    guessed = not voltages
+    if guessed:
+        voltages = [channel for channel in _every_voltage(source, kinds) if channel not in frequencies]
+    elif left_out := _other_phases(source, voltages):
+        diagnostics.warn(
+            "phase-left-out", f"not judged, though phases of the same meter: {listing(left_out)}"
+        )
+    own = True
+    if not frequencies:
+        frequencies = [c for c, kind in kinds.items() if kind is Kind.FREQUENCY and c not in source.absent]
+        if not (own := guessed or len(frequencies) < 2):
+            advice = f"choose with --frequency from {candidates(frequencies, '')}"
+            diagnostics.warn("several-frequencies", f"no frequency channel is judged; {advice}")
+    if guessed:
+        kept = source.without_comments([*voltages, *frequencies])
+        voltages, frequencies = ([c for c in each if c in kept] for each in (voltages, frequencies))
+        _report_guess(source, kinds, voltages, frequencies)
+    return voltages, frequencies, own
+
+
+def _named(
+    source: TraceFile, kinds: dict[TraceChannel, Kind], names: Sequence[str], frequency: str | None
+) -> tuple[list[TraceChannel], list[TraceChannel]]:
+    """The voltages and the frequencies that the user chose."""
+    numbered = "PGB({})" if source.path.suffix.lower() == ".inf" else "#{}"
+    frequencies = find(source.path, source.channels, frequency, numbered) if frequency else []
+    voltages = []
+    for name in names:
+        for channel in find(source.path, source.channels, name, numbered):
+            by_unit = key(channel.unit) in OTHER_UNITS or (channel.other and key(channel.unit) not in TO_KV)
+            if kinds[channel] is Kind.FREQUENCY or channel in frequencies:
+                frequencies.append(channel)
+            elif by_unit or (kinds[channel] is Kind.OTHER and not is_number(name)):
+                cause = f"is in {channel.unit}, so it is" if by_unit else "is, by its label,"
+                remedy = "" if by_unit else f'; if it is one, choose it as "#{channel.number}"'
+                raise InputError(f'{source.path}: channel "{channel.name}" {cause} not a voltage{remedy}')
+            else:
+                voltages.append(channel)
+    return list(dict.fromkeys(voltages)), list(dict.fromkeys(frequencies))
+
+
+def _every_voltage(source: TraceFile, kinds: dict[TraceChannel, Kind]) -> list[TraceChannel]:
+    possible = [channel for channel, kind in kinds.items() if kind in (Kind.VOLTAGE, Kind.UNKNOWN)]
+    if source.simulation:
+        # Va, Vb and Vc are one meter too.
+        meters = {
+            (group, re.sub("(?i)(?<=^[vue])[abc]", "", name)) for group, name in map(meter_of, possible)
+        }
+        if len(meters) != 1:
+            ranked = sorted(source.channels, key=lambda channel: kinds[channel] is not Kind.VOLTAGE)
+            raise InputError(
+                f"{source.path}: choose the voltages with --channel, from {candidates(ranked, '')}"
+            )
+    return possible
+
+
+def _other_phases(source: TraceFile, voltages: Sequence[TraceChannel]) -> list[str]:
+    meters = {meter_of(channel) for channel in voltages if meter_of(channel)[1] != channel.name}
+    names = {channel.name for channel in voltages}
+    return [c.name for c in source.channels if meter_of(c) in meters and c.name not in names]
+
+
+def _report_guess(
+    source: TraceFile,
+    kinds: dict[TraceChannel, Kind],
+    voltages: list[TraceChannel],
+    frequencies: list[TraceChannel],
+) -> None:
+    others = [channel.label for channel in source.channels if channel not in (*voltages, *frequencies)]
+    if not voltages:
+        among = f'; if one of {listing(others)} is a voltage, choose it by number, as in --channel "#2"'
+        raise InputError(f"{source.path}: no voltage column beside the time{among if others else ''}")
+    if others:
+        diagnostics.warn("channels-left-out", f"not judged, since they are not voltages: {listing(others)}")
+    unknown = [channel.label for channel in voltages if kinds[channel] is Kind.UNKNOWN]
+    if 0 < len(unknown) < len(voltages):
+        diagnostics.warn(
+            "channels-guessed", f"taken for voltages, though their names do not say so: {listing(unknown)}"
+        )

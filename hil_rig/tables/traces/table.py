@@ -28,7 +28,6 @@ class TraceTable:
         self._table: DataTable | None = None
 
     def without_comments(self, chosen: Sequence[TraceChannel]) -> list[TraceChannel]:
-        """Those of these channels, which the user did not name, that are no column of comments."""
         table = self._table = self._load(chosen)
         _refuse_unnamed_voltage(self._header, self._time.place)
         return [channel for channel in chosen if not _holds_comments(table, channel)]

@@ -337,8 +337,7 @@ class Playback:
             if not island.on[timer.unit]:
                 timer.since_s = math.inf
         if island.units["kva"][island.on].sum() > before_kva:
-            # Relays are reset, but what they opened stays open until a decision closes it.
-            self.ordered = self._unlocked(self.ordered)
+            # Relays are reset, and their breakers follow the standing order again.
             for stage in self.stages:
                 if stage.open:
                     stage.open, stage.timer.since_s = False, math.inf

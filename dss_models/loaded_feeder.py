@@ -13,7 +13,7 @@ import numpy as np
 
 from dss_models.elements.controls import Move, Positions
 from dss_models.elements.der import LEAST_VMIN_PU, DerOutput, DerSchedule
-from dss_models.engine import GENERATORS, ROOT_3, Floats
+from dss_models.engine import GENERATORS, ROOT_3, Floats, Phasors
 from dss_models.errors import ModelError
 from dss_models.feeder import Feeder
 from dss_models.solving.sag import Curve
@@ -134,6 +134,10 @@ class LoadedFeeder:
         return solver
 
     @property
+    def nominal_hz(self) -> float:
+        return float(self._live.source.number("frequency"))
+
+    @property
     def positions(self) -> Positions:
         """Where the latest `settle` left the regulators and capacitors."""
         return self._live.positions
@@ -244,6 +248,15 @@ class LoadedFeeder:
         state, self._latest = solver.solve(case.p_kw, case.q_kvar, hold=True), None
         _remember(self._moves, (case, share), solver.controls.wanted() if state.solved else {}, _MOST_CURVES)
         return state
+
+    def point_kva(self, case: Case, share: float) -> Phasors:
+        """What each connection point draws, with the source's voltage at this share of nominal."""
+        solver = self._frozen
+        self._solve(solver, case)
+        solver.feed(max(share, _LEAST_SHARE) * solver.nominal_pu)
+        solver.solve(case.p_kw, case.q_kvar, hold=True)
+        self._latest = None
+        return solver.point_kva()
 
     def _was_settled(self, case: Case) -> State | None:
         return next((state for known, state in self._known if known == case and state.solved), None)

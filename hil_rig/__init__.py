@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from hil_rig.curtailment import Options, curtail
     from hil_rig.experiment.recorder import Recorder
     from hil_rig.experiment.running import run
+    from hil_rig.experiment.stepping import Simulator
     from hil_rig.report.notebook import Run, load_run
     from hil_rig.sweeps.api import sweep
 
@@ -22,6 +23,7 @@ _MODULES = {
     "Options": "curtailment",
     "Recorder": "experiment.recorder",
     "Run": "report.notebook",
+    "Simulator": "experiment.stepping",
     "curtail": "curtailment",
     "load_run": "report.notebook",
     "run": "experiment",
@@ -34,6 +36,7 @@ __all__ = [
     "RigError",
     "Run",
     "RunError",
+    "Simulator",
     "curtail",
     "load_run",
     "run",

@@ -9,7 +9,7 @@ from types import ModuleType
 _MOVED = {
     "hil_rig.experiment.conduct": "hil_rig.experiment.running",
     "hil_rig.loop.answer": "hil_rig.judge.answer",
-    "hil_rig.loop.budget": "hil_rig.sim.budget",
+    "hil_rig.loop.budget": "hil_rig.drivers.budget",
     "hil_rig.loop.controller": "hil_rig.controller.process",
     "hil_rig.loop.feeder_plant": "hil_rig.sim.plant",
     "hil_rig.loop.gateway_links": "hil_rig.external.gateway.links",

@@ -9,7 +9,16 @@ import numpy as np
 from dss_models.elements.controls import Controls, Positions
 from dss_models.elements.der import LEAST_VMIN_PU, DerOutput, Outputs, VoltageHolders, without_current_limit
 from dss_models.elements.ratings import Ratings
-from dss_models.engine import CONTROLS_OFF, GENERATORS, METERS, PROTECTION, Element, LoadBatch, Sources
+from dss_models.engine import (
+    CONTROLS_OFF,
+    GENERATORS,
+    METERS,
+    PROTECTION,
+    Element,
+    LoadBatch,
+    Phasors,
+    Sources,
+)
 from dss_models.feeder import MAX_ITERATIONS, Feeder
 from dss_models.reading.syntax import quoted
 from dss_models.state import Gauge, State
@@ -168,6 +177,10 @@ class Solver:
         if not state.solved:
             self._rebuild(self.nothing, self.nothing)
         return state
+
+    def point_kva(self) -> Phasors:
+        """What each connection point draws in the latest solution."""
+        return np.array([load.drawn_kva() for load in self._loads.elements], np.complex128)
 
     def _attempt(self, controls: bool) -> State:
         engine = self.engine

@@ -208,9 +208,11 @@ def close_record(
 
 
 def _find_budgets(plant: "Plant", writer: Writer) -> None:
+    from hil_rig.drivers.budget import find_budgets
+
     writer.flush_last()
     with Record(writer.path) as record:
-        if (budgets := plant.budgets(record)) is not None:
+        if (budgets := find_budgets(plant, record)) is not None:
             writer.set_budgets(budgets)
 
 

@@ -95,7 +95,7 @@ def load_scenario(source: str | PathLike[str] | Scenario = "demo", /, **override
 def as_toml(scenario: Scenario) -> str:
     """Every setting, defaults too, so that the file means the same to a release with other defaults."""
     settings = msgspec.to_builtins(msgspec.structs.asdict(scenario))
-    for kind in ("source", "ufls"):
+    for kind in ("source", "ufls", "protection"):
         settings[kind] = [
             {name: value for name, value in each.items() if value is not None} for each in settings[kind]
         ]
@@ -153,7 +153,7 @@ def _normalised(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
             settings[name] = value.item()
         if name == "columns" and isinstance(value, (list, tuple)):
             settings[name] = column_map(value)
-        if name in ("source", "event", "ufls"):
+        if name in ("source", "event", "ufls", "protection"):
             value = settings[name] = normalised(value)
         if name in ("require", "waive") and isinstance(value, (str, list, tuple, set)):
             words = [value] if isinstance(value, str) else value

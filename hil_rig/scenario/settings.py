@@ -11,7 +11,7 @@ from hil_rig.compliance.rules import is_frequency_element
 from hil_rig.errors import InputError
 from hil_rig.scenario.customers import MAX_CUSTOMERS
 from hil_rig.scenario.equipment import LinkSettings, Modbus
-from hil_rig.scenario.relays import Stage
+from hil_rig.scenario.relays import Protection, Stage
 from hil_rig.scenario.service import Service
 from hil_rig.scenario.sources import Source, Switching, named, typical_unit
 from hil_rig.tables.headings import TableOptions
@@ -60,6 +60,7 @@ class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
     plant: Literal["opendss", "dpsim"] = "opendss"
     source_kind: Literal["diesel", "inverter"] | None = None
     ufls: tuple[Stage, ...] = ()
+    protection: tuple[Protection, ...] = ()
     headroom: Annotated[float, Meta(ge=0, le=0.9)] = 0.06
     pickup_s: Annotated[float, Meta(ge=0, le=600)] = 2.0
     step_ms: Annotated[float, Meta(ge=0.05, le=10)] = 5.0

@@ -14,7 +14,7 @@ Source = Diesel | Inverter
 KINDS: dict[str, type[Source]] = {"diesel": Diesel, "inverter": Inverter}
 GRID = "grid"
 
-_TEXTS = ("name", "element", "bus", "trip", "close")
+_TEXTS = ("name", "element", "bus", "trip", "close", "unit", "function")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _RISING = (("x_leakage", "x_subtransient", "xd_transient", "xd"), ("x_subtransient", "xq"))
 
@@ -141,5 +141,7 @@ def _check_unit(unit: Source, field: str) -> None:
 def counted_from_one(field: str) -> str:
     """As a reader counts the tables of a file: source[0].kva is "source 1, kva"."""
     return re.sub(
-        r"^(source|event|ufls)\[(\d+)\](\.?)", lambda m: f"{m[1]} {int(m[2]) + 1}{', ' * len(m[3])}", field
+        r"^(source|event|ufls|protection)\[(\d+)\](\.?)",
+        lambda m: f"{m[1]} {int(m[2]) + 1}{', ' * len(m[3])}",
+        field,
     )

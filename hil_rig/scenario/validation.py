@@ -66,6 +66,10 @@ def _check_dynamics(scenario: Scenario) -> None:
             )
     if scenario.ufls and not scenario.dynamic:
         raise WrongSetting("ufls", "relays need a frequency: add [[source]] tables, or give --source diesel")
+    if scenario.protection and not scenario.dynamic:
+        raise WrongSetting(
+            "protection", "its relays are on units: add [[source]] tables, or give --source diesel"
+        )
     if scenario.ufls and scenario.modbus:
         raise WrongSetting(
             "ufls", "simulated relays cannot open real switches: leave out one of ufls and modbus"

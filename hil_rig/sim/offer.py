@@ -7,15 +7,16 @@ import numpy as np
 
 from bridge import BidSet
 from dss_models import LoadedFeeder, State
+from dss_models.diagnostics import Diagnostic, warning
 from dss_models.elements.der import DerOutput
 from hil_rig.curtailment.registry import ALGORITHMS
 from hil_rig.record.schema import Header
 from hil_rig.scenario.bidding import Bidding
 from hil_rig.sim.reserve import AutoReserve
-from hil_rig.sim.trial_reserve import Rehearsal, Survives
+from hil_rig.sim.trial_reserve import Survives, TrialReserve
 
 # Of a capacity, the bids, the least that the model's own units give until the next event, and a test of a decision.
-Offer = Callable[[float, BidSet, DerOutput, Survives | None], float]
+ReserveRule = Callable[[float, BidSet, DerOutput, Survives | None], float]
 
 _REMEMBERED_TABLES = 64
 # Less than this can be the solver's noise.
@@ -24,30 +25,32 @@ _LEAST_SURPLUS_KW = 0.1
 
 def automatic_reserve(
     model: LoadedFeeder, bidding: Bidding, header: Header, span_kva: tuple[float, float], *, sags: bool,
-    algorithm: str | None, absorb_kw: float, ladder: bool = False,
-) -> Offer:  # fmt: skip
+    algorithm: str | None, absorb_kw: float, ladder: bool = False, warns: bool = True,
+) -> ReserveRule:  # fmt: skip
     """For capacities within `span_kva`, and with `ladder` all below it too.
 
-    `algorithm` is the controller's, if its decisions can be foreseen.
+    `algorithm` is the controller's, if its decisions can be foreseen. With `warns`, the header is told if the least
+    capacity is too little whoever is shed.
     """
     nothing = np.zeros(len(model.points))
     idle = model.trial(nothing, nothing)
-    if span_kva[1] < math.inf:
-        header.warnings += _hopeless(model, idle, span_kva[0])
+    if warns and span_kva[1] < math.inf:
+        header.report(*_hopeless(model, idle, span_kva[0]))
     # A negative load or an induction generator is no unit, and shows only as power that flows back.
     surplus_kw = -idle.source_kw if -idle.source_kw > _LEAST_SURPLUS_KW else 0.0
     span_kva = (0.0, span_kva[1]) if ladder else span_kva
     known = ALGORITHMS.get(algorithm or "")
     if known and (model.der or surplus_kw or not model.balanced) and (known.needs_network or not known.extra):
         assert algorithm is not None
-        return Rehearsal(
+        return TrialReserve(
             model, "gra" if known.needs_network else algorithm, sags, absorb_kw, surplus_kw
         ).reserve_kva
     if not model.balanced:
-        header.warnings.append(
+        why = (
             "the automatic reserve allows for a controller that puts all it serves on one phase; "
             "give --reserve KVA to offer it more"
         )
+        header.report(warning("reserve-for-one-phase", why))
     tables: dict[DerOutput, AutoReserve] = {}
 
     def reserve_kva(capacity_kva: float, bids: BidSet, supply: DerOutput, _: Survives | None) -> float:
@@ -69,12 +72,13 @@ def automatic_reserve(
     return reserve_kva
 
 
-def _hopeless(model: LoadedFeeder, idle: State, capacity_kva: float) -> list[str]:
+def _hopeless(model: LoadedFeeder, idle: State, capacity_kva: float) -> list[Diagnostic]:
     """Customers can take up a surplus of kW or of kvar, so only what the source gives is sure to stay."""
     least_kva = math.hypot(max(idle.source_kw, 0.0), max(idle.source_kvar, 0.0))
     if not least_kva > capacity_kva + model.tolerance_kva(capacity_kva):
         return []
-    return [
+    why = (
         f"no reserve is enough at a capacity of {capacity_kva:,.0f} kVA: the feeder draws about "
         f"{least_kva:,.0f} kVA or more, whoever is shed"
-    ]
+    )
+    return [warning("no-reserve-enough", why)]

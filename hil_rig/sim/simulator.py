@@ -1,146 +1,98 @@
-"""Simulated time on a plant of ours: events come, decisions land, and the trip timers run."""
+"""The simulator: an island with its relays and breakers, stepped by whoever holds it. Times are whole nanoseconds."""
 
+from bisect import insort
 from collections import deque
-from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Any
 
-from bridge import BidSet
 from hil_rig.arrays import Served
-from hil_rig.compliance import Rules
-from hil_rig.judge.ride_through import RideThrough
-from hil_rig.scenario.events import Event
 from hil_rig.scenario.load import Load, load_of
+from hil_rig.sim.breakers import Breakers
+from hil_rig.sim.island import Disturbance, Island
 
 # How long after its last decision a run waits for controls that are still moving, or the slowest timer.
 _LONGEST_ENDING_NS = 1100 * 10**9
 
 
-class Unsolved(Exception):
-    """A state on the timeline has no solution."""
+class IslandSimulator:
+    """`bids` are the loads' present demands. Moving it in time may raise Unsolved."""
 
-
-class Physics(Protocol):
-    """An island that can be stepped in time, and taken back to an earlier moment."""
-
-    @property
-    def sites(self) -> Sequence[str]:
-        """Where the trip timers run."""
-
-    @property
-    def at_rest(self) -> bool:
-        """Whether the last event and the last switching have played out."""
-
-    def resolution_ns(self, delay_ns: int) -> int:
-        """How closely a latency budget of about this size is worth finding."""
-
-    def save(self) -> Any: ...
-
-    def restore(self, saved: Any) -> None: ...
-
-    def meet(self, event: Event) -> None: ...
-
-    def carry(self, load: Load) -> None:
-        """The breakers have moved, or the bids have changed."""
-
-    def advance(self, now_ns: int, until_ns: int, ride: RideThrough) -> int:
-        """Run some or all of the way, and give `ride` the voltages. Returns the time reached, or raises Unsolved."""
-
-
-class Switchings:
-    """Decisions on their way to the breakers. A new event does not wait for them, and they land in order."""
-
-    def __init__(self, served: Served, breaker_ms: float) -> None:
-        self.closed = served
-        self.breaker_ns = round(breaker_ms * 1e6)
-        self.last_ns = 0
-        self._pending: deque[tuple[int, Served]] = deque()
-
-    def add(self, told_ns: int, served: Served) -> None:
-        landing_ns = told_ns + self.breaker_ns
-        self.last_ns = max(self.last_ns, landing_ns) if self._pending else landing_ns
-        self._pending.append((self.last_ns, served))
-
-    def shed(self, told_ns: int, stays: Served) -> None:
-        """It waits for no decision that is on its way, and none of those closes again what it has opened."""
-        landing_ns = told_ns + self.breaker_ns
-        sooner = [each for each in self._pending if each[0] <= landing_ns]
-        later = [(landing_ns, sooner[-1][1] if sooner else self.closed), *list(self._pending)[len(sooner) :]]
-        self._pending = deque([*sooner, *((at_ns, served * stays) for at_ns, served in later)])
-        self.last_ns = later[-1][0]
-
-    def restart(self, served: Served) -> None:
-        self.closed, self.last_ns = served, 0
-        self._pending.clear()
-
-    def advance(self, now_ns: int) -> int | None:
-        """Bring `closed` up to `now_ns`. Returns when it will next change, if it will."""
-        pending = self._pending
-        while pending and pending[0][0] <= now_ns:
-            self.closed = pending.popleft()[1]
-        return pending[0][0] if pending else None
-
-
-class Timeline:
-    """`end_ns` is how long the run lasts at the least."""
-
-    def __init__(
-        self,
-        physics: Physics,
-        rules: Rules,
-        served: Served,
-        breaker_ms: float,
-        end_ns: int = 0,
-        ride: RideThrough | None = None,
-    ) -> None:
-        self.physics = physics
-        self.ride = ride or RideThrough(rules, physics.sites)
-        self.switchings = Switchings(served, breaker_ms)
-        self.horizon_ns, self._end_ns = rules.longest_clearing_ns, end_ns
+    def __init__(self, island: Island) -> None:
+        site = island.site
+        self.island, self.ride, self.bids = island, island.ride, site.start.bids
+        self.breakers = Breakers(site.start.served, site.scenario.breaker_ms)
+        self.now_ns = 0
+        self.horizon_ns = island.rules.longest_clearing_ns
+        self._end_ns = round((site.scenario.duration_s or 0.0) * 1e9)
+        self._coming: list[tuple[int, Disturbance]] = []
         self._loads: deque[Load] = deque(maxlen=4)
 
-    def order(self, told_ns: int, load: Load) -> None:
+    def apply(self, action: Disturbance, at_ns: int) -> None:
+        """Have a disturbance come at that instant, after any others that do."""
+        insort(self._coming, (at_ns, action), key=lambda each: each[0])
+
+    def order(self, load: Load, told_ns: int) -> None:
         """The breakers are told at `told_ns`, and then take their own time."""
         self._loads.appendleft(load)
-        self.switchings.add(told_ns, load.served)
+        self.breakers.add(told_ns, load.served)
 
-    def play(self, event: Event, interrupted: Callable[[], bool] = bool) -> int:
-        """From this event to the next, or until `interrupted`. Returns the time reached.
+    def advance(self, until_ns: int, interrupted: Callable[[], bool] = bool) -> None:
+        """Run to that time, or until `interrupted`."""
+        island, breakers, closed = self.island, self.breakers, None
+        self._disturb()
+        while self.now_ns < until_ns:
+            landing_ns = breakers.advance(self.now_ns)
+            if closed is not breakers.closed:
+                island.set_load(self._load(closed := breakers.closed))
+            limit_ns = until_ns if landing_ns is None else min(landing_ns, until_ns)
+            if self._coming:
+                limit_ns = min(limit_ns, self._coming[0][0])
+            self.now_ns = island.advance(self.now_ns, limit_ns)
+            if interrupted():
+                break
+            if self.now_ns < until_ns and self._disturb():
+                closed = None
 
-        The last state lasts until it is at rest, and a trip would have shown.
-        """
-        self.physics.meet(event)
-        if event.until_ns is not None:
-            return self._run(event.bids, event.time_ns, event.until_ns, interrupted)
-        now_ns, until_ns, rested = event.time_ns, self.last_until_ns(event.time_ns), True
+    def run_out(self, interrupted: Callable[[], bool] = bool) -> None:
+        """Run until the island is at rest, and a trip would have shown."""
+        until_ns, rested = self.last_until_ns(self.now_ns), True
         latest_ns = until_ns + _LONGEST_ENDING_NS
         while True:
-            now_ns = self._run(event.bids, now_ns, until_ns, interrupted)
+            self.advance(until_ns, interrupted)
             # A battery or the sun can give out near the end, and start a timer.
-            counting = not self.ride.tripped and any(ns > 0 for ns in self.ride.timers.counting().values())
-            if interrupted() or (rested and self.physics.at_rest and not counting) or now_ns > latest_ns:
-                return now_ns
-            until_ns, rested = now_ns + self.horizon_ns, self.physics.at_rest
+            timing = not self.ride.tripped and any(ns > 0 for ns in self.ride.timers.counting().values())
+            if interrupted() or (rested and self.island.at_rest and not timing) or self.now_ns > latest_ns:
+                return
+            until_ns, rested = self.now_ns + self.horizon_ns, self.island.at_rest
 
     def last_until_ns(self, now_ns: int) -> int:
         """How long the run's last state lasts at the least."""
-        return max(max(now_ns, self.switchings.last_ns) + self.horizon_ns, self._end_ns)
+        return max(max(now_ns, self.breakers.last_ns) + self.horizon_ns, self._end_ns)
 
-    def _run(self, bids: BidSet, now_ns: int, until_ns: int, interrupted: Callable[[], bool]) -> int:
-        physics, carried = self.physics, None
-        while now_ns < until_ns:
-            next_ns = self.switchings.advance(now_ns)
-            if carried is not self.switchings.closed:
-                physics.carry(self._load(bids, carried := self.switchings.closed))
-            now_ns = physics.advance(
-                now_ns, until_ns if next_ns is None else min(next_ns, until_ns), self.ride
-            )
-            if interrupted():
-                break
-        return now_ns
+    def save(self) -> Any:
+        relays = [relay.state for relay in self.island.relays]
+        return self.now_ns, self.bids, tuple(self._coming), self.breakers.save(), relays, self.island.save()
 
-    def _load(self, bids: BidSet, served: Served) -> Load:
+    def restore(self, saved: Any) -> None:
+        self.now_ns, self.bids, coming, breakers, relays, island = saved
+        self._coming = list(coming)
+        self.breakers.restore(breakers)
+        for relay, state in zip(self.island.relays, relays, strict=True):
+            relay.state = state
+        self.island.restore(island)
+        self.ride.discard()
+
+    def _disturb(self) -> bool:
+        due = []
+        while self._coming and self._coming[0][0] <= self.now_ns:
+            due.append(self._coming.pop(0)[1])
+        if due:
+            self.island.disturb(due, self.now_ns)
+        return bool(due)
+
+    def _load(self, served: Served) -> Load:
         for load in self._loads:
-            if load.bids is bids and load.served is served:
+            if load.bids is self.bids and load.served is served:
                 return load
-        self._loads.appendleft(load := load_of(bids, served))
+        self._loads.appendleft(load := load_of(self.bids, served))
         return load

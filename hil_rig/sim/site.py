@@ -1,31 +1,34 @@
 """A scenario's feeder in OpenDSS, with its customers connected."""
 
 import math
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
-import dss_models
-from dss_models import ModelError, PointError
+from dss_models import LoadedFeeder, ModelError, PointError
+from dss_models.diagnostics import Diagnostic, warning
 from dss_models.loaded_feeder import Case
 from hil_rig.errors import InputError
-from hil_rig.record.schema import Bus, Header
+from hil_rig.record.schema import Bus, Diagram, Header
 from hil_rig.scenario.bidding import Bidding, seconds_after_midnight
+from hil_rig.scenario.events import Schedule, Timing
 from hil_rig.scenario.feeder import open_feeder, point_refused
 from hil_rig.scenario.load import load_of
 from hil_rig.scenario.population import Population, populate
 from hil_rig.scenario.service import PERCENTAGE
 from hil_rig.scenario.settings import Scenario
-from hil_rig.sim.der import LocalGeneration
-from hil_rig.sim.diagram import diagram_of
+from hil_rig.sim.der import Der
 
 BUNDLED_CAPACITY_KVA = 4000.0
 
 
-class Island:
-    """Starts in the state that the scenario starts in. Warnings collect in `header`."""
+class Site:
+    """A scenario's feeder with its customers on it, in the state that it starts in. Diagnostics collect in `header`."""
 
     def __init__(self, scenario: Scenario, bidding: Bidding | None = None) -> None:
-        self._scenario = scenario
+        self.scenario = scenario
         feeder = open_feeder(scenario.feeder, scenario.taken)
         self.bidding = bidding or populate(scenario.part(Population), feeder.loads, feeder.bundled)
         customers, bids = self.bidding.customers, self.bidding.first
@@ -34,7 +37,7 @@ class Island:
             self._everyone if scenario.start_on else load_of(bids, np.zeros(len(customers), np.bool_))
         )
         try:
-            self.model = model = dss_models.LoadedFeeder(
+            self.model = model = LoadedFeeder(
                 feeder,
                 customers.buses,
                 controls=scenario.controls,
@@ -52,25 +55,30 @@ class Island:
             plant="OpenDSS",
             plant_kind="quasi-static",
             feeder_digest=feeder.digest,
-            diagram=diagram_of(model, customers.buses),
+            diagram=_diagram(model, customers.buses),
             other_load_kw=model.other_load_kw,
             other_load_kvar=model.other_load_kvar,
         )
-        self.header.report(*feeder.diagnostics)
-        self.header.warnings += self._band_warnings()
-        self.local = LocalGeneration(
-            model.der, model.sites, scenario.rules, seconds_after_midnight(scenario.start_time)
+        # Generating units take the place of every source.
+        moot = "several-sources" if scenario.dynamic else ""
+        self.header.report(
+            *(each for each in feeder.diagnostics if each.code != moot), *self._band_warnings()
         )
+        self.der = Der(model.der, model.sites, scenario.rules, seconds_after_midnight(scenario.start_time))
         # From the model's own regulator positions, so that it is the kVA of `hil-rig feeder`.
         self.full_kva = self._full_capacity_kva()
         powers = self.start.p_kw.tobytes(), self.start.q_kvar.tobytes()
-        model.resume(Case(*powers, model.positions, self.local.supply(self.local.start, 0)))
+        model.resume(Case(*powers, model.positions, self.der.output(self.der.start, 0)))
         model.settle(self.start.p_kw, self.start.q_kvar)
 
+    @cached_property
+    def schedule(self) -> Schedule:
+        return Schedule(self.scenario.part(Timing), self.full_kva)
+
     def _full_capacity_kva(self) -> float:
-        given = self._scenario.capacity_kva
+        given = self.scenario.capacity_kva
         if given is None:
-            given = BUNDLED_CAPACITY_KVA if self.feeder.bundled or self._scenario.capacity_profile else "100%"
+            given = BUNDLED_CAPACITY_KVA if self.feeder.bundled or self.scenario.capacity_profile else "100%"
         if not isinstance(given, str):
             return given
         state = self.model.trial(self._everyone.p_kw, self._everyone.q_kvar)
@@ -83,17 +91,49 @@ class Island:
         assert percentage is not None
         return float(percentage[1]) / 100 * math.hypot(state.source_kw, state.source_kvar)
 
-    def _band_warnings(self) -> list[str]:
+    def _band_warnings(self) -> list[Diagnostic]:
         """What is wrong before any controller acts. The feeder has warned of the default band itself."""
-        scenario, base, usual = self._scenario, self.feeder.base_case, Scenario()
+        scenario, base, usual = self.scenario, self.feeder.base_case, Scenario()
         nothing = np.zeros(len(self.model.points))
         idle = self.model.trial(nothing, nothing)
         cases = [("with every customer off, the feeder", idle.v_min_pu, idle.v_max_pu)]
         if not self.feeder.bundled and base.v_min_pu >= usual.v_min_pu and base.v_max_pu <= usual.v_max_pu:
             cases.append(("the base case", base.v_min_pu, base.v_max_pu))
         return [
-            f"{case} is already outside {scenario.v_min_pu:g} to {scenario.v_max_pu:g} pu: "
-            f"it spans {low:.3f} to {high:.3f} pu"
+            warning(
+                "outside-band",
+                f"{case} is already outside {scenario.v_min_pu:g} to {scenario.v_max_pu:g} pu: "
+                f"it spans {low:.3f} to {high:.3f} pu",
+            )
             for case, low, high in cases
             if low < scenario.v_min_pu or high > scenario.v_max_pu
         ]
+
+
+def _diagram(model: LoadedFeeder, points: Sequence[str]) -> Diagram:
+    """The feeder as a tree, for the one-line diagram. Branches that lead to no customer are left out."""
+    network, root = model.feeder.network, model.buses[0].name
+    neighbours = defaultdict(list)
+    for one, other, _ in network.branches:
+        neighbours[one].append(other)
+        neighbours[other].append(one)
+    order, parent = [root], {root: root}
+    for bus in order:
+        for other in neighbours[bus]:
+            if other not in parent:
+                parent[other] = bus
+                order.append(other)
+    at = [point.connection.bus for point in model.points]
+    kept = {root}
+    for bus in at:
+        if bus not in parent:  # Joined by something that is no branch.
+            parent[bus] = root
+            order.append(bus)
+        while bus not in kept:
+            kept.add(bus)
+            bus = parent[bus]
+    places = {bus: place for place, bus in enumerate(bus for bus in order if bus in kept)}
+    return Diagram(
+        list(places), [places[parent[bus]] for bus in places], [network.coordinates.get(bus) for bus in places],
+        list(points), [places[bus] for bus in at],
+    )  # fmt: skip

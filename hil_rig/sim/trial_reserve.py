@@ -29,14 +29,14 @@ Survives = Callable[[Load], bool]
 
 class _Try(NamedTuple):
     # By how much it misses: over the capacity, or back into the source.
-    fault_kva: float
+    miss_kva: float
     amount_kva: float
     load: Load
     state: State
 
 
-class Rehearsal:
-    """Where the island `sags`, a decision must also let it climb back. `surplus_kw` flow back with nobody on."""
+class TrialReserve:
+    """A reserve by trial. An island that `sags` must also climb back. `surplus_kw` flow back with nobody on."""
 
     def __init__(
         self, plant: LoadedFeeder, algorithm: str, sags: bool, absorb_kw: float, surplus_kw: float
@@ -68,7 +68,7 @@ class Rehearsal:
         best = self._known[key]
         if survives is None or key in self._hopeless:
             return capacity_kva - best.amount_kva
-        if best.fault_kva or not best.load.served.any() or not survives(best.load):
+        if best.miss_kva or not best.load.served.any() or not survives(best.load):
             if other := self._any_that_works(capacity_kva, bids, supply, survives):
                 best = self._known[key] = other
             else:
@@ -94,7 +94,8 @@ class Rehearsal:
         return None
 
     def _fitting_kva(self, capacity_kva: float) -> float:
-        return capacity_kva * (1 - _CONTROLS_MARGIN * (self._plant.controls and self._plant.has_controls))
+        regulated = self._plant.controls and self._plant.has_controls
+        return capacity_kva * (1 - _CONTROLS_MARGIN) if regulated else capacity_kva
 
     def _choose(self, capacity_kva: float, bids: BidSet, supply: DerOutput) -> _Try:
         plant, fitting_kva = self._plant, self._fitting_kva(capacity_kva)
@@ -123,11 +124,11 @@ class Rehearsal:
             everyone = bool(load.served.all())
             # A feeder that needs no shedding is not shed for a margin's sake.
             limit_kva = capacity_kva + plant.tolerance_kva(capacity_kva) / 2 if everyone else fitting_kva
-            fault_kva = max(needed_kva - limit_kva, -state.source_kw - self._absorb_kw, 0.0)
-            tries.append(_Try(fault_kva, amount_kva, load, state))
+            miss_kva = max(needed_kva - limit_kva, -state.source_kw - self._absorb_kw, 0.0)
+            tries.append(_Try(miss_kva, amount_kva, load, state))
             if needed_kva > limit_kva and not state.source_kw < 0:
                 high_kva = min(amount_kva, load.total_kva)
-            elif everyone or (not fault_kva and needed_kva > (1 - _NEAR_ENOUGH) * fitting_kva):
+            elif everyone or (not miss_kva and needed_kva > (1 - _NEAR_ENOUGH) * fitting_kva):
                 break
             else:
                 low_kva = amount_kva
@@ -139,4 +140,4 @@ class Rehearsal:
             )
             if not low_kva < amount_kva < high_kva:
                 amount_kva = (low_kva + high_kva) / 2
-        return min(tries, key=lambda each: (each.fault_kva, -each.load.total_kva))
+        return min(tries, key=lambda each: (each.miss_kva, -each.load.total_kva))

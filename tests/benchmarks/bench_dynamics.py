@@ -8,6 +8,7 @@ import tracemalloc
 import numpy as np
 from msgspec.structs import replace
 
+from hil_rig.judge.plant import Observation
 from hil_rig.scenario.files import load_scenario
 from hil_rig.scenario.load import load_of
 from hil_rig.scenario.settings import Scenario
@@ -49,8 +50,7 @@ class Loss:
 
     def play(self):
         plant = self.plant
-        plant._dynamic.restore(plant._dynamic_start)
-        plant._timeline = plant._dynamic_timeline()
+        plant.simulator.restore(plant.at_start)
         start = time.perf_counter()
         seen = plant.observe(self.event, self.load, round(DELAY_S * 1e9), 0)
         assert seen.solved and not seen.ride.element, (seen.cause, seen.ride and seen.ride.cause)
@@ -167,7 +167,7 @@ def memory_row():
         loss.event, plant = replace(loss.event, until_ns=duration_s * 10**9), loss.plant
         # Kept from resting, it takes every step.
         plant.machines.integrator.rest = lambda passing: None
-        plant._foresee = lambda event, load: plant.machines.snapshot(plant._dynamic.sample())
+        plant._foresee = lambda event, load: Observation()
         tracemalloc.start()
         loss.play()
         peak = tracemalloc.get_traced_memory()[1]

@@ -7,7 +7,7 @@ import pytest
 
 from bridge import Capacity, Client, ShedTables
 from hil_rig.errors import InputError
-from hil_rig.sim.simulator import Switchings
+from hil_rig.sim.breakers import Breakers
 from tests import peers
 from tests.conformance.controllers import Arming, Sound, in_thread
 from tests.curtailment.instances import mixture
@@ -51,7 +51,7 @@ def test_the_table_is_that_of_the_largest_case_that_fits_both_limits_or_else_the
 
 
 def test_a_table_overtakes_a_late_decision_which_then_restores_nothing():
-    switchings = Switchings(np.array([True, True, False]), 0)
+    switchings = Breakers(np.array([True, True, False]), 0)
     switchings.add(500, np.array([True, True, True]))
     switchings.shed(100, np.array([True, False, False]))
     switchings.add(600, np.array([False, True, False]))

@@ -5,8 +5,8 @@ import math
 import pytest
 from pytest import approx
 
+from hil_rig.drivers.budget import Budget, Budgets
 from hil_rig.experiment.launcher import launch
-from hil_rig.sim.budget import Budget, Budgets
 
 TWENTY = "id,bus,p_kw,q_kvar,utility\n" + "".join(f"c{n},houses,50,0,{99 - n}\n" for n in range(20))
 

@@ -50,7 +50,7 @@ def refuse_unconverted(scenario: Scenario) -> None:
             raise refuse(f"the event at {event.time_s:g} s is not the loss of a diesel set")
     if not scenario.start_on:
         raise refuse("it does not restore load in stages, so it needs start_on")
-    for name in ("modbus", "rate_hz", "step_ms", "pickup_s", "pre_arm", "ufls"):
+    for name in ("modbus", "rate_hz", "step_ms", "pickup_s", "pre_arm", "ufls", "protection"):
         if getattr(scenario, name) != getattr(Scenario(), name):
             raise refuse(f"{name} is for our own plant: leave it out")
 

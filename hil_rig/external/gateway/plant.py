@@ -28,9 +28,9 @@ from hil_rig.scenario.feeder import open_feeder
 from hil_rig.scenario.load import Load, load_of
 from hil_rig.scenario.population import Population, populate
 from hil_rig.scenario.settings import Scenario
+from hil_rig.sim.breakers import Breakers
 from hil_rig.sim.reserve import AutoReserve, Reserve
-from hil_rig.sim.simulator import Switchings
-from hil_rig.sim.site import Island
+from hil_rig.sim.site import Site
 
 # Events can come so fast that nothing ever settles. After this long, what there is gets judged.
 _LONGEST_UNSETTLED_NS = 1_000_000_000
@@ -84,7 +84,7 @@ class GatewayPlant(Plant):
         self.load = load_of(self.bidding.first, np.full(len(self.bidding.customers), scenario.start_on))
         self._arrange(scenario, simulator.name, header)
         self.header.report(*diagnostics)
-        self._switchings = Switchings(self.load.served, scenario.breaker_ms)
+        self._switchings = Breakers(self.load.served, scenario.breaker_ms)
         self.sites = self._arrangement.sites
         # The first sample after the breakers' instant was taken before they moved.
         settle_ns = signals.step_ns + round(settings.settle_s * 1e9)
@@ -107,7 +107,7 @@ class GatewayPlant(Plant):
         self.header = header or Header(plant=simulator_name, plant_kind="outside")
         self._reserve: Reserve = lambda _: float(fixed_kva)
         if self._settings.arrangement == "source":
-            island = Island(scenario, self.bidding)
+            island = Site(scenario, self.bidding)
             self._arrangement = SourceOnly(self._signals, self._measuring.columns, island.model, self.load)
             self.header, self.buses, self.lines = island.header, island.buses, island.model.branch_lines()
             self.header.plant = f"{simulator_name} and OpenDSS"
@@ -118,7 +118,7 @@ class GatewayPlant(Plant):
             if fixed_kva != "auto":
                 return
             try:
-                island = Island(scenario, self.bidding)
+                island = Site(scenario, self.bidding)
             except InputError as error:
                 raise InputError(f"{error}; with no OpenDSS model of the plant, give --reserve KVA") from None
         if fixed_kva == "auto":

@@ -84,7 +84,7 @@ def test_the_units_see_what_plain_opendss_gives_for_their_voltages(table):
 
 def test_solving_the_network_at_every_step_gives_the_same(what_if, monkeypatch):
     given = {"delay_ms": 600, "event": [trip(1, "g1")], "duration_s": 5, "customers": 100}
-    monkeypatch.setattr("hil_rig.sim.dynamic.plant.DynamicPlant.budgets", lambda *_: None)
+    monkeypatch.setattr("hil_rig.drivers.budget.find_budgets", lambda *_: None)
     usual = what_if("hybrid-island", **given).trace.to_numpy()
     monkeypatch.setattr(stepping, "_STRIDE_STEPS", 1)
     monkeypatch.setattr(stepping, "NEAR_PU", 1e-6)

@@ -17,9 +17,10 @@ from hil_rig.sim.offer import automatic_reserve
 _CROWDING = 1.5
 
 
-class Offer:
-    """A unit that is loaded to its kW has nothing with which to bring the frequency back, hence the headroom.
+class AvailableCapacity:
+    """The units' capacity, less the reserves.
 
+    A unit that is loaded to its kW has nothing with which to bring the frequency back, hence the headroom.
     The network's share is worked out with the model's own source in the units' place.
     """
 
@@ -31,15 +32,11 @@ class Offer:
         self._stated_kva, self._headroom = scenario.reserve_kva, scenario.headroom
         self._latest: tuple[tuple[float, float, DerOutput], BidSet, float, float] | None = None
         if self._stated_kva == "auto":
-            said = len(header.warnings)
+            # The span reaches down to a blackout, for which of course no reserve is enough.
             self._automatic = automatic_reserve(
-                model, bidding, header, span_kva, sags=False, absorb_kw=scenario.absorb_kw or 0.0,
+                model, bidding, header, span_kva, sags=False, absorb_kw=scenario.absorb_kw or 0.0, warns=False,
                 algorithm=None if scenario.switching_penalty or scenario.modbus else header.controller,
             )  # fmt: skip
-            # The span reaches down to a blackout, for which of course no reserve is enough.
-            header.warnings[said:] = [
-                line for line in header.warnings[said:] if not line.startswith("no reserve")
-            ]
 
     def __call__(self, event: Event, supply: DerOutput) -> Event:
         if not isinstance(self._stated_kva, str):

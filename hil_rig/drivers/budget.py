@@ -6,21 +6,25 @@ that event, on its own or with those close behind it. The run's is the least of 
 """
 
 import functools
+import itertools
 import math
 from array import array
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
 
 from hil_rig.arrays import Served
+from hil_rig.drivers.recorded_tables import RecordedTables
+from hil_rig.judge.plant import Plant
 from hil_rig.record.reader import Record
 from hil_rig.record.schema import Budget
 from hil_rig.scenario.events import Event
-from hil_rig.sim.recorded_tables import RecordedTables
-from hil_rig.sim.simulator import Timeline, Unsolved
+from hil_rig.sim.dynamic.plant import DynamicPlant
+from hil_rig.sim.island import Unsolved
+from hil_rig.sim.island_plant import IslandPlant
 
 # More events than this within the longest clearing time share one budget.
 _MOST_APART = 16
@@ -85,30 +89,28 @@ class Steps:
 
 
 class Budgets:
-    """`timeline` is a new one, at the start of the run.
+    """Finds each event's latency budget by running it again with other delays.
 
     Where the island has motion, an event is tried `alone`: the decisions before it have landed, since putting an
     older one back would itself be a jolt. The whole run is then what shows their delays together.
     """
 
-    def __init__(
-        self, timeline: Timeline, steps: Steps, alone: bool = False, drifts: bool = False, edge: bool = False
-    ) -> None:
-        """An island `drifts` if it can change with no event, as a battery runs out or a regulator moves.
-
-        With `edge`, the tightest budget comes with its motion.
-        """
-        self._timeline, self._steps, self._alone, self._drifts = timeline, steps, alone, drifts
-        self._edge, timeline.ride.recording = edge, False
-        self._breaker_ns = timeline.switchings.breaker_ns
+    def __init__(self, plant: IslandPlant, steps: Steps) -> None:
+        self._plant, self._simulator, self._steps = plant, plant.simulator, steps
+        self._alone = isinstance(plant, DynamicPlant)
+        # Whether the island can change with no event, as a battery runs out or a regulator moves.
+        self._drifts = bool(plant.site.model.der) or plant.site.model.has_controls
+        # Whether the tightest budget comes with its motion.
+        self._edge, self._simulator.ride.recording = self._alone and plant.kept, False
+        self._breaker_ns = plant.simulator.breakers.breaker_ns
         self._trials = min(max(_TRIALS_IN_ALL // max(len(steps), 1), _FEWEST_TRIALS), _MOST_TRIALS)
 
     def __iter__(self) -> Iterator[Budget]:
         """Those that are finite. A later one for the same iterations replaces the earlier."""
-        times_ns, start = self._steps.times_ns, self._save()
+        times_ns, start = self._steps.times_ns, self._simulator.save()
         saved, tightest_ns, first, tightest = start, math.inf, 0, None
         while first < len(times_ns):
-            end = bisect_left(times_ns, times_ns[first] + self._timeline.horizon_ns, first + 1)
+            end = bisect_left(times_ns, times_ns[first] + self._simulator.horizon_ns, first + 1)
             group = range(first, end if end - first > _MOST_APART else first + 1)
             if found := self._search(saved, group):
                 if found[0] < tightest_ns:
@@ -116,7 +118,7 @@ class Budgets:
                 yield self._budget(group, *found)
             # Each search starts from a run with an instant controller, so that none depends on the measured delays.
             self._play(saved, group, self._breaker_ns, until_trip=False)
-            saved, first = self._save(), group.stop
+            saved, first = self._simulator.save(), group.stop
 
         if self._edge and tightest and tightest_ns >= 0:
             saved, group, beyond = tightest
@@ -136,10 +138,10 @@ class Budgets:
 
     @property
     def _outlasting_ns(self) -> int:
-        return self._timeline.ride.frequency_timers.rules.longest_clearing_ns + 3 * self._timeline.horizon_ns
+        return self._simulator.island.rules.frequency.longest_clearing_ns + 3 * self._simulator.horizon_ns
 
     def _motion(self, saved: Any, group: range, lag_ns: int) -> bytes:
-        ride = self._timeline.ride
+        ride = self._simulator.ride
         ride.recording = True
         self._play(saved, group, lag_ns)
         ridden, ride.recording = ride.finish(), False
@@ -166,7 +168,7 @@ class Budgets:
 
     def _lags_ns(self, group: range) -> list[int]:
         """Past each clearing time; those that line an earlier decision up with the event; one that outlasts all."""
-        times_ns, horizon_ns = self._steps.times_ns, self._timeline.horizon_ns
+        times_ns, horizon_ns = self._steps.times_ns, self._simulator.horizon_ns
         if self._alone:
             ladder_ns = _LADDER_NS if len(times_ns) <= _FEW_EVENTS else ()
             return [self._breaker_ns + ns for ns in (*ladder_ns, horizon_ns, self._outlasting_ns)]
@@ -179,14 +181,14 @@ class Budgets:
         if self._drifts:
             lags_ns.add(_DRIFT_NS)
         if self._trials > _FEWEST_TRIALS:
-            lags_ns |= {element.clearing_ns + 1 for element in self._timeline.ride.timers.rules.elements}
+            lags_ns |= {element.clearing_ns + 1 for element in self._simulator.ride.timers.rules.elements}
         return sorted(lag_ns for lag_ns in lags_ns if lag_ns > self._breaker_ns)
 
     def _close_in(
         self, saved: Any, group: range, safe_ns: int, unsafe_ns: int, trip: _Trip
     ) -> tuple[int, _Trip]:
         guesses = self._landing_at(trip, safe_ns, unsafe_ns)
-        while unsafe_ns - safe_ns > self._timeline.physics.resolution_ns(safe_ns):
+        while unsafe_ns - safe_ns > self._simulator.island.resolution_ns(safe_ns):
             lag_ns = next((ns for ns in guesses if safe_ns < ns < unsafe_ns), (safe_ns + unsafe_ns) // 2)
             if sooner := self._play(saved, group, lag_ns):
                 unsafe_ns, trip = lag_ns, sooner
@@ -203,36 +205,32 @@ class Budgets:
         ]
         return [ns - less for ns in lags_ns for less in (1, 0)]
 
-    def _save(self) -> Any:
-        return self._timeline.physics.save(), self._timeline.ride.save()
-
     def _play(self, saved: Any, group: range, lag_ns: int, until_trip: bool = True) -> _Trip | None:
         """The first trip in these steps or, when looking for one, in what they have set going."""
-        timeline, steps, times_ns = self._timeline, self._steps, self._steps.times_ns
-        physics, ride, switchings = timeline.physics, timeline.ride, timeline.switchings
-        physics.restore(saved[0])
-        ride.restore(saved[1])
+        simulator, steps, times_ns = self._simulator, self._steps, self._steps.times_ns
+        ride, breakers = simulator.ride, simulator.breakers
+        simulator.restore(saved)
         start_ns, trip = times_ns[group[0]], None
         tables, delay_ns = steps.tables, lag_ns - self._breaker_ns
         told = group[0] if self._alone else min(bisect_right(times_ns, start_ns - lag_ns), group[0])
         while told and not self._alone and times_ns[told - 1] + steps.switch_ns[told - 1] + lag_ns > start_ns:
             told -= 1
-        switchings.restart(steps.served(told - 1))
+        breakers.restart(steps.served(told - 1))
         for step in range(group[0], len(steps)):
             if step > group[-1]:
-                quiet = physics.at_rest and not ride.running
-                if not until_trip or quiet or times_ns[step] > times_ns[group[-1] + 1] + timeline.horizon_ns:
+                quiet = simulator.island.at_rest and not ride.relay.running
+                if not until_trip or quiet or times_ns[step] > times_ns[group[-1] + 1] + simulator.horizon_ns:
                     break
             event = steps.event(step)
             while told <= step and (
                 tables or event.until_ns is None or times_ns[told] + lag_ns < event.until_ns
             ):
                 if tables and (shed := tables.at(steps.iterations[told], delay_ns)):
-                    switchings.shed(times_ns[told] + shed.delay_ns + min(delay_ns, 0), shed.stays)
-                switchings.add(times_ns[told] + steps.switch_ns[told] + delay_ns, steps.served(told))
+                    breakers.shed(times_ns[told] + shed.delay_ns + min(delay_ns, 0), shed.stays)
+                breakers.add(times_ns[told] + steps.switch_ns[told] + delay_ns, steps.served(told))
                 told += 1
             try:
-                timeline.play(event, lambda: until_trip and ride.tripped)
+                self._plant.play(event, lambda: until_trip and ride.tripped)
             except Unsolved:
                 trip = _Trip(event.time_ns, "no solution")
             if ride.tripped and (ridden := ride.finish()):
@@ -240,3 +238,20 @@ class Budgets:
             if trip and until_trip:
                 break
         return trip
+
+
+def find_budgets(plant: Plant, record: Record) -> Iterable[Budget] | None:
+    """The finite budgets, from a plant that can be run again with other delays."""
+    if not isinstance(plant, IslandPlant):
+        return plant.budgets(record)
+    dynamic = isinstance(plant, DynamicPlant)
+    if not (dynamic or plant.site.model.can_limit):
+        return None
+    plant.simulator.restore(plant.at_start)
+    if isinstance(plant, DynamicPlant):
+        plant.island.hurried = True
+    # A unit that has tripped stays off, so later decisions were made for an island that a what-if does not have.
+    steps = Steps(record, until_cascade=bool(record.scenario.source))
+    return itertools.chain(
+        Budgets(plant, steps), (Budget(each, each, math.nan, "") for each in steps.left_out)
+    )

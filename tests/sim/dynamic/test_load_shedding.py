@@ -5,52 +5,13 @@ import json
 import numpy as np
 import pytest
 
-from bridge import BidSet
 from hil_rig.errors import InputError
 from hil_rig.record.motion import motions
 from hil_rig.record.reader import Record
 from hil_rig.scenario.files import load_scenario
-from hil_rig.scenario.relays import Stage
-from hil_rig.sim.dynamic.relays import Relays, due_ns
 from tests import peers
 from tests.report import reading
 from tests.support import hil_rig
-
-TEN = BidSet(np.full(10, 10.0), np.zeros(10), np.ones(10))
-
-
-def followed(stage, time_s, f_hz, chunk):
-    relays, times_ns = Relays([stage], TEN, 60.0, 40.0), np.round(1e9 * time_s).astype(np.int64)
-    timers = relays.start
-    for at in range(0, len(time_s) - 1, chunk):
-        timers = relays.follow(timers, times_ns[at : at + chunk + 1], f_hz[at : at + chunk + 1] / 60)
-    return timers
-
-
-@pytest.mark.parametrize("chunk", [1, 7, 1000])
-def test_on_a_ramp_the_breakers_open_when_a_hand_calculation_says(chunk):
-    # At 1.6 Hz/s, 59.3 Hz is passed after 0.4375 s. Then 0.2 s of delay, 30 ms to measure and 40 ms to open.
-    time_s = np.arange(0, 1, 0.013)
-    [timer] = followed(
-        Stage(below_hz=59.3, share=0.1, delay_s=0.2, measure_ms=30), time_s, 60 - 1.6 * time_s, chunk
-    )
-    assert (timer.opens_ns / 1e9, timer.open) == (pytest.approx(0.7075, abs=1e-8), True)
-
-
-@pytest.mark.parametrize("chunk", [1, 1000])
-@pytest.mark.parametrize(("delay_s", "opens"), [(0.19, True), (0.21, False)])
-def test_a_dip_shorter_than_the_delay_resets_the_timer(delay_s, opens, chunk):
-    time_s = np.linspace(0, 1, 101)  # It is below 59 Hz from 0.4 s to 0.6 s.
-    timers = followed(Stage(below_hz=59, share=0.1, delay_s=delay_s), time_s, 58.9 + abs(time_s - 0.5), chunk)
-    assert (timers[0].open, due_ns(timers)) == (opens, np.inf)
-
-
-def test_the_first_stage_takes_the_lowest_priority_and_none_takes_a_critical_load():
-    bids = BidSet(TEN.p_kw, TEN.q_kvar, TEN.utility, np.arange(10) == 9, priority=np.array([3, 3, *[1] * 8]))
-    relays = Relays([Stage(below_hz=58, share="15%"), Stage(below_hz=59, share=0.2)], bids, 60.0, 0.0)
-    for f_hz, off in ((58.5, [0, 1]), (57.5, [0, 1, 7, 8])):
-        timers = relays.follow(relays.start, np.array([0, 10**9]), np.full(2, f_hz / 60))
-        assert np.flatnonzero(relays.locked_out(timers)).tolist() == off
 
 
 @pytest.mark.parametrize(
@@ -64,14 +25,6 @@ def test_the_first_stage_takes_the_lowest_priority_and_none_takes_a_critical_loa
 def test_bad_settings_name_their_field(scenario, stage, cause):
     with pytest.raises(InputError, match=cause):
         load_scenario(scenario, ufls=[stage])
-
-
-@pytest.mark.parametrize(
-    ("stages", "cause"), [([(60, 0.1)], "ufls 1, below_hz"), ([(59, 0.6), (58, 0.6)], "ufls 2, share")]
-)
-def test_stages_that_the_island_cannot_have_are_refused(stages, cause):
-    with pytest.raises(InputError, match=cause):
-        Relays([Stage(below_hz=hz, share=share) for hz, share in stages], TEN, 60.0, 0.0)
 
 
 def test_a_controller_learns_what_relays_shed_and_cannot_close_it_until_generation_returns(run):

@@ -1,0 +1,363 @@
+"""The dynamic island: generating units stepped in time over the network, under their relays."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dss_models import ModelError
+from dss_models.engine import ROOT_3
+from hil_rig.arrays import Flags, Floats
+from hil_rig.compliance import Rules
+from hil_rig.errors import InputError
+from hil_rig.judge.plant import Observation
+from hil_rig.judge.ride_through import RideThrough
+from hil_rig.models.coupling import Diverged
+from hil_rig.protection.relay import Measurements, Range, Relay, ShedLoads, Supervision
+from hil_rig.record.schema import Bus
+from hil_rig.scenario.load import Load, load_of
+from hil_rig.sim.control_timers import ControlTimers
+from hil_rig.sim.der import Der, DerState
+from hil_rig.sim.dynamic.machines import Machines, Snapshot
+from hil_rig.sim.dynamic.pick_up import PickUp
+from hil_rig.sim.island import Disturbance, Island, Metering, Unsolved
+from hil_rig.sim.site import Site
+
+# While the units move, the regulators are looked at this often, and in a sag the DER.
+_CONTROLS_EVERY_NS, _CEASING_EVERY_NS = 500_000_000, 10_000_000
+# Looking ahead for a settled state ends after this much motion or this much time, or in a collapse.
+_FORESEEN_MOTION_NS, _FORESEEN_NS, _COLLAPSED_PU = 300 * 10**9, 1200 * 10**9, 0.1
+# Of a rating: how far from its steady state an island that has come to rest may still be.
+_TOLERANCE = 1e-4
+
+
+class _Memory(NamedTuple):
+    pick_up: PickUp
+    load: Load
+    controls: ControlTimers
+    der: DerState
+    # The loads that relays hold off.
+    locked_out: Flags | None = None
+    # When the regulators are next looked at, if anything is moving.
+    look_ns: int = 0
+
+
+class Dynamic(Island):
+    """The dynamic island. A unit that trips leaves the network.
+
+    `hurried` is for a what-if that only asks whether anything trips: once the units are calm and far from every
+    limit, it takes them to be at rest.
+    """
+
+    def __init__(
+        self, site: Site, rules: Rules, machines: Machines, der: Der, relays: Sequence[Relay], pickup_s: float
+    ) -> None:
+        self.machines, self._integrator, self.der = machines, machines.integrator, der
+        self.units = machines.fleet.names
+        self.sites = [*self.units, *machines.local_buses]
+        super().__init__(site, rules, RideThrough(rules, self.sites, machines.nominal_hz, len(self.units)))
+        self.relays += relays
+        self.buses = [
+            Bus(bus.name, bus.base_v * ROOT_3 / 1000, bus.distance_km, *(bus.xy or ()))
+            for bus in machines.buses
+        ]
+        self._interval_ns = round(pickup_s * 1e9)
+        self.hurried = False
+        # Whether any load has had to wait for its stage.
+        self.staged = False
+        start = machines.load
+        self._memory = _Memory(
+            PickUp(start.served, start.served), start, ControlTimers(machines.positions), der.start
+        )
+        # Worked out once for each state of rest.
+        self._resting: Floats | None = None
+        self._rest: Observation | None = None
+
+    @property
+    def at_rest(self) -> bool:
+        return self._settled and not any(relay.timing for relay in self.relays)
+
+    @property
+    def _settled(self) -> bool:
+        memory = self._memory
+        return self._still and not (memory.pick_up.waiting or memory.controls.waiting)
+
+    @property
+    def _still(self) -> bool:
+        return self._integrator.at_rest or self._black
+
+    @property
+    def _black(self) -> bool:
+        return not len(self._integrator.on)
+
+    @property
+    def _kva(self) -> Floats:
+        """Each unit's rating, or 0 off line."""
+        return self._integrator.kva * self._integrator.online
+
+    @property
+    def picking_up(self) -> bool:
+        """Whether load is waiting for its stage."""
+        return self._memory.pick_up.waiting
+
+    @property
+    def der_state(self) -> DerState:
+        return self._memory.der
+
+    def resolution_ns(self, delay_ns: int) -> int:
+        return max(delay_ns // 500, 250_000)
+
+    def save(self) -> Any:
+        return self._memory, self.machines.save()
+
+    def restore(self, saved: Any) -> None:
+        self._memory, self._resting = saved[0], None
+        self.machines.restore(saved[1])
+
+    def locked_out(self, capacity_kva: float = 0.0) -> Flags | None:
+        """The loads that relays hold off, once the units on line have this rating. More than now releases them."""
+        return None if capacity_kva > math.fsum(self._kva) else self._memory.locked_out
+
+    def disturb(self, disturbances: Sequence[Disturbance], now_ns: int) -> None:
+        before_kva = self._kva
+        with self._solving(now_ns):
+            super().disturb(disturbances, now_ns)
+        self.lost_generation = bool((self._kva < before_kva).any() and self._memory.pick_up.closed.any())
+        if math.fsum(self._kva) > math.fsum(before_kva):
+            self._remember(locked_out=None)
+            for relay in self.relays:
+                relay.reset()
+
+    def set_capacity(self, kva: float) -> None:
+        if 0 < kva != self._integrator.kva[0]:
+            self._integrator.resize(0, kva)
+        self.switch(self.units[0], kva > 0)
+
+    def switch(self, name: str, closed: bool) -> None:
+        unit = self._unit(name)
+        if closed != self._integrator.online[unit]:
+            (self._integrator.connect if closed else self._integrator.disconnect)(unit)
+            self._resting = None
+
+    def set_power(self, name: str, kw: float) -> None:
+        self._integrator.set_point(self._unit(name), kw)
+
+    def _unit(self, name: str) -> int:
+        for unit, known in enumerate(self.units):
+            if known.casefold() == name.casefold():
+                return unit
+        raise InputError(f'"{name}" is not one of {", ".join(self.units)}')
+
+    def set_load(self, load: Load) -> None:
+        memory = self._memory
+        if (off := memory.locked_out) is not None and load.served[off].any():
+            load = load_of(load.bids, load.served * ~off)
+        self._remember(pick_up=memory.pick_up._replace(wanted=load.served), load=load)
+
+    def advance(self, now_ns: int, until_ns: int, protected: bool = True) -> int:
+        """Unless it is `protected`, nothing trips."""
+        with self._solving(now_ns):
+            times_ns, samples = self._move(now_ns, self._prepare(now_ns, until_ns) - now_ns, protected)
+            passed_ns = int(times_ns[-1])
+            if self.der:
+                storage_kw = () if self._black else self.machines.storage_kw
+                self._remember(der=self.der.after(self.der_state, storage_kw, passed_ns))
+            if protected:
+                self._protect(self._measured(now_ns + times_ns, samples))
+        return now_ns + passed_ns
+
+    def foresee(self, load: Load, now_ns: int) -> tuple[Snapshot, bool]:
+        """Where the island would settle from here with this load if nothing tripped, and whether it does."""
+        saved, settled, self.settled = self.save(), self.settled, None
+        end_ns, moving_ns = now_ns + _FORESEEN_NS, 0
+        try:
+            self.set_load(load)
+            while now_ns < end_ns and moving_ns < _FORESEEN_MOTION_NS:
+                with self._solving(now_ns):
+                    self._prepare(now_ns, end_ns)
+                    if self._settled or self._collapsed():
+                        return self.machines.snapshot(self._sample()), True
+                if self._still:
+                    now_ns = self.advance(now_ns, end_ns, protected=False)
+                else:
+                    before_ns = now_ns
+                    now_ns = self.advance(now_ns, min(now_ns + 10**9 // 2, end_ns), protected=False)
+                    moving_ns += now_ns - before_ns
+            with self._solving(now_ns):
+                return self.machines.snapshot(self._sample()), False
+        finally:
+            self.restore(saved)
+            self.settled = settled
+
+    def present(self, now_ns: int = 0) -> Measurements:
+        """The one sample of this instant."""
+        return self._measured(np.array([now_ns]), self._sample()[None])
+
+    def metering(self, now_ns: int) -> Metering:
+        with self._solving(now_ns):
+            state, outputs, *_ = self.machines.snapshot(self._sample())
+        load = self.machines.load
+        point_kva = (
+            np.zeros(len(load.p_kw), np.complex128)
+            if self._black
+            else self.machines.network.solver.point_kva()
+        )
+        return Metering(state, outputs, load, point_kva)
+
+    def _collapsed(self) -> bool:
+        return bool(np.abs(self.present()["f_pu"][0, self._integrator.on] - 1).max(initial=0) > _COLLAPSED_PU)
+
+    def _sample(self) -> Floats:
+        return np.zeros(self._integrator.width) if self._black else self._integrator.now()
+
+    def _measured(self, times_ns: NDArray[np.int64], samples: Floats) -> Measurements:
+        return Measurements(times_ns, samples, self._integrator.columns, self._kva, self._connected())
+
+    def _connected(self) -> Flags:
+        connected = np.zeros(len(self.sites), np.bool_)
+        connected[: len(self.units)] = self._integrator.online & ~self._integrator.is_grid
+        if self.der and not self._black:
+            connected[list(self.der.sites(self.der_state).values())] = True
+        return connected
+
+    def _remember(self, **changes: Any) -> None:
+        self._memory = self._memory._replace(**changes)
+
+    def _prepare(self, now_ns: int, until_ns: int) -> int:
+        """Make every switching that is due. Returns how far the island can go before the next."""
+        machines, memory = self.machines, self._memory
+        pick_up, load, black = memory.pick_up, memory.load, self._black
+        if pick_up.waiting:
+            pick_up = pick_up.staged(
+                load.bids, now_ns, math.inf if black else machines.block_kw, self._interval_ns
+            )
+        self.staged |= pick_up.waiting
+        machines.set_load(load_of(load.bids, pick_up.closed) if pick_up.waiting else load)
+        controls, look_ns = memory.controls.at(now_ns), memory.look_ns
+        machines.place(controls.positions, machines.supply)
+        limit_ns = min(until_ns, pick_up.ready_ns if pick_up.waiting else math.inf)
+        if self.der and not black:
+
+            def solve(der_state: DerState) -> Sequence[float]:
+                machines.place(machines.positions, self.der.output(der_state, now_ns))
+                return list(self._sample()[self._integrator.columns["v_min_pu"]])
+
+            self._remember(der=self.der.cease_and_return(self.der_state, solve))
+            limit_ns = min(limit_ns, now_ns + self.der.steady_ns(self.der_state, now_ns, machines.storage_kw))
+        if not self._still:
+            self._resting = None
+        if black:
+            controls = controls.wanting({}, now_ns)
+        elif machines.has_controls:
+            if self._resting is None and (
+                self._still or now_ns >= look_ns or controls is not memory.controls
+            ):
+                self._integrator.now()
+                controls, look_ns = controls.wanting(machines.moves(), now_ns), now_ns + _CONTROLS_EVERY_NS
+            limit_ns = min(limit_ns, controls.due_ns, math.inf if self._still else look_ns)
+        self._remember(pick_up=pick_up, controls=controls, look_ns=look_ns)
+        return int(limit_ns)
+
+    def _move(self, now_ns: int, duration_ns: int, protected: bool) -> tuple[NDArray[np.int64], Floats]:
+        """For no longer than it would take any relay to act."""
+        if self._still:
+            return self._stay(now_ns, duration_ns, protected)
+        if not protected:
+            return self._integrator.advance(duration_ns, self._band([]), duration_ns)
+        watching = [relay.supervision(now_ns) for relay in self.relays]
+        if self.der:  # They cease as soon as a sag is deep enough, and come back as soon.
+            ceasing = {"v_min_pu": (self.der.ceases_below_pu, math.inf)}
+            watching.append(Supervision(ranges=ceasing, reaction_ns=_CEASING_EVERY_NS))
+        return self._integrator.advance(
+            max(int(min(duration_ns, *(each.within_ns for each in watching))), 1),
+            self._band([each.ranges for each in watching]),
+            max(int(min(each.reaction_ns for each in watching)), 1),
+            self._band([each.normal for each in watching]) if self.hurried else None,
+        )
+
+    def _stay(self, now_ns: int, duration_ns: int, protected: bool) -> tuple[NDArray[np.int64], Floats]:
+        if self._resting is None:
+            self._resting, self._rest = self._sample(), None
+        if protected:
+            present = self._measured(np.array([now_ns]), self._resting[None])
+            duration_ns = int(min(duration_ns, *(max(relay.holds_ns(present), 1) for relay in self.relays)))
+        if self.settled and self._settled and self.settled.served is self._memory.load.served:
+            self._rest = self._rest or observation(self.machines.snapshot(self._resting))
+            self.settled.seen.keep_worst(self._rest)
+            self.settled.reached = True
+        return np.array([0, duration_ns]), np.array([self._resting, self._resting])
+
+    def _band(self, ranges: Sequence[Mapping[str, Range]]) -> Floats:
+        """The least and the most of each column of a sample. Units off line, and sites with none, have no limits."""
+        integrator = self._integrator
+        band = np.array([[-math.inf], [math.inf]]).repeat(integrator.width, axis=1)
+        connected, tightest = self._connected(), dict[str, Range]()
+        for each in ranges:
+            for name, (low, high) in each.items():
+                least, most = tightest.get(name, (low, high))
+                tightest[name] = max(low, least), min(high, most)
+        for name, (low, high) in tightest.items():
+            limited = connected if name in ("v_min_pu", "v_max_pu") else integrator.online
+            band[:, integrator.columns[name]][:, limited] = [[low], [high]]
+        return band
+
+    def _protect(self, measured: Measurements) -> None:
+        self.ride.follow(measured)
+        commands = [command for relay in self.relays for command in relay.update(measured)]
+        trips = sorted(
+            (each for each in commands if not isinstance(each, ShedLoads)), key=lambda each: each.time_ns
+        )
+        for stage in commands:
+            if isinstance(stage, ShedLoads):
+                before = self._memory.locked_out
+                self._remember(locked_out=stage.loads if before is None else before | stage.loads)
+                self.shed.append(stage.description)
+                self.set_load(self._memory.load)
+        connected = measured.connected.copy()
+        for site, element, time_ns in trips:
+            if not connected[site]:
+                continue
+            connected[site] = False
+            self.ride.trip(element, site, int(measured.times_ns[-1]) - time_ns)
+            self._resting = None
+            if site < len(self.units):
+                self._integrator.disconnect(site)
+                self.tripped.append(f"{self.sites[site]} trips ({element})")
+            else:
+                there = {unit for unit, at in self.der.sites(self.der_state).items() if at == site}
+                self._remember(der=self.der_state._replace(tripped=self.der_state.tripped | there))
+                self.tripped.append(f"the generation at {self.sites[site]} trips ({element})")
+
+    @contextmanager
+    def _solving(self, now_ns: int) -> Iterator[None]:
+        """After a state with no solution nothing can be said, so the island is taken to be black."""
+        try:
+            yield
+        except (Diverged, ModelError) as error:
+            for unit in self._integrator.on.tolist():
+                self._integrator.disconnect(unit)
+            self._resting = None
+            raise Unsolved(f"after {now_ns / 1e9:g} s, {error}") from None
+
+
+def observation(snapshot: Snapshot) -> Observation:
+    """What the judge is told of one state of rest."""
+    state, outputs, frequency_hz, loading, absorbed_kw = snapshot
+    return Observation(
+        solved=True,
+        source_kw=math.fsum(output.kw for output in outputs),
+        source_kvar=math.fsum(output.kvar for output in outputs),
+        tolerance_kva=_TOLERANCE * math.fsum(output.limit_kva for output in outputs),
+        absorbed_kw=absorbed_kw,
+        outputs=outputs,
+        black=not outputs,
+        v_min_pu=state.v_min_pu,
+        v_max_pu=state.v_max_pu,
+        bus_v_min_pu=state.bus_v_min_pu,
+        bus_v_max_pu=state.bus_v_max_pu,
+        frequency_hz=frequency_hz,
+        loading=loading,
+    )

@@ -1,0 +1,113 @@
+"""What the simulator needs of an island, whether quasi-static or dynamic."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+from dss_models import State
+from hil_rig.arrays import Served
+from hil_rig.compliance import Rules
+from hil_rig.errors import InputError, RunError
+from hil_rig.judge.plant import Observation, Output
+from hil_rig.judge.ride_through import RideThrough
+from hil_rig.models.table import Phasors
+from hil_rig.protection.relay import Relay
+from hil_rig.record.schema import Bus
+from hil_rig.scenario.load import Load
+from hil_rig.sim.der import Der, DerState
+from hil_rig.sim.site import Site
+
+
+class Unsolved(RunError):
+    """The island has come to a state with no solution."""
+
+
+class Disturbance(Protocol):
+    def apply(self, island: "Island") -> None: ...
+
+
+@dataclass
+class SettledStates:
+    """The worst of the states in which the island rests with `served` on. Sun and batteries can bring several."""
+
+    served: Served
+    seen: Observation
+    reached: bool = False
+
+
+class Metering(NamedTuple):
+    """The island at one instant: its voltages, its sources on line, its load, and what each point really draws."""
+
+    state: State
+    outputs: Sequence[Output]
+    load: Load
+    point_kva: Phasors
+
+
+class Island(ABC):
+    """A site with its sources and relays. Whatever moves it in time may raise Unsolved."""
+
+    der: Der
+    buses: Sequence[Bus]
+    # The names of its sources.
+    units: Sequence[str]
+    # Whether the latest disturbance took generation away with load on.
+    lost_generation = False
+
+    def __init__(self, site: Site, rules: Rules, ride: RideThrough) -> None:
+        self.site, self.rules, self.ride = site, rules, ride
+        self.relays: list[Relay] = [ride.relay]
+        self.settled: SettledStates | None = None
+        # What relays have done that the controller has not been told: units tripped, and loads shed.
+        self.tripped: list[str] = []
+        self.shed: list[str] = []
+
+    @property
+    @abstractmethod
+    def at_rest(self) -> bool:
+        """Whether the last disturbance and the last switching have played out."""
+
+    @property
+    @abstractmethod
+    def der_state(self) -> DerState: ...
+
+    def has_news(self) -> bool:
+        return bool(self.tripped or self.shed)
+
+    @abstractmethod
+    def resolution_ns(self, delay_ns: int) -> int:
+        """How closely a latency budget of about this size is worth finding."""
+
+    @abstractmethod
+    def save(self) -> Any:
+        """All but the relays' states."""
+
+    @abstractmethod
+    def restore(self, saved: Any) -> None: ...
+
+    def disturb(self, disturbances: Sequence[Disturbance], now_ns: int) -> None:
+        """These come at one instant."""
+        for disturbance in disturbances:
+            disturbance.apply(self)
+
+    @abstractmethod
+    def set_capacity(self, kva: float) -> None: ...
+
+    def switch(self, name: str, closed: bool) -> None:
+        """Connect a unit, or take it off line."""
+        raise InputError(f'"{name}" cannot be switched: give the scenario [[source]] tables')
+
+    def set_power(self, name: str, kw: float) -> None:
+        raise InputError(f'"{name}" has no set point: give the scenario [[source]] tables')
+
+    @abstractmethod
+    def set_load(self, load: Load) -> None:
+        """The breakers have moved, or the bids have changed."""
+
+    @abstractmethod
+    def advance(self, now_ns: int, until_ns: int) -> int:
+        """Run some or all of the way, under the relays. Returns the time reached."""
+
+    @abstractmethod
+    def metering(self, now_ns: int) -> Metering: ...

@@ -1,0 +1,201 @@
+"""Our simulator as the plant of a request-and-reply run, with real switches and a meter if there are any."""
+
+import math
+from abc import abstractmethod
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from time import perf_counter_ns
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from bridge.messages import MAX_TABLES
+from dss_models.diagnostics import inconclusive
+from dss_models.elements.der import DerOutput
+from dss_models.topology.islands import ModelUnit
+from hil_rig.arrays import Served
+from hil_rig.judge.plant import Observation, Plant
+from hil_rig.scenario.events import Event
+from hil_rig.scenario.load import Load
+from hil_rig.sim.disturbances import Script
+from hil_rig.sim.island import Island, SettledStates, Unsolved
+from hil_rig.sim.simulator import IslandSimulator
+
+# As a multiple of the load: where a ladder of tables ends, and what a network must have room for to carry it.
+_AMPLE, _ROOM = 1.4, 1.025
+_NOISE_PU = 1e-4
+
+
+class TriedLoad(NamedTuple):
+    """Where the island would settle with a load. `share` is how much of its rating the hardest worked source gives."""
+
+    share: float
+    seen: Observation
+
+
+class IslandPlant(Plant):
+    """What both of our plants do. Unless it is `scripted`, a subclass supplies the events."""
+
+    def __init__(self, island: Island, scripted: bool = True) -> None:
+        self.site = site = island.site
+        self._scenario = scenario = site.scenario
+        self.simulator, self.script = IslandSimulator(island), Script(site)
+        self.at_start = self.simulator.save()
+        self.bidding, self.header, self.buses = site.bidding, site.header, island.buses
+        self._model, self.lines = site.model, site.model.branch_lines()
+        self._metered = bool(scenario.modbus and scenario.modbus.capacity)
+        # The meter's latest reading, and when that read began.
+        self._reading = -math.inf, 0
+        self._drawn_kwh: defaultdict[str, float] = defaultdict(float)
+        self._switchgear = None
+        if scripted:
+            self.header.planned_iterations = len([*self.script]) if scenario.event else site.schedule.count
+            if unplayed := site.schedule.unplayed:
+                why = (
+                    f"iterations or duration_s leave {unplayed:,} of the capacity profile's rows unplayed; "
+                    "leave them out, or shorten the profile"
+                )
+                self.header.report(inconclusive("profile-unplayed", "trip", why))
+        if scenario.modbus:
+            from hil_rig.devices.modbus import Switchgear  # It loads pymodbus.
+
+            self._switchgear = Switchgear(scenario.modbus, self.bidding.customers.ids, scenario.deadline_ms)
+            self.live = True
+
+    @abstractmethod
+    def begin_offers(self) -> None:
+        """Once the controller is known."""
+
+    @abstractmethod
+    def _with_reserve(self, event: Event) -> Event:
+        """The event as the controller is told it."""
+
+    @abstractmethod
+    def announce(self, event: Event) -> Event:
+        """The same for one of the script's events, which has not come yet."""
+
+    def follow_up(self, event: Event) -> Event | None:
+        """What relays have done since this event, as a new one for the controller."""
+        return None
+
+    @abstractmethod
+    def _watch(self, event: Event, load: Load) -> SettledStates:
+        """Begin to judge a decision."""
+
+    @abstractmethod
+    def _foresee(self, event: Event, load: Load) -> Observation:
+        """Where the island was heading, when the next event came before it had settled."""
+
+    @abstractmethod
+    def _conclude(self, event: Event, seen: Observation) -> None:
+        """The iteration is over."""
+
+    @abstractmethod
+    def _try(self, event: Event, load: Load) -> TriedLoad | None:
+        """None if the island finds no rest with this load."""
+
+    def events(self) -> Iterator[Event]:
+        self.begin_offers()
+        self.switch(self.site.start.served)  # The hardware starts where the model does.
+        for time_ns, capacity_kva, until_ns in self.script:
+            scripted = Event(time_ns, capacity_kva, 0.0, self.bidding.next(time_ns / 1e9), until_ns)
+            event: Event | None = self.announce(scripted)
+            while event:
+                yield event
+                event = self.follow_up(event)
+
+    def play(self, event: Event, interrupted: Callable[[], bool]) -> None:
+        """Step the simulator from this event to the next, or until `interrupted`."""
+        simulator, island = self.simulator, self.simulator.island
+        simulator.now_ns, simulator.bids = event.time_ns, event.bids
+        island.tripped, island.shed, island.lost_generation = [], [], False
+        if not (event.cascade or event.relayed):
+            for disturbance in self.script.at(event.time_ns, event.capacity_kva):
+                simulator.apply(disturbance, event.time_ns)
+        if event.until_ns is None:
+            simulator.run_out(interrupted)
+        else:
+            simulator.advance(event.until_ns, interrupted)
+
+    def observe(self, event: Event, load: Load, delay_ns: int | None, switch_ns: int) -> Observation:
+        simulator, island = self.simulator, self.simulator.island
+        if delay_ns is not None:
+            simulator.order(load, event.time_ns + delay_ns)
+        settled = self._watch(event, load)
+        if not (seen := settled.seen).solved:
+            return seen
+        island.settled = settled
+        try:
+            self.play(event, island.has_news)
+            if not (settled.reached or island.has_news()):
+                seen.keep_worst(self._foresee(event, load))
+        except Unsolved as error:
+            seen.solved, seen.cause, island.tripped, island.shed = False, str(error), [], []
+        island.settled, seen.lost_generation = None, island.lost_generation
+        ride = simulator.ride.finish()
+        if ride and (ride.element or seen.solved):
+            seen.ride = ride
+        self._conclude(event, seen)
+        return seen
+
+    def _until_ns(self, event: Event) -> int:
+        return event.until_ns or self.simulator.last_until_ns(event.time_ns)
+
+    def _least_der(self, event: Event) -> DerOutput:
+        """What the DER can be counted on for until the next event."""
+        island = self.simulator.island
+        return island.der.output(
+            island.der_state._replace(ceased=frozenset()), event.time_ns, self._until_ns(event)
+        )
+
+    def _drain(self, unit: ModelUnit | None, kw: float, duration_ns: int, rated: bool = False) -> None:
+        """What stands in for a battery or PV of the model has no end to its kWh, nor to its kW unless it is `rated`."""
+        if unit and kw > 0:
+            self._drawn_kwh[unit.name] += kw * max(duration_ns, 0) / 3.6e12
+            if reason := unit.shortfall(0.0 if rated else kw, self._drawn_kwh[unit.name]):
+                self.header.report(inconclusive("source-runs-out", "capacity", reason))
+
+    def poll(self, event: Event) -> tuple[Event, int]:
+        if not (self._metered and self._switchgear):
+            return event, 0
+        (before_kva, before_ns), begun_ns = self._reading, perf_counter_ns()
+        event = replace(event, capacity_kva=self._switchgear.read_capacity_kva())
+        self._reading = event.capacity_kva, begun_ns
+        return self._with_reserve(event), before_ns if event.capacity_kva < before_kva else 0
+
+    def switch(self, served: Served) -> Served:
+        return self._switchgear.switch(served) if self._switchgear else served
+
+    def contingencies(self, event: Event, load: Load, at_start: bool) -> Sequence[Event]:
+        """A ladder of capacities, from none up to that which there is, or to ample for those who are on."""
+        top_kva = _AMPLE * (
+            load.total_kva + math.hypot(self._model.other_load_kw, self._model.other_load_kvar)
+        )
+        top_kva = top_kva if at_start else min(top_kva, event.capacity_kva)
+        rungs = MAX_TABLES if top_kva and load.served.any() else 1
+        return [
+            self._with_reserve(replace(event, capacity_kva=top_kva * rung / rungs)) for rung in range(rungs)
+        ]
+
+    def shed(self, event: Event, stays: Served, delay_ns: int) -> None:
+        self.simulator.breakers.shed(event.time_ns + delay_ns, stays)
+
+    def carries(self, event: Event, load: Load, without: Load) -> bool | None:
+        scenario, voltage_room = self._scenario, math.sqrt(_ROOM)
+        if not (event.capacity_kva and event.capacity_kw and (tried := self._try(event, load))):
+            return False
+        share, seen = tried
+        if not (
+            share * _ROOM <= 1
+            and seen.absorbed_kw <= (scenario.absorb_kw or 0.0)
+            and scenario.v_min_pu * voltage_room <= seen.v_min_pu <= seen.v_max_pu <= scenario.v_max_pu
+            and (seen.loading is None or seen.loading[0] * _ROOM <= 1)
+        ):
+            return False
+        # A feeder may sit close to its upper limit whoever is on. Only a load that raises it needs room there.
+        before = seen.v_max_pu * voltage_room > scenario.v_max_pu and self._try(event, without)
+        return not before or seen.v_max_pu <= before.seen.v_max_pu + _NOISE_PU
+
+    def close(self, broken: bool) -> None:
+        if self._switchgear:
+            self._switchgear.close(broken)

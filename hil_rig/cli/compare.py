@@ -26,7 +26,7 @@ def compare(
     from hil_rig.record.reader import Record
     from hil_rig.report import comparison
     from hil_rig.report.compare_page import comparison_path, write_comparison
-    from hil_rig.report.who_was_shed import shed_only, utility_not_served
+    from hil_rig.report.comparison import shed_only, utility_not_served
 
     path = comparison_path(out)
     with ExitStack() as stack:

@@ -33,8 +33,7 @@ def replay(
     from hil_rig.scenario.files import load_scenario
 
     with Record(run) as recorded:
-        from hil_rig.drivers.replay import replay_plant, without_surroundings
-        from hil_rig.record.differences import compare_decisions
+        from hil_rig.drivers.replay import compare_decisions, replay_plant, without_surroundings
 
         settings = without_surroundings(
             with_copies(recorded.scenario, recorded.folder, recorded.header.copies)

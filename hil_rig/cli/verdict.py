@@ -6,7 +6,7 @@ from pathlib import Path
 from hil_rig.cli.output import print_json, print_table, say, warn
 from hil_rig.compliance.verdict import verdict_line
 from hil_rig.record.summary import Summary
-from hil_rig.record.wording import findings, next_steps
+from hil_rig.record.wording import causes, check_results, next_steps
 
 
 def show_run(summary: Summary, json: bool, report: Path | None, warned: Collection[str] = ()) -> None:
@@ -24,10 +24,9 @@ def show_run(summary: Summary, json: bool, report: Path | None, warned: Collecti
     )
     say()
     rows = [
-        (found.check, "FAIL" if found.verdict == "fail" else found.verdict,
-         "; ".join(filter(None, [found.count, found.detail])))
-        for found in findings(summary)
-    ]  # fmt: skip
+        (each.check, "FAIL" if each.verdict == "fail" else each.verdict, each.worst)
+        for each in check_results(summary)
+    ]
     print_table(("check", "verdict", "worst"), rows)
     say()
     if summary.iterations:
@@ -52,10 +51,8 @@ def headline(summary: Summary) -> str:
 
 
 def show_causes(summary: Summary) -> None:
-    for check, cause in summary.first_failure.items():
-        say(f"  {check}, first in {cause}")
-    for check, reason in summary.inconclusive.items():
-        say(f"  {check}, inconclusive: {reason}")
+    for cause in causes(summary):
+        say(f"  {cause}")
 
 
 def _show_latency(summary: Summary) -> None:

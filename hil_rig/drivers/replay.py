@@ -1,8 +1,9 @@
-"""A record as the source of events."""
+"""A record as the source of events; and where the replay's decisions differ from it."""
 
 from collections.abc import Iterator
 
 import numpy as np
+from msgspec import Struct
 from msgspec.structs import replace
 
 from dss_models.diagnostics import untested, warning
@@ -17,6 +18,7 @@ from hil_rig.scenario.settings import Scenario
 from hil_rig.sim.plant import FeederPlant
 
 _NEED_A_PLANT = ("capacity", "voltage", "rating", "trip", "solve", "frequency")
+_LISTED = 10
 
 
 def replay_plant(record: Record, scenario: Scenario) -> Plant:
@@ -81,3 +83,45 @@ def without_surroundings(scenario: Scenario) -> Scenario:
         loss=0.0,
         pre_arm=False,
     )
+
+
+class Difference(Struct):
+    iteration: int
+    # How many customers were decided otherwise, and the first few.
+    customers: int
+    ids: list[str]
+    recorded_utility: float
+    replayed_utility: float
+
+
+class Comparison(Struct):
+    """An iteration in which the run got no decision is not compared. One in which the replay got none differs."""
+
+    identical: bool = False
+    compared: int = 0
+    not_compared: int = 0
+    differing: int = 0
+    feeder_changed: bool = False
+    first_differences: list[Difference] = []
+
+
+def compare_decisions(recorded: Record, replayed: Record) -> Comparison:
+    sql = "SELECT iteration, answered, served, decided, utility FROM iterations ORDER BY iteration"
+    result = Comparison(
+        feeder_changed=replayed.header.feeder_digest not in (None, recorded.header.feeder_digest)
+    )
+    for first, again in zip(recorded.query(sql), replayed.query(sql), strict=False):
+        iteration, answered, served, decided, utility = first
+        _, answered_again, served_again, _, utility_again = again
+        if not answered:
+            continue
+        result.compared += 1
+        rows = np.flatnonzero(recorded.served(decided or served) != replayed.served(served_again))
+        if len(rows) or not answered_again:
+            result.differing += 1
+            if len(result.first_differences) < _LISTED:
+                ids = [recorded.customers.ids[row] for row in rows[:_LISTED]]
+                result.first_differences.append(Difference(iteration, len(rows), ids, utility, utility_again))
+    result.not_compared = recorded.iteration_count - result.compared
+    result.identical = result.compared > 0 and not result.differing and replayed.header.status == "complete"
+    return result

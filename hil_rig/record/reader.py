@@ -16,7 +16,7 @@ from bridge import BidSet, Capacity, ShedTables
 from hil_rig.arrays import Floats, Served
 from hil_rig.errors import InputError
 from hil_rig.record import schema
-from hil_rig.record.schema import Header, PlantKind
+from hil_rig.record.schema import ROW_TYPES, Header, PlantKind, Row
 from hil_rig.scenario.bidding import bid_set
 from hil_rig.scenario.customers import Customers
 from hil_rig.scenario.events import Event
@@ -83,7 +83,7 @@ class Record:
             wanted = {
                 name: [row[1] for row in newest.execute(f"PRAGMA table_info({name})")] for name, _ in tables
             }
-        defaults = {field.name: _literal(field.default) for field in msgspec.structs.fields(schema.Row)}
+        defaults = {field.name: _literal(field.default) for field in msgspec.structs.fields(Row)}
         defaults |= _COLUMNS_FROM_WORDS
         for name, sql in tables:
             present = [row[1] for row in self.query(f"PRAGMA table_info({name})")]
@@ -166,6 +166,11 @@ class Record:
             self._latest_bids = bids_id, bid_set(self.customers, *self._bid_columns(bids_id))
         return self._latest_bids[1]
 
+    def row(self, iteration: int) -> Row:
+        values = self.one(f"SELECT {', '.join(ROW_TYPES)} FROM iterations WHERE iteration = ?", [iteration])
+        figures: list[Any] = [math.nan if value is None else value for value in values]
+        return Row(**dict(zip(ROW_TYPES, figures, strict=True)))
+
     def event(self, iteration: int) -> Event:
         time_s, capacity_kva, reserve_kva, capacity_kw, reserve_kw, bids_id, locked_out, until_s = self.one(
             "SELECT time_s, capacity_kva, reserve_kva, capacity_kw, reserve_kw, bids_id, locked_out, "
@@ -178,6 +183,11 @@ class Record:
             capacity_kw=math.inf if capacity_kw is None else capacity_kw, reserve_kw=reserve_kw,
             locked_out=self.served(locked_out) if locked_out else None,
         )  # fmt: skip
+
+    def durations_s(self) -> Floats:
+        """Each decision holds from its event to the next, and the last until `duration_s`, where that is set."""
+        time_s: Floats = self.columns("time_s")[0]
+        return np.diff(time_s, append=max([self.scenario.duration_s or 0.0, *time_s[-1:]]))
 
     def shed_tables(self, after: int) -> ShedTables:
         cases, stays = self.one("SELECT cases, stays FROM shed_tables WHERE after = ?", [after])

@@ -1,6 +1,7 @@
 """A run in a page of figures. It is what `run --json` prints, and what the terminal and the report show."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import msgspec
@@ -10,13 +11,27 @@ from msgspec import Struct
 from hil_rig.arrays import Floats
 from hil_rig.compliance import Rules
 from hil_rig.compliance.verdict import Verdict, weigh
-from hil_rig.record.coverage import gaps
 from hil_rig.record.reader import Record
-from hil_rig.record.schema import CHECKS, Check, PlantKind
+from hil_rig.record.schema import CHECKS, Check, Header, PlantKind
 
 PERCENTILES = {"p50": 500, "p99": 990, "p99.9": 999}  # In thousandths.
 
 Latency = dict[str, float | None]
+# Why a check was never made, where the plant does not say. A pass cannot go without those of the first kind.
+_NEEDED = {
+    "voltage": "the plant sent no settled voltage",
+    "trip": "the plant sent no generator's voltage over time",
+}
+_OPTIONAL = {
+    "capacity": "the plant sent no source power",
+    "rating": "no rating is known",
+    "solve": "another simulator solves the network",
+    "service": "the record is from before this check",
+    "frequency": "the plant has no frequency",
+}
+_NO_LOSS = (
+    "no generation was lost with load on, so nothing sagged; start_on has everyone on before the first event"
+)
 
 
 class Summary(Struct, kw_only=True):
@@ -109,15 +124,16 @@ def summarise(record: Record) -> Summary:
     checked_bits, failed_bits = checked.astype(np.uint16), failed.astype(np.uint16)
     made = {name: int(np.count_nonzero(checked_bits & bit)) for name, bit in CHECKS.items()}
     failures = {name: int(np.count_nonzero(failed_bits & bit)) for name, bit in CHECKS.items()}
-    figures = _figures(record)
+    values = record.one(f"SELECT {', '.join(_FIGURES.values())} FROM iterations")
+    figures = dict(zip(_FIGURES, values, strict=True))
     whole = header.status == "complete" and count > 0
     killed = "the run was killed, or is still going" if header.status == "running" else ""
     older = record.format == 1
     if failures["solve"] and not older:  # What had no solution may hide the tightest.
         figures["budget_ms"] = figures["margin_ms"] = None
     rocof_hz_s = max((figures["falling"], figures["rising"]), key=lambda hz_s: abs(hz_s or 0.0))
-    inconclusive, untested = gaps(
-        header, made, count, stressed=older or bool(figures["stressed"]), served=older or bool(figures["served"]),
+    inconclusive, untested = _coverage(
+        header, made, count, stressed=older or bool(figures["stressed"]), served=older or bool(figures["mean_served"]),
         solved=not failures["solve"],
     )  # fmt: skip
     if older:  # It keeps the verdict that it had, when a pass meant only that nothing failed.
@@ -125,6 +141,7 @@ def summarise(record: Record) -> Summary:
     failing = [name for name in CHECKS if failures[name]]
     weighed = weigh(failing, inconclusive, untested, scenario.require, scenario.waive)
     return Summary(
+        **{name: figure for name, figure in figures.items() if name in Summary.__struct_fields__},
         verdict=weighed.verdict if whole else "incomplete",
         status=header.status,
         cause=header.cause or killed or ("" if count else "there was no iteration"),
@@ -152,31 +169,19 @@ def summarise(record: Record) -> Summary:
         too_few_samples=[name for name, rank in PERCENTILES.items() if count * (1000 - rank) < 1000],
         misses=failures["deadline"],
         longest_miss_run=_longest_run(failed_bits & int(Check.deadline) != 0),
-        unanswered=figures["unanswered"] or 0,
-        overruns=figures["overruns"] or 0,
         deadline_margin_ms=scenario.deadline_ms - float((round_trip_ms + switch_ms).max()) if count else None,
         capacity_margin_kva=_capacity_margin_kva(record),
-        unit_loading_pct=figures["unit_loading_pct"],
         unit=_name_at(record, "unit", "unit_loading_pct", figures),
         band_pu=[scenario.v_min_pu, scenario.v_max_pu],
         voltage_pu={"min": figures["v_min_pu"], "max": figures["v_max_pu"]},
         ansi_ranges={name: figures[name] for name in ("A", "B", "outside") if figures[name]},
-        loading_pct=figures["loading_pct"],
         branch=_name_at(record, "branch", "loading_pct", figures),
-        sag_pu=figures["sag_pu"],
-        sag_ms=figures["sag_ms"],
         frequency_hz={"min": figures["nadir_hz"], "max": figures["peak_hz"]},
         rocof_hz_s=rocof_hz_s,
-        budget_ms=figures["budget_ms"],
         budget_element=_name_at(record, "budget_element", "budget_ms", figures),
-        margin_ms=figures["margin_ms"],
         trip_elements=_trip_elements(record) if failures["trip"] else {},
-        mean_utility=figures["utility"],
-        mean_served=figures["served"],
-        switchings=figures["switchings"] or 0,
         energy_not_served_kwh=_energy_not_served_kwh(record),
         table_ms=latency(record.columns("table_ms")[0] if scenario.pre_arm else np.empty(0)),
-        utility_given_up=figures["utility_given_up"],
         other_load_kw=header.other_load_kw,
         other_load_kvar=header.other_load_kvar,
         counters=header.counters,
@@ -197,10 +202,11 @@ def latency(samples_ms: Floats) -> Latency:
     }
 
 
+# One that is named after a field of the summary goes there as it is.
 _FIGURES = {
-    "unanswered": "sum(NOT answered)",
+    "unanswered": "coalesce(sum(NOT answered), 0)",
     "stressed": "max(stressed)",
-    "overruns": "sum(overrun)",
+    "overruns": "coalesce(sum(overrun), 0)",
     "v_min_pu": "min(v_min_pu)",
     "v_max_pu": "max(v_max_pu)",
     "v_frozen_max_pu": "max(v_frozen_max_pu)",
@@ -217,10 +223,10 @@ _FIGURES = {
     "rising": "max(rocof_hz_s)",
     "budget_ms": "min(budget_ms)",
     "margin_ms": "min(budget_ms - round_trip_ms)",
-    "utility": "avg(utility)",
+    "mean_utility": "avg(utility)",
     "utility_given_up": "max(utility_given_up)",
-    "served": "avg(served_count)",
-    "switchings": "sum(switchings)",
+    "mean_served": "avg(served_count)",
+    "switchings": "coalesce(sum(switchings), 0)",
     "past_ride_through": "sum(past_ride_through)",
     "phase_overload": "sum(phase_overload)",
     "critical_iterations": "sum(critical_unserved > 0)",
@@ -230,12 +236,6 @@ _FIGURES = {
     "infeasible": "sum(status = 'infeasible')",
     "note": "max(note)",
 }
-
-
-def _figures(record: Record) -> dict[str, Any]:
-    return dict(
-        zip(_FIGURES, record.one(f"SELECT {', '.join(_FIGURES.values())} FROM iterations"), strict=True)
-    )
 
 
 def _name_at(record: Record, name: str, column: str, figures: dict[str, Any]) -> str | None:
@@ -253,12 +253,10 @@ def _capacity_margin_kva(record: Record) -> float | None:
 
 
 def _energy_not_served_kwh(record: Record) -> float | None:
-    """Each decision holds from its event to the next, and the last until `duration_s`, where that is set."""
-    time_s, unserved_kw = record.columns("time_s", "unserved_kw")
-    if not len(time_s) or np.isnan(unserved_kw).any():
+    unserved_kw = record.columns("unserved_kw")[0]
+    if not len(unserved_kw) or np.isnan(unserved_kw).any():
         return None
-    end_s = max(record.scenario.duration_s or 0.0, time_s[-1])
-    return float(unserved_kw @ np.diff(time_s, append=end_s)) / 3600
+    return float(unserved_kw @ record.durations_s()) / 3600
 
 
 def _first_failed(record: Record, check: str, columns: str) -> tuple[Any, ...]:
@@ -295,7 +293,7 @@ def _warnings(figures: dict[str, Any], v_max_pu: float, count: int) -> list[str]
     def share(name: str) -> str:
         return f"in {figures[name]:,} of {count:,} iterations"
 
-    warnings = ["nobody was served in any iteration"] if figures["served"] == 0 else []
+    warnings = ["nobody was served in any iteration"] if figures["mean_served"] == 0 else []
     if figures["past_ride_through"]:
         warnings.append(
             f"{share('past_ride_through')} the voltage or frequency was abnormal for longer than "
@@ -323,3 +321,32 @@ def _warnings(figures: dict[str, Any], v_max_pu: float, count: int) -> list[str]
     if figures["note"]:
         warnings.append(f"the controller noted: {figures['note']}")
     return warnings
+
+
+def _coverage(
+    header: Header, made: Mapping[str, int], iterations: int, *, stressed: bool, served: bool, solved: bool
+) -> tuple[dict[str, str], dict[str, str]]:
+    """The inconclusive checks and the untested ones. `made` counts the iterations in which each was made."""
+    inconclusive, untested = dict(header.inconclusive), dict(header.untested)
+    for check in CHECKS:
+        if check in untested or made[check] == iterations > 0:
+            continue
+        if not iterations:
+            untested[check] = "there was no iteration"
+        elif not solved and check not in ("service", "frequency"):
+            untested[check] = "a power flow had no solution"
+        elif made[check]:
+            # A state that is over before it has settled has no settled figure. The timers never stop.
+            lacking = inconclusive if check == "trip" else untested
+            lacking.setdefault(
+                check, f"not checked in {iterations - made[check]:,} of {iterations:,} iterations"
+            )
+        elif check in _NEEDED:
+            inconclusive.setdefault(check, _NEEDED[check])
+        else:
+            untested[check] = _OPTIONAL[check]
+    if not stressed:
+        untested.setdefault("trip", _NO_LOSS)
+    if not served:
+        untested.setdefault("service", "nobody was served, and nobody would have fitted")
+    return dict(sorted(inconclusive.items())), dict(sorted(untested.items()))

@@ -1,11 +1,8 @@
 """A record as pandas tables, whole or a piece at a time."""
 
 from collections.abc import Iterator
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from itertools import chain, islice
-from os import PathLike
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -91,61 +88,3 @@ def as_csv(pieces: Iterator[pd.DataFrame]) -> Iterator[str]:
     for number, table in enumerate(pieces):
         texts = {name: table[name].map(guard) for name in table.columns if is_string_dtype(table[name])}
         yield table.assign(**texts).to_csv(index=False, header=number == 0, lineterminator="\n")
-
-
-class Run:
-    """A recorded run. Each table is read when it is first asked for."""
-
-    def __init__(self, run: str | PathLike[str]) -> None:
-        with Record(run) as record:
-            self._path = record.path.absolute()
-            self.folder: Path = record.folder
-            self.summary: dict[str, Any] = summarise(record).as_json()
-            self.settings: dict[str, Any] = record.header.settings
-            self.versions: dict[str, str] = record.header.versions
-            self.host: dict[str, str] = record.header.host
-
-    def __repr__(self) -> str:
-        return f"<Run {self.folder}: {self.verdict}, {self.summary['iterations']:,} iterations>"
-
-    @property
-    def verdict(self) -> str:
-        """One of pass, fail, inconclusive and incomplete."""
-        return str(self.summary["verdict"])
-
-    @cached_property
-    def iterations(self) -> pd.DataFrame:
-        with Record(self._path) as record:
-            return pd.concat(iteration_pieces(record), ignore_index=True)
-
-    @cached_property
-    def decisions(self) -> pd.DataFrame:
-        """A row for each customer in each iteration, with its bid. For a long run, `hil-rig export` streams it."""
-        with Record(self._path) as record:
-            return pd.concat(decision_pieces(record), ignore_index=True)
-
-    @cached_property
-    def trace(self) -> pd.DataFrame:
-        """Of a run with a frequency: `time_s`, `frequency_hz`, and a voltage for each unit."""
-        with Record(self._path) as record:
-            return pd.concat(trace_pieces(record), ignore_index=True)
-
-    @cached_property
-    def customers(self) -> pd.DataFrame:
-        """With their first bids."""
-        with Record(self._path) as record:
-            first = record.customers
-            return customer_table(record).assign(p_kw=first.p_kw, q_kvar=first.q_kvar, utility=first.utility)
-
-    @cached_property
-    def buses(self) -> pd.DataFrame:
-        """The judged buses, with the extremes of their settled voltages."""
-        names = ["name", "base_kv", "distance_km", "x", "y", "v_min_pu", "v_max_pu"]
-        with Record(self._path) as record:
-            table = pd.DataFrame(list(record.query(f"SELECT {', '.join(names)} FROM buses")), columns=names)
-        return table.astype(dict.fromkeys(names[1:], float))
-
-
-def load_run(run: str | PathLike[str]) -> Run:
-    """Open a run's folder. Its `iterations`, `decisions`, `customers` and `buses` are pandas tables."""
-    return Run(run)

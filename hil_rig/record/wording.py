@@ -8,7 +8,9 @@ from hil_rig.record.schema import CHECKS, OWN_SIMULATOR
 from hil_rig.record.summary import Summary
 
 
-class Finding(Struct, frozen=True):
+class CheckResult(Struct, frozen=True):
+    """One check over the whole run."""
+
     check: str
     # "pass", "fail", "inconclusive", "untested", "not checked", "pass where checked", or "no failure so far".
     verdict: str
@@ -17,15 +19,19 @@ class Finding(Struct, frozen=True):
     # The worst figure against its limit.
     detail: str
 
+    @property
+    def worst(self) -> str:
+        return "; ".join(filter(None, [self.count, self.detail]))
 
-def findings(summary: Summary) -> list[Finding]:
+
+def check_results(summary: Summary) -> list[CheckResult]:
     result = []
     for check in CHECKS:
         failed, unchecked = summary.failed[check], summary.not_checked[check]
         doubt, unasked = summary.inconclusive.get(check), summary.untested.get(check)
         if failed is None:
             result.append(
-                Finding(check, "inconclusive" if doubt else "not checked", "", doubt or unasked or "")
+                CheckResult(check, "inconclusive" if doubt else "not checked", "", doubt or unasked or "")
             )
             continue
         counts = [(failed, "failed"), (unchecked, "not checked")]
@@ -41,8 +47,14 @@ def findings(summary: Summary) -> list[Finding]:
             verdict = "pass where checked"
         elif unasked:
             verdict, detail = "untested", unasked
-        result.append(Finding(check, verdict, count, detail))
+        result.append(CheckResult(check, verdict, count, detail))
     return result
+
+
+def causes(summary: Summary) -> list[str]:
+    """Why the run is no pass."""
+    failed = [f"{check}, first in {cause}" for check, cause in summary.first_failure.items()]
+    return failed + [f"{check}, inconclusive: {reason}" for check, reason in summary.inconclusive.items()]
 
 
 def next_steps(summary: Summary) -> list[str]:

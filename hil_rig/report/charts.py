@@ -36,6 +36,8 @@ SERIES = (
 LIMIT = Style("#1b2430", "dash", "line-ew-open")
 GUIDE = Style("#8a94a1", "dot", "circle-open")
 FAILURE = Style("#b3261e", "solid", "x")
+# A layout in which even one trace has a legend.
+LEGEND = {"showlegend": True}
 
 # A thinned series keeps its lowest and highest value in each of this many stretches.
 STRETCHES = 1000
@@ -115,6 +117,13 @@ def points(name: str, x: ArrayLike, y: ArrayLike, look: Style, *, size: float = 
     if look.symbol.endswith("-open"):
         marker["line"] = {"width": 1.5}
     return {"type": "scatter", "mode": "markers", "name": name, "x": x, "y": y, "marker": marker, **more}
+
+
+def wires(x: Sequence[Floats], y: Sequence[Floats], colour: str) -> Trace:
+    """Separate lines, each through its own element of every array."""
+    xs, ys = (np.column_stack([*corners, np.full(len(x[0]), np.nan)]).ravel() for corners in (x, y))
+    look = {"line": {"color": colour, "width": 1.2}, "hoverinfo": "skip", "showlegend": False}
+    return {"type": "scatter", "mode": "lines", "x": xs, "y": ys, **look}
 
 
 def bars(name: str, x: ArrayLike, y: ArrayLike, look: Style, **more: Any) -> Trace:

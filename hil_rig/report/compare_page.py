@@ -12,11 +12,13 @@ from hil_rig.errors import InputError
 from hil_rig.record.motion import motions
 from hil_rig.record.reader import Record
 from hil_rig.record.schema import RECORD_FILE, REPORT_FILE
+from hil_rig.record.wording import causes
 from hil_rig.report.blocks import ABSENT, Banner, Block, Section, Table, Text, counted
-from hil_rig.report.charts import Chart, axis, line, style, thinned
+from hil_rig.report.charts import LEGEND, Chart, axis, line, style, thinned
 from hil_rig.report.comparison import (
     SHED_HEADER,
     Compared,
+    ShedOnly,
     figure_rows,
     figures_note,
     shed_rows,
@@ -25,9 +27,8 @@ from hil_rig.report.comparison import (
 from hil_rig.report.page import refuse_other_than_html, write_page
 from hil_rig.report.sections.latency import tail, tail_chart, taken_ms, taken_title
 from hil_rig.report.sections.overview import DISCLAIMER, listed
-from hil_rig.report.sections.repeat import settings
+from hil_rig.report.sections.provenance import settings
 from hil_rig.report.series import History, time_axis
-from hil_rig.report.who_was_shed import ShedOnly
 
 _MOST_ROWS = 8000
 _OVER_TIME = {
@@ -41,7 +42,7 @@ _OVER_TIME = {
 def comparison_path(out: Path | None) -> Path:
     """`out`, unless that is some run's own report; or a name that is still free."""
     if out is None:
-        names = (f"comparison{f'-{count}' * (count > 1)}.html" for count in itertools.count(1))
+        names = itertools.chain(["comparison.html"], (f"comparison-{n}.html" for n in itertools.count(2)))
         return next(path for path in map(Path, names) if not path.exists())
     refuse_other_than_html(out)
     target = out.resolve()
@@ -86,26 +87,17 @@ def write_comparison(
 
 def _who(shed: Sequence[ShedOnly]) -> list[Block]:
     if not (rows := shed_rows(shed)):
-        return [Text("Nobody was shed in one run and served throughout another.")] * bool(shed)
+        return [Text("Nobody was shed in one run and served throughout another.")] if shed else []
     note = "By their first bids. “hil-rig compare --json” lists them all."
-    return [
-        Table(
-            "Shed in one run only",
-            [name[0].upper() + name[1:] if name != "kW" else name for name in SHED_HEADER],
-            rows,
-            (2, 3, 4),
-            note,
-        )
-    ]
+    header = [name if name == "kW" else name.capitalize() for name in SHED_HEADER]
+    return [Table("Shed in one run only", header, rows, (2, 3, 4), note)]
 
 
 def _remarks(runs: Sequence[Compared]) -> list[Block]:
     rows = []
     for label, _, summary in runs:
-        lines = [f"incomplete: {summary.cause}"] * (summary.verdict == "incomplete")
-        lines += [f"{check}, first in {cause}" for check, cause in summary.first_failure.items()]
-        lines += [f"{check}, inconclusive: {reason}" for check, reason in summary.inconclusive.items()]
-        lines += [f"warning: {warning}" for warning in summary.warnings]
+        lines = [f"incomplete: {summary.cause}"] if summary.verdict == "incomplete" else []
+        lines += [*causes(summary), *(f"warning: {warning}" for warning in summary.warnings)]
         if lines:
             rows.append((label, "\n".join(lines)))
     return [Table("Causes and warnings", ("Run", "What happened"), rows)] if rows else []
@@ -127,9 +119,7 @@ def _charts(runs: Sequence[Compared]) -> list[Block]:
         if traces:
             thinning = any(history.thinning for _, _, history in drawn)
             note = "Thinned: each stretch keeps its lowest and its highest." if thinning else ""
-            blocks.append(
-                Chart(title, traces, time_axis(), axis(unit), note, True, layout={"showlegend": True})
-            )
+            blocks.append(Chart(title, traces, time_axis(), axis(unit), note, True, layout=LEGEND))
     return blocks
 
 
@@ -143,9 +133,7 @@ def _overlays(runs: Sequence[Compared]) -> list[Block]:
     blocks: list[Block] = []
     for column, title, unit in ((1, "Frequency", "Hz"), (2, "Lowest voltage at a generator", "Voltage (pu)")):
         if traces := [line(label, rows[:, 0], rows[:, column], look) for label, look, rows in moving]:
-            blocks.append(
-                Chart(title, traces, time_axis(), axis(unit), half=True, layout={"showlegend": True})
-            )
+            blocks.append(Chart(title, traces, time_axis(), axis(unit), half=True, layout=LEGEND))
     return blocks
 
 

@@ -1,28 +1,41 @@
-"""Runs side by side: their figures in rows, and where their inputs differ."""
+"""Runs side by side: their figures in rows, where their inputs differ, and who was shed in one alone."""
 
 import hashlib
 from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
-from itertools import islice
+from itertools import islice, permutations
 from typing import NamedTuple
 
 import msgspec
+import numpy as np
 
 from hil_rig.record.reader import Record
 from hil_rig.record.schema import CHECKS
 from hil_rig.record.summary import Summary, summarise
-from hil_rig.record.wording import findings
+from hil_rig.record.wording import check_results
 from hil_rig.report.blocks import Mark, allowance, amount, number
 from hil_rig.report.sections.overview import listed, mark
-from hil_rig.report.who_was_shed import ShedOnly, utility_not_served
+from hil_rig.report.tally import Tally
 
 Rows = list[tuple[str | Mark, ...]]
+# With more runs than this, each is set only against the first.
+_MOST_PAIRED = 4
 
 
 class Compared(NamedTuple):
     label: str
     record: Record
     summary: Summary
+
+
+class ShedOnly(NamedTuple):
+    """Those who were off after some decision of `run`, and after none of `not_in`. The most valuable come first."""
+
+    run: str
+    not_in: str
+    ids: list[str]
+    kw: float
+    utility: float
 
 
 def labelled(records: Sequence[Record]) -> list[Compared]:
@@ -53,7 +66,7 @@ def differences(runs: Sequence[Compared]) -> dict[str, str]:
 
 def verdict_rows(runs: Sequence[Compared]) -> Rows:
     rows: Rows = [("verdict", *(mark(run.summary.verdict) for run in runs))]
-    found = [findings(run.summary) for run in runs]
+    found = [check_results(run.summary) for run in runs]
     for check, across in zip(CHECKS, zip(*found, strict=True), strict=True):
         marks = [
             Mark(f"FAIL in {run.summary.failed[check]:,}", "fail")
@@ -80,16 +93,9 @@ SHED_HEADER = ("shed in", "and not in", "customers", "kW", "utility", "the most 
 
 def shed_rows(pairs: Sequence[ShedOnly]) -> list[tuple[str, ...]]:
     return [
-        (
-            pair.run,
-            pair.not_in,
-            f"{len(pair.ids):,}",
-            number(pair.kw, 1),
-            amount(pair.utility),
-            ", ".join(pair.ids[:5]),
-        )
-        for pair in pairs
-        if pair.ids
+        (run, not_in, f"{len(ids):,}", number(kw, 1), amount(utility), ", ".join(ids[:5]))
+        for run, not_in, ids, kw, utility in pairs
+        if ids
     ]
 
 
@@ -101,7 +107,7 @@ def figures_note(runs: Sequence[Compared]) -> str:
 def _latency(figure: str, rank: str) -> Callable[[Summary], str]:
     def shown(summary: Summary) -> str:
         time_ms = getattr(summary, figure)[rank]
-        return number(time_ms, 3) + "*" * (time_ms is not None and rank in summary.too_few_samples)
+        return number(time_ms, 3) + ("*" if time_ms is not None and rank in summary.too_few_samples else "")
 
     return shown
 
@@ -200,3 +206,38 @@ _INPUTS: dict[str, tuple[str, Callable[[Record], object]]] = {
     "timing": ("pacing or impairments", _settings("timing")),
     "host": ("hosts", lambda record: tuple(record.header.host.items())),
 }
+
+
+def shed_only(runs: Sequence[tuple[str, Record]]) -> list[ShedOnly]:
+    """Customers are matched by id, and one that either run lacks is left out."""
+    played = [
+        (label, record.customers, Tally(record).bids.iterations > 0) for label, record in runs if _ran(record)
+    ]
+    pairs = []
+    for one, other in permutations(played, 2):
+        if len(played) <= _MOST_PAIRED or played[0] is one or played[0] is other:
+            (label, customers, shed), (other_label, others, other_shed) = one, other
+            kept = {others.ids[row] for row in np.flatnonzero(~other_shed).tolist()}
+            rows = np.array(
+                [row for row in np.flatnonzero(shed).tolist() if customers.ids[row] in kept], np.intp
+            )
+            rows = rows[np.argsort(-customers.utility[rows], kind="stable")]
+            sums = float(customers.p_kw[rows].sum()), float(customers.utility[rows].sum())
+            pairs.append(ShedOnly(label, other_label, [customers.ids[row] for row in rows], *sums))
+    return pairs
+
+
+def utility_not_served(record: Record) -> float | None:
+    """As a share of all that was bid. Each decision counts for as long as it held, as for the energy."""
+    if not _ran(record):
+        return None
+    served, bids_id = record.columns("utility", "bids_id")
+    ids, place = np.unique(bids_id, return_inverse=True)
+    bid = np.array([record.bids(int(each)).utility.sum() for each in ids])[place]
+    lasting_s = record.durations_s()
+    weights = lasting_s if lasting_s.any() else np.ones(len(served))
+    return max(1 - float(served @ weights / (bid @ weights)), 0.0) if bid @ weights else None
+
+
+def _ran(record: Record) -> bool:
+    return bool(record.iteration_count and record.customer_count)

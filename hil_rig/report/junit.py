@@ -6,7 +6,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from hil_rig.errors import RunError
 from hil_rig.record.summary import Summary
-from hil_rig.record.wording import findings
+from hil_rig.record.wording import check_results
 from hil_rig.report.files import write_whole
 
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
@@ -31,7 +31,7 @@ def write_junit(summary: Summary, path: Path) -> None:
     whole = SubElement(suite, "testcase", classname=classname, name="complete")
     if summary.verdict == "incomplete":
         SubElement(whole, "error", message=summary.cause)
-    for found in findings(summary):
+    for found in check_results(summary):
         case = SubElement(suite, "testcase", classname=classname, name=found.check)
         if found.verdict == "fail":
             failure = SubElement(case, "failure", message=f"{found.count}; {found.detail}")
@@ -42,12 +42,8 @@ def write_junit(summary: Summary, path: Path) -> None:
             SubElement(case, "system-out").text = found.detail
         else:
             SubElement(case, "skipped", message=f"{found.verdict}: {found.detail}")
-    for attribute, tag in (
-        ("tests", "testcase"),
-        ("failures", "failure"),
-        ("errors", "error"),
-        ("skipped", "skipped"),
-    ):
+    counts = {"tests": "testcase", "failures": "failure", "errors": "error", "skipped": "skipped"}
+    for attribute, tag in counts.items():
         suite.set(attribute, str(len(suite.findall(f".//{tag}"))))
     indent(root)
     write_whole(

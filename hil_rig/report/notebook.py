@@ -1,13 +1,18 @@
-"""A run that shows its verdict and its main chart when it is the value of a notebook's cell."""
+"""A recorded run for Python: its tables, and its verdict and main chart as the value of a notebook's cell."""
 
+from functools import cached_property
 from html import escape
 from itertools import chain
 from os import PathLike
+from pathlib import Path
+from typing import Any
 
-from hil_rig.record import tables
+import pandas as pd
+
 from hil_rig.record.reader import Record
 from hil_rig.record.schema import REPORT_FILE
 from hil_rig.record.summary import Summary, summarise
+from hil_rig.record.tables import customer_table, decision_pieces, iteration_pieces, trace_pieces
 from hil_rig.report.charts import Chart
 from hil_rig.report.sections import overview
 from hil_rig.report.sections.power import power
@@ -19,8 +24,57 @@ from hil_rig.report.svg import as_svg, can_draw
 _COLOURS = {"pass": "#17703f", "fail": "#b3261e"}
 
 
-class Run(tables.Run):
+class Run:
     """A recorded run. Each table is read when it is first asked for."""
+
+    def __init__(self, run: str | PathLike[str]) -> None:
+        with Record(run) as record:
+            self._path = record.path.absolute()
+            self.folder: Path = record.folder
+            self.summary: dict[str, Any] = summarise(record).as_json()
+            self.settings: dict[str, Any] = record.header.settings
+            self.versions: dict[str, str] = record.header.versions
+            self.host: dict[str, str] = record.header.host
+
+    def __repr__(self) -> str:
+        return f"<Run {self.folder}: {self.verdict}, {self.summary['iterations']:,} iterations>"
+
+    @property
+    def verdict(self) -> str:
+        """One of pass, fail, inconclusive and incomplete."""
+        return str(self.summary["verdict"])
+
+    @cached_property
+    def iterations(self) -> pd.DataFrame:
+        with Record(self._path) as record:
+            return pd.concat(iteration_pieces(record), ignore_index=True)
+
+    @cached_property
+    def decisions(self) -> pd.DataFrame:
+        """A row for each customer in each iteration, with its bid. For a long run, `hil-rig export` streams it."""
+        with Record(self._path) as record:
+            return pd.concat(decision_pieces(record), ignore_index=True)
+
+    @cached_property
+    def trace(self) -> pd.DataFrame:
+        """Of a run with a frequency: `time_s`, `frequency_hz`, and a voltage for each unit."""
+        with Record(self._path) as record:
+            return pd.concat(trace_pieces(record), ignore_index=True)
+
+    @cached_property
+    def customers(self) -> pd.DataFrame:
+        """With their first bids."""
+        with Record(self._path) as record:
+            first = record.customers
+            return customer_table(record).assign(p_kw=first.p_kw, q_kvar=first.q_kvar, utility=first.utility)
+
+    @cached_property
+    def buses(self) -> pd.DataFrame:
+        """The judged buses, with the extremes of their settled voltages."""
+        names = ["name", "base_kv", "distance_km", "x", "y", "v_min_pu", "v_max_pu"]
+        with Record(self._path) as record:
+            table = pd.DataFrame(list(record.query(f"SELECT {', '.join(names)} FROM buses")), columns=names)
+        return table.astype(dict.fromkeys(names[1:], float))
 
     def _repr_html_(self) -> str:
         with Record(self._path) as record:

@@ -8,18 +8,14 @@ from hil_rig.record.summary import Summary
 from hil_rig.report.blocks import Notice, Section, counted
 from hil_rig.report.page import write_page
 from hil_rig.report.sections import overview
-from hil_rig.report.sections.conditions import conditions
-from hil_rig.report.sections.curtailed import curtailed
+from hil_rig.report.sections.curtailed import curtailed, tiers
 from hil_rig.report.sections.diagram import diagram
-from hil_rig.report.sections.events import events
-from hil_rig.report.sections.failures import failures
+from hil_rig.report.sections.events import events, failures
 from hil_rig.report.sections.latency import latency, percentiles
 from hil_rig.report.sections.motion import motion
 from hil_rig.report.sections.power import power
-from hil_rig.report.sections.repeat import repeat
+from hil_rig.report.sections.provenance import repeat, signing
 from hil_rig.report.sections.ride_through import ride_through
-from hil_rig.report.sections.signing import signing
-from hil_rig.report.sections.tiers import tiers
 from hil_rig.report.sections.utility import utility
 from hil_rig.report.sections.voltage import voltage
 from hil_rig.report.series import History
@@ -34,7 +30,7 @@ def write_report(record: Record, summary: Summary, path: Path | None = None) -> 
     hurried = summary.status == "interrupted" and path is None and not own.exists()
     sections, left_out = _sections(record, summary, hurried) if summary.iterations else ([], [])
     header, scenario = record.header, record.scenario
-    lead = overview.lead(summary, conditions(record))
+    lead = overview.lead(record, summary)
     if left_out:
         line = (
             f"Left out, to stop at once: {overview.listed(left_out)}. “hil-rig report RUN” writes it in full."
@@ -81,4 +77,5 @@ def _sections(record: Record, summary: Summary, hurried: bool) -> tuple[list[Sec
         Section("Utility", utility(record, summary, history, with_bound=not hurried)),
         Section("Failed iterations", failures(record, summary, history)),
     ]
-    return sections, ["who was curtailed"] * many + ["the upper bound of the utility"] * hurried
+    left_out = {"who was curtailed": many, "the upper bound of the utility": hurried}
+    return sections, [name for name, omitted in left_out.items() if omitted]

@@ -24,7 +24,7 @@ class _Scale:
         known = np.concatenate([np.zeros(int(axis.get("rangemode") == "tozero")), *map(self._linear, values)])
         known = known[np.isfinite(known)] if np.isfinite(known).any() else np.zeros(1)
         room = 0.04 * float(np.ptp(known)) or 1.0
-        self.span = axis.get("range") or (known.min() - room * bool(known.min()), known.max() + room)
+        self.span = axis.get("range") or (known.min() - room if known.min() else 0.0, known.max() + room)
 
     def _linear(self, values: Floats) -> Floats:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -95,7 +95,9 @@ def _drawn(trace: Trace, x: _Scale, y: _Scale) -> str:
     for left, top in zip(across.tolist(), y.at(trace["y"]).tolist(), strict=True):
         if known := math.isfinite(left + top):
             path += (
-                f"H{left:.1f}V{top:.1f}" if steps and pen_down else f"{'ML'[pen_down]}{left:.1f},{top:.1f}"
+                f"H{left:.1f}V{top:.1f}"
+                if steps and pen_down
+                else f"{'L' if pen_down else 'M'}{left:.1f},{top:.1f}"
             )
             dots += f'<circle cx="{left:.1f}" cy="{top:.1f}" r="2.5"/>'
         pen_down = known

@@ -8,7 +8,7 @@ from pytest import approx
 
 from hil_rig.record.reader import Record
 from hil_rig.record.summary import summarise
-from hil_rig.record.wording import findings, next_steps
+from hil_rig.record.wording import check_results, next_steps
 from tests.town import HEAD, LOAD, sag_pu
 
 HEADER = "id,bus,p_kw,q_kvar,utility\n"
@@ -181,7 +181,7 @@ def test_power_into_the_source_is_inconclusive_until_the_scenario_says_what_it_c
         with Record(result.folder) as record:
             worded = summarise(record)
         assert next_steps(worded)[0].startswith("Power flowed back into the source")
-        assert "150.0 kW flow back" in findings(worded)[1].detail
+        assert "150.0 kW flow back" in check_results(worded)[1].detail
 
 
 @pytest.mark.parametrize("field", [FIELD, "new load.field bus1=town kv=11 kw=-400 pf=1\n"])

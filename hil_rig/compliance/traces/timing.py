@@ -103,7 +103,8 @@ class WorstCaseTimers:
         if was_quiet and self._quiet:
             return ""
         if last:
-            times_ns, low, high = map(np.concatenate, zip(last, (times_ns, low, high), strict=True))
+            times_ns = np.append(last[0], times_ns)
+            low, high = np.vstack([last[1], low]), np.vstack([last[2], high])
         steps_ns = np.diff(times_ns)
         rows = np.flatnonzero(steps_ns)
         worse = np.minimum(low[rows], low[rows + 1]), np.maximum(high[rows], high[rows + 1])

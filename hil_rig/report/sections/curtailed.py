@@ -1,20 +1,23 @@
-"""Who was curtailed, for how long and how often."""
+"""Who was curtailed, for how long and how often; and how much of each tier of priority was served."""
 
 from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dss_models.errors import listed
 from hil_rig.record.reader import Record
 from hil_rig.record.summary import Summary
 from hil_rig.report.blocks import Block, Cell, Share, Table, Text, Tile, Tiles, amount, counted, number
-from hil_rig.report.charts import SERIES, Chart, axis, bars
+from hil_rig.report.charts import SERIES, STRETCHES, Chart, axis, bars, line, style, thinned
 from hil_rig.report.series import History, time_axis
 from hil_rig.report.tally import Spells, Tally
 
 # A table lists everyone up to the first number, and otherwise the worst so many.
 _ALL_UP_TO, _LISTED = 25, 10
 _NAMED_BIDS = 3
+# With more tiers than this, neighbours are drawn together.
+_MOST_LINES = len(SERIES)
 
 
 def curtailed(record: Record, summary: Summary, history: History) -> list[Block]:
@@ -105,12 +108,8 @@ def _bus_column(record: Record, groups: Iterable[Iterable[int]]) -> dict[str, li
     customers = record.customers
     if (index := customers.bus_index) is None:
         return {}
-    return {"Bus": [_few([*dict.fromkeys(customers.buses[index[row]] for row in rows)]) for rows in groups]}
-
-
-def _few(names: list[str]) -> str:
-    more = len(names) - _NAMED_BIDS
-    return ", ".join(names[:_NAMED_BIDS]) + (f" and {more:,} more" if more > 0 else "")
+    buses = [list(dict.fromkeys(customers.buses[index[row]] for row in rows)) for rows in groups]
+    return {"Bus": [listed(names, _NAMED_BIDS) for names in buses]}
 
 
 def _critical(record: Record, summary: Summary, tally: Tally) -> list[Block]:
@@ -152,7 +151,7 @@ def _customers(record: Record, summary: Summary, tally: Tally, hit: NDArray[np.i
                 np.argsort(-spells.times[longest], kind="stable")[:_LISTED]
             ]
 
-    notes = ["A customer is curtailed while any of its demand is off."] * bool(tally.off)
+    notes = ["A customer is curtailed while any of its demand is off."] if tally.off else []
     if tally.span_s:
         notes.append(f"Time runs from the first event to the last: {_seconds(tally.span_s, tally)} s.")
     notes.append("“hil-rig export RUN --table decisions” gives every decision.")
@@ -177,7 +176,7 @@ def _who(record: Record, tally: Tally, at: list[int]) -> dict[str, list[Cell]]:
     if tally.several:
         cut = [rows[tally.bids.iterations[rows] > 0] for rows in bids]
         columns["Bids curtailed"] = [
-            f"{len(some):,} of {len(rows):,}: {_few([customers.ids[row] for row in some])}"
+            f"{len(some):,} of {len(rows):,}: {listed([customers.ids[row] for row in some], _NAMED_BIDS)}"
             for some, rows in zip(cut, bids, strict=True)
         ]
     if (critical := customers.critical) is not None and any(critical[rows].any() for rows in bids):
@@ -185,3 +184,50 @@ def _who(record: Record, tally: Tally, at: list[int]) -> dict[str, list[Cell]]:
             "yes" if critical[rows].all() else "in part" if critical[rows].any() else "no" for rows in bids
         ]
     return columns
+
+
+def tiers(record: Record) -> list[Block]:
+    priority = record.customers.priority
+    if priority is None or not len(priority):
+        return []
+    numbers, tier = np.unique(priority, return_inverse=True)
+    groups = np.array_split(numbers, min(len(numbers), _MOST_LINES))
+    group = np.repeat(np.arange(len(groups)), [len(each) for each in groups])[tier]
+    names = [f"{each[0]}" if len(each) == 1 else f"{each[0]} to {each[-1]}" for each in groups]
+
+    time_s, shares = np.empty(record.iteration_count), np.empty((record.iteration_count, len(groups)))
+    last = None
+    for at, row in enumerate(
+        record.query("SELECT time_s, bids_id, served FROM iterations ORDER BY iteration")
+    ):
+        time_s[at] = row[0]
+        if row[1:] != last:
+            demand_kw, last = np.abs(record.bids(row[1]).p_kw), row[1:]
+            asked_kw = np.bincount(group, demand_kw)
+            served_kw = np.bincount(group, demand_kw * record.served(row[2]))
+            share = np.divide(served_kw, asked_kw, out=np.ones(len(groups)), where=asked_kw > 0)
+        shares[at] = share
+
+    lasting_s = np.diff(time_s, append=time_s[-1])
+    means = np.average(shares, axis=0, weights=lasting_s if lasting_s.any() else None)
+    counts, first_kw = np.bincount(group), np.bincount(group, record.customers.p_kw)
+    table = Table(
+        "Tiers",
+        ("Priority", "Bids", "First bids (kW)", "Served at the least", "Served on average"),
+        [
+            (name, f"{counts[at]:,}", number(first_kw[at], 1), Share(shares[:, at].min()), Share(means[at]))
+            for at, name in enumerate(names)
+        ],
+        (1, 2),
+        "Shares of the tier's kW. The average is over the time from the first event to the last.",
+    )
+    if len(time_s) == 1:
+        return [table]
+    traces = []
+    for at, name in enumerate(names):
+        kept = thinned(shares[:, at], STRETCHES)
+        traces.append(line(f"priority {name}", time_s[kept], 100 * shares[kept, at], style(at), steps=True))
+    return [
+        Chart("Share of each tier served", traces, time_axis(), axis("% of its kW", span=(-3, 103))),
+        table,
+    ]

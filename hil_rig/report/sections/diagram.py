@@ -8,7 +8,7 @@ from hil_rig.arrays import Flags, Floats, Indices
 from hil_rig.record.reader import Record
 from hil_rig.record.schema import Diagram
 from hil_rig.report.blocks import Block, counted, number
-from hil_rig.report.charts import FAILURE, LIMIT, SERIES, Chart, Trace, axis, points
+from hil_rig.report.charts import FAILURE, GUIDE, LIMIT, SERIES, Chart, axis, points, wires
 
 _STATES = (
     ("all on", SERIES[0]),
@@ -35,7 +35,8 @@ def diagram(record: Record) -> list[Block]:
     mapped = np.mean([xy is not None for xy in tree.xy]) >= _PLACED_SHARE and tree.xy[0] is not None
     x, y = _mapped(tree) if mapped else laid_out(tree.parents)
     few, names = count <= _LABELLED_BUSES, _who_is_off(tree, customers.ids, bus, served < 1)
-    traces = [_wires(tree.parents, x, y, elbows=not mapped)]
+    above = np.array(tree.parents[1:], np.intp)
+    traces = [wires([x[above], x[1:] if mapped else x[above], x[1:]], [y[above], y[1:], y[1:]], GUIDE.colour)]
     for kind, (name, look) in enumerate(_STATES):
         if len(at := np.flatnonzero((state == kind) & (at_bus > 0))):
             traces.append(
@@ -57,22 +58,17 @@ def diagram(record: Record) -> list[Block]:
     off = counted(int(np.count_nonzero(served < 1)), "customer")
     how = "At the model's own coordinates." if mapped else "Laid out by its branches, and not to scale."
     tall_px = 900 * np.ptp(y) / (np.ptp(x) or 1.0) if mapped else 62 * np.ptp(y)
-    return [
-        Chart(
-            "Who is off",
-            traces,
-            axis("", visible=False, including=() if mapped else (x, -0.6, x.max() + 0.6)),
-            axis(
-                "",
-                visible=False,
-                **({"scaleanchor": "x"} if mapped else {"range": [y.min() - 0.4, y.max() + 0.9]}),
-            ),
-            f"The moment with the most load off: {off} at {number(time_s, 3, 's')}, in iteration {iteration:,}. {how} "
-            "A branch that closes a loop is not drawn.",
-            height_px=round(min(170 + tall_px, 540)),
-            layout={"showlegend": True, "margin": {"l": 8, "b": 8}},
-        )
-    ]
+    if mapped:
+        axes = axis("", visible=False), axis("", visible=False, scaleanchor="x")
+    else:
+        across = axis("", visible=False, including=(x, -0.6, x.max() + 0.6))
+        axes = across, axis("", visible=False, span=(y.min() - 0.4, y.max() + 0.9))
+    note = (
+        f"The moment with the most load off: {off} at {number(time_s, 3, 's')}, in iteration {iteration:,}. {how} "
+        "A branch that closes a loop is not drawn."
+    )
+    layout = {"showlegend": True, "margin": {"l": 8, "b": 8}}
+    return [Chart("Who is off", traces, *axes, note, height_px=round(min(170 + tall_px, 540)), layout=layout)]
 
 
 def laid_out(parents: Sequence[int]) -> tuple[Floats, Floats]:
@@ -98,14 +94,6 @@ def _mapped(tree: Diagram) -> tuple[Floats, Floats]:
     for bus, own in enumerate(tree.xy):
         xy[bus] = xy[tree.parents[bus]] if own is None else own
     return xy[:, 0], xy[:, 1]
-
-
-def _wires(parents: Sequence[int], x: Floats, y: Floats, elbows: bool) -> Trace:
-    above, gaps = np.array(parents[1:], np.intp), np.full(len(x) - 1, np.nan)
-    xs = np.column_stack([x[above], x[above] if elbows else x[1:], x[1:], gaps])
-    ys = np.column_stack([y[above], y[1:], y[1:], gaps])
-    look = {"line": {"color": "#8a94a1", "width": 1.2}, "hoverinfo": "skip", "showlegend": False}
-    return {"type": "scatter", "mode": "lines", "x": xs.ravel(), "y": ys.ravel(), **look}
 
 
 def _who_is_off(tree: Diagram, ids: Sequence[str], bus: Indices, off: Flags) -> list[str]:

@@ -27,7 +27,9 @@ _BINS = 48
 
 def percentiles(summary: Summary) -> Table:
     names = [f"{name}*" if name in summary.too_few_samples else name for name in summary.round_trip_ms]
-    notes = ["* Too few samples for this percentile: it is the slowest one."] * bool(summary.too_few_samples)
+    notes = (
+        ["* Too few samples for this percentile: it is the slowest one."] if summary.too_few_samples else []
+    )
     notes.append(
         f"Deadline misses: {summary.misses:,}, at most {summary.longest_miss_run:,} in a row, "
         f"{summary.unanswered:,} with no valid reply."
@@ -140,15 +142,8 @@ def _histogram(ordered_ms: Floats, deadline_ms: float, title: str) -> Chart:
         customdata=np.column_stack([edges_ms[:-1], edges_ms[1:]])[used],
         hovertemplate="%{y:,} from %{customdata[0]:,.3f} to %{customdata[1]:,.3f} ms<extra></extra>",
     )
-    return Chart(
-        "Distribution",
-        [trace],
-        x,
-        y,
-        half=True,
-        height_px=250,
-        layout={"shapes": [_deadline(deadline_ms, x)]},
-    )
+    layout = {"shapes": [_deadline(deadline_ms, x)]}
+    return Chart("Distribution", [trace], x, y, half=True, height_px=250, layout=layout)
 
 
 def _steps(record: Record, summary: Summary) -> Block:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,8 +11,22 @@ from hil_rig.arrays import Floats
 from hil_rig.compliance import Rules, Side
 from hil_rig.record.motion import Motion, motions, unpacked
 from hil_rig.record.reader import Record
+from hil_rig.record.schema import Row
 from hil_rig.report.blocks import Block, number
-from hil_rig.report.charts import FAILURE, GUIDE, LIMIT, Chart, Trace, axis, level, line, style, thinned
+from hil_rig.report.charts import (
+    FAILURE,
+    GUIDE,
+    LEGEND,
+    LIMIT,
+    Chart,
+    Style,
+    Trace,
+    axis,
+    level,
+    line,
+    style,
+    thinned,
+)
 from hil_rig.report.sections.ride_through import FILLS
 
 _WORST = (
@@ -21,81 +35,42 @@ _WORST = (
 )
 _MOST_ITERATIONS = 50
 _LEAST_SHOWN_S = 1.0
-_LEGEND = {"showlegend": True}
-
-
-class _Event(NamedTuple):
-    iteration: int
-    time_s: float
-    story: str
-    answered: int
-    round_trip_ms: float
-    switch_ms: float
-    budget_ms: float | None
-    budget_element: str
-    trip_time_s: float | None
-    trip_element: str
-    nadir_hz: float
-    rocof_hz_s: float | None
-    edge_motion: bytes
 
 
 def motion(record: Record) -> list[Block]:
     if not (record.header.units and (found := record.one(_WORST))):
         return []
-    event = _Event(
-        *record.one(f"SELECT {', '.join(_Event._fields)} FROM iterations WHERE iteration = ?", found)
-    )
-    blocks = _event_charts(record, event)
+    blocks = _event_charts(record, record.row(*found))
     if 1 < record.one("SELECT sum(NOT cascade) FROM iterations")[0] <= _MOST_ITERATIONS:
-        whole, names = _joined(list(motions(record))), record.header.units
+        whole = _joined(list(motions(record)))
         time = axis("Time (s)", span=(0, float(whole.time_s[-1])))
-        frequency = _lines(
-            ["island"], whole, np.where(whole.frequency_hz > 0, whole.frequency_hz, np.nan)[:, None]
-        )
-        blocks += [
-            Chart(
-                "Frequency over the run",
-                frequency,
-                time,
-                axis("Hz"),
-                half=True,
-                height_px=260,
-                layout=_LEGEND,
-            ),
-            Chart(
-                "Power over the run",
-                _lines(names, whole, whole.kw),
-                time,
-                axis("kW"),
-                half=True,
-                height_px=260,
-                layout=_LEGEND,
-            ),
-        ][: 1 + bool(whole.kw.any())]
+        f_hz = np.where(whole.frequency_hz > 0, whole.frequency_hz, np.nan)
+        charts = [("Frequency over the run", _lines(["island"], whole, f_hz[:, None]), "Hz")]
+        if whole.kw.any():
+            charts.append(("Power over the run", _lines(record.header.units, whole, whole.kw), "kW"))
+        for title, traces, unit in charts:
+            blocks.append(Chart(title, traces, time, axis(unit), half=True, height_px=260, layout=LEGEND))
     return blocks
 
 
-def _event_charts(record: Record, event: _Event) -> list[Block]:
+def _event_charts(record: Record, event: Row) -> list[Block]:
     names, nominal_hz, rules = record.header.units, record.header.nominal_hz, record.scenario.rules
     run = _with_its_cascade(record, event)
     edge = unpacked(event.edge_motion, len(names)) if event.edge_motion else None
     marks = _marks(event, record.scenario.breaker_ms)
-    edge_s = ((event.budget_ms or 0.0) + record.scenario.breaker_ms) / 1e3 if edge else 0.0
-    end_s = max(_LEAST_SHOWN_S, 1.5 * max(marks.values()), 2 * edge_s, _recovered_s(run))
+    edge_s = (event.budget_ms + record.scenario.breaker_ms) / 1e3 if edge else 0.0
+    end_s = max(_LEAST_SHOWN_S, 1.5 * marks[-1][0], 2 * edge_s, _recovered_s(run))
     time = axis("Time since the event (s)", span=(-0.04 * end_s, end_s))
     on = run.f_hz > 0
 
     frequency = _lines(names, run, np.where(on, run.f_hz, np.nan))
     voltage = _lines(names, run, np.where(on, run.v_pu, np.nan))
     notes = [f"Lowest: {event.nadir_hz:.2f} Hz."]
-    if event.rocof_hz_s is not None:
-        limit = (
-            f"; a generator must ride through {rules.rocof_hz_s:g} Hz/s"
-            if rules.rocof_hz_s < math.inf
-            else ""
+    if not math.isnan(event.rocof_hz_s):
+        limit = f"; a generator must ride through {rules.rocof_hz_s:g} Hz/s"
+        notes.append(
+            f"Over the first 100 ms: {event.rocof_hz_s:+.1f} Hz/s{limit if rules.rocof_hz_s < math.inf else ''}."
         )
-        notes.append(f"Over the first 100 ms: {event.rocof_hz_s:+.1f} Hz/s{limit}.")
     if edge:
         name, first = f"at the budget, {number(event.budget_ms, 0, 'ms')}", (edge.f_hz > 0).argmax(axis=1)
         frequency.append(line(name, edge.time_s, edge.frequency_hz, LIMIT, mode="lines"))
@@ -107,7 +82,7 @@ def _event_charts(record: Record, event: _Event) -> list[Block]:
     notes.append(
         "The bands are the standard's regions. Past a red line for the time shown, a generator shall trip."
     )
-    title = f"iteration {event.iteration:,}" + f": {event.story}" * bool(event.story)
+    title = f"iteration {event.iteration:,}" + (f": {event.story}" if event.story else "")
     upright = _uprights(marks, end_s)
     bare = [{key: value for key, value in shape.items() if key != "label"} for shape in upright]
     charts: list[Block] = [
@@ -118,14 +93,14 @@ def _event_charts(record: Record, event: _Event) -> list[Block]:
     ]
     if run.kw.any():
         power = _lines(names, run, run.kw)
-        layout = {"shapes": bare, **_LEGEND}
+        layout = {"shapes": bare, **LEGEND}
         charts.append(
             Chart("Power of each unit", power, time, axis("kW", rangemode="tozero"), half=True, layout=layout)
         )
     return charts
 
 
-def _with_its_cascade(record: Record, event: _Event) -> Motion:
+def _with_its_cascade(record: Record, event: Row) -> Motion:
     """From just before the event."""
     units, pieces = len(record.header.units), list[Motion]()
     sql = "SELECT time_s, cascade, motion FROM iterations WHERE iteration >= ? ORDER BY iteration"
@@ -154,30 +129,32 @@ def _recovered_s(run: Motion) -> float:
     return 1.2 * float(run.time_s[run.time_s >= 0][away[-1] + 1]) if len(away) else 0.0
 
 
-def _marks(event: _Event, breaker_ms: float) -> dict[str, float]:
-    marks = {"event": 0.0}
+def _marks(event: Row, breaker_ms: float) -> list[tuple[float, str, Style]]:
+    """Each instant since the event, with its label."""
+    marks = []
     if event.answered:
-        marks["decision"] = event.round_trip_ms / 1e3
-        marks["breakers"] = (event.round_trip_ms + event.switch_ms + breaker_ms) / 1e3
-    if event.trip_time_s is not None:
-        marks[f"trip: {event.trip_element}"] = event.trip_time_s - event.time_s
-    return marks
+        marks.append((event.round_trip_ms / 1e3, "decision", GUIDE))
+        marks.append(((event.round_trip_ms + event.switch_ms + breaker_ms) / 1e3, "breakers", GUIDE))
+    if not math.isnan(event.trip_time_s):
+        marks.append((event.trip_time_s - event.time_s, f"trip: {event.trip_element}", FAILURE))
+    return [(0.0, "event", GUIDE)] + [
+        (time_s, f"{name}, {number(1e3 * time_s, 0 if time_s > 0.01 else 1, 'ms')}", look)
+        for time_s, name, look in sorted(marks, key=lambda mark: mark[0])
+    ]
 
 
-def _uprights(marks: dict[str, float], end_s: float) -> list[dict[str, Any]]:
+def _uprights(marks: list[tuple[float, str, Style]], end_s: float) -> list[dict[str, Any]]:
     """Each label is a line lower than the one before, since they can lie milliseconds apart."""
-    shapes = []
-    for place, (name, time_s) in enumerate(sorted(marks.items(), key=lambda mark: mark[1])):
-        look = FAILURE if name.startswith("trip") else GUIDE
-        text = (
-            "\n" * place
-            + f" {name}"
-            + f", {number(1e3 * time_s, 0 if time_s > 0.01 else 1, 'ms')}" * (name != "event")
+    return [
+        level(
+            "\n" * place + f" {text}",
+            time_s,
+            look,
+            upright=True,
+            side="right" if time_s < 0.85 * end_s else "left",
         )
-        shapes.append(
-            level(text, time_s, look, upright=True, side="right" if time_s < 0.85 * end_s else "left")
-        )
-    return shapes
+        for place, (time_s, text, look) in enumerate(marks)
+    ]
 
 
 def _lines(names: Sequence[str], run: Motion, columns: Floats) -> list[Trace]:
@@ -206,10 +183,8 @@ def _over_regions(
     if wide:
         least_pu = min(element.threshold_pu for element in rules.elements)
     low, high = min(np.nanmin(values), base * least_pu), max(np.nanmax(values), base * most_pu)
-    low, high = (
-        low - 0.08 * (high - low),
-        high + (0.06 * (high - low) if high > base * most_pu or not wide else 0),
-    )
+    room_above = 0.06 if high > base * most_pu or not wide else 0.0
+    low, high = low - 0.08 * (high - low), high + room_above * (high - low)
     shapes: list[dict[str, Any]] = []
     for name, group in groupby(rules.regions, lambda region: region.name):
         regions = list(group)
@@ -232,5 +207,5 @@ def _over_regions(
             shapes.append(shape)
     return Chart(
         title, traces, time, axis("Frequency (Hz)" if wide else "pu", span=(low, high), showgrid=False), note,
-        half=not wide, height_px=400 if wide else 300, layout={"shapes": shapes + marks, **_LEGEND},
+        half=not wide, height_px=400 if wide else 300, layout={"shapes": shapes + marks, **LEGEND},
     )  # fmt: skip

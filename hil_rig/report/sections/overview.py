@@ -1,13 +1,16 @@
-"""The first screen: the verdict, why, the margins, the rules, and what was not checked."""
+"""The first screen: the verdict, why, the margins, what they rest on, and what was not checked."""
 
 import math
 
+from dss_models import BUNDLED
+from hil_rig.record.reader import Record
 from hil_rig.record.summary import Summary
-from hil_rig.record.wording import findings, next_steps
+from hil_rig.record.wording import check_results, next_steps
 from hil_rig.report.blocks import (
     ABSENT,
     Banner,
     Block,
+    Facts,
     Mark,
     Notice,
     Table,
@@ -17,9 +20,11 @@ from hil_rig.report.blocks import (
     counted,
     number,
 )
+from hil_rig.scenario.sources import named
 
 DISCLAIMER = "A verdict is no certification. It holds for these inputs and this model, on this host."
 _TONES: dict[str, Tone] = {"pass": "pass", "fail": "fail", "not checked": "plain", "untested": "plain"}
+_NAMED_UNITS = 6
 
 
 def mark(verdict: str) -> Mark:
@@ -51,28 +56,14 @@ def banner(summary: Summary, planned: int | None) -> Banner:
     return Banner(summary.verdict.upper(), mark(summary.verdict).tone, headline, lines)
 
 
-def lead(summary: Summary, conditions: Block) -> list[Block]:
+def lead(record: Record, summary: Summary) -> list[Block]:
     rules = _rules(summary)
     rows = [
-        (
-            found.check,
-            mark(found.verdict),
-            "; ".join(filter(None, [found.count, found.detail])),
-            rules[found.check],
-        )
-        for found in findings(summary)
+        (each.check, mark(each.verdict), each.worst, rules[each.check]) for each in check_results(summary)
     ]
     blocks: list[Block] = [Tiles(_margins(summary))] if summary.iterations else []
-    blocks.append(conditions)
-    blocks.append(
-        Table(
-            "",
-            ("Check", "Verdict", "Worst", "Rule"),
-            rows,
-            note=DISCLAIMER,
-            stacked=True,
-        )
-    )
+    blocks.append(_conditions(record))
+    blocks.append(Table("", ("Check", "Verdict", "Worst", "Rule"), rows, note=DISCLAIMER, stacked=True))
     if summary.warnings:
         blocks.append(Notice("Warnings", summary.warnings))
     if steps := next_steps(summary):
@@ -137,7 +128,7 @@ def _margins(summary: Summary) -> list[Tile]:
         ("voltage", "Voltage", number(band_pu, 4, "pu"), f"to the {edge}"),
         ("rating", "Rating", number(spare_pct, 1, "%"), f"on {summary.branch}"),
     )
-    verdicts = {found.check: found.verdict for found in findings(summary)}
+    verdicts = {found.check: found.verdict for found in check_results(summary)}
     return [
         Tile(f"{label} margin", ABSENT, verdicts[check])
         if verdicts[check] in ("not checked", "untested", "inconclusive")
@@ -171,3 +162,64 @@ def _trip_margin(summary: Summary) -> tuple[str, str]:
     if summary.budget_ms == -math.inf:
         return "none", "it trips even with an instant controller"
     return number(summary.margin_ms, 1, "ms"), f"tightest budget {number(summary.budget_ms, 1, 'ms')}"
+
+
+def _conditions(record: Record) -> Facts:
+    """The model of the source and of the loads, and whatever was done to the link."""
+    scenario = record.scenario
+    facts = {
+        "Project": scenario.project,
+        "Device under test": scenario.device_under_test,
+        "Source": _source(record),
+        "Loads": _loads(record),
+        "Delay": _delay(record),
+    }
+    return Facts("", {name: fact for name, fact in facts.items() if fact}, lines=True)
+
+
+def _source(record: Record) -> str:
+    scenario, header = record.scenario, record.header
+    if header.plant_kind == "none":
+        return "none: only the decisions were replayed"
+    how = "Solved by DPsim, as waves" if scenario.plant == "dpsim" else "Stepped in time, as phasors"
+    stepped = f"{how}, with no motors and no protection but IEEE 1547's"
+    if scenario.source:
+        units = [f"{unit.name}, {unit.kva:,g} kVA {unit.kind}" for unit in named(scenario.source)]
+        more = f"; and {len(units) - _NAMED_UNITS:,} more" if len(units) > _NAMED_UNITS else ""
+        return f"{'; '.join(units[:_NAMED_UNITS])}{more}. {stepped}"
+    if scenario.source_kind:
+        return f"typical {scenario.source_kind} units sized by the capacity, not your own. {stepped}"
+    if header.plant_kind != "quasi-static":
+        return f"{header.source_name or header.plant}, known only by the samples that it sent"
+    phases = "as the mean of its phases" if record.format == 1 else "in each phase"
+    return f"a steady source held to {scenario.overload:g} times its capacity's current, {phases}. It has no frequency"
+
+
+def _loads(record: Record) -> str:
+    scenario = record.scenario
+    start = f"Everyone starts {'on' if scenario.start_on else 'off'}"
+    if scenario.dynamic and scenario.pickup_s and not scenario.modbus:
+        start += f", and a sequencer is assumed to restore load in stages {scenario.pickup_s:g} s apart"
+    if not record.header.feeder_digest:
+        return start
+    usual = f"constant power down to {scenario.knee_pu:g} pu, and impedances below"
+    if record.format == 1 or scenario.feeder in BUNDLED:
+        return f"{usual}. {start}"
+    return f"as the model states. Where it does not, {usual}, in place of OpenDSS's defaults. {start}"
+
+
+def _delay(record: Record) -> str:
+    scenario, parts = record.scenario, []
+    if scenario.assume_latency_ms is not None:
+        parts.append(f"a round trip of {scenario.assume_latency_ms:g} ms was assumed, not measured")
+    if scenario.delay_ms or scenario.jitter_ms:
+        jitter = f" ± {scenario.jitter_ms:g}" if scenario.jitter_ms else ""
+        parts.append(f"{scenario.delay_ms:g}{jitter} ms were added to each round trip")
+    if scenario.loss:
+        parts.append(f"{number(100 * scenario.loss, 1, '%')} of the round trips were dropped")
+    sentences = ["; ".join(parts) or "none was added", f"Breakers take {scenario.breaker_ms:g} ms"]
+    if scenario.pre_arm:
+        sentences.append("Shed tables are armed in advance")
+    if scenario.ufls:
+        sentences.append("Under-frequency relays act too")
+    return ". ".join(sentences)

@@ -70,25 +70,21 @@ def _over_time(title: str, unit: str, history: History, name: str, check: str, l
 
 def _tightest(record: Record, history: History) -> Table:
     spare = history["spare_kva"].known
-    iteration = spare.lowest_at
-    capacity_kva, reserve_kva, served_kw, served_kvar, source_kw, source_kvar = record.one(
-        "SELECT capacity_kva, reserve_kva, served_kw, served_kvar, source_kw, source_kvar "
-        "FROM iterations WHERE iteration = ?",
-        [iteration],
-    )
+    row = record.row(spare.lowest_at)
     figures = {
-        "capacity": (None, None, capacity_kva),
-        "reserve": (None, None, reserve_kva),
-        "customers served": (served_kw, served_kvar, math.hypot(served_kw, served_kvar)),
-        "source": (source_kw, source_kvar, math.hypot(source_kw, source_kvar)),
+        "capacity": (None, None, row.capacity_kva),
+        "reserve": (None, None, row.reserve_kva),
+        "customers served": (row.served_kw, row.served_kvar, math.hypot(row.served_kw, row.served_kvar)),
+        "source": (row.source_kw, row.source_kvar, math.hypot(row.source_kw, row.source_kvar)),
         "to spare": (None, None, float(spare.values.min())),
     }
     rows = [
-        (name, *("" if value is None else number(value, 2) for value in row)) for name, row in figures.items()
+        (name, *("" if value is None else number(value, 2) for value in each))
+        for name, each in figures.items()
     ]
     return Table(
         "Where capacity was tightest",
-        (f"Iteration {iteration:,}", "kW", "kvar", "kVA"),
+        (f"Iteration {row.iteration:,}", "kW", "kvar", "kVA"),
         rows,
         (1, 2, 3),
         "The reserve is held back from a controller that knows no network, for losses and other loads.",

@@ -2,7 +2,7 @@
 
 import math
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from hil_rig.arrays import Floats
 from hil_rig.compliance import Region, Rules, Side
 from hil_rig.compliance.rules import CONTINUOUS_MAX_PU, CONTINUOUS_MIN_PU
 from hil_rig.record.reader import Record
+from hil_rig.record.schema import Row
 from hil_rig.record.summary import Summary
 from hil_rig.report.blocks import ABSENT, Block, Mark, Table, Text, allowance, counted, number
 from hil_rig.report.charts import FAILURE, GUIDE, LIMIT, SERIES, Chart, Trace, axis, line, log_axis, style
@@ -33,25 +34,13 @@ FILLS = {
 _TOP_PU = 1.3
 
 
-class _Event(NamedTuple):
-    iteration: int
-    time_s: float
-    sag_pu: float
-    sag_ms: float
-    region: str
-    round_trip_ms: float
-    budget_ms: float | None
-    answered: int
-    trip_element: str
-    trace: bytes
-
-
 def ride_through(record: Record, summary: Summary, history: History) -> list[Block]:
     if summary.failed["trip"] is None:
         return []
     rules, blocks = record.scenario.rules, list[Block]()
     if worst := _worst_events(record):
-        blocks += [_chart(list(worst), rules), _table(worst)]
+        events = [record.row(iteration) for iteration in worst]
+        blocks += [_chart(events, rules), _table(events, worst)]
     else:
         blocks.append(
             Text(
@@ -64,32 +53,29 @@ def ride_through(record: Record, summary: Summary, history: History) -> list[Blo
     return blocks
 
 
-def _worst_events(record: Record) -> dict[_Event, list[str]]:
-    worst: dict[_Event, list[str]] = {}
+def _worst_events(record: Record) -> dict[int, list[str]]:
+    worst: dict[int, list[str]] = {}
     for why, (among, order) in _WORST.items():
         sql = f"SELECT iteration FROM iterations WHERE sag_ms > 0 AND {among} ORDER BY {order}, iteration LIMIT 1"
         if found := record.one(sql):
-            row = record.one(f"SELECT {', '.join(_Event._fields)} FROM iterations WHERE iteration = ?", found)
-            worst.setdefault(_Event(*row), []).append(why)
+            worst.setdefault(found[0], []).append(why)
     return worst
 
 
-def _table(worst: dict[_Event, list[str]]) -> Table:
+def _table(events: list[Row], reasons: dict[int, list[str]]) -> Table:
     rows = [
         (
             f"{event.iteration:,}",
-            ", ".join(reasons) if len(worst) > 1 else "the worst",
+            ", ".join(reasons[event.iteration]) if len(events) > 1 else "the worst",
             number(event.sag_pu, 3),
             number(event.sag_ms, 1),
             number(event.round_trip_ms, 1) if event.answered else "no reply",
             allowance(event.budget_ms),
-            allowance(event.budget_ms - event.round_trip_ms)
-            if event.answered and event.budget_ms is not None
-            else ABSENT,
+            allowance(event.budget_ms - event.round_trip_ms) if event.answered else ABSENT,
             event.region,
             Mark(f"{event.trip_element} tripped", "fail") if event.trip_element else Mark("no trip", "pass"),
         )
-        for event, reasons in worst.items()
+        for event in events
     ]
     header = (
         "Iteration", "Event", "Lowest (pu)", "Lasted (ms)", "Round trip (ms)", "Budget (ms)", "Margin (ms)",
@@ -98,7 +84,7 @@ def _table(worst: dict[_Event, list[str]]) -> Table:
     return Table("Worst events", header, rows, range(2, 7), stacked=True)
 
 
-def _excursion(event: _Event) -> tuple[Floats, float]:
+def _excursion(event: Row) -> tuple[Floats, float]:
     """The trace's columns from the moment that the voltage left continuous operation, and when it last was out."""
     rows = np.frombuffer(event.trace, "<f8").reshape(-1, 3)
     abnormal = np.flatnonzero((rows[:-1, 1] < CONTINUOUS_MIN_PU) | (rows[:-1, 2] > CONTINUOUS_MAX_PU))
@@ -106,7 +92,7 @@ def _excursion(event: _Event) -> tuple[Floats, float]:
     return rows[abnormal[0] :].T, float(rows[abnormal[-1] + 1, 0])
 
 
-def _chart(events: list[_Event], rules: Rules) -> Chart:
+def _chart(events: list[Row], rules: Rules) -> Chart:
     excursions = [_excursion(event) for event in events]
     ends_s = [end_s for _, end_s in excursions]
     first_s = min(0.01, max(min(ends_s) / 4, 1e-4))
@@ -117,9 +103,9 @@ def _chart(events: list[_Event], rules: Rules) -> Chart:
     traces += _trip_curves(rules, last_s, top_pu)
     for place, (event, ((time_s, low_pu, high_pu), _)) in enumerate(zip(events, excursions, strict=True)):
         name = f"iteration {event.iteration:,}"
-        sides = [low_pu] * bool(low_pu.min() < CONTINUOUS_MIN_PU) + [high_pu] * bool(
-            high_pu.max() > CONTINUOUS_MAX_PU
-        )
+        sides = [low_pu] if low_pu.min() < CONTINUOUS_MIN_PU else []
+        if high_pu.max() > CONTINUOUS_MAX_PU:
+            sides.append(high_pu)
         for side, v_pu in enumerate(sides):
             trace = line(
                 name, np.maximum(time_s, first_s), v_pu, style(place), steps=True, mode="lines",
@@ -194,13 +180,8 @@ def _labels(rules: Rules, top_pu: float) -> list[dict[str, Any]]:
     for element in rules.elements:
         labels.append(
             common
-            | {
-                "text": element.name,
-                "x": math.log10(element.clearing_s),
-                "y": element.threshold_pu,
-                "xshift": 2,
-            }
-            | {"yanchor": "top" if element.side is Side.BELOW else "bottom"}
+            | {"text": element.name, "x": math.log10(element.clearing_s), "y": element.threshold_pu}
+            | {"xshift": 2, "yanchor": "top" if element.side is Side.BELOW else "bottom"}
             | {"hovertext": f"{element.side.value} {element.threshold_pu:g} pu for {element.clearing_s:g} s"}
             | {"font": {"size": 11, "color": FAILURE.colour, "weight": 700}}
         )

@@ -121,7 +121,9 @@ def _bounds(record: Record) -> Iterator[_Bounded]:
             iteration, time_s, served_utility, capacity_kva, reserve_kva, p_kw, q_kvar, bids_id, served = row
             bids = record.bids(bids_id)
             # A network's capacitors and generators can let the loads draw more than the source gives.
-            allowed_kva = max(capacity_kva - has_reserve * reserve_kva, math.hypot(p_kw, q_kvar))
+            allowed_kva = max(
+                capacity_kva - reserve_kva if has_reserve else capacity_kva, math.hypot(p_kw, q_kvar)
+            )
             checked = Bids(bids.p_kw, bids.q_kvar, bids.utility, critical=bids.critical)
             bound = upper_bound(checked, allowed_kva, record.served(served))
             yield _Bounded(iteration, time_s, served_utility, bound)

@@ -8,7 +8,7 @@ from hil_rig.arrays import Flags, Floats
 from hil_rig.record.reader import Record
 from hil_rig.record.summary import Summary
 from hil_rig.report.blocks import Block, Share, Table, number
-from hil_rig.report.charts import FAILURE, GUIDE, SERIES, Chart, Trace, axis, level, points, thinned
+from hil_rig.report.charts import FAILURE, GUIDE, SERIES, Chart, Trace, axis, level, points, thinned, wires
 from hil_rig.report.series import History, time_axis
 
 # ANSI C84.1 service voltages: the name in the record, in words, and the limits above 600 V and up to it.
@@ -106,8 +106,8 @@ def _profile(buses: _Buses, band_pu: list[float], half: bool) -> Chart:
         outside_km.append(buses.distance_km[at[outside[at]]])
         outside_pu.append(v_pu[at[outside[at]]])
     # A distant limit would flatten the profile.
-    near_pu = [band_pu[0]] * bool(buses.low_pu.min() < band_pu[0] + _NEAR_PU)
-    near_pu += [band_pu[1]] * bool(buses.high_pu.max() > band_pu[1] - _NEAR_PU)
+    margins_pu = buses.low_pu.min() - band_pu[0], band_pu[1] - buses.high_pu.max()
+    near_pu = [limit for limit, margin in zip(band_pu, margins_pu, strict=True) if margin < _NEAR_PU]
     return Chart(
         "Voltage along the feeder",
         [*traces, *_outside(outside_km, outside_pu)],
@@ -158,9 +158,7 @@ def _map(record: Record, buses: _Buses) -> Chart:
     placed = np.flatnonzero(np.isfinite(buses.x + buses.y))
     # The buses with the least margin are drawn last, and so on top.
     at = placed[np.argsort(-buses.margin_pu[placed], kind="stable")][-_MAP_BUSES:]
-    gaps = np.full(len(ends), np.nan)
-    x, y = (np.column_stack([ends[:, first], ends[:, first + 2], gaps]).ravel() for first in (0, 1))
-    wires = {"type": "scatter", "mode": "lines", "x": x, "y": y, "hoverinfo": "skip", "showlegend": False}
+    x, y = ends[:, ::2].T, ends[:, 1::2].T
     dots = points(
         "bus", buses.x[at], buses.y[at], SERIES[0], size=11 if len(at) < 200 else 6, showlegend=False,
         text=buses.names[at], customdata=buses.high_pu[at],
@@ -170,17 +168,11 @@ def _map(record: Record, buses: _Buses) -> Chart:
         "color": buses.low_pu[at],
         "colorscale": [[0, "#0b1f4a"], [0.5, "#1f8fb5"], [1, "#b9e3a8"]],
         "line": {"color": "white", "width": 0.5},
-        "colorbar": {
-            "title": {"text": "Lowest (pu)", "side": "right"},
-            "thickness": 12,
-            "outlinewidth": 0,
-        },
+        "colorbar": {"title": {"text": "Lowest (pu)", "side": "right"}, "thickness": 12, "outlinewidth": 0},
     }
     if len(at) <= _LABELLED_BUSES:
         dots |= {"mode": "markers+text", "textposition": "top right", "cliponaxis": False}
-    width, height = (
-        float(np.nanmax(v) - np.nanmin(v)) for v in (np.append(x, buses.x[at]), np.append(y, buses.y[at]))
-    )
+    width, height = float(np.ptp(np.append(x, buses.x[at]))), float(np.ptp(np.append(y, buses.y[at])))
     lowest = at[[buses.low_pu[at].argmin()]]
     outside = at[(buses.below | buses.above)[at]]
     boxed = {"symbol": "square-open", "color": FAILURE.colour, "size": dots["marker"]["size"] + 4}
@@ -193,7 +185,7 @@ def _map(record: Record, buses: _Buses) -> Chart:
     return Chart(
         "Map",
         [
-            wires | {"line": {"color": "#aab3be", "width": 1.2}},
+            wires(list(x), list(y), "#aab3be"),
             dots,
             *(box | {"marker": boxed} for box in _outside([buses.x[outside]], [buses.y[outside]])),
             points(

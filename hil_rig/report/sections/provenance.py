@@ -1,5 +1,7 @@
-"""What is needed to repeat a run."""
+"""Where a run came from: what is needed to repeat it, and what a signature on it covers."""
 
+import hashlib
+from pathlib import PureWindowsPath
 from typing import Any
 
 import msgspec
@@ -7,6 +9,14 @@ import msgspec
 from hil_rig.record.reader import Record
 from hil_rig.record.schema import OWN_SIMULATOR, SCENARIO_FILE
 from hil_rig.report.blocks import Block, Command, Facts, Table, Text, number
+
+_NAMES = ("name", "project", "device_under_test", "prepared_by", "approved_by")
+_INPUTS = {
+    "feeder": "feeder",
+    "customers": "customers",
+    "capacity_profile": "capacity profile",
+    "algorithm": "algorithm",
+}
 
 
 def settings(record: Record) -> dict[str, str]:
@@ -31,16 +41,13 @@ def repeat(record: Record) -> list[Block]:
     }
     software = {f"host {name}": value for name, value in header.host.items()} | header.versions
     columns = ("Element", "Threshold", "Clearing time (s)")
+    quantities = [(rules, 1.0, "pu")]
+    if header.units:
+        quantities.append((rules.frequency, header.nominal_hz, "Hz"))
     elements = [
-        (
-            element.name,
-            f"{element.side.value} {element.threshold_pu * base:g} {unit}",
-            f"{element.clearing_s:g}",
-        )
-        for own, base, unit in [(rules, 1, "pu"), (rules.frequency, header.nominal_hz, "Hz")][
-            : 1 + bool(header.units)
-        ]
-        for element in own.elements
+        (each.name, f"{each.side.value} {each.threshold_pu * base:g} {unit}", f"{each.clearing_s:g}")
+        for own, base, unit in quantities
+        for each in own.elements
     ]
     given = settings(record)
     tables = {name: text for name, text in given.items() if isinstance(header.settings[name], list | dict)}
@@ -50,7 +57,7 @@ def repeat(record: Record) -> list[Block]:
         Facts("The run", {name: fact for name, fact in run.items() if fact}, half=True),
         Facts("Host and versions", software, half=True),
         Facts("Settings", {name: text for name, text in given.items() if name not in tables}),
-        *[Facts("Tables of settings", tables, lines=True)] * bool(tables),
+        *([Facts("Tables of settings", tables, lines=True)] if tables else []),
         Table("Trip settings", columns, elements, (1, 2), rules.name, half=True),
     ]
 
@@ -76,3 +83,26 @@ def _shown(value: Any) -> str:
         if isinstance(value, str)
         else msgspec.json.format(msgspec.json.encode(value), indent=0).decode()
     )
+
+
+def signing(record: Record) -> list[Block]:
+    scenario, header = record.scenario, record.header
+    digests = header.digests | ({"feeder": header.feeder_digest} if header.feeder_digest else {})
+    inputs = [
+        (what, PureWindowsPath(str(getattr(scenario, setting))).name, digests[setting])
+        for setting, what in _INPUTS.items()
+        if setting in digests
+    ]
+    if isinstance(scenario.customers, int | None) and header.feeder_digest:
+        inputs.append(("customers", f"generated from seed {scenario.seed}", ""))
+    settings = {name: value for name, value in header.settings.items() if name not in (*digests, *_NAMES)}
+    inputs.append(("settings", "as listed above", hashlib.sha256(msgspec.json.encode(settings)).hexdigest()))
+    note = (
+        "A table's digest is that of its file. A model's is made from its files' digests, in the order that they "
+        "are read. The digest of the settings leaves out those files' paths and the names on this page."
+    )
+    people = [("Prepared by", scenario.prepared_by, "", ""), ("Approved by", scenario.approved_by, "", "")]
+    return [
+        Table("Inputs", ("Input", "Name", "SHA-256"), inputs, note=note, stacked=True),
+        Table("Signatures", ("", "Name", "Signature", "Date"), people, even=True, form=True),
+    ]

@@ -19,14 +19,19 @@ _MOVED = {
     "hil_rig.loop.plant": "hil_rig.judge.plant",
     "hil_rig.loop.ride_through": "hil_rig.judge.ride_through",
     "hil_rig.loop.timeline": "hil_rig.sim.simulator",
+    "hil_rig.plants.dpsim.plant": "hil_rig.external.dpsim.plant",
     "hil_rig.plants.gateway.links": "hil_rig.external.gateway.links",
     "hil_rig.plants.gateway.plant": "hil_rig.external.gateway.plant",
     "hil_rig.plants.gateway.signal_map": "hil_rig.external.gateway.signal_map",
+    "hil_rig.plants.opendss.dynamic.physics": "hil_rig.sim.dynamic.island",
+    "hil_rig.plants.opendss.quasi_static": "hil_rig.sim.quasi_static",
     "hil_rig.plants.opendss.plant": "hil_rig.sim.plant",
     "hil_rig.plants.sampled": "hil_rig.external.sampled",
     "hil_rig.recorder": "hil_rig.experiment.recorder",
     "hil_rig.waveforms": "hil_rig.report.waveforms",
 }
+# Under the old name of its module, a class answers to its own old name too.
+_RENAMED = {"hil_rig.loop.timeline": {"Timeline": "IslandSimulator", "Physics": "Island"}}
 
 
 class MovedModules(MetaPathFinder, Loader):
@@ -41,4 +46,6 @@ class MovedModules(MetaPathFinder, Loader):
 
     def exec_module(self, module: ModuleType) -> None:
         if module.__name__ in _MOVED:
-            sys.modules[module.__name__] = import_module(_MOVED[module.__name__])
+            sys.modules[module.__name__] = moved = import_module(_MOVED[module.__name__])
+            for old, new in _RENAMED.get(module.__name__, {}).items():
+                setattr(moved, old, getattr(moved, new))

@@ -1,8 +1,9 @@
-"""Prints what a program can rely on, in whichever hil-rig Python finds. It runs on the release too.
+"""Prints what a program can rely on, in whichever hil-rig Python finds. It runs on the releases too.
 
 Its argument is a controller's endpoint, and it writes into the working folder.
 """
 
+import builtins
 import inspect
 import io
 import json
@@ -26,6 +27,10 @@ NAMED = (
     "hil_rig.loop.plant:Plant", "hil_rig.scenario.settings:Scenario", "hil_rig.waveforms:write_pscad_files",
 )  # fmt: skip
 STUDY = "study ratios --sizes 12 --repeats 1 --workers 1 --out study --json"
+SWEEP = (
+    "sweep islanding --customers 20 --assume-latency-ms 5 --vary breaker_ms=50,200 --workers 1 --no-confirm "
+    "--out sweep --json"
+)
 PRINTING = (
     "run islanding --customers 20 --deadline-ms 60000 --controller {endpoint} --out first --json",
     "report first --json",
@@ -40,12 +45,14 @@ PRINTING = (
     "pscad --describe --json",
     "udp udp-plant --describe --json",
     STUDY,
+    SWEEP,
 )
 
 
 def parameter(place, default, **more):
-    """`place` is None for one that is given only by name. A default that is an object counts by its class."""
-    return {"place": place, "default": re.sub(r"(?<=\w)\(.*| at 0x\w+", "", default), **more}
+    """`place` is None for one that is given only by name. An object's class may have been renamed."""
+    default = re.sub(r"^<\w+\.", "<", re.sub(r"^(\w+\(|<.* at 0x).*", "an object", default))
+    return {"place": place, "default": default, **more}
 
 
 def parameters(function):
@@ -65,13 +72,15 @@ def members(base):
     return [name for name in names if name[0] != "_" or name in ("__enter__", "__len__")]
 
 
-def described(name):
-    thing = resolve_name(name)
+def described(name, public):
+    thing = public[name]
     if not inspect.isclass(thing):
         return {name: parameters(thing) if inspect.isfunction(thing) else {}}
     found = {name: {} if issubclass(thing, Enum | Exception) else parameters(thing)}
+    for other, base in (vars(builtins) | public).items():
+        if inspect.isclass(base) and base in thing.__mro__:
+            found[f"{name} is a {other}"] = {}
     for base in thing.__mro__:
-        found[f"{name} is a {base.__name__}"] = {}
         for member in members(base) if base.__module__.partition(".")[0] in PACKAGES else ():
             value = getattr(thing, member, None)
             is_method = inspect.isfunction(value) or inspect.ismethod(value)
@@ -114,12 +123,14 @@ def printed(line, endpoint):
 def surface(endpoint):
     found = {f"hil-rig {name}": flags(each) for name, each in typer.main.get_command(app).commands.items()}
     exported = [f"{package}:{name}" for package in PACKAGES for name in import_module(package).__all__]
-    for name in (*exported, *NAMED):
-        found |= described(name)
+    public = {name: resolve_name(name) for name in (*exported, *NAMED)}
+    for name in public:
+        found |= described(name, public)
     Path("loads.csv").write_text("id,p_kw,q_kvar,utility\n")
     Path("trace.csv").write_text("time_s,v_pu\n" + "".join(f"{step / 100},0.3\n" for step in range(50)))
     for line in PRINTING:
-        found |= printed(line, endpoint)
+        if f"hil-rig {line.split()[0]}" in found:
+            found |= printed(line, endpoint)
     return found
 
 

@@ -22,6 +22,7 @@ _FIRST = (
     "sag_pu", "budget_ms", "round_trip_ms", "decide_ms", "loop_ms", "verdict",
     "deadline", "capacity", "voltage", "rating", "trip", "solve", "cause",
 )  # fmt: skip
+_FORMAT_2 = (*_FIRST, *_STORED[: _STORED.index("reverse_power")], "service", "frequency")
 
 
 def iteration_pieces(record: Record) -> Iterator[pd.DataFrame]:
@@ -39,7 +40,7 @@ def iteration_pieces(record: Record) -> Iterator[pd.DataFrame]:
             made = "inconclusive" if name in doubted else "pass"
             table[name] = np.where(failed & bit, "fail", np.where(checked & bit, made, "not checked"))
         table["cause"] = table["cause"].str.replace("\n", " | ")
-        yield table[[*_FIRST, *(name for name in table.columns if name not in _FIRST)]]
+        yield table[[name for name in dict.fromkeys([*_FORMAT_2, *table.columns]) if name in table]]
 
 
 def customer_table(record: Record) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from hil_rig.record.schema import CHECKS, OWN_SIMULATOR
 from hil_rig.record.summary import Summary
 
 
-class CheckResult(Struct, frozen=True):
+class CheckSummary(Struct, frozen=True):
     """One check over the whole run."""
 
     check: str
@@ -24,14 +24,14 @@ class CheckResult(Struct, frozen=True):
         return "; ".join(filter(None, [self.count, self.detail]))
 
 
-def check_results(summary: Summary) -> list[CheckResult]:
+def check_results(summary: Summary) -> list[CheckSummary]:
     result = []
     for check in CHECKS:
         failed, unchecked = summary.failed[check], summary.not_checked[check]
         doubt, unasked = summary.inconclusive.get(check), summary.untested.get(check)
         if failed is None:
             result.append(
-                CheckResult(check, "inconclusive" if doubt else "not checked", "", doubt or unasked or "")
+                CheckSummary(check, "inconclusive" if doubt else "not checked", "", doubt or unasked or "")
             )
             continue
         counts = [(failed, "failed"), (unchecked, "not checked")]
@@ -47,7 +47,7 @@ def check_results(summary: Summary) -> list[CheckResult]:
             verdict = "pass where checked"
         elif unasked:
             verdict, detail = "untested", unasked
-        result.append(CheckResult(check, verdict, count, detail))
+        result.append(CheckSummary(check, verdict, count, detail))
     return result
 
 

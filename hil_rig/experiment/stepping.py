@@ -7,7 +7,7 @@ from hil_rig.errors import InputError
 from hil_rig.experiment.inputs import as_files
 from hil_rig.scenario.files import load_scenario
 from hil_rig.scenario.settings import Scenario
-from hil_rig.sim.disturbances import Script
+from hil_rig.sim.disturbances import Timetable
 from hil_rig.sim.dynamic.assembly import dynamic_island
 from hil_rig.sim.dynamic.island import Dynamic
 from hil_rig.sim.island import Island
@@ -26,8 +26,8 @@ class Simulator:
     def __init__(self, scenario: str | PathLike[str] | Scenario = "demo", **settings: Any) -> None:
         with as_files(settings) as files:
             island = _island(load_scenario(scenario, **files))
-            self._script = Script(island.site)
-            self._events = iter(self._script)
+            self._timetable = Timetable(island.site)
+            self._events = iter(self._timetable)
         self._simulator = IslandSimulator(island)
         self._points = Points(self._simulator)
         self._next = next(self._events, None)
@@ -51,7 +51,7 @@ class Simulator:
             if self._next and self._next[0] <= simulator.now_ns:
                 time_ns, capacity_kva, _ = self._next
                 simulator.bids = island.site.bidding.next(time_ns / 1e9)
-                for disturbance in self._script.at(time_ns, capacity_kva):
+                for disturbance in self._timetable.at(time_ns, capacity_kva):
                     simulator.apply(disturbance, time_ns)
                 self._next = next(self._events, None)
             simulator.advance(min(until_ns, self._next[0]) if self._next else until_ns, island.has_news)

@@ -10,7 +10,7 @@ from hil_rig.sim.island import Disturbance, Island
 from hil_rig.sim.site import Site
 
 
-class Trip(NamedTuple):
+class Disconnect(NamedTuple):
     """A unit, or the grid, leaves."""
 
     name: str
@@ -19,7 +19,7 @@ class Trip(NamedTuple):
         island.switch(self.name, closed=False)
 
 
-class Close(NamedTuple):
+class Connect(NamedTuple):
     """A unit, or the grid, returns in synchronism."""
 
     name: str
@@ -49,12 +49,12 @@ class CapacityStep(NamedTuple):
 
 # By the key of an [[event]] that asks for it. Those of one instant come in this order, so a changeover is no blackout.
 DISTURBANCES: dict[str, Callable[[Switching], Disturbance]] = {
-    "close": lambda event: Close(event.name),
-    "trip": lambda event: Trip(event.name),
+    "close": lambda event: Connect(event.name),
+    "trip": lambda event: Disconnect(event.name),
 }
 
 
-class Script:
+class Timetable:
     """What a scenario has happen, and when: its `[[event]]` tables, or else its steps of capacity."""
 
     def __init__(self, site: Site) -> None:

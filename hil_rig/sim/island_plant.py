@@ -17,7 +17,7 @@ from hil_rig.arrays import Served
 from hil_rig.judge.plant import Observation, Plant
 from hil_rig.scenario.events import Event
 from hil_rig.scenario.load import Load
-from hil_rig.sim.disturbances import Script
+from hil_rig.sim.disturbances import Timetable
 from hil_rig.sim.island import Island, SettledStates, Unsolved
 from hil_rig.sim.simulator import IslandSimulator
 
@@ -39,7 +39,7 @@ class IslandPlant(Plant):
     def __init__(self, island: Island, scripted: bool = True) -> None:
         self.site = site = island.site
         self._scenario = scenario = site.scenario
-        self.simulator, self.script = IslandSimulator(island), Script(site)
+        self.simulator, self.timetable = IslandSimulator(island), Timetable(site)
         self.at_start = self.simulator.save()
         self.bidding, self.header, self.buses = site.bidding, site.header, island.buses
         self._model, self.lines = site.model, site.model.branch_lines()
@@ -49,7 +49,7 @@ class IslandPlant(Plant):
         self._drawn_kwh: defaultdict[str, float] = defaultdict(float)
         self._switchgear = None
         if scripted:
-            self.header.planned_iterations = len([*self.script]) if scenario.event else site.schedule.count
+            self.header.planned_iterations = len([*self.timetable]) if scenario.event else site.schedule.count
             if unplayed := site.schedule.unplayed:
                 why = (
                     f"iterations or duration_s leave {unplayed:,} of the capacity profile's rows unplayed; "
@@ -72,7 +72,7 @@ class IslandPlant(Plant):
 
     @abstractmethod
     def announce(self, event: Event) -> Event:
-        """The same for one of the script's events, which has not come yet."""
+        """The same for one of the timetable's events, which has not come yet."""
 
     def follow_up(self, event: Event) -> Event | None:
         """What relays have done since this event, as a new one for the controller."""
@@ -97,7 +97,7 @@ class IslandPlant(Plant):
     def events(self) -> Iterator[Event]:
         self.begin_offers()
         self.switch(self.site.start.served)  # The hardware starts where the model does.
-        for time_ns, capacity_kva, until_ns in self.script:
+        for time_ns, capacity_kva, until_ns in self.timetable:
             scripted = Event(time_ns, capacity_kva, 0.0, self.bidding.next(time_ns / 1e9), until_ns)
             event: Event | None = self.announce(scripted)
             while event:
@@ -110,7 +110,7 @@ class IslandPlant(Plant):
         simulator.now_ns, simulator.bids = event.time_ns, event.bids
         island.tripped, island.shed, island.lost_generation = [], [], False
         if not (event.cascade or event.relayed):
-            for disturbance in self.script.at(event.time_ns, event.capacity_kva):
+            for disturbance in self.timetable.at(event.time_ns, event.capacity_kva):
                 simulator.apply(disturbance, event.time_ns)
         if event.until_ns is None:
             simulator.run_out(interrupted)

@@ -11,7 +11,7 @@ from hil_rig.compliance.rules import ROCOF_WINDOW_S
 from hil_rig.errors import InputError
 from hil_rig.protection.relay import Command, Measurements, Relay
 from hil_rig.scenario.sources import GRID
-from hil_rig.sim.disturbances import Close, SetPoint, Trip
+from hil_rig.sim.disturbances import Connect, Disconnect, SetPoint
 from hil_rig.sim.dynamic.island import Dynamic
 from hil_rig.sim.island import Metering
 from hil_rig.sim.simulator import IslandSimulator
@@ -113,7 +113,7 @@ class Points:
     def _switch_unit(self, name: str, closed: float) -> None:
         simulator = self._simulator
         simulator.apply(
-            Close(name) if closed else Trip(name), simulator.now_ns + simulator.breakers.breaker_ns
+            Connect(name) if closed else Disconnect(name), simulator.now_ns + simulator.breakers.breaker_ns
         )
 
     def _dispatch(self, name: str, kw: float) -> None:

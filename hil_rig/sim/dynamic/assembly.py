@@ -15,7 +15,7 @@ from hil_rig.scenario.fleet import Fleet, stated_fleet, typical_fleet
 from hil_rig.scenario.relays import shedding_stages, unit_relays
 from hil_rig.scenario.settings import Scenario
 from hil_rig.sim.der import Der
-from hil_rig.sim.disturbances import Script
+from hil_rig.sim.disturbances import Timetable
 from hil_rig.sim.dynamic.island import Dynamic
 from hil_rig.sim.dynamic.machines import Machines, local_buses
 from hil_rig.sim.site import Site
@@ -30,7 +30,7 @@ def dynamic_island(scenario: Scenario, staged: bool) -> Dynamic:
     """In its steady state. If it is `staged`, a sequencer restores the load in blocks."""
     limits = [unit.current_limit for unit in scenario.units]
     site = Site(replace(scenario, overload=min([_DIESEL_OVERLOAD, *limits])))
-    fleet, first_ns = _fleet(site), next(iter(Script(site)))[0]
+    fleet, first_ns = _fleet(site), next(iter(Timetable(site)))[0]
     rules, header = _rules(site, fleet), site.header
     sites = [""] * len(fleet.units) + local_buses(site.model)
     der = Der(site.model.der, sites, rules, seconds_after_midnight(scenario.start_time))

@@ -6,6 +6,7 @@ Names are imported on first use, so that the command line starts without numba, 
 import sys
 from typing import TYPE_CHECKING
 
+from hil_rig import models as models
 from hil_rig.errors import InputError, RigError, RunError
 from hil_rig.lazy import on_first_use
 from hil_rig.moved import MovedModules

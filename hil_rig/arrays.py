@@ -17,9 +17,6 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def compiled(function: Function) -> Function:
     """Compile with numba on first call, and cache on disk wherever numba finds a writable folder."""
-    from numba import njit
+    from hil_rig.compiling import dispatcher
 
-    try:
-        return cast(Function, njit(cache=True, error_model="numpy")(function))
-    except RuntimeError:  # A read-only install and no writable home: compile at every start.
-        return cast(Function, njit(error_model="numpy")(function))
+    return cast(Function, dispatcher(function))

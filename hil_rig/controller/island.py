@@ -1,8 +1,7 @@
-"""A scenario's generating units in the controller's copy of the network, each where it comes to rest."""
+"""A scenario's generating units in the controller's copy of the network, each in its steady state."""
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -10,22 +9,21 @@ import numpy as np
 from dss_models import Feeder, ModelError, State
 from dss_models.replica.feed import Feed
 from dss_models.solving.solver import Solver
-from dss_models.solving.stepping import Port, Stepping, three_phase_bus
 from dss_models.topology.network import LiveBus
 from hil_rig.arrays import Floats
 from hil_rig.controller.settings import ControllerSettings
 from hil_rig.models.coupling import Diverged
-from hil_rig.models.integrator import USUAL_STEP_MS, Integrator
-from hil_rig.models.rest import gaps
+from hil_rig.models.integrator import USUAL_STEP_MS
+from hil_rig.models.steady_state import gaps
 from hil_rig.models.table import Phasors
-from hil_rig.models.units import Grid, Inverter, Unit
 from hil_rig.scenario.bidding import seconds_after_midnight
-from hil_rig.scenario.sources import GRID, KINDS, named, starts_on
+from hil_rig.scenario.fleet import Fleet, settle_controls, stated_fleet, typical_fleet
+from hil_rig.scenario.sources import typical_unit
 
 _TOLERANCE_PU = 1e-5
-# A shorter move shows more of the solver's noise than of the tangent.
+# A shorter move shows more of the solver's noise than of the Jacobian.
 _LEAST_MOVE_PU, _LONGEST_MOVE_PU = 1e-4, 0.2
-# Newton's steps, those after which the tangent is taken afresh, and the turns that regulators get.
+# Newton's steps, those after which the Jacobian is taken afresh, and the turns that regulators get.
 _STEPS, _STALE_STEPS, _CONTROL_ROUNDS = 24, 8, 40
 # Sets of units that are looked at for one capacity, and how many of those that give it are solved.
 _MOST_SETS, _MOST_RIVALS = 4096, 6
@@ -33,37 +31,40 @@ _MOST_SETS, _MOST_RIVALS = 4096, 6
 On = tuple[bool, ...]
 
 
+def _fleet(feeder: Feeder, settings: ControllerSettings, idle: State | None = None) -> Fleet:
+    """A steady state hardly depends on the models, so the usual ones stand in for any that this process lacks."""
+    if settings.source:
+        units = [unit.with_known_models() for unit in settings.source]
+        return stated_fleet(feeder, units, settings.event, sum(unit.kva for unit in units))
+    kva = max(math.hypot(feeder.base_case.source_kw, feeder.base_case.source_kvar), 1.0)
+    return typical_fleet(feeder, typical_unit(str(settings.source_kind)), kva, idle)
+
+
 def unit_buses(feeder: Feeder, settings: ControllerSettings) -> list[LiveBus]:
     """Empty where the plant has no units."""
-    names = [unit.bus for unit in settings.source] or [feeder.network.sites[0]] * bool(settings.source_kind)
-    return [three_phase_bus(feeder.network.buses, feeder.name, name) for name in names]
+    return _fleet(feeder, settings).own_buses if settings.source or settings.source_kind else []
 
 
-class Island(Feed):
-    """Which units are on line is worked out from the capacity that the plant sends.
+class UnitFeed(Feed):
+    """The units as a replica's source. Which are on line is worked out from the capacity that the plant sends.
 
     The rows of `weights` are each unit's current in per unit, and then each of its phases'.
     """
 
     def __init__(self, solver: Solver, settings: ControllerSettings) -> None:
         self.solver, self._resizes = solver, not settings.source
-        buses = unit_buses(solver.feeder, settings)
         self._load = solver.nothing, solver.nothing
         # The plant's regulators start from where the Vsource leaves them.
         self._loaded, idle = solver.positions, solver.solve(*self._load)
         self._idle = solver.positions
-        self._units = units = _units(solver.feeder, settings, idle)
-        ports = [Port(bus, unit.kva, unit.impedance_pu) for unit, bus in itertools.zip_longest(units, buses)]
-        self._network = network = Stepping(solver, ports, buses)
-        self._integrator = Integrator(units, network.nominal_hz, network, USUAL_STEP_MS)
-        self.sources, self._table = network.batch, self._integrator.table
-        self._switches = settings.controls and solver.has_controls
-        limits_pu = [unit.current_limit_pu if isinstance(unit, Inverter) else math.inf for unit in units]
-        rated = [not isinstance(unit, Grid) for unit in units]
-        self._per_limit = np.append(rated, np.repeat(1 / np.array(limits_pu), 3))
-        self._start_on = self._standing = self._on = tuple(
-            starts_on(unit.name, settings.event) for unit in units
-        )
+        fleet = _fleet(solver.feeder, settings, idle)
+        self._units = units = fleet.units
+        self._network, self._integrator = fleet.connect(solver, fleet.own_buses, USUAL_STEP_MS)
+        self.sources, self._table = self._network.batch, self._integrator.table.rows
+        self._control_rounds = _CONTROL_ROUNDS if settings.controls and solver.has_controls else 0
+        rated = [not unit.is_grid for unit in units]
+        self._per_limit = np.append(rated, np.repeat([1 / unit.current_limit for unit in units], 3))
+        self._start_on = self._standing = self._on = tuple(fleet.start_on)
         self._events = sorted(settings.event, key=lambda event: event.time_s)
         self._start_s = seconds_after_midnight(settings.start_time)
         self._guesses: dict[float, On] = {}
@@ -80,11 +81,12 @@ class Island(Feed):
         self._network.set_load(p_kw, q_kvar)
         self.solver.set_state(self._loaded if p_kw.any() else self._idle)
 
-        def start() -> None:
+        def start() -> Phasors:
             self._integrator.start(self._start_on)
             self._sources = self._integrator.coupling.sources.copy()
+            return self._sources
 
-        self._with_controls(start)
+        settle_controls(self._network, start, self._control_rounds)
         self._connect(self._start_on, again=True)
 
     def _restart(self) -> None:
@@ -144,12 +146,12 @@ class Island(Feed):
         return self._guesses[capacity_kva]
 
     def _has(self, on: On, capacity_kva: float) -> bool:
-        if self._is_tied(on):  # The grid's capacity is several times the units'.
+        if self._has_grid(on):  # The grid's capacity is several times the units'.
             return capacity_kva > 2 * self._units[-1].kva
         return math.isclose(sum(unit.kva for unit in itertools.compress(self._units, on)), capacity_kva)
 
-    def _is_tied(self, on: On) -> bool:
-        return on[-1] and isinstance(self._units[-1], Grid)
+    def _has_grid(self, on: On) -> bool:
+        return on[-1] and self._units[-1].is_grid
 
     def _lowest_pu(self, on: On) -> float:
         """With as much of the present load as these units have kW for."""
@@ -170,7 +172,7 @@ class Island(Feed):
             network.connect(k, live, float(table["kva"][k]))
         self.connection, self.weights = (on, table["kva"].tobytes()), network.to_pu
         self.unit_volts = -1000 * table["kva"] * self.weights[: len(on)].conj().T
-        self.leader = self.sources.elements[-1 if self._is_tied(on) else (table["kva"] * on).argmax()]
+        self.leader = self.sources.elements[-1 if self._has_grid(on) else (table["kva"] * on).argmax()]
         self._sources = np.where(self._sources == 0, 1, self._sources) * table["on"]
         self._stale = True
         self.scales = np.zeros(len(self.weights))
@@ -178,48 +180,36 @@ class Island(Feed):
     def solve(self, p_kw: bytes, q_kvar: bytes, hold: bool = False) -> State:
         self._network.set_load(np.frombuffer(p_kw), np.frombuffer(q_kvar))
         try:
-            if hold:
-                self._rest()
-            else:
-                self._with_controls(self._rest)
+            settle_controls(self._network, self._steady_state, 0 if hold else self._control_rounds)
         except (Diverged, ModelError, np.linalg.LinAlgError) as error:
             self._sources, self._stale = self._table["on"].astype(np.complex128), True
             return State.unsolved(self.solver.gauge, str(error))
         return self._state
 
-    def _with_controls(self, settle: Callable[[], None]) -> None:
-        """As in the plant, regulators and capacitors take one step at a time, and the units answer each."""
-        settle()
-        for _ in range(_CONTROL_ROUNDS * self._switches):
-            self._network.solve(self._sources)
-            if not (moves := self.solver.controls.wanted()):
-                break
-            places = enumerate(self.solver.positions)
-            self.solver.set_state(tuple(moves[at].position if at in moves else now for at, now in places))
-            settle()
-
-    def _rest(self) -> None:
-        """Newton's method on the units' sources, with Broyden's update of the network's tangent."""
+    def _steady_state(self) -> Phasors:
+        """Newton's method on the units' sources, with Broyden's update of the network's Jacobian."""
         table, count, coupling = self._table, len(self._units), self._integrator.coupling
         move: Floats = np.zeros(2 * count)
         expected = move
         for step in range(1, _STEPS + 1):
             if self._stale or not step % _STALE_STEPS:
-                coupling.survey(table, self._sources)
-                self._tangent, self._stale, move = coupling.tangent[: 2 * count].copy(), False, 0 * move
+                coupling.linearise(self._sources)
+                self._jacobian, self._stale, move = coupling.jacobian[: 2 * count].copy(), False, 0 * move
             self._state = self._network.state(self._sources)
             i = self.weights[:count] @ self.sources.currents()
             if (squared := move @ move) > _LEAST_MOVE_PU**2:
-                self._tangent += np.outer(i.view(np.float64) - expected, move / squared)
-            gap, slopes = gaps(table, self._integrator.states, np.append(self._sources, i).view(np.float64))
+                self._jacobian += np.outer(i.view(np.float64) - expected, move / squared)
+            gap, slopes = gaps(
+                table, self._integrator.table.states, np.append(self._sources, i).view(np.float64)
+            )
             self._by_current = slopes[:, 2 * count :]
-            self._by_source = slopes[:, : 2 * count] + self._by_current @ self._tangent
+            self._by_source = slopes[:, : 2 * count] + self._by_current @ self._jacobian
             if np.abs(gap).max() < _TOLERANCE_PU:
                 break
             move = np.linalg.solve(self._by_source, -gap).astype(np.float64)
             move *= min(1.0, _LONGEST_MOVE_PU / np.abs(move).max())
             self._sources = self._sources + move.view(np.complex128)
-            expected = i.view(np.float64) + self._tangent @ move
+            expected = i.view(np.float64) + self._jacobian @ move
         else:
             raise Diverged("the units find no steady state")
         v = self._sources - table["z"] * i
@@ -227,6 +217,7 @@ class Island(Feed):
         self._state.source_kw, self._state.source_kvar = given_kva.real, given_kva.imag
         self.scales = self._capacity_kva * self._per_limit
         self.scales[:count] *= np.abs(v)
+        return self._sources
 
     def answer(self, changes: Phasors) -> Phasors:
         count = len(self._units)
@@ -243,14 +234,3 @@ class Island(Feed):
             self._network.state(share * self._sources)
             return self.limit_kva()
         return 0.0
-
-
-def _units(feeder: Feeder, settings: ControllerSettings, idle: State) -> Sequence[Unit]:
-    """The grid, if an event names it, is the last."""
-    if settings.source_kind and not settings.source:
-        start_pu = (idle.site_v_min_pu[0] + idle.site_v_max_pu[0]) / 2 if idle.solved else 1.0
-        base = feeder.base_case
-        kva = max(math.hypot(base.source_kw, base.source_kvar), 1.0)
-        return [KINDS[settings.source_kind](bus="", kva=kva, start_pu=start_pu)]
-    grid = Grid(name=GRID, bus="", kva=sum(unit.kva for unit in settings.source))
-    return [*named(settings.source), *[grid] * any(event.name == GRID for event in settings.event)]

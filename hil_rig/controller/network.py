@@ -10,7 +10,7 @@ from dss_models import Feeder, ModelError, PointError
 from dss_models.replica.radial import NotRadial
 from dss_models.replica.replica import Replica
 from hil_rig.compliance import rules_for
-from hil_rig.controller.island import Island, unit_buses
+from hil_rig.controller.island import UnitFeed, unit_buses
 from hil_rig.controller.settings import ControllerSettings
 from hil_rig.curtailment import Bids, Options, warm_up
 from hil_rig.curtailment.network.gra_pf import agree
@@ -66,7 +66,7 @@ def _copy(feeder: Feeder, points: Sequence[str], settings: ControllerSettings) -
     units = unit_buses(feeder.around(points), settings)
     replica = Replica(
         feeder, points, controls=settings.controls, overload=settings.overload, knee_pu=settings.knee_pu,
-        units=units, feed=partial(Island, settings=settings) if units else None,
+        units=units, feed=partial(UnitFeed, settings=settings) if units else None,
     )  # fmt: skip
     replica.reach(seconds_after_midnight(settings.start_time), 0.0)
     replica.warm_up()

@@ -1,7 +1,7 @@
-"""An island's units moving in time.
+"""The integrator of an island's units.
 
-They take their short steps in compiled code, against a tangent to the network. Whenever their sources have moved a
-little, the network is solved again. If that shows the tangent to have strayed, those steps are taken again, fewer.
+They take their short steps in compiled code, against the network's Jacobian. Whenever their sources have moved a
+little, the network is solved again. If that shows the Jacobian to have strayed, those steps are taken again, fewer.
 """
 
 import math
@@ -12,24 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hil_rig.arrays import Flags, Floats
-from hil_rig.models import diesel, heun, inverter, start, terminals
-from hil_rig.models.coupling import NEAR_PU, Coupling, Diverged, Network
-from hil_rig.models.modes import modes
-from hil_rig.models.table import (
-    ANGLE,
-    DIESEL,
-    GRID,
-    INVERTER,
-    POWER_SET,
-    POWER_TARGET,
-    STATES,
-    Phasors,
-    tabulate,
-)
+from hil_rig.models import heun, steady_state, terminals
+from hil_rig.models.coupling import NEAR_PU, NOT_FINITE, Coupling, Diverged, PhasorNetwork
+from hil_rig.models.table import ANGLE, POWER_SET, POWER_TARGET, Phasors, UnitTable, initialise
 from hil_rig.models.units import Unit
 
 USUAL_STEP_MS = 5.0
-# The tangent's worst error in any current or voltage, at the usual step. It shrinks as Heun's own error does.
+# The Jacobian's worst error in any current or voltage, at the usual step. It shrinks as Heun's own error does.
 _TOLERANCE_PU = 3e-4
 _WIDEST_RADIUS_PU = 0.02
 _RETRIES = 30
@@ -43,7 +32,8 @@ _REST_DRIFT = 2e-5
 _CALM_DRIFT, _CALM_MARGINS_PU = 2e-3, np.array([[0.005], [-0.005]])
 _REST_NS = 250_000_000
 _GROWING = 0.02
-_SET_POINTS = slice(POWER_TARGET, None)
+# Where the power is sent to, and the voltage.
+_SET_POINTS = slice(POWER_SET)
 
 
 class Integrator:
@@ -53,91 +43,112 @@ class Integrator:
     its own kVA: `f_pu`, `p_pu`, `q_pu`, `i_pu` in its worst phase, `i2_pu` in the negative sequence, and `angle_rad`
     from the mean of those on line. For each site: `v_min_pu` and `v_max_pu`. A band is two such rows, the least and
     the most.
+
+    Any loads come last in `units`. They are left out of all these arrays and columns, and have columns of their own:
+    `load_p_pu` and so on.
     """
 
-    def __init__(self, units: Sequence[Unit], nominal_hz: float, network: Network, step_ms: float) -> None:
-        self.table = tabulate(units, nominal_hz)
-        self.states = np.zeros((len(units), STATES))
-        self.coupling = Coupling(network, len(units))
-        self._units, self._network = units, network
+    def __init__(
+        self, units: Sequence[Unit], nominal_hz: float, network: PhasorNetwork, step_ms: float
+    ) -> None:
+        self.table = table = UnitTable(units, nominal_hz)
+        self.coupling = Coupling(network, table)
+        self._units, self._states, self._network = table.rows, table.states, network
+        self._count = count = sum(not unit.is_load for unit in units)
+        self._on, self._kva = table.rows["on"][:count], table.rows["kva"][:count]
         self._longest_step_ns = round(step_ms * 1e6)
         self._tolerance_pu = max(_TOLERANCE_PU * min(step_ms / USUAL_STEP_MS, 1.0) ** 2, 3e-5)
-        self._slopes, self._mark = np.zeros_like(self.states), np.zeros_like(self.states)
+        self._slopes, self._mark = np.zeros_like(table.states), np.zeros_like(table.states)
         self._times_ns = np.zeros(_MOST_STEPS + 1, np.int64)
+        widths = {
+            prefix + name: width
+            for name in heun.UNIT_COLUMNS
+            for prefix, width in (("", count), ("load_", len(units) - count))
+        } | dict.fromkeys(heun.SITE_COLUMNS, len(network.bounds) - 1)
         self.columns, self.width = dict[str, slice](), 0
-        for names, count in ((heun.UNIT_COLUMNS, len(units)), (heun.SITE_COLUMNS, len(network.bounds) - 1)):
-            for name in names:
-                self.columns[name], self.width = slice(self.width, self.width + count), self.width + count
-        self._rows = np.zeros((_MOST_STEPS + 1, self.width))
-        self._anything = np.array([[-math.inf], [math.inf]]).repeat(self._rows.shape[1], axis=1)
+        for name, width in widths.items():
+            self.columns[name], self.width = slice(self.width, self.width + width), self.width + width
+        self._samples = np.zeros((_MOST_STEPS + 1, self.width))
+        self._anything = np.array([[-math.inf], [math.inf]]).repeat(self.width, axis=1)
         # A step of 0 is yet to be chosen. The mark is the states of a little while ago.
         self.step_ns, self._radius_pu, self._since_mark_ns = 0, _WIDEST_RADIUS_PU / 4, -1
-        self._tied = self.at_rest = False
+        self._solved = self.at_rest = False
 
     @property
     def on(self) -> NDArray[np.intp]:
         """The indices of the units on line."""
-        return self.table["on"].nonzero()[0]
+        return self._on.nonzero()[0]
 
     @property
     def online(self) -> Flags:
-        online: Flags = self.table["on"] == 1
+        online: Flags = self._on == 1
         return online
 
     @property
     def is_grid(self) -> Flags:
-        is_grid: Flags = self.table["model"] == GRID
+        is_grid: Flags = self._units["is_grid"][: self._count] == 1
         return is_grid
 
     @property
     def kva(self) -> Floats:
-        return np.array(self.table["kva"])
+        return np.array(self._kva)
 
     @property
     def limit_kw(self) -> Floats:
-        return np.array(self.table["p_max"] * self.table["kva"])
+        return np.array(self._units["p_max"][: self._count] * self._kva)
 
     @property
     def set_point_kw(self) -> Floats:
         """Where each unit's power set point is now, which may be on its ramp."""
-        return self.states[:, POWER_SET] * self.kva
+        return self._states[: self._count, POWER_SET] * self.kva
+
+    @property
+    def power_kva(self) -> Phasors:
+        """What each unit gave at the latest sample."""
+        units = self._units[: self._count]
+        return np.array(units["v"] * units["i"].conjugate() * self._kva)
 
     def set_point(self, k: int, kw: float) -> None:
         """Send a unit's power set point to `kw`, at its loading ramp. In an island, an isochronous unit ignores it."""
-        self.states[k, POWER_TARGET] = kw / self.table["kva"][k]
+        self._states[k, POWER_TARGET] = kw / self._kva[k]
         self.disturb()
 
     def save(self) -> tuple[Any, ...]:
-        scalars = self.step_ns, self._radius_pu, self._since_mark_ns, self._tied, self.at_rest
+        scalars = self.step_ns, self._radius_pu, self._since_mark_ns, self._solved, self.at_rest
         return scalars, [array.copy() for array in self._memory()]
 
     def restore(self, saved: tuple[Any, ...]) -> None:
-        (self.step_ns, self._radius_pu, self._since_mark_ns, self._tied, self.at_rest), arrays = saved
+        (self.step_ns, self._radius_pu, self._since_mark_ns, self._solved, self.at_rest), arrays = saved
         for array, kept in zip(self._memory(), arrays, strict=True):
             array[:] = kept
-        for k in range(len(self.table)):
+        for k in range(len(self._units)):
             self._connect(k)
 
     def _memory(self) -> tuple[NDArray[Any], ...]:
-        return self.table, self.states, self._mark, *self.coupling.memory
+        return self._units.view(np.uint8), self._states, self._mark, *self.coupling.memory
 
-    def start(self, on: Sequence[bool]) -> tuple[Phasors, Phasors]:
-        """Find the steady state with these units on line. Returns every unit's voltage and current."""
-        self.table["on"] = on
-        for k in range(len(on)):
+    def start(self, on: Sequence[bool]) -> None:
+        """Find the steady state with these units on line. Loads that `on` does not reach are on."""
+        table, units, states = self.table, self._units, self._states
+        units["on"] = [*on, *(True for _ in table.units[len(on) :])]
+        for k in range(len(units)):
             self._connect(k)
-        v, i = start.balance(self._units, self.table, self.coupling)
-        wanted_kva = start.shares_kva(self._units, self.table, v * i.conjugate() * self.table["kva"])
-        for k, unit in enumerate(self._units):
-            if on[k]:
-                start.hold(self.table, self.states, k, v[k], i[k])
-            else:  # It gets the set points that it would have had.
-                idle = unit.start_pu if self.table["model"][k] == GRID else self._network.terminal_pu(k)
-                start.hold(self.table, self.states, k, idle, (wanted_kva[k] / unit.kva / idle).conjugate())
+        v, i = steady_state.balance(table, self.coupling)
+        wanted_kva = steady_state.shares_kva(table, v, i)
+        for k, unit in enumerate(table.units):
+            if not units["on"][k]:  # It gets the set points that it would have had.
+                v[k] = unit.start_pu if unit.is_grid else self._network.terminal_pu(k)
+                i[k] = (wanted_kva[k] / unit.kva / v[k].item()).conjugate()
+            initialise(units, states, k, v[k], i[k], 1.0)
         self.coupling.reference[:] = self.coupling.sources
         self.disturb()
         self.step_ns = 0
-        return v, i
+
+    def overload(self, k: int) -> tuple[str, str] | None:
+        """Straight after `start`: the setting that keeps a unit from giving its share, and why."""
+        link, count = self.coupling, len(self._units)
+        worst_pu, _ = terminals.phase_currents(count, k, link.readings, link.jacobian, np.zeros(2 * count))
+        return self.table.overload(k, worst_pu)
 
     def settle(self, within_ns: int) -> None:
         """Prove that the start is stable and steady, by its modes and by stepping it."""
@@ -151,48 +162,48 @@ class Integrator:
 
     def disturb(self) -> None:
         """The network has changed. Voltages jump, and states do not."""
-        self._tied = self.at_rest = False
+        self._solved = self.at_rest = False
         self._since_mark_ns = -1
 
     def disconnect(self, k: int) -> None:
-        self.table["on"][k], self.coupling.sources[k], self.coupling.factors[k] = 0, 0.0, 1.0
+        self._units["on"][k], self._units["factor"][k], self.coupling.sources[k] = 0, 1.0, 0.0
         self._switched(k)
 
     def connect(self, k: int) -> None:
         """The unit closes in step and at no load, and ramps to its old set point. On a dead island it starts afresh."""
-        v, speed = complex(self._units[k].start_pu), 1.0
+        v, speed, states = complex(self.table.units[k].start_pu), 1.0, self._states
         if len(on := self.on):
-            speed = float(np.average(self.now()[on], weights=self.table["kva"][on]))
+            speed = float(np.average(self.now()[on], weights=self._kva[on]))
             self._align()
             v = self._network.terminal_pu(k)
-        set_points = self.states[k, _SET_POINTS].copy()
-        start.hold(self.table, self.states, k, v, 0j, speed)
+        set_points = states[k, _SET_POINTS].copy()
+        initialise(self._units, states, k, v, 0j, speed)
         if len(on):
-            self.states[k, _SET_POINTS] = set_points
-        self.table["on"][k] = 1
+            states[k, _SET_POINTS] = set_points
+        self._units["on"][k] = 1
         self.coupling.sources[k] = self.coupling.reference[k] = v
         self._switched(k)
 
     def resize(self, k: int, kva: float) -> None:
         """The unit stands for many like machines, of which some leave, or more close in step and at no load."""
-        share = float(self.table["kva"][k]) / kva
-        if share < 1 and self.table["on"][k]:
+        units, states, share = self._units, self._states, float(self._kva[k]) / kva
+        if share < 1 and self._on[k]:
             speed = float(self.now()[k])
             self._align()
-            v, i = self.coupling.work[[terminals.VOLTAGE, terminals.CURRENT], k].tolist()
-            before, after = np.zeros_like(self.states), np.zeros_like(self.states)
-            start.hold(self.table, before, k, v, i, speed)
-            start.hold(self.table, after, k, v, i * share, speed)
+            v, i = complex(units["v"][k]), complex(units["i"][k])
+            before, after = np.zeros_like(states), np.zeros_like(states)
+            initialise(units, before, k, v, i, speed)
+            initialise(units, after, k, v, i * share, speed)
             # The newcomers are steady, so they thin out whatever the others had yet to settle.
-            mixed = after[k] + share * (self.states[k] - before[k])
-            kept = POWER_SET + int(self.table["isochronous"][k])
-            self.states[k, :kept] = mixed[:kept]
-            self.coupling.sources[k] = self.coupling.reference[k] = v + self.table["z"][k] * i * share
-        self.table["kva"][k] = kva
+            mixed = after[k] + share * (states[k] - before[k])
+            first = POWER_SET if units["isochronous"][k] else ANGLE
+            states[k, first:] = mixed[first:]
+            self.coupling.sources[k] = self.coupling.reference[k] = v + units["z"][k] * i * share
+        self._kva[k] = kva
         self._switched(k)
 
     def _connect(self, k: int) -> None:
-        self._network.connect(k, bool(self.table["on"][k]), float(self.table["kva"][k]))
+        self._network.connect(k, bool(self._units["on"][k]), float(self._units["kva"][k]))
 
     def _switched(self, k: int) -> None:
         self._connect(k)
@@ -202,31 +213,31 @@ class Integrator:
     def _align(self) -> None:
         """Count the units' angles as the network does, and solve it."""
         coupling = self.coupling
-        turn = terminals.place(self.table, self.states, coupling.reference, coupling.work)
-        angles = self.states[:, ANGLE]
+        turn = terminals.emfs(self._units, self._states, coupling.reference)
+        angles = self._states[:, ANGLE]
         angles += np.angle(turn)
         angles -= 2 * math.pi * round(angles[self.on[0]] / (2 * math.pi))
-        coupling.tie(self.table, self.states)
+        coupling.solve()
 
     def now(self) -> Floats:
         """The present sample. Some unit must be on line."""
-        table, coupling = self.table, self.coupling
-        if not self._tied:
-            coupling.tie(table, self.states)
-            self._tied = True
+        coupling = self.coupling
+        if not self._solved:
+            coupling.solve()
+            self._solved = True
         if not self.step_ns:
-            quickest = np.abs(modes(table, self.states, coupling, limits=False)).max(initial=1.0)
+            quickest = np.abs(coupling.modes(limits=False)).max(initial=1.0)
             if not _STEP_SHARE / quickest * 1e9 >= _SHORTEST_STEP_NS:
                 raise Diverged(f"a mode of {1e3 / quickest:.2g} ms is too quick for phasors to follow")
             self.step_ns = self._longest_step_ns // math.ceil(
                 self._longest_step_ns * 1e-9 * quickest / _STEP_SHARE
             )
-        coupling.find(table, self.states)
-        heun.derive(table, self.states, coupling.work, self._slopes)
-        row = np.empty(self._rows.shape[1])
+        coupling.estimate()
+        heun.derivatives(self._units, self._states, self._slopes)
+        row = np.empty(self.width)
         heun.sample(
-            table, self.states, coupling.readings, coupling.tangent, self._network.bounds, coupling.work,
-            coupling.move, self._slopes, row,
+            self._units, self._states, coupling.readings, coupling.jacobian, self._network.bounds, coupling.move,
+            self._slopes, row,
         )  # fmt: skip
         return row
 
@@ -238,7 +249,7 @@ class Integrator:
         The first is the present one, and all are good until the next call. It stops early at rest, out of step, when
         its buffer is full, and `timeout_ns` after it leaves `band`. Within `calm`, a calm counts as rest.
         """
-        times_ns, rows = self._times_ns, self._rows
+        times_ns, rows = self._times_ns, self._samples
         rows[0], last, now_ns, left = self.now(), 0, 0, False
         while True:
             if not left and heun.outside(rows[last], band):
@@ -262,18 +273,18 @@ class Integrator:
     def _stride(
         self, now_ns: int, until_ns: int, band: Floats, times_ns: NDArray[np.int64], rows: Floats
     ) -> int:
-        table, states, link = self.table, self.states, self.coupling
-        before, factors = states.copy(), link.factors.copy()
+        units, states, link = self._units, self._states, self.coupling
+        before, factors = states.copy(), units["factor"].copy()
         for _ in range(_RETRIES):
             steps, found, distance_pu = heun.stride(
-                table, states, link.factors, link.reference, link.sources, link.readings, link.tangent,
-                self._network.bounds, link.work, link.system, link.move, self._slopes,
+                units, states, link.reference, link.sources, link.readings, link.jacobian,
+                self._network.bounds, link.system, link.move, self._slopes,
                 self.step_ns, now_ns, until_ns, self._radius_pu, band, times_ns, rows,
             )  # fmt: skip
             if not math.isfinite(distance_pu):
-                raise Diverged("the units' states are no longer finite")
+                raise Diverged(NOT_FINITE)
             if not found and steps == 1:  # The voltage jumps.
-                self._tied = False
+                self._solved = False
                 rows[0] = self.now()
                 return steps
             if found and distance_pu < NEAR_PU:
@@ -285,7 +296,7 @@ class Integrator:
                     self._radius_pu = min(fitting_pu, 2 * self._radius_pu, _WIDEST_RADIUS_PU)
                 return steps
             self._radius_pu = max(min(fitting_pu, self._radius_pu / 2), 2 * NEAR_PU)
-            states[:], link.factors[:] = before, factors
+            states[:], units["factor"] = before, factors
             rows = rows[: max(steps // 2, 1)]
         raise Diverged("the units and the network do not agree within a step")
 
@@ -296,26 +307,21 @@ class Integrator:
             self._since_mark_ns += passed_ns
             if self._since_mark_ns < _REST_NS:
                 return drift
-            drift = heun.farthest(self.table, self.states, self._mark) / (self._since_mark_ns * 1e-9)
-        self._mark[:], self._since_mark_ns = self.states, 0
+            drift = heun.farthest(self._units, self._states, self._mark, self.table.drift_weights)
+            drift /= self._since_mark_ns * 1e-9
+        self._mark[:], self._since_mark_ns = self._states, 0
         return drift
 
     def _near_a_limit(self) -> bool:
-        for k in self.on:
-            unit, x = self.table[k], self.states[k]
-            if unit["model"] == DIESEL and diesel.near_a_limit(unit, x):
-                return True
-            if unit["model"] == INVERTER and (inverter.near_a_limit(unit, x) or self.coupling.factors[k] > 1):
-                return True
-        return False
+        return any(map(self.table.near_limit, self._units["on"].nonzero()[0].tolist()))
 
     def rest(self, passing: bool = False) -> None:
         """Nothing moves any more. But a state that the least disturbance would upset is not one to skip over.
 
         An island that is only `passing` over the brink of a collapse goes on, to fall one way or the other.
         """
-        self.coupling.tie(self.table, self.states)
-        found = modes(self.table, self.states, self.coupling, limits=True)
+        self.coupling.solve()
+        found = self.coupling.modes(limits=True)
         if len(found) and (worst := found[found.real.argmax()]).real > _GROWING:
             if passing and not worst.imag:
                 return
@@ -323,13 +329,13 @@ class Integrator:
                 f"a swing of {abs(worst.imag) / (2 * math.pi):.2g} Hz" if worst.imag else "any disturbance"
             )
             raise Diverged(f"the units are unstable: {swing} doubles every {math.log(2) / worst.real:.2g} s")
-        self._tied = self.at_rest = True
+        self._solved = self.at_rest = True
 
     def out_of_step(self) -> list[int]:
         """The unit that has slipped a pole against the others, if one has."""
         on = self.on
-        angles = self.states[:, ANGLE][on].tolist()
+        angles = self._states[:, ANGLE][on].tolist()
         if len(on) < 2 or max(angles) - min(angles) < 1.25 * math.pi:
             return []
-        away = np.abs(np.array(angles) - np.average(angles, weights=self.table["kva"][on]))
-        return [int(on[np.where(self.table["model"][on] == GRID, -1.0, away).argmax()])]
+        away = np.abs(np.array(angles) - np.average(angles, weights=self._kva[on]))
+        return [int(on[np.where(self.is_grid[on], -1.0, away).argmax()])]

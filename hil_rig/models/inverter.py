@@ -1,52 +1,64 @@
-"""A grid-forming inverter with droop. Past its kW it lowers its frequency, to hand the load to other units.
-
-Its current limit is a larger impedance, which `terminals` finds together with the network's currents.
-"""
+"""A grid-forming inverter with droop. Past its kW it lowers its frequency, to hand the load to other units."""
 
 import cmath
+from collections.abc import Iterable
 
-from hil_rig.arrays import Floats, compiled
-from hil_rig.models.table import ANGLE, POWER_SET, VOLTAGE_SET, Parameters
-
-P_FILTERED, Q_FILTERED, V_FILTERED, LIMITER, EMF = range(1, 6)
+from hil_rig.models.block import GAIN, REACTANCE, RESISTANCE, SECONDS, Device, Fields, Need, Parameter
 
 
-@compiled
-def start(unit: Parameters, x: Floats, v: complex, i: complex, speed: float) -> None:
-    """The states that hold this terminal voltage and current."""
-    power = v * i.conjugate()
-    x[EMF], x[ANGLE] = cmath.polar(v + unit.z * i)
-    x[P_FILTERED], x[Q_FILTERED], x[V_FILTERED], x[LIMITER] = power.real, power.imag, abs(v), 0.0
-    x[POWER_SET] = power.real + (speed - 1) / unit.droop
-    x[VOLTAGE_SET] = abs(v) + unit.voltage_droop * power.imag
+class DroopInverter(Device):
+    role, name = "inverter", "droop"
+    parameters = {
+        "limit_kp": Parameter(3.0, "rad/s", (0.0, 1e4)),
+        "limit_ki": Parameter(30.0, "rad/s²", GAIN),
+        "voltage_ki": Parameter(5.86, "1/s", GAIN),
+        "filter_s": Parameter(0.01, "s", SECONDS),
+        "r_pu": Parameter(0.01, "pu", RESISTANCE),
+        "x_pu": Parameter(0.15, "pu", REACTANCE),
+        "e_max_pu": Parameter(1.25, "pu", (1.0, 10.0)),
+        "current_limit_pu": Parameter(2.0, "pu", (1.0, 100.0)),
+    }
+    states = ("p_filtered", "q_filtered", "v_filtered", "limiter", "emf")
+    stores_energy = True
 
+    @staticmethod
+    def initialise(unit: Fields, p: Fields, x: Fields) -> None:
+        x.emf, unit.angle = cmath.polar(unit.v + unit.z * unit.i)
+        x.p_filtered, x.q_filtered, x.v_filtered, x.limiter = unit.p_pu, unit.q_pu, unit.v_pu, 0.0
 
-@compiled
-def speed(unit: Parameters, x: Floats) -> float:
-    overload_rad_s = min(0.0, x[LIMITER] + unit.limit_kp * (unit.p_max - x[P_FILTERED]))
-    return float(1 + unit.droop * (x[POWER_SET] - x[P_FILTERED]) + overload_rad_s / unit.nominal_rad_s)
+    @staticmethod
+    def outputs(unit: Fields, p: Fields, x: Fields) -> None:
+        overload_rad_s = min(0.0, x.limiter + p.limit_kp * (unit.p_max - x.p_filtered))
+        unit.speed = 1 + unit.droop * (unit.power_set - x.p_filtered) + overload_rad_s / unit.nominal_rad_s
+        unit.emf = complex(x.emf)
 
+    @staticmethod
+    def derivatives(unit: Fields, p: Fields, x: Fields, dx: Fields) -> None:
+        dx.p_filtered = (unit.p_pu - x.p_filtered) / p.filter_s
+        dx.q_filtered = (unit.q_pu - x.q_filtered) / p.filter_s
+        dx.v_filtered = (unit.v_pu - x.v_filtered) / p.filter_s
+        dx.limiter = p.limit_ki * (unit.p_max - x.p_filtered)
+        dx.emf = p.voltage_ki * (unit.voltage_set - unit.voltage_droop * x.q_filtered - x.v_filtered)
+        # Its speed follows from its power, and not the other way about.
+        unit.demand = x.p_filtered
 
-@compiled
-def derive(unit: Parameters, x: Floats, v_pu: float, power: complex, slope: Floats) -> None:
-    # The measurements.
-    slope[P_FILTERED] = (power.real - x[P_FILTERED]) / unit.filter_s
-    slope[Q_FILTERED] = (power.imag - x[Q_FILTERED]) / unit.filter_s
-    slope[V_FILTERED] = (v_pu - x[V_FILTERED]) / unit.filter_s
+    @staticmethod
+    def limit(unit: Fields, p: Fields, x: Fields) -> None:
+        x.limiter = min(x.limiter, 0.0)
+        x.emf = min(max(x.emf, 0.0), p.e_max_pu)
 
-    # Frequency, and the limit on power.
-    slope[ANGLE] = unit.nominal_rad_s * (speed(unit, x) - 1)
-    slope[LIMITER] = unit.limit_ki * (unit.p_max - x[P_FILTERED])
+    @staticmethod
+    def near_limit(unit: Fields, p: Fields, x: Fields) -> bool:
+        return bool(x.limiter < 0 or x.p_filtered > 0.99 * unit.p_max or x.emf > 0.99 * p.e_max_pu)
 
-    # Voltage.
-    slope[EMF] = unit.voltage_ki * (x[VOLTAGE_SET] - unit.voltage_droop * x[Q_FILTERED] - x[V_FILTERED])
+    @staticmethod
+    def needs(unit: Fields, p: Fields, x: Fields) -> Iterable[Need]:
+        yield Need("e_max_pu", x.emf, p.e_max_pu, "pu behind its impedance")
 
+    @staticmethod
+    def impedance(p: Fields) -> complex:
+        return complex(p.r_pu, p.x_pu)
 
-@compiled
-def clip(unit: Parameters, x: Floats) -> None:
-    x[LIMITER] = min(x[LIMITER], 0.0)
-    x[EMF] = min(max(x[EMF], 0.0), unit.e_max_pu)
-
-
-def near_a_limit(unit: Parameters, x: Floats) -> bool:
-    return bool(x[LIMITER] < 0 or x[P_FILTERED] > 0.99 * unit["p_max"] or x[EMF] > 0.99 * unit["e_max_pu"])
+    @staticmethod
+    def current_limit(p: Fields) -> float:
+        return float(p.current_limit_pu)

@@ -1,23 +1,35 @@
-"""Each unit's parameters, with their defaults. docs/dynamics.md says where each default comes from."""
+"""A unit's settings: those that every kind has, and the parameters of the blocks that it is made of."""
 
-from typing import Annotated
+from collections.abc import Mapping
+from functools import cached_property
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple, Self, cast
 
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, defstruct
+from msgspec.structs import replace
+
+from hil_rig.models.block import MODELS, Block, Device, Fields, Governor, WrongParameter
 
 Rating = Annotated[float, Meta(ge=1e-3, le=1e9)]
 Seconds = Annotated[float, Meta(ge=1e-4, le=1e3)]
-Reactance = Annotated[float, Meta(ge=1e-3, le=10)]
-Resistance = Annotated[float, Meta(ge=0, le=1)]
-Gain = Annotated[float, Meta(gt=0, le=1e4)]
-Share = Annotated[float, Meta(gt=0, le=1)]
-
-# A set is sold by its kVA at this power factor, which is thus the engine's limit.
-RATED_POWER_FACTOR = 0.8
-# The dip in speed that a block of load may cause, which sizes the default block.
-_PICK_UP_DIP_PU = 0.025
+# A block other than the kind's own: its name under "model", and its parameters.
+Choice = dict[str, str | float]
 
 
-class Unit(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, tag_field="kind"):
+class Fitted(NamedTuple):
+    """A model in a unit, with the values of its parameters."""
+
+    model: type[Block]
+    p: Fields
+
+
+class Unit(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, tag_field="kind", dict=True):
+    """A generating unit, the grid or a load. `unit_type` makes the class of each kind."""
+
+    # The kind's own blocks, the device first. Each has a field for every parameter, and a Choice under its role.
+    usual_models: ClassVar[tuple[type[Block], ...]]
+    usual_device: ClassVar[type[Device]]
+
     name: str = ""
     # The generator, PV, storage or Vsource of the model whose place it takes.
     element: str | None = None
@@ -25,7 +37,7 @@ class Unit(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, tag_fi
     kva: Rating
     kw: Rating | None = None
     droop: Annotated[float, Meta(ge=1e-3, le=0.5)] = 0.05
-    voltage_droop: Resistance = 0.0
+    voltage_droop: Annotated[float, Meta(ge=0, le=1)] = 0.0
     # Brings the frequency back to nominal, with the time constant `reset_s`.
     isochronous: bool = False
     reset_s: Seconds = 1.0
@@ -38,89 +50,124 @@ class Unit(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, tag_fi
     # The largest block of load that it is given at once.
     step_kw: Rating | None = None
 
+    if TYPE_CHECKING:
+
+        def __getattr__(self, parameter: str) -> Any: ...
+
     @property
     def kind(self) -> str:
         return str(self.__struct_config__.tag)
 
     @property
-    def limit_kw(self) -> float:
-        return self.kw or self.kva
-
-    @property
-    def block_kw(self) -> float:
-        return self.step_kw or self.limit_kw / 2
-
-    @property
-    def impedance_pu(self) -> complex:
-        raise NotImplementedError
-
-    @property
     def is_grid(self) -> bool:
-        return isinstance(self, Grid)
+        return self.usual_device.is_grid
+
+    @property
+    def is_load(self) -> bool:
+        return self.usual_device.is_load
 
     @property
     def stores_energy(self) -> bool:
-        return isinstance(self, Inverter)
-
-    @property
-    def current_limit(self) -> float:
-        return self.current_limit_pu if isinstance(self, Inverter) else float("inf")
-
-
-class Diesel(Unit, tag="diesel", frozen=True, kw_only=True):
-    inertia_s: Annotated[float, Meta(ge=0.01, le=1e3)] = 1.07
-    xd: Reactance = 1.56
-    xq: Reactance = 1.06
-    xd_transient: Reactance = 0.296
-    x_subtransient: Reactance = 0.177
-    x_leakage: Resistance = 0.052
-    ra: Resistance = 0.0036
-    td_transient_s: Seconds = 3.7
-    td_subtransient_s: Seconds = 0.05
-    tq_subtransient_s: Seconds = 0.05
-    actuator_s: Seconds = 0.05
-    engine_s: Seconds = 0.1
-    avr_gain: Gain = 200.0
-    avr_lead_s: Annotated[float, Meta(ge=0, le=1e3)] = 0.5
-    avr_lag_s: Seconds = 2.0
-    exciter_s: Seconds = 0.05
-    field_max_pu: Annotated[float, Meta(ge=1, le=100)] = 5.0
+        return self.usual_device.stores_energy
 
     @property
     def limit_kw(self) -> float:
-        return self.kw or RATED_POWER_FACTOR * self.kva
+        return 0.0 if self.is_load else self.kw or self.usual_device.power_factor * self.kva
+
+    # What is above holds also for a stored unit whose models this process does not have. The rest needs them.
+
+    @cached_property
+    def blocks(self) -> tuple[Fitted, ...]:
+        """Raises WrongParameter."""
+        return tuple(self._fitted(usual) for usual in self.usual_models)
 
     @property
+    def device(self) -> type[Device]:
+        return cast(type[Device], self.blocks[0].model)
+
+    @property
+    def impedance_pu(self) -> complex:
+        return self.device.impedance(self.blocks[0].p)
+
+    @property
+    def current_limit(self) -> float:
+        """In per unit, and infinite where it has none."""
+        return self.device.current_limit(self.blocks[0].p)
+
+    @cached_property
     def block_kw(self) -> float:
-        # Until the engine answers, the rotor's energy alone carries the block.
-        lag_s = self.actuator_s + self.engine_s
-        return self.step_kw or min(self.limit_kw / 4, self.kva * 2 * self.inertia_s * _PICK_UP_DIP_PU / lag_s)
+        lag_s = sum(model.lag_s(p) for model, p in self.blocks if issubclass(model, Governor))
+        return self.step_kw or self.device.block_kw(self.blocks[0].p, self.kva, self.limit_kw, lag_s)
 
-    @property
-    def impedance_pu(self) -> complex:
-        return complex(self.ra, self.x_subtransient)
+    def with_known_models(self) -> Self:
+        """With the kind's own blocks in place of any that this process does not have."""
+        chosen = ((usual.role, getattr(self, usual.role)) for usual in self.usual_models)
+        return replace(self, **{role: None for role, choice in chosen if choice and not _model(role, choice)})
+
+    def _fitted(self, usual: type[Block]) -> Fitted:
+        role, flat = usual.role, {name: getattr(self, name) for name in usual.parameters}
+        if (choice := getattr(self, role)) is None:
+            return Fitted(usual, SimpleNamespace(**flat))
+        if (model := _model(role, choice)) is None:
+            known = ", ".join(name for each, name in MODELS if each == role)
+            asked = f'no {role} is called "{choice["model"]}"' if "model" in choice else "it names no model"
+            raise WrongParameter(role, f"{asked} (there is {known}); hil_rig.models.register adds your own")
+        for name, value in flat.items():
+            if value != usual.parameters[name].default:
+                where = (
+                    f"give it in the {role} table" if name in model.parameters else "it would have no effect"
+                )
+                raise WrongParameter(name, f'the {role} is "{model.name}", so {where}')
+        values = {name: parameter.default for name, parameter in model.parameters.items()}
+        for name in choice.keys() - {"model"}:
+            if name not in values:
+                raise WrongParameter(
+                    f"{role}.{name}", f"no such setting (it has {', '.join(values) or 'none'})"
+                )
+            least, most = model.parameters[name].allowed
+            if isinstance(choice[name], str) or not least <= choice[name] <= most:
+                raise WrongParameter(f"{role}.{name}", f"expected a number from {least:g} to {most:g}")
+            values[name] = choice[name]
+        return Fitted(model, SimpleNamespace(**values))
+
+    @classmethod
+    def spelled_out(cls, table: Mapping[str, Any]) -> dict[str, Any]:
+        """A `[[source]]` with a whole table for each model that it chooses. Parameters may have stood beside it."""
+        whole = dict(table)
+        for usual in cls.usual_models:
+            choice = whole.get(usual.role)
+            if isinstance(choice, str):
+                choice = whole[usual.role] = {"model": choice}
+            if not (isinstance(choice, dict) and (model := _model(usual.role, choice))):
+                continue
+            if model is usual and choice.keys() <= {"model", *usual.parameters}:
+                whole |= {name: value for name, value in choice.items() if name != "model"} | {
+                    usual.role: None
+                }
+                continue
+            others = {name for other in cls.usual_models if other is not usual for name in other.parameters}
+            choice = whole[usual.role] = dict(choice)
+            for name, parameter in model.parameters.items():
+                if name not in choice:
+                    is_own = name in whole and name not in (*others, *Unit.__struct_fields__)
+                    choice[name] = whole.pop(name) if is_own else parameter.default
+        return whole
 
 
-class Inverter(Unit, tag="inverter", frozen=True, kw_only=True):
-    droop: Annotated[float, Meta(ge=1e-3, le=0.5)] = 0.01
-    voltage_droop: Resistance = 0.05
-    limit_kp: Annotated[float, Meta(ge=0, le=1e4)] = 3.0
-    limit_ki: Gain = 30.0
-    voltage_ki: Gain = 5.86
-    filter_s: Seconds = 0.01
-    r_pu: Resistance = 0.01
-    x_pu: Reactance = 0.15
-    e_max_pu: Annotated[float, Meta(ge=1, le=10)] = 1.25
-    current_limit_pu: Annotated[float, Meta(ge=1, le=100)] = 2.0
-
-    @property
-    def impedance_pu(self) -> complex:
-        return complex(self.r_pu, self.x_pu)
+def _model(role: str, choice: Mapping[str, object]) -> type[Block] | None:
+    return MODELS.get((role, str(choice.get("model")).strip().lower()))
 
 
-class Grid(Unit, tag="grid", frozen=True, kw_only=True):
-    """The model's own Vsource: a voltage that nothing moves. Its `kva` is only a base for its current."""
-
-    @property
-    def impedance_pu(self) -> complex:
-        return 0j
+def unit_type(kind: str, device: type[Device], *controls: type[Block], **defaults: float) -> type[Unit]:
+    """The settings of one kind of unit. `defaults` are for those that every kind has."""
+    models = device, *controls
+    fields: list[Any] = [(name, Unit.__annotations__[name], value) for name, value in defaults.items()]
+    for model in models:
+        for name, parameter in model.parameters.items():
+            least, most = parameter.allowed
+            fields.append((name, Annotated[float, Meta(ge=least, le=most)], parameter.default))
+    fields += [(model.role, Choice | None, None) for model in models]
+    return defstruct(  # type: ignore[return-value]
+        f"{kind.title().replace('-', '')}Unit", fields, bases=(Unit,), module="hil_rig.models", tag=kind,
+        namespace={"usual_models": models, "usual_device": device}, frozen=True, kw_only=True,
+    )  # fmt: skip

@@ -1,9 +1,9 @@
-"""A `[[source]]` that names an element of the model, and takes from it what it does not state."""
+"""A `[[source]]` made whole: what it does not state comes from the element that it names, and from its models."""
 
 from typing import Any
 
 from dss_models.errors import ModelError, UnitError
-from hil_rig.scenario.sources import WrongSetting
+from hil_rig.scenario.sources import KINDS, WrongSetting
 
 _NEEDED = {"kind", "bus", "kva"}
 
@@ -16,8 +16,20 @@ def _is_whole(table: Any) -> bool:
 
 
 def completed(tables: Any, feeder: Any) -> Any:
-    """The tables, each with its element's name, kind, bus and ratings. Raises WrongSetting."""
-    if not isinstance(tables, list) or not isinstance(feeder, str) or all(map(_is_whole, tables)):
+    """The tables, with all that their elements and their models give. Raises WrongSetting."""
+    if not isinstance(tables, list):
+        return tables
+    return [
+        KINDS[table["kind"]].spelled_out(table)
+        if isinstance(table, dict) and table.get("kind") in [*KINDS]
+        else table
+        for table in _with_elements(tables, feeder)
+    ]
+
+
+def _with_elements(tables: list[Any], feeder: Any) -> list[Any]:
+    """Each table that names an element takes its name, kind, bus and ratings."""
+    if not isinstance(feeder, str) or all(map(_is_whole, tables)):
         return tables
     from dss_models import Feeder
 

@@ -2,34 +2,43 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from msgspec.structs import replace
 
 from dss_models import Feeder, ModelError, State
-from dss_models.solving.stepping import three_phase_bus
+from dss_models.solving.solver import Solver
+from dss_models.solving.stepping import Port, Stepping, three_phase_bus
 from dss_models.topology.network import LiveBus
 from hil_rig.errors import InputError
-from hil_rig.models.units import Grid, Unit
+from hil_rig.models import GridUnit
+from hil_rig.models.integrator import Integrator
+from hil_rig.models.table import Phasors
+from hil_rig.models.units import Unit
 from hil_rig.scenario.sources import GRID, Source, Switching, named, starts_on
 
 
 class Fleet:
-    """`switchings` has, for each time, the units that come on line or go off. The grid, if any, is the last unit."""
+    """`switchings` has, for each time, the units that come on line or go off. The grid, if any, is the last unit.
+
+    `loads` have dynamics of their own, and are none of the `units`.
+    """
 
     def __init__(
-        self, feeder: Feeder, units: Sequence[Unit], events: Sequence[Switching], fields: Sequence[str]
-    ) -> None:
-        self.units, self.fields = list(units), list(fields)
+        self, feeder: Feeder, units: Sequence[Unit], events: Sequence[Switching], fields: Sequence[str],
+        loads: Sequence[Unit] = (),
+    ) -> None:  # fmt: skip
+        self.units, self.fields, self._loads = list(units), list(fields), list(loads)
         self.names = [unit.name for unit in units]
         self.buses = [self._bus(feeder, k) for k in range(len(units))]
+        self.own_buses = [bus for bus, unit in zip(self.buses, units, strict=True) if not unit.is_grid]
         self.start_on = [starts_on(name, events) for name in self.names]
-        places = {name.casefold(): k for k, name in enumerate(self.names)}
+        indices = {name.casefold(): k for k, name in enumerate(self.names)}
         by_time = itertools.groupby(sorted(events, key=_time_ns), _time_ns)
         # Those that return come first, so that a changeover is no blackout.
         self.switchings = {
             time_ns: sorted(
-                ((places[event.name], event.trip is None) for event in group), key=lambda pair: not pair[1]
+                ((indices[event.name], event.trip is None) for event in group), key=lambda pair: not pair[1]
             )
             for time_ns, group in by_time
         }
@@ -43,8 +52,24 @@ class Fleet:
             raise self.refusal(k, "bus", str(error)) from None
 
     def refusal(self, k: int, field: str, cause: str) -> InputError:
-        own = self.fields[k].startswith("source ")
-        return InputError(f"{self.fields[k]}{f', {field}' * own}: {cause}")
+        where = f"{self.fields[k]}, {field}" if self.fields[k].startswith("source ") else self.fields[k]
+        return InputError(f"{where}: {cause}")
+
+    def connect(
+        self, solver: Solver, sites: Sequence[LiveBus], step_ms: float
+    ) -> tuple[Stepping, Integrator]:
+        """Put the units into the solver's network, off line. The voltages at `sites` are measured."""
+        feeder, everything = solver.feeder, [*self.units, *self._loads]
+        buses = [
+            *self.buses,
+            *(three_phase_bus(feeder.network.buses, feeder.name, load.bus) for load in self._loads),
+        ]
+        ports = [
+            Port(None if unit.is_grid else bus, unit.kva, unit.impedance_pu)
+            for unit, bus in zip(everything, buses, strict=True)
+        ]
+        network = Stepping(solver, ports, sites)
+        return network, Integrator(everything, network.nominal_hz, network, step_ms)
 
     def capacity(self, on: Sequence[bool]) -> tuple[float, float]:
         """kVA and kW."""
@@ -59,6 +84,19 @@ class Fleet:
     def describe(self, time_ns: int) -> str:
         changes = self.switchings.get(time_ns, ())
         return ", ".join(f"{self.names[k]} {'returns' if on else 'is lost'}" for k, on in changes)
+
+
+def settle_controls(network: Stepping, settle: Callable[[], Phasors], most_rounds: int) -> None:
+    """Step regulators and capacitors until none wants to move. `settle` finds the units' sources after each step."""
+    solver, sources = network.solver, settle()
+    for _ in range(most_rounds):
+        network.solve(sources)
+        if not (moves := solver.controls.wanted()):
+            break
+        solver.set_state(
+            tuple(moves[at].position if at in moves else now for at, now in enumerate(solver.positions))
+        )
+        sources = settle()
 
 
 def _time_ns(event: Switching) -> int:
@@ -80,16 +118,16 @@ def stated_fleet(
             raise InputError(
                 f"event: the customers' island in {feeder.name} has no Vsource left to be the {GRID}"
             )
-        units.append(Grid(name=GRID, bus=feeder.network.sites[0], kva=grid_kva, step_kw=math.inf))
+        units.append(GridUnit(name=GRID, bus=feeder.network.sites[0], kva=grid_kva, step_kw=math.inf))
         fields.append("event")
     return Fleet(feeder, units, events, fields)
 
 
-def typical_fleet(feeder: Feeder, typical: Unit, kva: float, idle: State) -> Fleet:
+def typical_fleet(feeder: Feeder, typical: Unit, kva: float, idle: State | None) -> Fleet:
     """One unit in the Vsource's place, which stands for as many like machines as the capacity calls for.
 
     It starts at the voltage that the Vsource gives in `idle`, with no customer on.
     """
-    start_pu = (idle.site_v_min_pu[0] + idle.site_v_max_pu[0]) / 2 if idle.solved else 1.0
+    start_pu = (idle.site_v_min_pu[0] + idle.site_v_max_pu[0]) / 2 if idle and idle.solved else 1.0
     unit = replace(typical, bus=feeder.network.sites[0], kva=kva, start_pu=start_pu)
     return Fleet(feeder, [unit], (), ["source_kind"])

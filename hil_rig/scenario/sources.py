@@ -8,15 +8,15 @@ from typing import Annotated, Any
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
-from hil_rig.models.units import Diesel, Inverter
+from hil_rig.models import KINDS as KINDS
+from hil_rig.models import AnyKind
+from hil_rig.models.block import WrongParameter
 
-Source = Diesel | Inverter
-KINDS: dict[str, type[Source]] = {"diesel": Diesel, "inverter": Inverter}
+Source = AnyKind
 GRID = "grid"
 
 _TEXTS = ("name", "element", "bus", "trip", "close", "unit", "function")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-_RISING = (("x_leakage", "x_subtransient", "xd_transient", "xd"), ("x_subtransient", "xq"))
 
 
 class Switching(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -129,13 +129,11 @@ def _check_unit(unit: Source, field: str) -> None:
         raise WrongSetting(f"{field}.kw", f"{unit.limit_kw:g} is more than its kva, {unit.kva:g}")
     if unit.start_kw is not None and abs(unit.start_kw) > unit.limit_kw:
         raise WrongSetting(f"{field}.start_kw", f"{unit.start_kw:g} is more than its kw, {unit.limit_kw:g}")
-    for rising in _RISING if isinstance(unit, Diesel) else ():
-        for less, more in itertools.pairwise(rising):
-            if not getattr(unit, less) < getattr(unit, more):
-                values = f"{getattr(unit, less):g} is not below {more}, {getattr(unit, more):g}"
-                raise WrongSetting(
-                    f"{field}.{less}", f"{values}: the reactances must rise as {' < '.join(rising)}"
-                )
+    try:
+        for model, parameters in unit.blocks:
+            model.check(parameters)
+    except WrongParameter as error:
+        raise WrongSetting(f"{field}.{error.setting}", error.cause) from None
 
 
 def counted_from_one(field: str) -> str:

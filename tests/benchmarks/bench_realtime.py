@@ -4,7 +4,7 @@ import json
 from typing import NamedTuple
 
 from hil_rig.errors import InputError
-from hil_rig.models.units import RATED_POWER_FACTOR
+from hil_rig.models.salient_pole import SalientPole
 from hil_rig.scenario.files import load_scenario
 from hil_rig.scenario.settings import Scenario
 from tests.benchmarks.bench_dynamics import Loss
@@ -29,7 +29,7 @@ def rows():
     folder = shared("feeders")
     for feeder in json.loads((folder / "index.json").read_text())["feeders"]:
         base = feeder.get("base_case", {})
-        capacity_kva = max(LEFT * base.get("source_kw", 0) / RATED_POWER_FACTOR, 1)
+        capacity_kva = max(LEFT * base.get("source_kw", 0) / SalientPole.power_factor, 1)
         settings = {"source_kind": "diesel", "start_on": True, "capacity_kva": capacity_kva, "iterations": 1}
         try:
             loss = Loss(load_scenario(Scenario(), feeder=str(folder / feeder["master"]), **settings))

@@ -8,14 +8,12 @@ from numpy.typing import NDArray
 from dss_models.solving import balanced
 from hil_rig.arrays import Floats, compiled
 from hil_rig.models import heun
-from hil_rig.models.diesel import SPEED, TORQUE
-from hil_rig.models.table import Phasors, Table
-from hil_rig.models.terminals import CURRENT, ROTOR, VOLTAGE
+from hil_rig.models.table import OUTPUTS, POWER_SET, Rows, run
 
 # Columns of the table of loads. The last is the voltage that the load has adapted to.
 KW, KVAR, RATED_V, EXPONENT, V_LOW, V_MIN, V_MAX, SEEN_V = range(8)
 # Columns of the table of machines.
-BASE_V, START_TORQUE, ROTOR_SPEED, AIR_GAP, GIVEN_KW, GIVEN_KVAR = range(6)
+BASE_V, INERTIA_S, START_TORQUE, ROTOR_SPEED, AIR_GAP, GIVEN_KW, GIVEN_KVAR = range(7)
 
 EXCHANGE_NS = 1_000_000
 # Power that is constant from instant to instant is unstable behind any inductance, so a load follows with a lag.
@@ -60,25 +58,36 @@ def follow(loads: Floats, at: NDArray[np.intp], volts: Floats, step_s: float, oh
 
 @compiled
 def govern(
-    units: Table, states: Floats, machines: Floats, at: NDArray[np.intp], volts: Floats, amps: Floats,
-    work: Phasors, slopes: Floats, step_s: float, parts: int,
+    units: Rows, states: Floats, machines: Floats, at: NDArray[np.intp], volts: Floats, amps: Floats,
+    slopes: Floats, step_s: float, parts: int,
 ) -> None:  # fmt: skip
     """Step the governors and regulators of our own model, in `parts`, and give each rotor what DPsim leaves out.
 
     DPsim keeps the engine's torque at its first value, and takes the air-gap power for a torque.
     """
     for k in range(len(units)):
-        (a, b, c), (i_a, i_b, i_c), machine = volts[at[k]], amps[k], machines[k]
-        machine[GIVEN_KW] = units[k].on * (a * i_a + b * i_b + c * i_c) / 1000
-        machine[GIVEN_KVAR] = units[k].on * ((b - c) * i_a + (c - a) * i_b + (a - b) * i_c) / _ROOT_3 / 1000
+        (a, b, c), (i_a, i_b, i_c), machine, unit = volts[at[k]], amps[k], machines[k], units[k]
+        if not unit.on:
+            machine[GIVEN_KW], machine[GIVEN_KVAR], machine[ROTOR_SPEED] = 0.0, 0.0, 1.0
+            continue
+        machine[GIVEN_KW] = (a * i_a + b * i_b + c * i_c) / 1000
+        machine[GIVEN_KVAR] = ((b - c) * i_a + (c - a) * i_b + (a - b) * i_c) / _ROOT_3 / 1000
         v_pu = max(math.sqrt(a * a + b * b + c * c) / machine[BASE_V], 1e-6)
-        work[VOLTAGE, k], work[ROTOR, k] = v_pu, 1.0
-        work[CURRENT, k] = complex(machine[GIVEN_KW], -machine[GIVEN_KVAR]) / units[k].kva / v_pu
+        unit.v, unit.rotor = v_pu, 1.0
+        unit.i = complex(machine[GIVEN_KW], -machine[GIVEN_KVAR]) / unit.kva / v_pu
         speed = machine[ROTOR_SPEED]
-        missing = states[k, TORQUE] - machine[START_TORQUE] - machine[AIR_GAP] * (1 / speed - 1)
-        speed = max(speed + step_s * missing / (2 * units[k].inertia_s), _LEAST_SPEED)
-        machine[ROTOR_SPEED] = speed if units[k].on else 1.0
+        missing = unit.torque - machine[START_TORQUE] - machine[AIR_GAP] * (1 / speed - 1)
+        unit.speed = machine[ROTOR_SPEED] = max(
+            speed + step_s * missing / (2 * machine[INERTIA_S]), _LEAST_SPEED
+        )
     for _ in range(parts):
-        states[:, SPEED] = machines[:, ROTOR_SPEED]
-        heun.derive(units, states, work, slopes)
+        heun.derivatives(units, states, slopes)
+        for k in range(len(units)):
+            # Our own machine stands still, since DPsim's has taken its place.
+            for column in range(units[k].first_state[0], units[k].first_state[1]):
+                slopes[k, column] = 0.0
         heun.shift(units, states, slopes, step_s / parts, states)
+        for k in range(len(units)):
+            units[k].power_set = states[k, POWER_SET]
+            run(OUTPUTS, units, k, states, states)
+            units[k].speed = machines[k, ROTOR_SPEED]

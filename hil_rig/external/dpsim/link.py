@@ -15,35 +15,24 @@ from dss_models.solving.balanced import Circuit, Demand
 from hil_rig.arrays import Floats
 from hil_rig.external.dpsim import controls
 from hil_rig.external.dpsim.controls import EXCHANGE_NS
-from hil_rig.external.dpsim.system import STEP_S, Machine, System
-from hil_rig.models.diesel import FIELD, TORQUE
-from hil_rig.models.table import Table
-from hil_rig.models.terminals import CURRENT, ROTOR, VOLTAGE
+from hil_rig.external.dpsim.system import STEP_S, DieselSet, System
+from hil_rig.models.table import UnitTable
 
 _EXCHANGE_S = EXCHANGE_NS / 1e9
 _STEPS = range(round(_EXCHANGE_S / STEP_S))
 _MOST_ROWS = 512
 # 0.03 Hz/s.
 _STILL_PU_S = 5e-4
-_LAGS = (
-    "actuator_s",
-    "engine_s",
-    "avr_lag_s",
-    "exciter_s",
-    "reset_s",
-    "td_subtransient_s",
-    "tq_subtransient_s",
-)
 
 
 class DpsimLink:
     """It takes the kW and then the kvar of the loads in `served`, and shows the buses in `shown`.
 
-    `units` and `states` are our own model's, at rest. `trips` gives, for a time, the units that are lost.
+    `table` is our own model, in its steady state. `trips` gives, for a time, the units that are lost.
     """
 
     def __init__(
-        self, circuit: Circuit, machines: Sequence[Machine], units: Table, states: Floats, *,
+        self, circuit: Circuit, machines: Sequence[DieselSet], table: UnitTable, *,
         served: Sequence[int], shown: Sequence[str], trips: Mapping[int, Sequence[int]], start_ns: int,
         nominal_hz: float,
     ) -> None:  # fmt: skip
@@ -66,15 +55,23 @@ class DpsimLink:
         controls.resistances(self._loads, self._ohm)
         self._system = system = System(circuit, machines, self._ohm, nominal_hz)
 
-        self._units, self._states = units.copy(), states.copy()
+        # The copies point into the table, which must thus live as long.
+        self._table, self._units, self._states = table, table.rows.copy(), table.states.copy()
         self._machines = np.zeros((len(machines), controls.GIVEN_KVAR + 1))
         self._machines[:, controls.BASE_V] = [circuit.nodes[machine.bus].base_v for machine in machines]
-        self._machines[:, controls.START_TORQUE] = states[:, TORQUE]
+        self._machines[:, controls.START_TORQUE] = self._units["torque"]
+        self._machines[:, controls.INERTIA_S] = [machine.unit.inertia_s for machine in machines]
         self._machines_at = np.array([buses[machine.bus] for machine in machines], np.intp)
         self._start_fields = np.array([field.get() for field in system.fields])
-        self._work = np.zeros((max(VOLTAGE, CURRENT, ROTOR) + 1, len(machines)), np.complex128)
-        self._slopes = np.zeros_like(states)
-        self._parts = math.ceil(5 * _EXCHANGE_S / min(units[lag].min() for lag in _LAGS))
+        self._slopes = np.zeros_like(table.states)
+        times_s = [unit.reset_s for unit in table.units] + [
+            getattr(p, name)
+            for unit in table.units
+            for model, p in unit.blocks[1:]
+            for name, parameter in model.parameters.items()
+            if parameter.unit == "s"
+        ]
+        self._parts = math.ceil(5 * _EXCHANGE_S / min(filter(None, times_s)))
         self._served, self._shown = list(served), [buses[name] for name in shown]
         self._trips = sorted(trips.items(), reverse=True)
         self._now_ns = start_ns
@@ -87,8 +84,8 @@ class DpsimLink:
     @property
     def moving(self) -> bool:
         machines, on = self._machines, self._units["on"] == 1
-        torque = self._states[:, TORQUE] - machines[:, controls.AIR_GAP] / machines[:, controls.ROTOR_SPEED]
-        return bool((abs(torque) / (2 * self._units["inertia_s"]) > _STILL_PU_S)[on].any())
+        torque = self._units["torque"] - machines[:, controls.AIR_GAP] / machines[:, controls.ROTOR_SPEED]
+        return bool((abs(torque) / (2 * machines[:, controls.INERTIA_S]) > _STILL_PU_S)[on].any())
 
     def advance(self, outputs: Floats, until_ns: int, band: Band) -> Samples:
         self._loads[self._served, controls.KW], self._loads[self._served, controls.KVAR] = outputs.reshape(
@@ -156,11 +153,11 @@ class DpsimLink:
         machines[:, controls.AIR_GAP] = [torque.get() for torque in system.torques]
         controls.follow(self._loads, self._loads_at, volts, _EXCHANGE_S, self._ohm)
         controls.govern(
-            self._units, self._states, machines, self._machines_at, volts, amps, self._work, self._slopes,
-            _EXCHANGE_S, self._parts,
+            self._units, self._states, machines, self._machines_at, volts, amps, self._slopes, _EXCHANGE_S,
+            self._parts,
         )  # fmt: skip
         for k, (speed, field) in enumerate(zip(system.speeds, system.fields, strict=True)):
             speed.set(machines.item(k, controls.ROTOR_SPEED))
             # DPsim 1.4.0 uses the mean of this and the first field voltage.
-            field.set(2 * self._states.item(k, FIELD) - self._start_fields.item(k))
+            field.set(2 * self._units["field"].item(k) - self._start_fields.item(k))
         return volts

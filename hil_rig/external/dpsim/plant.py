@@ -17,7 +17,7 @@ from hil_rig.external.gateway.plant import GatewayPlant
 from hil_rig.external.gateway.signal_map import SignalMap
 from hil_rig.judge.plant import Observation, Output
 from hil_rig.lazy import require
-from hil_rig.models.units import Diesel
+from hil_rig.models.salient_pole import SalientPole
 from hil_rig.scenario.equipment import Channel, LinkSettings, Signal
 from hil_rig.scenario.events import Event
 from hil_rig.scenario.load import Load
@@ -43,7 +43,7 @@ def refuse_unconverted(scenario: Scenario) -> None:
     if not scenario.event:
         raise refuse("it needs [[source]] tables and an [[event]] that trips one, as diesel-island has")
     for unit in named(scenario.source):
-        if not isinstance(unit, Diesel):
+        if unit.device is not SalientPole:
             raise refuse(f"{unit.name} is an {unit.kind}, and only diesel sets can be converted")
     for event in scenario.event:
         if event.close is not None or event.name == GRID:
@@ -116,16 +116,15 @@ class Dpsim:
 
     def open(self, signal_map: SignalMap) -> "DpsimLink":
         from hil_rig.external.dpsim.link import DpsimLink
-        from hil_rig.external.dpsim.system import Machine
+        from hil_rig.external.dpsim.system import DieselSet
 
         machines, fleet = self._machines, self._machines.fleet
         sets = [
-            Machine(unit, bus.name, complex(output.kw, output.kvar))
+            DieselSet(unit, bus.name, complex(output.kw, output.kvar))
             for unit, bus, output in zip(fleet.units, fleet.buses, self._outputs, strict=True)
-            if isinstance(unit, Diesel)
         ]
         self.link = DpsimLink(
-            self._circuit, sets, machines.integrator.table, machines.integrator.states, served=self._served,
+            self._circuit, sets, machines.integrator.table, served=self._served,
             shown=[bus.name for bus in machines.buses], trips=self.trips, start_ns=min(self.trips) - _LEAD_NS,
             nominal_hz=machines.nominal_hz,
         )  # fmt: skip

@@ -14,7 +14,7 @@ from dpsimpy.emt import SimNode, ph3
 
 from dss_models.solving.balanced import Circuit
 from hil_rig.arrays import Floats
-from hil_rig.models.units import Diesel
+from hil_rig.models.units import Unit
 
 STEP_S = 1e-4
 _QUIET = dpsimpy.LogLevel.off
@@ -24,8 +24,8 @@ _OPEN_OHM, _LEAST_OHM = 1e9, 1e-6
 _DAMPING = 20.0
 
 
-class Machine(NamedTuple):
-    unit: Diesel
+class DieselSet(NamedTuple):
+    unit: Unit
     bus: str
     start_kva: complex
 
@@ -37,7 +37,7 @@ class System:
     """
 
     def __init__(
-        self, circuit: Circuit, machines: Sequence[Machine], load_ohm: Floats, nominal_hz: float
+        self, circuit: Circuit, machines: Sequence[DieselSet], load_ohm: Floats, nominal_hz: float
     ) -> None:
         self._rad_s, self._nominal_hz = math.tau * nominal_hz, nominal_hz
         self._nodes: list[Any] = []
@@ -94,7 +94,7 @@ class System:
         self._add(ph3.PiLine, [one, other], *series, 0 * _PHASES, _PHASES / _OPEN_OHM)
         self._add(ph3.Resistor, [one, other], _PHASES * damping_ohm)
 
-    def _machine(self, machine: Machine, bus: Any, base_v: float, solved_v: complex) -> tuple[Any, Any]:
+    def _machine(self, machine: DieselSet, bus: Any, base_v: float, solved_v: complex) -> tuple[Any, Any]:
         """DPsim's machine has no stator resistance, so its breaker has it."""
         unit = machine.unit
         stator_ohm = max(unit.ra * base_v**2 / (1000 * unit.kva), _LEAST_OHM)

@@ -3,22 +3,17 @@
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from dss_models import LoadedFeeder, ModelError, State
 from dss_models.elements.controls import Move, Positions
 from dss_models.elements.der import DerOutput
 from dss_models.loaded_feeder import judged_buses
 from dss_models.solving.solver import Solver
-from dss_models.solving.stepping import Port, Stepping
 from hil_rig.arrays import Floats
 from hil_rig.errors import InputError
 from hil_rig.judge.plant import Output
-from hil_rig.models import terminals
 from hil_rig.models.coupling import Diverged
-from hil_rig.models.integrator import Integrator
-from hil_rig.models.start import overload
-from hil_rig.scenario.fleet import Fleet
+from hil_rig.models.table import Phasors
+from hil_rig.scenario.fleet import Fleet, settle_controls
 from hil_rig.scenario.load import Load
 
 _START_ROUNDS, _START_NS = 64, 60 * 10**9
@@ -50,17 +45,11 @@ class Machines:
         self.fleet, feeder = fleet, model.feeder
         self.local_buses = local_buses(model)
         sites = [*fleet.buses, *(feeder.network.buses[name] for name in self.local_buses)]
-        ours = [bus for bus, unit in zip(fleet.buses, fleet.units, strict=True) if not unit.is_grid]
-        self.buses = judged_buses(feeder, model.points, ours)
+        self.buses = judged_buses(feeder, model.points, fleet.own_buses)
         self._solver = Solver(feeder, model.points, self.buses, model.knee_pu, switching=model.controls)
         self.removed_sources = [source.name for source in self._solver.engine.elements("vsource")[1:]]
-        ports = [
-            Port(None if unit.is_grid else bus, unit.kva, unit.impedance_pu)
-            for unit, bus in zip(fleet.units, fleet.buses, strict=True)
-        ]
-        self.network = Stepping(self._solver, ports, sites)
+        self.network, self.integrator = fleet.connect(self._solver, sites, step_ms)
         self.nominal_hz = self.network.nominal_hz
-        self.integrator = Integrator(fleet.units, self.nominal_hz, self.network, step_ms)
         self.has_controls = model.controls and model.has_controls
         self.holds_controls = self._solver.holds_over
         self.current_sources = bool(self._solver.engine.elements("isource"))
@@ -80,36 +69,31 @@ class Machines:
     def _start(self) -> None:
         """Regulators, capacitors and the inverters' own controls start where this supply brings them to rest."""
         integrator, fleet = self.integrator, self.fleet
-        v, i = integrator.start(fleet.start_on)
-        for _ in range(_CONTINUOUS_ROUNDS * self.holds_controls):
-            self.network.state(integrator.coupling.sources, hold=False)
+
+        def start() -> Phasors:
+            integrator.start(fleet.start_on)
+            return integrator.coupling.sources
+
+        if self.holds_controls:
+            for _ in range(_CONTINUOUS_ROUNDS):
+                self.network.state(start(), hold=False)
+        settle_controls(self.network, start, _START_ROUNDS if self.has_controls else 0)
+        if self.holds_controls or self.has_controls:
             self.positions = self._solver.positions
-            v, i = integrator.start(fleet.start_on)
-        for _ in range(_START_ROUNDS * self.has_controls):
-            if not (moves := self.moves()):
-                break
-            places = enumerate(self.positions)
-            self.place(tuple(moves[at].position if at in moves else now for at, now in places), self.supply)
-            v, i = integrator.start(fleet.start_on)
-        link = integrator.coupling
         for k in integrator.on.tolist():
-            amps_pu = terminals.phase_currents(len(v), k, link.readings, link.tangent, np.zeros(2 * len(v)))[
-                0
-            ]
-            if fault := overload(fleet.units[k], integrator.states[k], v[k], i[k], amps_pu):
-                raise fleet.refusal(
-                    k, fault[0], f"to carry the load at the start, {fleet.names[k]} {fault[1]}"
-                )
+            if overload := integrator.overload(k):
+                setting, cause = overload
+                raise fleet.refusal(k, setting, f"to carry the load at the start, {fleet.names[k]} {cause}")
         integrator.settle(_START_NS)
 
     @property
     def on(self) -> list[bool]:
-        return [bool(live) for live in self.integrator.table["on"]]
+        return [*map(bool, self.integrator.online)]
 
     @property
     def block_kw(self) -> float:
         """The largest step of load that the units on line take together."""
-        kva = self.integrator.table["kva"]
+        kva = self.integrator.kva
         return math.fsum(
             self.fleet.units[k].block_kw * kva[k] / self.fleet.units[k].kva for k in self.integrator.on
         )
@@ -148,19 +132,19 @@ class Machines:
         integrator, on = self.integrator, self.integrator.on
         if not len(on):
             return Snapshot(State.dark(self._solver.gauge), [], None, None)
-        state, table, work = (
-            self.network.state(integrator.coupling.moved),
-            integrator.table,
-            integrator.coupling.work,
-        )
-        given_kva = work[terminals.VOLTAGE] * work[terminals.CURRENT].conjugate() * table["kva"]
+        state, given_kva = self.network.state(integrator.coupling.moved), integrator.power_kva.tolist()
+        limit_kw, kva = integrator.limit_kw.tolist(), integrator.kva.tolist()
         outputs = [
             Output(
-                self.fleet.names[k], self.fleet.units[k].kind, float(given_kva[k].real), float(given_kva[k].imag),
-                float(table["p_max"][k] * table["kva"][k]), float(table["kva"][k]),
+                self.fleet.names[k],
+                self.fleet.units[k].kind,
+                given_kva[k].real,
+                given_kva[k].imag,
+                limit_kw[k],
+                kva[k],
             )
             for k in on
-        ]  # fmt: skip
+        ]
         f_hz = sample[on] * self.nominal_hz
         absorbed_kw = math.fsum(max(-given_kva[k].real, 0.0) for k in on if self.fleet.units[k].stores_energy)
         frequency_hz = float(f_hz.min()), float(f_hz.max())

@@ -128,7 +128,7 @@ def test_a_step_that_diverges_fails(island, monkeypatch):
 
     def poisoned(units, states, *others):
         result = stride(units, states, *others)
-        states[0, 1] = states[0, 1] if units["on"].all() else np.nan
+        states[0, 4] = states[0, 4] if units["on"].all() else np.nan
         return result
 
     monkeypatch.setattr(heun, "stride", poisoned)

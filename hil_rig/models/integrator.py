@@ -26,11 +26,11 @@ _STRIDE_STEPS, _MOST_STEPS = 100, 4000
 # A step is at most this share of the time constant of the quickest mode.
 _STEP_SHARE = 0.6
 _SHORTEST_STEP_NS = 10_000
-# At rest, no state drifts faster than this, in per unit or radians a second.
-_REST_DRIFT = 2e-5
+# In a steady state, no state drifts faster than this, in per unit or radians a second.
+_STEADY_DRIFT = 2e-5
 # In a calm they drift a hundred times faster, but with no limit near, that can only die away.
 _CALM_DRIFT, _CALM_MARGINS_PU = 2e-3, np.array([[0.005], [-0.005]])
-_REST_NS = 250_000_000
+_DRIFT_WINDOW_NS = 250_000_000
 _GROWING = 0.02
 # Where the power is sent to, and the voltage.
 _SET_POINTS = slice(POWER_SET)
@@ -72,7 +72,7 @@ class Integrator:
         self._anything = np.array([[-math.inf], [math.inf]]).repeat(self.width, axis=1)
         # A step of 0 is yet to be chosen. The mark is the states of a little while ago.
         self.step_ns, self._radius_pu, self._since_mark_ns = 0, _WIDEST_RADIUS_PU / 4, -1
-        self._solved = self.at_rest = False
+        self._solved = self.steady = False
 
     @property
     def on(self) -> NDArray[np.intp]:
@@ -114,11 +114,11 @@ class Integrator:
         self.disturb()
 
     def save(self) -> tuple[Any, ...]:
-        scalars = self.step_ns, self._radius_pu, self._since_mark_ns, self._solved, self.at_rest
+        scalars = self.step_ns, self._radius_pu, self._since_mark_ns, self._solved, self.steady
         return scalars, [array.copy() for array in self._memory()]
 
     def restore(self, saved: tuple[Any, ...]) -> None:
-        (self.step_ns, self._radius_pu, self._since_mark_ns, self._solved, self.at_rest), arrays = saved
+        (self.step_ns, self._radius_pu, self._since_mark_ns, self._solved, self.steady), arrays = saved
         for array, kept in zip(self._memory(), arrays, strict=True):
             array[:] = kept
         for k in range(len(self._units)):
@@ -153,16 +153,16 @@ class Integrator:
     def settle(self, within_ns: int) -> None:
         """Prove that the start is stable and steady, by its modes and by stepping it."""
         self.now()
-        self.rest()
+        self.check_steady()
         self.disturb()
-        while not self.at_rest:
+        while not self.steady:
             if within_ns <= 0:
                 raise Diverged("they do not come to rest")
             within_ns -= int(self.advance(within_ns, self._anything, within_ns)[0][-1])
 
     def disturb(self) -> None:
         """The network has changed. Voltages jump, and states do not."""
-        self._solved = self.at_rest = False
+        self._solved = self.steady = False
         self._since_mark_ns = -1
 
     def disconnect(self, k: int) -> None:
@@ -246,8 +246,8 @@ class Integrator:
     ) -> tuple[NDArray[np.int64], Floats]:
         """Returns the samples' times from now, and the samples.
 
-        The first is the present one, and all are good until the next call. It stops early at rest, out of step, when
-        its buffer is full, and `timeout_ns` after it leaves `band`. Within `calm`, a calm counts as rest.
+        The first is the present one, and all are good until the next call. It stops early when steady or out of step,
+        when its buffer is full, and `timeout_ns` after it leaves `band`. Within `calm`, a calm counts as steady.
         """
         times_ns, rows = self._times_ns, self._samples
         rows[0], last, now_ns, left = self.now(), 0, 0, False
@@ -255,19 +255,15 @@ class Integrator:
             if not left and heun.outside(rows[last], band):
                 left, band = True, self._anything
                 duration_ns = min(duration_ns, int(times_ns[max(last - 1, 0)]) + timeout_ns)
-            if (
-                now_ns >= duration_ns
-                or last == _MOST_STEPS
-                or (last and (self.at_rest or self.out_of_step()))
-            ):
+            if now_ns >= duration_ns or last == _MOST_STEPS or (last and (self.steady or self.out_of_step())):
                 return times_ns[: last + 1], rows[: last + 1]
             room = slice(last + 1, last + 1 + _STRIDE_STEPS)
             last += self._stride(now_ns, duration_ns, band, times_ns[room], rows[room])
             drift = self._drift(int(times_ns[last]) - now_ns)
-            if drift < _REST_DRIFT:
-                self.rest(passing=True)
+            if drift < _STEADY_DRIFT:
+                self.check_steady(passing=True)
             elif calm is not None and drift < _CALM_DRIFT:
-                self.at_rest = not (self._near_a_limit() or heun.outside(rows[last], calm + _CALM_MARGINS_PU))
+                self.steady = not (self._near_a_limit() or heun.outside(rows[last], calm + _CALM_MARGINS_PU))
             now_ns = int(times_ns[last])
 
     def _stride(
@@ -305,7 +301,7 @@ class Integrator:
         drift = math.inf
         if self._since_mark_ns >= 0:
             self._since_mark_ns += passed_ns
-            if self._since_mark_ns < _REST_NS:
+            if self._since_mark_ns < _DRIFT_WINDOW_NS:
                 return drift
             drift = heun.farthest(self._units, self._states, self._mark, self.table.drift_weights)
             drift /= self._since_mark_ns * 1e-9
@@ -315,7 +311,7 @@ class Integrator:
     def _near_a_limit(self) -> bool:
         return any(map(self.table.near_limit, self._units["on"].nonzero()[0].tolist()))
 
-    def rest(self, passing: bool = False) -> None:
+    def check_steady(self, passing: bool = False) -> None:
         """Nothing moves any more. But a state that the least disturbance would upset is not one to skip over.
 
         An island that is only `passing` over the brink of a collapse goes on, to fall one way or the other.
@@ -329,7 +325,7 @@ class Integrator:
                 f"a swing of {abs(worst.imag) / (2 * math.pi):.2g} Hz" if worst.imag else "any disturbance"
             )
             raise Diverged(f"the units are unstable: {swing} doubles every {math.log(2) / worst.real:.2g} s")
-        self._solved = self.at_rest = True
+        self._solved = self.steady = True
 
     def out_of_step(self) -> list[int]:
         """The unit that has slipped a pole against the others, if one has."""

@@ -194,7 +194,13 @@ def _native_call(
 
 
 def _interpreted_call(
-    code_at: int, stage: int, unit: Fields, parameters_at: int, states: Floats, slopes: Floats, first: int
+    code_at: int,
+    stage: np.int64,
+    unit: Fields,
+    parameters_at: int,
+    states: Floats,
+    slopes: Floats,
+    first: int,
 ) -> int:
     """The same under NUMBA_DISABLE_JIT, where a debugger can step into a model."""
     code, layouts = _INTERPRETED[code_at]

@@ -166,7 +166,7 @@ def memory_row():
         loss = Loss(load_scenario("diesel-island", customers=100))
         loss.event, plant = replace(loss.event, until_ns=duration_s * 10**9), loss.plant
         # Kept from resting, it takes every step.
-        plant.machines.integrator.rest = lambda passing: None
+        plant.machines.integrator.check_steady = lambda passing: None
         plant._foresee = lambda event, load: Observation()
         tracemalloc.start()
         loss.play()

@@ -60,7 +60,7 @@ def started(table):
 
 def measured(integrator, after_s=0):
     sample, left_ns = integrator.now(), round(after_s * SECOND_NS)
-    while left_ns and not integrator.at_rest:
+    while left_ns and not integrator.steady:
         times_ns, samples = integrator.advance(left_ns, np.outer([-9, 9], np.ones(integrator.width)), left_ns)
         sample, left_ns = samples[-1], left_ns - times_ns[-1]
     return {name: sample[column].tolist() for name, column in integrator.columns.items()}

@@ -87,7 +87,7 @@ class Dynamic(Island):
 
     @property
     def _still(self) -> bool:
-        return self._integrator.at_rest or self._black
+        return self._integrator.steady or self._black
 
     @property
     def _black(self) -> bool:

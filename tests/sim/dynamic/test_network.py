@@ -31,7 +31,7 @@ def test_with_no_event_every_step_of_a_minute_is_flat(feeder, monkeypatch):
         "capacity_kva": "160%",
     }
     motion = DynamicPlant(load_scenario(Scenario(), **given)).machines.integrator
-    monkeypatch.setattr(stepping, "_REST_DRIFT", 0.0)
+    monkeypatch.setattr(stepping, "_STEADY_DRIFT", 0.0)
     motion.disturb()
     first, left_ns = motion.now(), 60 * 10**9
     while left_ns:

@@ -21,14 +21,14 @@ OUTSIDE = """
 import sys
 from bridge import Client
 from hil_rig import Recorder
-from hil_rig.controller.settings import Connection, ControllerSettings
+from hil_rig.controller.settings import ConnectionSettings, ControllerSettings
 from hil_rig.controller.supervisor import Supervisor
 from hil_rig.scenario.settings import Scenario
 from bridge import BidSet
 import numpy as np
 
 bids = np.array([60.0, 50.0]), np.zeros(2), np.array([9.0, 1.0])
-with Supervisor(Scenario().part(Connection), ControllerSettings()) as controller:
+with Supervisor(Scenario().part(ConnectionSettings), ControllerSettings()) as controller:
     controller.connect(BidSet(*bids))
     client = controller.client
     client.bid(*bids)

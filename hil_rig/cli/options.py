@@ -82,6 +82,7 @@ SETTINGS = {
     "require": _option(list[str], "One more check that must be put to the test. Repeatable.", "CHECK"),
     "waive": _option(list[str], "A check that you knowingly go without. Repeatable.", "CHECK"),
     "start_on": _option(bool, "Whether everyone is on before the first event [default: off]."),
+    "detect_ms": _option(float, "From an event until the controller knows of it [default: 0]."),
     "breaker_ms": _option(float, "The breakers' own time [default: 50]."),
     "controls": _option(bool, "Whether regulators and capacitors act between events."),
     "knee_pu": _option(float, "Below this voltage, loads are impedances [default: 0.85]."),
@@ -105,7 +106,7 @@ CONTROLLER = ("algorithm", "controller", "keys", "key_name")
 LINKED = (
     "duration_s", "customers", "encoding", "sheet", "columns",
     *CONTROLLER, "reserve_kva", "deadline_ms", "v_min_pu", "v_max_pu", "category",
-    "require", "waive", "start_on", "breaker_ms", "delay_ms",
+    "require", "waive", "start_on", "detect_ms", "breaker_ms", "delay_ms",
     "project", "device_under_test", "prepared_by", "approved_by",
 )  # fmt: skip
 

@@ -25,13 +25,26 @@ PerUnit = Annotated[float, Meta(ge=0, le=10)]
 
 Part = TypeVar("Part", bound=Struct)
 
-CheckName = Literal["deadline", "capacity", "voltage", "rating", "trip", "solve", "service", "frequency"]
+CheckName = Literal[
+    "deadline", "capacity", "voltage", "rating", "trip", "solve", "service", "frequency", "limits", "data"
+]
 
 
 class TripSetting(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
     threshold_pu: PerUnit | None = None
     threshold_hz: Wait | None = None
     clearing_s: Wait | None = None
+
+
+class SiteLimits(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
+    """The site's own limits, which hold at any instant outside a fault. Frequencies are in real hertz."""
+
+    min_hz: Annotated[float, Meta(ge=20, le=1000)] | None = None
+    max_hz: Annotated[float, Meta(ge=20, le=1000)] | None = None
+    min_pu: Annotated[float, Meta(gt=0, le=2)] | None = None
+    max_pu: Annotated[float, Meta(gt=0, le=2)] | None = None
+    # Rising or falling.
+    rocof_hz_s: Annotated[float, Meta(gt=0, le=1000)] | None = None
 
 
 class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -53,6 +66,7 @@ class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
     overload: Annotated[float, Meta(ge=1, le=1000)] = 1.2
     knee_pu: Annotated[float, Meta(gt=0, le=1)] = 0.85
     absorb_kw: Amount | None = None
+    detect_ms: Delay = 0.0
     breaker_ms: Delay = 50.0
 
     # The generating units of a dynamic plant: the scenario's own, or typical ones in the Vsource's place.
@@ -103,6 +117,7 @@ class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
     v_max_pu: PerUnit = 1.10
     category: Literal["I", "II", "III", "2003"] = "II"
     trip: dict[str, TripSetting] = {}
+    limits: SiteLimits | None = None
     service: Service | None = None
     require: tuple[CheckName, ...] = ()
     waive: tuple[CheckName, ...] = ()

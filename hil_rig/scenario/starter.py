@@ -39,6 +39,7 @@ customers = "customers.csv"
 # category = "II"                    # IEEE 1547-2018 I, II or III, or "2003"
 
 # overload = 1.2                     # the source's current limit, as a multiple of its capacity
+# detect_ms = 0                      # from a loss until the controller knows of it
 # breaker_ms = 50
 # controls = true                    # regulators and capacitors act between events
 {sources}"""

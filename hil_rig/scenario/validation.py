@@ -13,7 +13,7 @@ from hil_rig.errors import InputError, SettingError
 from hil_rig.scenario.bidding import seconds_after_midnight
 from hil_rig.scenario.columns import TABLE_SETTINGS, check_table_setting
 from hil_rig.scenario.service import PERCENTAGE
-from hil_rig.scenario.settings import CheckName, Scenario, TripSetting
+from hil_rig.scenario.settings import CheckName, Scenario, SiteLimits, TripSetting
 from hil_rig.scenario.sources import KINDS, Switching, WrongSetting, check_sources
 
 
@@ -41,6 +41,8 @@ def check_together(scenario: Scenario) -> None:
         raise WrongSetting("v_min_pu", f"{scenario.v_min_pu:g} is not below v_max_pu, {scenario.v_max_pu:g}")
     if both := set(scenario.require) & set(scenario.waive):
         raise WrongSetting("waive", f"{min(both)} is also required: leave it out of one of them")
+    if scenario.limits:
+        _check_limits(scenario.limits)
     if table and scenario.case:
         raise WrongSetting("case", "it is for generated customers, and these come from a table")
     if scenario.capacity_profile and scenario.events != "constant":
@@ -50,6 +52,14 @@ def check_together(scenario: Scenario) -> None:
         raise WrongSetting("modbus", "with [link], the switches are the simulator's: leave one of them out")
     if scenario.modbus and not scenario.controller and lookup(scenario.algorithm).divisible:
         raise WrongSetting("algorithm", f"{scenario.algorithm} serves fractions, and a coil is on or off")
+
+
+def _check_limits(limits: SiteLimits) -> None:
+    if limits == SiteLimits():
+        raise WrongSetting("limits", f"it is empty: give any of {', '.join(limits.__struct_fields__)}")
+    for unit, least, most in (("hz", limits.min_hz, limits.max_hz), ("pu", limits.min_pu, limits.max_pu)):
+        if least and most and least >= most:
+            raise WrongSetting(f"limits.min_{unit}", f"{least:g} is not below max_{unit}, {most:g}")
 
 
 def _check_dynamics(scenario: Scenario) -> None:
@@ -97,6 +107,18 @@ def explain(error: msgspec.ValidationError) -> tuple[str, str]:
     field = place.rstrip("`")
     if unknown := re.fullmatch(r"Object contains unknown field `(.*)`", cause, re.DOTALL):
         name = unknown[1]
+        if field != "limits" and name in SiteLimits.__struct_fields__:
+            return f"{field}.{name}".lstrip("."), "it belongs under [limits]"
+        if field == "limits":
+            above = (
+                ", and other settings belong above the first [table]"
+                if name in Scenario.__struct_fields__
+                else ""
+            )
+            return (
+                f"limits.{name}",
+                f"no such limit: [limits] has {', '.join(SiteLimits.__struct_fields__)}{above}",
+            )
         if field and name in Scenario.__struct_fields__:
             return f"{field}.{name}", "it belongs above the first [table]"
         if field.startswith(("source[", "event[")):

@@ -2,6 +2,7 @@ import pytest
 
 from hil_rig import InputError
 from hil_rig.scenario.files import BUNDLED, as_toml, load_scenario
+from hil_rig.scenario.settings import SiteLimits
 
 CLEAN = 'name = "café"\ncase = "CM"\ncapacity_kva = 1000\ncategory = "2003"\nalgorithm = "gra-plus"\n'
 CLEAN += "seed = 7\ndeadline_ms = 12.5\n"
@@ -50,6 +51,18 @@ def test_a_windows_path_is_found_from_the_scenarios_folder(tmp_path):
         (r'feeder = "C:\Models\a.dss"', "single quotes"),
         ("[trip.UV2]\ndeadline_ms = 5", "deadline_ms: it belongs above the first [table]"),
         ("v_min_pu = 0,95", "write a number with a decimal point"),
+        ("detect_ms = -1", "line 2, detect_ms: expected a number >= 0"),
+        ("[limits]", "line 2, limits: it is empty"),
+        ("[limits]\nmin_hz = 61\nmax_hz = 59", "line 3, limits.min_hz: 61 is not below max_hz, 59"),
+        ("[limits]\nmin_pu = 1\nmax_pu = 1", "line 3, limits.min_pu: 1 is not below max_pu, 1"),
+        ("[limits]\nmin_hz = 0.95", "line 3, limits.min_hz: expected a number >= 20"),
+        ("[limits]\nmax_pu = 110", "line 3, limits.max_pu: expected a number <= 2"),
+        ("[limits]\nrocof_hz_s = nan", "line 3, limits.rocof_hz_s: expected a number"),
+        (
+            "[limits]\nv_min_pu = 0.8",
+            "line 3, limits.v_min_pu: no such limit: [limits] has min_hz, max_hz, min_pu",
+        ),
+        ("min_hz = 59", "line 2, min_hz: it belongs under [limits]"),
         ("SEED = 2", "seed is set twice"),
     ],
 )
@@ -59,6 +72,15 @@ def test_a_wrong_setting_is_one_line_with_its_file_line_and_field(tmp_path, line
     assert str(error.value).startswith(str(tmp_path / "s.toml"))
     assert message in str(error.value)
     assert "\n" not in str(error.value)
+
+
+def test_detection_and_the_sites_limits_are_written_out_as_they_were_read(tmp_path):
+    scenario = load(
+        tmp_path, 'detect_ms = 30\nrequire = ["limits", "data"]\n[limits]\nmin_hz = 59\nmax_pu = 1.08\n'
+    )
+    assert (scenario.detect_ms, scenario.require) == (30, ("data", "limits"))
+    assert scenario.limits == SiteLimits(min_hz=59, max_pu=1.08)
+    assert load(tmp_path, as_toml(scenario)) == scenario
 
 
 def test_a_wrong_override_is_not_blamed_on_the_file():

@@ -63,11 +63,12 @@ def check_voltage(
 
     Example: hil-rig check-voltage fault.inf --channel Vrms --from 0.5 --category III
     """
-    from hil_rig.compliance import rules_for
+    from hil_rig.compliance.rules import rules_for, scaling_notes
     from hil_rig.compliance.traces import judge_trace
     from hil_rig.tables.traces import read_trace
 
-    rules = rules_for(category, _settings(trip or []))
+    settings = _settings(trip or [])
+    rules = rules_for(category, settings, nominal_hz=None)
     recording = read_trace(trace, channel or [], base_kv, frequency=frequency, run=run, encoding=encoding)
     print_diagnostics([each for each in recording.diagnostics if each.severity == "note"])
     result = judge_trace(
@@ -80,6 +81,12 @@ def check_voltage(
         nominal_hz=nominal_hz,
         crest_pu=crest_pu,
     )
+    try:
+        rules_for(category, settings, result.nominal_hz)
+    except InputError as error:
+        assumed = "" if nominal_hz or recording.nominal_hz else " unless you give --nominal-hz 50"
+        raise InputError(f"--trip: {error}{assumed}") from None
+    print_diagnostics(scaling_notes(settings, result.nominal_hz))
     for warning in result.warnings:
         warn(warning)
     if json:

@@ -6,7 +6,11 @@ from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cached_property
 
+from dss_models.diagnostics import Diagnostic, note, warning
 from hil_rig.errors import InputError, SettingError
+
+# element: (threshold in pu or Hz, clearing time in s)
+TripSettings = Mapping[str, tuple[float | None, float | None]]
 
 # Continuous operation, both ends included. No element can be set to pick up inside it.
 CONTINUOUS_MIN_PU = 0.88
@@ -277,10 +281,13 @@ def is_frequency_element(name: str) -> bool:
     return name.strip().upper() in _SETTABLE_FREQUENCY
 
 
-def rules_for(category: str, custom: Mapping[str, tuple[float | None, float | None]] | None = None) -> Rules:
+def rules_for(
+    category: str, custom: TripSettings | None = None, nominal_hz: float | None = NOMINAL_HZ
+) -> Rules:
     """The rules of "I", "II", "III" or "2003".
 
     `custom` maps an element's name to its (threshold, clearing_s), in pu or in Hz; None keeps the default.
+    A threshold in the hertz of a 50 Hz system needs a `nominal_hz` of 50, or of None while that is not yet known.
     """
     try:
         rules, settable = _CATEGORIES[category.strip().upper()]
@@ -305,9 +312,11 @@ def rules_for(category: str, custom: Mapping[str, tuple[float | None, float | No
         seen.add(name)
         thresholds, times_s = settable[name]
         if threshold is not None:
-            unit, base = ("Hz", NOMINAL_HZ) if is_frequency_element(name) else ("pu", 1.0)
-            _check_setting(f"{name} threshold", threshold, unit, thresholds, rules)
-            elements[name] = replace(elements[name], threshold_pu=threshold / base)
+            if is_frequency_element(name):
+                threshold = _frequency_pu(name, threshold, thresholds, nominal_hz, rules)
+            else:
+                _check_setting(f"{name} threshold", threshold, "pu", thresholds, rules)
+            elements[name] = replace(elements[name], threshold_pu=threshold)
         if clearing_s is not None:
             _check_setting(f"{name} clearing time", clearing_s, "s", times_s, rules)
             elements[name] = replace(elements[name], clearing_s=clearing_s)
@@ -321,6 +330,49 @@ def rules_for(category: str, custom: Mapping[str, tuple[float | None, float | No
         elements=own[: len(rules.elements)],
         frequency_elements=own[len(rules.elements) :],
     )
+
+
+def scaling_notes(custom: TripSettings, nominal_hz: float) -> list[Diagnostic]:
+    """A diagnostic for each threshold that is a figure for 60 Hz, on a system of another frequency."""
+    # Between 50 and 60 Hz, the same figure could also have been meant in real hertz.
+    report = note if nominal_hz == 50 else warning
+    return [
+        report(
+            "trip-setting-scaled",
+            f"{name.strip().upper()}'s {hz:g} Hz is read as a setting for 60 Hz, "
+            f"which is {hz * nominal_hz / NOMINAL_HZ:.4g} Hz on this {nominal_hz:g} Hz system",
+        )
+        for name, (hz, _) in custom.items()
+        if hz and is_frequency_element(name) and nominal_hz != NOMINAL_HZ and not _is_for_50_hz(name, hz)
+    ]
+
+
+def _is_for_50_hz(name: str, hz: float) -> bool:
+    """Whether a threshold is in a 50 Hz system's own hertz, and not a figure of the standard's 60 Hz table.
+
+    No element's two ranges overlap. The table has nothing under 50 Hz, where a 50 Hz system has all of its
+    under-frequency settings; and it has no over-frequency setting under 61 Hz, where such a system's end at 55.
+    """
+    return hz < (50.0 if name.strip().upper() in ("UF1", "UF2") else 60.0)
+
+
+def _frequency_pu(
+    name: str, hz: float, limits: tuple[float, float], nominal_hz: float | None, rules: Rules
+) -> float:
+    least, most = limits
+    if least <= hz <= most:
+        return hz / NOMINAL_HZ
+    refusal = f"{name} threshold cannot be {hz:g} Hz: {rules.name} allows {least:g} to {most:g} Hz"
+    low, high = least * 50 / NOMINAL_HZ, most * 50 / NOMINAL_HZ
+    # The ends are allowed as they are printed, too.
+    if not min(low, round(low, 2)) <= hz <= max(high, round(high, 2)):
+        raise InputError(f"{refusal}, which on a 50 Hz system is {low:.4g} to {high:.4g} Hz")
+    if nominal_hz not in (None, 50):
+        raise InputError(
+            f"{refusal}; {hz:g} is a setting for a 50 Hz system, and this one has {nominal_hz:g} Hz"
+        )
+    # By the same arithmetic as a recorded frequency, so that one which is on the threshold stays on it.
+    return round(hz * NOMINAL_HZ / 50, 9) / NOMINAL_HZ
 
 
 def _check_setting(what: str, value: float, unit: str, limits: tuple[float, float], rules: Rules) -> None:

@@ -80,6 +80,7 @@ class SampleJudge:
         frequency_settle_s: float,
         uncertainty: MeasurementUncertainty = EXACT,
     ) -> None:
+        header.report(*scenario.check_frequencies(nominal_hz))
         self.monitor = SampleMonitor(rules, sites, header, nominal_hz, uncertainty)
         self.band_hz, self.settle_ns = rules.band_hz(nominal_hz), settle_ns
         self._v_min_pu, self._v_max_pu = scenario.v_min_pu, scenario.v_max_pu

@@ -6,8 +6,9 @@ from msgspec import Meta, Struct
 from msgspec.structs import fields
 
 from bridge.transport import BUSY_POLL_MS
+from dss_models.diagnostics import Diagnostic, warning
 from hil_rig.compliance import Rules, rules_for
-from hil_rig.compliance.rules import is_frequency_element
+from hil_rig.compliance.rules import TripSettings, is_frequency_element, scaling_notes
 from hil_rig.errors import InputError
 from hil_rig.scenario.customers import MAX_CUSTOMERS
 from hil_rig.scenario.equipment import LinkSettings, Modbus
@@ -45,6 +46,19 @@ class SiteLimits(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, 
     max_pu: Annotated[float, Meta(gt=0, le=2)] | None = None
     # Rising or falling.
     rocof_hz_s: Annotated[float, Meta(gt=0, le=1000)] | None = None
+
+    def check_frequencies(self, nominal_hz: float) -> list[Diagnostic]:
+        """A warning for a limit that looks like one for the other nominal frequency. InputError for nonsense."""
+        system = f"the system's {nominal_hz:g} Hz; limits are in real hertz"
+        if self.min_hz and self.min_hz >= nominal_hz:
+            raise InputError(f"limits.min_hz: {self.min_hz:g} is not below {system}")
+        if self.max_hz and self.max_hz <= nominal_hz:
+            raise InputError(f"limits.max_hz: {self.max_hz:g} is not above {system}")
+        return [
+            warning("limit-far-off", f"limits.{name}, {hz:g}, is 10 Hz or more from {system}")
+            for name, hz in (("min_hz", self.min_hz), ("max_hz", self.max_hz))
+            if hz and abs(hz - nominal_hz) >= 10
+        ]
 
 
 class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -148,6 +162,11 @@ class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
 
     @property
     def rules(self) -> Rules:
+        """In per unit, and so for any nominal frequency. A plant that knows its own calls `check_frequencies`."""
+        return rules_for(self.category, self.trip_settings, nominal_hz=None)
+
+    @property
+    def trip_settings(self) -> TripSettings:
         custom = {}
         for name, setting in self.trip.items():
             threshold, wrong, unit = setting.threshold_pu, setting.threshold_hz, "pu"
@@ -156,7 +175,13 @@ class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
             if wrong is not None:
                 raise InputError(f"{name.upper()} takes its threshold as threshold_{unit}")
             custom[name] = threshold, setting.clearing_s
-        return rules_for(self.category, custom)
+        return custom
+
+    def check_frequencies(self, nominal_hz: float) -> list[Diagnostic]:
+        """How the settings in hertz are read on a system of this frequency. InputError for one that cannot be."""
+        rules_for(self.category, self.trip_settings, nominal_hz)
+        of_limits = self.limits.check_frequencies(nominal_hz) if self.limits else []
+        return [*scaling_notes(self.trip_settings, nominal_hz), *of_limits]
 
     @property
     def customer_layout(self) -> TableOptions:

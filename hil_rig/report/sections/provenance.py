@@ -6,6 +6,7 @@ from typing import Any
 
 import msgspec
 
+from hil_rig.compliance.rules import scaling_notes
 from hil_rig.record.reader import Record
 from hil_rig.record.schema import OWN_SIMULATOR, SCENARIO_FILE
 from hil_rig.report.blocks import Block, Command, Facts, Table, Text, number
@@ -49,11 +50,13 @@ def repeat(record: Record) -> list[Block]:
         for own, base, unit in quantities
         for each in own.elements
     ]
+    # A record of 0.2.0 does not have these among its notes.
+    scaled = scaling_notes(record.scenario.trip_settings, header.nominal_hz)
     given = settings(record)
     tables = {name: text for name, text in given.items() if isinstance(header.settings[name], list | dict)}
     return [
         *_commands(record),
-        *map(Text, header.notes),
+        *map(Text, dict.fromkeys([*header.notes, *(each.text for each in scaled)])),
         Facts("The run", {name: fact for name, fact in run.items() if fact}, half=True),
         Facts("Host and versions", software, half=True),
         Facts("Settings", {name: text for name, text in given.items() if name not in tables}),

@@ -155,6 +155,10 @@ def _normalised(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
             settings[name] = column_map(value)
         if name in ("source", "event", "ufls", "protection"):
             value = settings[name] = normalised(value)
+        if name == "limits" and isinstance(value, dict):
+            settings[name] = normalised(value)[0]
+        if name == "trip" and isinstance(value, dict):
+            settings[name] = dict(zip(value, normalised(list(value.values())), strict=True))
         if name in ("require", "waive") and isinstance(value, (str, list, tuple, set)):
             words = [value] if isinstance(value, str) else value
             settings[name] = sorted(

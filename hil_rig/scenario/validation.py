@@ -22,6 +22,7 @@ def check_together(scenario: Scenario) -> None:
     settings = msgspec.structs.asdict(scenario)
     checks: tuple[tuple[str, Callable[[], object]], ...] = (
         ("trip", lambda: scenario.rules),
+        ("link.nominal_hz", lambda: scenario.link and scenario.check_frequencies(scenario.link.nominal_hz)),
         ("start_time", lambda: seconds_after_midnight(scenario.start_time)),
         ("algorithm", lambda: scenario.controller or lookup(scenario.algorithm)),
         *((name, partial(check_table_setting, name, settings)) for name in TABLE_SETTINGS),

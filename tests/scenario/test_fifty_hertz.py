@@ -16,6 +16,7 @@ from hil_rig.cli.report import report
 from hil_rig.compliance import rules_for
 from hil_rig.errors import InputError
 from hil_rig.scenario.files import load_scenario
+from hil_rig.scenario.settings import Scenario
 from tests import town
 
 # The ends of each settable range: the standard's figure, and five sixths of it.
@@ -60,7 +61,9 @@ def test_a_limit_that_the_nominal_frequency_breaks_is_refused(limits, nominal_hz
         load_scenario(limits=limits).check_frequencies(nominal_hz)
 
 
-@pytest.mark.parametrize(("limits", "meant_hz", "other_hz"), [({"min_hz": 49}, 50, 60), ({"max_hz": 61}, 60, 50)])
+@pytest.mark.parametrize(
+    ("limits", "meant_hz", "other_hz"), [({"min_hz": 49}, 50, 60), ({"max_hz": 61}, 60, 50)]
+)
 def test_a_limit_for_the_other_system_is_warned_of(limits, meant_hz, other_hz):
     scenario = load_scenario(limits=limits)
     assert scenario.check_frequencies(meant_hz) == []
@@ -72,9 +75,9 @@ def island(run, table):
     def island(nominal_hz, trip):
         model = f"set defaultbasefrequency={nominal_hz}\n{town.HEAD}{town.LOAD}set voltagebases=[11]\ncalcv\n"
         return run(
-            feeder=table(model, "town.dss"), customers=table(town.CUSTOMERS), start_on=True, assume_latency_ms=5,
+            Scenario(), feeder=table(model, "town.dss"), customers=table(town.CUSTOMERS), start_on=True,
             source=[{"name": name, "kind": "diesel", "bus": "mill", "kva": 750} for name in "ab"],
-            event=[{"time_s": 1, "trip": "b"}], trip=trip,
+            event=[{"time_s": 1, "trip": "b"}], trip=trip, assume_latency_ms=5,
         )  # fmt: skip
 
     return island
@@ -90,7 +93,7 @@ def test_an_island_has_one_budget_for_both_figures_and_a_longer_one_for_a_lower_
 
     # As 0.2.0 stored it.
     with closing(sqlite3.connect(scaled.folder / "run.sqlite")) as record, record:
-        record.execute("UPDATE header SET value = '[]' WHERE name = 'notes'")
+        record.execute("UPDATE run SET header = json_remove(header, '$.notes', '$.diagnostics')")
     report(scaled.folder)
     assert SCALED in (scaled.folder / "report.html").read_text("utf-8")
 

@@ -83,6 +83,11 @@ def test_detection_and_the_sites_limits_are_written_out_as_they_were_read(tmp_pa
     assert load(tmp_path, as_toml(scenario)) == scenario
 
 
+def test_numbers_in_quotes_are_numbers_in_a_table_too(tmp_path):
+    scenario = load(tmp_path, 'detect_ms = "30"\n[limits]\nmin_hz = "58.5"\n[trip.UV1]\nclearing_s = "5"\n')
+    assert (scenario.detect_ms, scenario.limits.min_hz, scenario.trip["uv1"].clearing_s) == (30, 58.5, 5)
+
+
 def test_a_wrong_override_is_not_blamed_on_the_file():
     with pytest.raises(InputError, match=r"^loss: expected a number <= 1"):
         load_scenario("demo", loss=5)

@@ -36,6 +36,7 @@ def dynamic_island(scenario: Scenario, staged: bool) -> Dynamic:
     der = Der(site.model.der, sites, rules, seconds_after_midnight(scenario.start_time))
     machines = Machines(site.model, fleet, site.start, der.output(der.start, first_ns), scenario.step_ms)
     nominal_hz = machines.nominal_hz
+    header.report(*scenario.check_frequencies(nominal_hz))
     relays = [
         PoleSlip(),
         *shedding_stages(scenario.ufls, site.bidding.first, nominal_hz, scenario.breaker_ms),

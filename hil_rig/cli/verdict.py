@@ -6,7 +6,7 @@ from pathlib import Path
 from hil_rig.cli.output import print_json, print_table, say, warn
 from hil_rig.compliance.verdict import verdict_line
 from hil_rig.record.summary import Summary
-from hil_rig.record.wording import causes, check_results, next_steps
+from hil_rig.record.wording import assumptions, causes, chain_of_times, check_results, next_steps
 
 
 def show_run(summary: Summary, json: bool, report: Path | None, warned: Collection[str] = ()) -> None:
@@ -40,6 +40,8 @@ def show_run(summary: Summary, json: bool, report: Path | None, warned: Collecti
     }.get(summary.verdict)
     say(summary.verdict.upper() + ending if ending else headline(summary))
     show_causes(summary)
+    for line in [*chain_of_times(summary), *assumptions(summary)]:
+        say(f"  {line}")
     for step in next_steps(summary):
         say(f"  Next: {step}")
     if report:

@@ -17,7 +17,7 @@ from hil_rig.scenario.load import Load
 from hil_rig.scenario.settings import Scenario
 from hil_rig.sim.plant import FeederPlant
 
-_NEED_A_PLANT = ("capacity", "voltage", "rating", "trip", "solve", "frequency")
+_NEED_A_PLANT = ("capacity", "voltage", "rating", "trip", "solve", "frequency", "limits")
 _LISTED = 10
 
 

@@ -29,6 +29,7 @@ from hil_rig.scenario.settings import Scenario
 _SETTINGS = (
     "name", "deadline_ms", "v_min_pu", "v_max_pu", "category", "trip", "breaker_ms", "start_on", "fallback",
     "start_timeout_s", "project", "device_under_test", "prepared_by", "approved_by", "service", "require", "waive",
+    "limits",
 )  # fmt: skip
 
 

@@ -18,7 +18,7 @@ from hil_rig.scenario.events import Event
 from hil_rig.scenario.load import Load, load_of
 from hil_rig.scenario.service import Service
 
-DEADLINE, CAPACITY, VOLTAGE, RATING, TRIP, SOLVE, SERVICE, FREQUENCY = CHECKS.values()
+DEADLINE, CAPACITY, VOLTAGE, RATING, TRIP, SOLVE, SERVICE, FREQUENCY, LIMITS, DATA = CHECKS.values()
 _NO_RIDE = Ride(sag_pu=NAN)
 _NAMED_SWITCHES = 5
 
@@ -75,6 +75,7 @@ class Judge:
         if fault := "; ".join(filter(None, faults)):
             causes["service"] = fault
         critical = event.bids.critical
+        supplied = load_of(event.bids, np.zeros_like(served)) if seen.black else load
         self._iterations += 1
         row = Row(
             iteration=self._iterations,
@@ -100,12 +101,12 @@ class Judge:
             status="" if decision is None else decision.status,
             gap=NAN if decision is None or decision.gap is None else decision.gap,
             note="" if decision is None else decision.note[:500],
-            utility=load.utility,
-            served_count=int(np.count_nonzero(served)),
-            served_kw=load.total_kw,
-            served_kvar=load.total_kvar,
+            utility=supplied.utility,
+            served_count=int(np.count_nonzero(supplied.served)),
+            served_kw=supplied.total_kw,
+            served_kvar=supplied.total_kvar,
             switchings=int(np.count_nonzero(served != self.served)),
-            critical_unserved=0 if critical is None else int(np.count_nonzero(served[critical] < 1)),
+            critical_unserved=0 if critical is None else int(np.count_nonzero(supplied.served[critical] < 1)),
             source_kw=seen.source_kw,
             source_kvar=seen.source_kvar,
             v_min_pu=seen.v_min_pu,
@@ -124,7 +125,7 @@ class Judge:
             decided=pack(asked) if stuck else b"",
             trace=ride.trace,
             stressed=int(ride.sag_ns > 0 or seen.lost_generation or self._loses_generation(event)),
-            unserved_kw=max(float(event.bids.p_kw.sum()) - load.total_kw, 0.0),
+            unserved_kw=max(float(event.bids.p_kw.sum()) - supplied.total_kw, 0.0),
             nadir_hz=ride.nadir_hz,
             peak_hz=ride.peak_hz,
             rocof_hz_s=ride.rocof_hz_s,
@@ -134,11 +135,14 @@ class Judge:
             locked_out=b"" if event.locked_out is None else pack(event.locked_out),
             table_due=int(answer.table_due),
             cascade=int(event.cascade),
+            black=int(seen.black),
             reverse_power=int(reverse_power),
             motion=ride.motion,
             f_min_hz=seen.frequency_hz[0] if seen.frequency_hz else NAN,
             f_max_hz=seen.frequency_hz[1] if seen.frequency_hz else NAN,
         )
+        if answer.assumed:  # The wall clock has timed another round trip.
+            row.loop_ms = row.round_trip_ms + row.switch_ms + row.solve_ms
         if seen.outputs:
             hardest = max(seen.outputs, key=lambda unit: unit.share)
             row.unit, row.unit_loading_pct = hardest.name, 100.0 * hardest.share

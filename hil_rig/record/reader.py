@@ -29,7 +29,10 @@ _KINDS_BY_NAME: dict[str, PlantKind] = {
     "none": "none",
 }
 _WITH_OUR_FEEDER = " and OpenDSS"
-_COLUMNS_FROM_WORDS = {"reverse_power": "instr(cause, 'capacity: generation exceeds the load') > 0"}
+_COLUMNS_FROM_WORDS = {
+    "black": "instr(cause, 'voltage: the island is black') > 0",
+    "reverse_power": "instr(cause, 'capacity: generation exceeds the load') > 0",
+}
 
 
 class Record:
@@ -67,7 +70,10 @@ class Record:
         self.format: int = version
         self._migrate()
         try:
-            self.header = msgspec.json.decode(self.one("SELECT header FROM run")[0], type=Header)
+            # Not strictly, since an infinite figure is stored as text.
+            self.header = msgspec.json.decode(
+                self.one("SELECT header FROM run")[0], type=Header, strict=False
+            )
             self.scenario = msgspec.convert(self.header.settings, Scenario)
         except (msgspec.MsgspecError, IndexError) as error:
             raise InputError(f"{self.path}: its header cannot be read by this release: {error}") from None
@@ -185,9 +191,16 @@ class Record:
         )  # fmt: skip
 
     def durations_s(self) -> Floats:
-        """Each decision holds from its event to the next, and the last until `duration_s`, where that is set."""
-        time_s: Floats = self.columns("time_s")[0]
-        return np.diff(time_s, append=max([self.scenario.duration_s or 0.0, *time_s[-1:]]))
+        """Each decision holds from its event to the next, and the last until `duration_s`, where that is later.
+
+        Otherwise the last takes no time, but a blackout lasts for the longest clearing time, as it was simulated.
+        """
+        time_s, black = self.columns("time_s", "black")
+        end_s = max([self.scenario.duration_s or 0.0, *time_s[-1:]])
+        if black[-1:].any() and end_s == time_s[-1] and self.format >= 3:
+            end_s += self.scenario.rules.longest_clearing_ns / 1e9
+        durations_s: Floats = np.diff(time_s, append=end_s)
+        return durations_s
 
     def shed_tables(self, after: int) -> ShedTables:
         cases, stays = self.one("SELECT cases, stays FROM shed_tables WHERE after = ?", [after])
@@ -216,7 +229,7 @@ def _migrate_header(header: Header) -> None:
 
 
 def _literal(default: object) -> str:
-    """A field's default in SQL: a count, empty text, an empty blob, or no figure."""
+    """A field's default in SQL: a number, empty text, an empty blob, or no figure."""
     if isinstance(default, (str, bytes)):
         return "''" if isinstance(default, str) else "x''"
-    return str(default) if isinstance(default, int) else "NULL"
+    return str(default) if isinstance(default, (int, float)) and not math.isnan(default) else "NULL"

@@ -10,11 +10,12 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import asdict
 
 from dss_models.diagnostics import Diagnostic
 from hil_rig.arrays import Served
 
-FORMAT = 2
+FORMAT = 3
 APPLICATION_ID = int.from_bytes(b"HRIG", "big")
 RECORD_FILE = "run.sqlite"
 SCENARIO_FILE = "scenario.toml"
@@ -34,9 +35,14 @@ class Check(IntFlag):
     solve = 32
     service = 64
     frequency = 128
+    limits = 256
+    # Of the whole run, so no row has this bit.
+    data = 512
 
 
 CHECKS = {name: int(bit) for name, bit in Check.__members__.items()}
+# Who was supplied in an iteration, in SQL. The column `served` has the breakers, which stay closed in a blackout.
+SUPPLIED = "iif(black, zeroblob(length(served)), served)"
 
 Status = Literal["running", "complete", "interrupted", "broken"]
 # What solved the island: our simulator in either form; another one; another that is only the source of our
@@ -97,6 +103,13 @@ class Header(Struct, kw_only=True):
     units: list[str] = []
     start_motion: list[float] = []
     nominal_hz: float = 60.0
+    # The units' figures that the user did not give, such as "g1.inertia_s"; the one that takes most from the budget;
+    # and the budget with all of them at their cautious ends.
+    assumed: list[str] = []
+    matters_most: str = ""
+    cautious_budget_ms: float | None = None
+    # Whether the run's budget may be longer than the one that was found.
+    budget_is_lower_bound: bool = False
     # What `report` was given, with the codes.
     diagnostics: list[Diagnostic] = []
 
@@ -128,6 +141,10 @@ class Budget(NamedTuple):
     element: str
     # For the tightest, where there is a frequency: the units' motion with just that delay.
     edge: bytes = b""
+    # From the event until the contacts part. Without it, the budget plus detection, switching and breaker.
+    clearing_ms: float = NAN
+    # Whether the search had to end here, with no trip found.
+    lower_bound: bool = False
 
 
 class Bus(NamedTuple):
@@ -238,6 +255,13 @@ class Row(Struct, kw_only=True):
     unit_loading_pct: float = NAN
     # Whether `capacity` failed because power flowed back into the source.
     reverse_power: int = 0
+    # From the event until the controller knew of it.
+    detect_ms: float = 0.0
+    # Found after the run, as in `Budget`.
+    clearing_budget_ms: float = NAN
+    budget_is_lower_bound: int = 0
+    # Whether no unit was on line. The figures of what was served are then those of nobody.
+    black: int = 0
 
 
 _TYPES = {int: "INTEGER", float: "REAL", str: "TEXT", bytes: "BLOB"}
@@ -253,6 +277,14 @@ CREATE TABLE lines (x1 REAL, y1 REAL, x2 REAL, y2 REAL);
 CREATE TABLE shed_tables (after INTEGER PRIMARY KEY, round_trip_ms REAL, build_ms REAL, cases BLOB, stays BLOB);
 CREATE TABLE iterations ({_ROW_COLUMNS}, PRIMARY KEY (iteration));
 """
+
+
+def as_builtins(struct: Struct) -> dict[str, Any]:
+    """For JSON, which has no infinity: an endless budget is the text "inf"."""
+    return {
+        name: str(value) if isinstance(value, float) and math.isinf(value) else value
+        for name, value in asdict(struct).items()
+    }
 
 
 def pack(served: Served) -> bytes:

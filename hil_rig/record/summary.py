@@ -7,12 +7,13 @@ from typing import Any
 import msgspec
 import numpy as np
 from msgspec import Struct
+from numpy.typing import NDArray
 
-from hil_rig.arrays import Floats
+from hil_rig.arrays import Flags, Floats
 from hil_rig.compliance import Rules
 from hil_rig.compliance.verdict import Verdict, weigh
 from hil_rig.record.reader import Record
-from hil_rig.record.schema import CHECKS, Check, Header, PlantKind
+from hil_rig.record.schema import CHECKS, Check, PlantKind, as_builtins
 
 PERCENTILES = {"p50": 500, "p99": 990, "p99.9": 999}  # In thousandths.
 
@@ -21,14 +22,17 @@ Latency = dict[str, float | None]
 _NEEDED = {
     "voltage": "the plant sent no settled voltage",
     "trip": "the plant sent no generator's voltage over time",
+    "limits": "the plant sent no voltage or frequency over time",
 }
 _OPTIONAL = {
     "capacity": "the plant sent no source power",
     "rating": "no rating is known",
     "solve": "another simulator solves the network",
-    "service": "the record is from before this check",
+    "service": "the plant does not tell who was served",
     "frequency": "the plant has no frequency",
 }
+_FIRST_FORMAT = {"service": 2, "limits": 3, "data": 3}
+_TOO_OLD = "the record is from before this check"
 _NO_LOSS = (
     "no generation was lost with load on, so nothing sagged; start_on has everyone on before the first event"
 )
@@ -89,6 +93,19 @@ class Summary(Struct, kw_only=True):
     budget_ms: float | None
     budget_element: str | None
     margin_ms: float | None
+    # The same from the event until the contacts part; and whether both may be longer than was found.
+    clearing_budget_ms: float | None
+    budget_is_lower_bound: bool
+    # With the round trip and the switching, these make the chain of times.
+    detect_ms: float
+    breaker_ms: float
+    # The units' figures that were not given, the one that takes most from the budget, and the budget with all of
+    # them at their cautious ends.
+    assumed: list[str]
+    matters_most: str | None
+    cautious_budget_ms: float | None
+    # The site's own, as in [limits].
+    limits: dict[str, float]
     trip_elements: dict[str, int]
     mean_utility: float | None
     mean_served: float | None
@@ -109,11 +126,7 @@ class Summary(Struct, kw_only=True):
         return armed | dict(zip(("round trip", "decide", "switch", "whole loop"), times, strict=True))
 
     def as_json(self) -> dict[str, Any]:
-        """JSON has no infinity, and null means "not checked", so an endless budget is the text "inf"."""
-        return {
-            name: str(value) if isinstance(value, float) and math.isinf(value) else value
-            for name, value in msgspec.structs.asdict(self).items()
-        }
+        return as_builtins(self)
 
 
 def summarise(record: Record) -> Summary:
@@ -123,21 +136,16 @@ def summarise(record: Record) -> Summary:
     )
     checked_bits, failed_bits = checked.astype(np.uint16), failed.astype(np.uint16)
     made = {name: int(np.count_nonzero(checked_bits & bit)) for name, bit in CHECKS.items()}
+    made["data"] = 0 if _data_untested(record) else count
     failures = {name: int(np.count_nonzero(failed_bits & bit)) for name, bit in CHECKS.items()}
     values = record.one(f"SELECT {', '.join(_FIGURES.values())} FROM iterations")
     figures = dict(zip(_FIGURES, values, strict=True))
     whole = header.status == "complete" and count > 0
     killed = "the run was killed, or is still going" if header.status == "running" else ""
-    older = record.format == 1
-    if failures["solve"] and not older:  # What had no solution may hide the tightest.
-        figures["budget_ms"] = figures["margin_ms"] = None
+    if failures["solve"] and record.format > 1:  # What had no solution may hide the tightest.
+        figures["budget_ms"] = figures["clearing_budget_ms"] = figures["margin_ms"] = None
     rocof_hz_s = max((figures["falling"], figures["rising"]), key=lambda hz_s: abs(hz_s or 0.0))
-    inconclusive, untested = _coverage(
-        header, made, count, stressed=older or bool(figures["stressed"]), served=older or bool(figures["mean_served"]),
-        solved=not failures["solve"],
-    )  # fmt: skip
-    if older:  # It keeps the verdict that it had, when a pass meant only that nothing failed.
-        inconclusive, untested = {}, inconclusive | untested
+    inconclusive, untested = _coverage(record, checked_bits, made, figures, solved=not failures["solve"])
     failing = [name for name in CHECKS if failures[name]]
     weighed = weigh(failing, inconclusive, untested, scenario.require, scenario.waive)
     return Summary(
@@ -179,6 +187,13 @@ def summarise(record: Record) -> Summary:
         frequency_hz={"min": figures["nadir_hz"], "max": figures["peak_hz"]},
         rocof_hz_s=rocof_hz_s,
         budget_element=_name_at(record, "budget_element", "budget_ms", figures),
+        budget_is_lower_bound=header.budget_is_lower_bound or _is_lower_bound(record, figures["budget_ms"]),
+        detect_ms=scenario.detect_ms,
+        breaker_ms=scenario.breaker_ms,
+        assumed=header.assumed,
+        matters_most=header.matters_most or None,
+        cautious_budget_ms=header.cautious_budget_ms,
+        limits=msgspec.to_builtins(scenario.limits) or {},
         trip_elements=_trip_elements(record) if failures["trip"] else {},
         energy_not_served_kwh=_energy_not_served_kwh(record),
         table_ms=latency(record.columns("table_ms")[0] if scenario.pre_arm else np.empty(0)),
@@ -222,6 +237,7 @@ _FIGURES = {
     "falling": "min(rocof_hz_s)",
     "rising": "max(rocof_hz_s)",
     "budget_ms": "min(budget_ms)",
+    "clearing_budget_ms": "min(clearing_budget_ms)",
     "margin_ms": "min(budget_ms - round_trip_ms)",
     "mean_utility": "avg(utility)",
     "utility_given_up": "max(utility_given_up)",
@@ -244,6 +260,11 @@ def _name_at(record: Record, name: str, column: str, figures: dict[str, Any]) ->
         f"SELECT {name} FROM iterations WHERE {column} = ? AND {name} != ''", [figures[column]]
     )
     return str(found[0]) if found else None
+
+
+def _is_lower_bound(record: Record, budget_ms: float | None) -> bool:
+    sql = "SELECT min(budget_is_lower_bound) FROM iterations WHERE budget_ms = ?"
+    return budget_ms is not None and bool(record.one(sql, [budget_ms])[0])
 
 
 def _capacity_margin_kva(record: Record) -> float | None:
@@ -324,29 +345,78 @@ def _warnings(figures: dict[str, Any], v_max_pu: float, count: int) -> list[str]
 
 
 def _coverage(
-    header: Header, made: Mapping[str, int], iterations: int, *, stressed: bool, served: bool, solved: bool
+    record: Record,
+    checked: NDArray[np.uint16],
+    made: Mapping[str, int],
+    figures: dict[str, Any],
+    solved: bool,
 ) -> tuple[dict[str, str], dict[str, str]]:
     """The inconclusive checks and the untested ones. `made` counts the iterations in which each was made."""
+    header, iterations = record.header, record.iteration_count
     inconclusive, untested = dict(header.inconclusive), dict(header.untested)
     for check in CHECKS:
         if check in untested or made[check] == iterations > 0:
             continue
         if not iterations:
             untested[check] = "there was no iteration"
+        elif check == "data":
+            untested[check] = _data_untested(record)
+        elif record.format < _FIRST_FORMAT.get(check, 1):
+            untested[check] = _TOO_OLD
+        elif check == "limits" and not record.scenario.limits:
+            untested[check] = "no [limits] are given"
         elif not solved and check not in ("service", "frequency"):
             untested[check] = "a power flow had no solution"
         elif made[check]:
-            # A state that is over before it has settled has no settled figure. The timers never stop.
-            lacking = inconclusive if check == "trip" else untested
-            lacking.setdefault(
-                check, f"not checked in {iterations - made[check]:,} of {iterations:,} iterations"
-            )
+            why = f"not checked in {iterations - made[check]:,} of {iterations:,} iterations"
+            if check in ("trip", "limits"):  # These hold at every instant.
+                inconclusive.setdefault(check, why)
+            elif record.format < 3 or not _settled_later(record, checked & CHECKS[check] != 0):
+                untested[check] = why
         elif check in _NEEDED:
             inconclusive.setdefault(check, _NEEDED[check])
         else:
             untested[check] = _OPTIONAL[check]
-    if not stressed:
+    if record.format == 1:  # It keeps the verdict that it had, when a pass meant only that nothing failed.
+        return {}, dict(sorted(inconclusive.items())) | dict(sorted(untested.items()))
+    if not figures["stressed"]:
         untested.setdefault("trip", _NO_LOSS)
-    if not served:
+    if not figures["mean_served"]:
         untested.setdefault("service", "nobody was served, and nobody would have fitted")
+    if "data" in untested and _needs_data(record):
+        inconclusive.setdefault("data", f"a run that is to be signed requires it, but {untested['data']}")
     return dict(sorted(inconclusive.items())), dict(sorted(untested.items()))
+
+
+def _settled_later(record: Record, judged: Flags) -> bool:
+    """Whether each state that ended before it had settled led to one that was judged, on no more capacity."""
+    capacity_kva = record.columns("capacity_kva")[0]
+    settled, passing = np.flatnonzero(judged), np.flatnonzero(~judged)
+    if not judged[-1]:
+        return False
+    return bool((capacity_kva[settled[np.searchsorted(settled, passing)]] <= capacity_kva[passing]).all())
+
+
+def _data_untested(record: Record) -> str:
+    """Why the run says nothing of how far it rests on assumed figures, or ""."""
+    header = record.header
+    if record.format < _FIRST_FORMAT["data"]:
+        return _TOO_OLD
+    if record.scenario.plant == "dpsim":
+        return "DPsim is not run again with cautious figures"
+    if header.plant_kind != "dynamic":
+        return "the plant has no models of units"
+    if header.status != "complete" or (header.assumed and header.cautious_budget_ms is None):
+        return "the assumed figures were not tried at their cautious ends"
+    return header.untested.get("data", "")
+
+
+def _needs_data(record: Record) -> bool:
+    """A signature covers the figures of the units' models, where there are any."""
+    scenario = record.scenario
+    modelled = record.header.plant_kind == "dynamic" or scenario.plant == "dpsim"
+    return (
+        modelled
+        and record.format >= _FIRST_FORMAT["data"]
+        and bool(scenario.prepared_by or scenario.approved_by)
+    )

@@ -10,7 +10,7 @@ from pandas.api.types import is_string_dtype
 
 from hil_rig.record.motion import sampled
 from hil_rig.record.reader import Record
-from hil_rig.record.schema import CHECKS, ROW_TYPES
+from hil_rig.record.schema import CHECKS, ROW_TYPES, SUPPLIED
 from hil_rig.record.summary import summarise
 from hil_rig.tables.cells import as_text
 
@@ -30,12 +30,15 @@ def iteration_pieces(record: Record) -> Iterator[pd.DataFrame]:
     rows = record.query(f"SELECT {', '.join(_STORED)} FROM iterations ORDER BY iteration")
     # A doubt about the run is one about each of its iterations.
     doubted = record.header.inconclusive.keys() - set(record.scenario.waive)
-    doubted |= summarise(record).inconclusive.keys()
+    summary = summarise(record)
+    doubted |= summary.inconclusive.keys()
     for _ in range(0, max(record.iteration_count, 1), _PIECE_ROWS):
         table = pd.DataFrame(list(islice(rows, _PIECE_ROWS)), columns=_STORED)
         table = table.astype({name: ROW_TYPES[name] for name in _STORED})
         checked, failed = table.pop("checked").to_numpy(), table.pop("failed").to_numpy()
         table["verdict"] = np.where(failed, "fail", "inconclusive" if doubted else "pass")
+        if summary.failed["data"] is not None:
+            checked = checked | CHECKS["data"]
         for name, bit in CHECKS.items():
             made = "inconclusive" if name in doubted else "pass"
             table[name] = np.where(failed & bit, "fail", np.where(checked & bit, made, "not checked"))
@@ -56,9 +59,9 @@ def customer_table(record: Record) -> pd.DataFrame:
 
 
 def decision_pieces(record: Record) -> Iterator[pd.DataFrame]:
-    """A piece an iteration. `served` is what the switches read back: 0 or 1, or a fraction."""
+    """A piece an iteration. `served` is what the switches read back: 0 or 1, or a fraction; 0 in a blackout."""
     customers = customer_table(record)
-    rows = record.query("SELECT iteration, bids_id, served FROM iterations ORDER BY iteration")
+    rows = record.query(f"SELECT iteration, bids_id, {SUPPLIED} FROM iterations ORDER BY iteration")
     for iteration, bids_id, blob in rows if record.iteration_count else [(0, 1, b"")]:
         bids, served = record.bids(bids_id), record.served(blob)
         table = pd.DataFrame(

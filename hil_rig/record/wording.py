@@ -4,8 +4,13 @@ import math
 
 from msgspec import Struct
 
+from dss_models.errors import listed
 from hil_rig.record.schema import CHECKS, OWN_SIMULATOR
 from hil_rig.record.summary import Summary
+
+# Never "no delay": with armed tables or relays, slower breakers or a later detection still can.
+NO_BUDGET_NEEDED = "no round trip can cause a trip"
+_LISTED_FIGURES = 40
 
 
 class CheckSummary(Struct, frozen=True):
@@ -34,7 +39,10 @@ def check_results(summary: Summary) -> list[CheckSummary]:
                 CheckSummary(check, "inconclusive" if doubt else "not checked", "", doubt or unasked or "")
             )
             continue
-        counts = [(failed, "failed"), (unchecked, "not checked")]
+        counts = [
+            (failed, "failed"),
+            (unchecked, "not checked" if failed or doubt or unasked else "not settled"),
+        ]
         count = ", ".join(f"{number:,} of {summary.iterations:,} {word}" for number, word in counts if number)
         verdict, detail = "pass", _detail(check, summary)
         if failed:
@@ -43,7 +51,7 @@ def check_results(summary: Summary) -> list[CheckSummary]:
             verdict = "no failure so far"
         elif doubt:
             verdict, detail = "inconclusive", doubt
-        elif unchecked:
+        elif unchecked and unasked:
             verdict = "pass where checked"
         elif unasked:
             verdict, detail = "untested", unasked
@@ -55,6 +63,51 @@ def causes(summary: Summary) -> list[str]:
     """Why the run is no pass."""
     failed = [f"{check}, first in {cause}" for check, cause in summary.first_failure.items()]
     return failed + [f"{check}, inconclusive: {reason}" for check, reason in summary.inconclusive.items()]
+
+
+def at_least(summary: Summary) -> str:
+    """What goes before a budget, or a margin to it."""
+    return "at least " if summary.budget_is_lower_bound else ""
+
+
+def assumptions(summary: Summary) -> list[str]:
+    """The figures that were guessed, and what the guesses are worth."""
+    if not summary.assumed:
+        return []
+    lines = [f"Assumed, since none was given: {listed(summary.assumed, _LISTED_FIGURES)}."]
+    if (cautious_ms := summary.cautious_budget_ms) is not None:
+        endless = {math.inf: NO_BUDGET_NEEDED, -math.inf: "it trips even with an instant controller"}
+        outcome = endless.get(cautious_ms, f"the latency budget is {at_least(summary)}{cautious_ms:,.1f} ms")
+        lines.append(f"With all of these at their cautious ends, {outcome}.")
+    if summary.matters_most:
+        lines.append(f"Ask the maker for {summary.matters_most}: it matters most.")
+    return lines
+
+
+def chain_of_times(summary: Summary) -> list[str]:
+    """The time from an event until the contacts part: what it took, and what it may take."""
+    if summary.failed["trip"] is None or "trip" in summary.untested:
+        return []
+    chains = {}
+    if not summary.unanswered:
+        chains["Slowest chain"] = {
+            "round trip": summary.round_trip_ms["max"],
+            "switching": summary.switch_ms["max"],
+        }
+    if summary.table_ms["max"] is not None:
+        chains["With an armed table"] = {"table": summary.table_ms["max"]}
+    lines = []
+    for title, middle in chains.items():
+        links = {"detection": summary.detect_ms, **middle, "breaker": summary.breaker_ms}
+        terms = " + ".join(f"{name} {round(time_ms or 0.0, 1):,g}" for name, time_ms in links.items())
+        lines.append(f"{title}: {terms} = {sum(filter(None, links.values())):,.1f} ms.")
+    if (clearing_ms := summary.clearing_budget_ms) is not None and math.isfinite(clearing_ms):
+        lines.append(
+            f"Clearing budget, from the event until the contacts part: {at_least(summary)}{clearing_ms:,.1f} ms."
+        )
+    if not summary.detect_ms:
+        lines.append("Detection is taken to be instant: set detect_ms to the time that yours takes.")
+    return lines
 
 
 def next_steps(summary: Summary) -> list[str]:
@@ -84,13 +137,9 @@ def next_steps(summary: Summary) -> list[str]:
             "Shorten the round trip or the breakers' time, and see in the report how long the sag lasted."
         )
     elif failed["trip"]:
-        budget_ms = summary.budget_ms
-        steps.append(
-            f"Bring the round trip under {round(budget_ms, 1):,g} ms, or shorten breaker_ms."
-            if budget_ms and 0 < budget_ms < math.inf
-            else "A quicker controller would not prevent the trip: shorten breaker_ms, "
-            "and see whether the settled state fits the source."
-        )
+        steps.append(_quicker(summary.budget_ms, "the trip"))
+    if failed["limits"] and not failed["trip"]:
+        steps.append(f"The site's own [limits] were broken. {_quicker(summary.budget_ms, 'that')}")
     if failed["service"] and not failed["capacity"]:
         steps.append("The wrong loads were shed, or too many: see in the report who was off.")
     if failed["solve"]:
@@ -98,10 +147,25 @@ def next_steps(summary: Summary) -> list[str]:
             "The power flow had no solution: check the customers' sizes and units against the feeder."
         )
     if summary.verdict == "inconclusive":
+        if "data" in summary.inconclusive and summary.assumed:
+            steps.append(
+                f"Give the assumed figures in [[source]], {summary.matters_most or summary.assumed[0]} first."
+            )
         steps += [
             f"Mend that, or go without the check knowingly: --waive {check}" for check in summary.waivable[:1]
         ]
     return steps
+
+
+def _quicker(budget_ms: float | None, harm: str) -> str:
+    if budget_ms is None:
+        return "Shorten the round trip or the breakers' time."
+    if 0 < budget_ms < math.inf:
+        return f"Bring the round trip under {round(budget_ms, 1):,g} ms, or shorten breaker_ms."
+    return (
+        f"A quicker controller would not prevent {harm}: shorten breaker_ms, "
+        "and see whether the settled state fits the source."
+    )
 
 
 def _mend_capacity(summary: Summary, blind: bool) -> str:
@@ -144,6 +208,13 @@ def _detail(check: str, summary: Summary) -> str:
         return _ride_through(summary)
     if check == "service":
         return f"{summary.mean_served:,.0f} of {summary.customers:,} customers served, on average"
+    if check == "limits":
+        broken = summary.first_failure.get(check, "").partition(": ")[2]
+        return broken or "within " + ", ".join(f"{name} {limit:g}" for name, limit in summary.limits.items())
+    if check == "data":
+        if not summary.assumed:
+            return "no figure of a unit was assumed"
+        return "the same verdict with the assumed figures at their cautious ends"
     if check == "frequency":
         low, high = summary.frequency_hz["min"], summary.frequency_hz["max"]
         settled = f"settled {'outside' if summary.failed[check] else 'inside'} continuous operation"
@@ -160,12 +231,12 @@ def _ride_through(summary: Summary) -> str:
         )
     budget_ms, margin_ms = summary.budget_ms, summary.margin_ms
     if budget_ms == math.inf:
-        parts.append("no delay can cause a trip")
+        parts.append(NO_BUDGET_NEEDED)
     elif budget_ms == -math.inf:
         parts.append("it trips even with an instant controller")
     elif budget_ms is not None:
-        parts.append(f"tightest budget {budget_ms:,.1f} ms")
+        parts.append(f"tightest budget {at_least(summary)}{budget_ms:,.1f} ms")
         # With no valid reply, a quick round trip is no margin.
         if not (summary.trip_elements and (margin_ms or 0.0) >= 0):
-            parts.append(f"margin {margin_ms:,.1f} ms")
+            parts.append(f"margin {at_least(summary)}{margin_ms:,.1f} ms")
     return ", ".join(parts)

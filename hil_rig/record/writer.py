@@ -22,7 +22,7 @@ from hil_rig.arrays import Floats
 from hil_rig.compliance import ansi_ranges
 from hil_rig.errors import InputError, RunError
 from hil_rig.record import schema
-from hil_rig.record.schema import Bus, Header, Row, Status
+from hil_rig.record.schema import Budget, Bus, Header, Row, Status
 from hil_rig.scenario.customers import Customers
 from hil_rig.version import __version__
 
@@ -84,7 +84,9 @@ class Writer:
                 f"PRAGMA journal_mode = WAL; PRAGMA synchronous = OFF; BEGIN; {schema.TABLES}"
                 f"PRAGMA application_id = {schema.APPLICATION_ID}; PRAGMA user_version = {schema.FORMAT};"
             )
-            database.execute("INSERT INTO run VALUES (?)", [msgspec.json.encode(header).decode()])
+            database.execute(
+                "INSERT INTO run VALUES (?)", [msgspec.json.encode(schema.as_builtins(header)).decode()]
+            )
             database.executemany("INSERT INTO customers VALUES (?, ?, ?, ?, ?)", _customer_rows(customers))
             database.executemany("INSERT INTO buses VALUES (?, ?, ?, ?, ?, NULL, NULL)", buses)
             database.executemany("INSERT INTO lines VALUES (?, ?, ?, ?)", lines)
@@ -148,19 +150,23 @@ class Writer:
             self.pending = list(itertools.takewhile(lambda row: row.bids_id <= stored, self.pending))
             self.flush()
 
-    def set_budgets(self, budgets: Iterable[tuple[int, int, float, str, bytes]]) -> None:
-        """Each is a first and a last iteration, a budget, its element and its motion. Any other is infinite.
+    def set_budgets(self, budgets: Iterable[Budget]) -> None:
+        """Those of any other iteration are infinite.
 
         All are written or none, since those that an interrupted search had not reached would read as infinite.
         """
+        breaker_ms = self.header.settings["breaker_ms"]
         with self._writing(), self._database:
             self._database.execute(
-                "UPDATE iterations SET budget_ms = ? WHERE checked & ?", [math.inf, schema.CHECKS["trip"]]
+                "UPDATE iterations SET budget_ms = ?1, clearing_budget_ms = ?1 WHERE checked & ?2",
+                [math.inf, schema.CHECKS["trip"]],
             )
             self._database.executemany(
-                "UPDATE iterations SET budget_ms = ?3, budget_element = ?4, edge_motion = iif(iteration = ?1, ?5, x'') "
-                "WHERE iteration BETWEEN ?1 AND ?2 AND budget_ms NOT NULL",
-                budgets,
+                "UPDATE iterations SET budget_ms = :budget_ms, budget_element = :element, "
+                "edge_motion = iif(iteration = :first, :edge, x''), budget_is_lower_bound = :lower_bound, "
+                "clearing_budget_ms = coalesce(:clearing_ms, detect_ms + :budget_ms + switch_ms + :breaker_ms) "
+                "WHERE iteration BETWEEN :first AND :last AND budget_ms NOT NULL",
+                (Budget(*budget)._asdict() | {"breaker_ms": breaker_ms} for budget in budgets),
             )
 
     def finish(self, status: Status, cause: str = "") -> None:
@@ -172,7 +178,9 @@ class Writer:
             with self._writing():
                 self.flush_last()
                 self._database.execute("PRAGMA synchronous = FULL")
-                self._database.execute("UPDATE run SET header = ?", [msgspec.json.encode(header).decode()])
+                self._database.execute(
+                    "UPDATE run SET header = ?", [msgspec.json.encode(schema.as_builtins(header)).decode()]
+                )
                 self._database.commit()
             try:
                 self._database.execute("PRAGMA busy_timeout = 0")

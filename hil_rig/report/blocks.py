@@ -120,9 +120,11 @@ def number(value: float | None, digits: int = 0, unit: str = "") -> str:
     return text + unit if unit in ("", "%") else f"{text} {unit}"
 
 
-def allowance(time_ms: float | None) -> str:
+def allowance(time_ms: float | None, lower_bound: int = False) -> str:
     """A latency budget or what is left of one, which may be infinite either way."""
-    return {math.inf: "unlimited", -math.inf: "none"}.get(time_ms or 0.0, number(time_ms, 1))
+    if time_ms is not None and math.isinf(time_ms):
+        return "unlimited" if time_ms > 0 else "none"
+    return f"at least {number(time_ms, 1)}" if lower_bound else number(time_ms, 1)
 
 
 def amount(value: float | None) -> str:

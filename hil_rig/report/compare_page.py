@@ -12,7 +12,7 @@ from hil_rig.errors import InputError
 from hil_rig.record.motion import motions
 from hil_rig.record.reader import Record
 from hil_rig.record.schema import RECORD_FILE, REPORT_FILE
-from hil_rig.record.wording import causes
+from hil_rig.record.wording import assumptions, causes
 from hil_rig.report.blocks import ABSENT, Banner, Block, Section, Table, Text, counted
 from hil_rig.report.charts import LEGEND, Chart, axis, line, style, thinned
 from hil_rig.report.comparison import (
@@ -97,7 +97,11 @@ def _remarks(runs: Sequence[Compared]) -> list[Block]:
     rows = []
     for label, _, summary in runs:
         lines = [f"incomplete: {summary.cause}"] if summary.verdict == "incomplete" else []
-        lines += [*causes(summary), *(f"warning: {warning}" for warning in summary.warnings)]
+        lines += [
+            *causes(summary),
+            *assumptions(summary),
+            *(f"warning: {warning}" for warning in summary.warnings),
+        ]
         if lines:
             rows.append((label, "\n".join(lines)))
     return [Table("Causes and warnings", ("Run", "What happened"), rows)] if rows else []

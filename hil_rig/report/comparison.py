@@ -85,6 +85,9 @@ def figure_rows(runs: Sequence[Compared]) -> Rows:
     for name, (figure, digits) in _WHERE_GIVEN.items():
         if any(figure(run.summary) is not None for run in runs):
             rows.append((name, *(number(figure(run.summary), digits) for run in runs)))
+    if any(run.summary.assumed for run in runs):
+        rows.append(("assumed figures", *(number(len(run.summary.assumed)) for run in runs)))
+        rows.append(("cautious budget (ms)", *(allowance(run.summary.cautious_budget_ms) for run in runs)))
     return rows
 
 
@@ -123,8 +126,11 @@ _FIGURES: dict[str, Callable[[Summary], str]] = {
     "decide p50 (ms)": _latency("decide_ms", "p50"),
     "decide max (ms)": _latency("decide_ms", "max"),
     "deadline margin (ms)": lambda summary: number(summary.deadline_margin_ms, 2),
-    "tightest budget (ms)": lambda summary: allowance(summary.budget_ms),
-    "ride-through margin (ms)": lambda summary: allowance(summary.margin_ms),
+    "tightest budget (ms)": lambda summary: allowance(summary.budget_ms, summary.budget_is_lower_bound),
+    "clearing budget (ms)": lambda summary: allowance(
+        summary.clearing_budget_ms, summary.budget_is_lower_bound
+    ),
+    "ride-through margin (ms)": lambda summary: allowance(summary.margin_ms, summary.budget_is_lower_bound),
     "deepest sag (pu)": lambda summary: number(summary.sag_pu, 3),
     "lowest voltage (pu)": lambda summary: number(summary.voltage_pu["min"], 4),
     "highest voltage (pu)": lambda summary: number(summary.voltage_pu["max"], 4),
@@ -168,6 +174,7 @@ _SETTINGS = {
     "plant": (
         "overload",
         "knee_pu",
+        "detect_ms",
         "breaker_ms",
         "controls",
         "start_on",
@@ -177,7 +184,7 @@ _SETTINGS = {
         "pickup_s",
         "step_ms",
     ),
-    "rules": ("rules", "deadline_ms", "v_min_pu", "v_max_pu", "service", "require", "waive"),
+    "rules": ("rules", "deadline_ms", "v_min_pu", "v_max_pu", "limits", "service", "require", "waive"),
     "timing": ("rate_hz", "delay_ms", "jitter_ms", "loss", "assume_latency_ms"),
 }
 
@@ -228,14 +235,23 @@ def shed_only(runs: Sequence[tuple[str, Record]]) -> list[ShedOnly]:
 
 
 def utility_not_served(record: Record) -> float | None:
-    """As a share of all that was bid. Each decision counts for as long as it held, as for the energy."""
+    """As a share of all that was bid. Each decision counts for as long as it held.
+
+    With no `duration_s`, the last holds for the mean time between the scenario's events, or after its only one
+    for the longest clearing time. Relays and trips are no such events, so that runs of one scenario are weighed alike.
+    """
     if not _ran(record):
         return None
-    served, bids_id = record.columns("utility", "bids_id")
+    served, bids_id, time_s, set_off = record.columns(
+        "iif(black, 0, utility)", "bids_id", "time_s", "cascade OR relayed"
+    )
     ids, place = np.unique(bids_id, return_inverse=True)
     bid = np.array([record.bids(int(each)).utility.sum() for each in ids])[place]
-    lasting_s = record.durations_s()
-    weights = lasting_s if lasting_s.any() else np.ones(len(served))
+    weights, intervals_s = record.durations_s(), np.diff(time_s[set_off == 0])
+    if not weights[-1]:
+        weights[-1] = (
+            intervals_s.mean() if intervals_s.any() else record.scenario.rules.longest_clearing_ns / 1e9
+        )
     return max(1 - float(served @ weights / (bid @ weights)), 0.0) if bid @ weights else None
 
 

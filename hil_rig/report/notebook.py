@@ -13,6 +13,7 @@ from hil_rig.record.reader import Record
 from hil_rig.record.schema import REPORT_FILE
 from hil_rig.record.summary import Summary, summarise
 from hil_rig.record.tables import customer_table, decision_pieces, iteration_pieces, trace_pieces
+from hil_rig.record.wording import assumptions
 from hil_rig.report.charts import Chart
 from hil_rig.report.sections import overview
 from hil_rig.report.sections.power import power
@@ -82,7 +83,12 @@ class Run:
             banner = overview.banner(summary, record.header.planned_iterations)
             chart = _main_chart(record, summary) if summary.iterations else None
             notes = record.header.notes
-        lines = [*banner.lines, *(f"Warning: {warning}" for warning in summary.warnings), *notes]
+        lines = [
+            *banner.lines,
+            *assumptions(summary),
+            *(f"Warning: {warning}" for warning in summary.warnings),
+            *notes,
+        ]
         colour = _COLOURS.get(banner.tone, "#8a5a00")
         return (
             f'<div style="padding:8px 14px;border-left:5px solid {colour};background:#fff;color:#1b2430">'

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from hil_rig.arrays import Flags, Floats, Served
 from hil_rig.record.reader import Record
+from hil_rig.record.schema import SUPPLIED
 
 _CHUNK_CELLS = 1_000_000
 
@@ -34,7 +35,7 @@ class Spells:
 class Tally:
     """A bid is curtailed while it is not served in full, and a customer while any of its bids is.
 
-    A decision lasts until the next event. Nothing follows the last, which counts as an iteration but no time.
+    A decision lasts until the next event. The last counts as an iteration but no time, unless it is a blackout.
     """
 
     def __init__(self, record: Record) -> None:
@@ -72,9 +73,14 @@ class Tally:
 
 def _states(record: Record) -> Iterator[tuple[Served, Floats, Floats]]:
     """A chunk at a time: who was on in each state, and for how many seconds and iterations it lasted."""
-    last, last_s = record.one("SELECT iteration, time_s FROM iterations ORDER BY iteration DESC LIMIT 1")
+    last, last_s, black = record.one(
+        "SELECT iteration, time_s, black FROM iterations ORDER BY iteration DESC LIMIT 1"
+    )
+    if black:
+        last_s += record.durations_s()[-1]
     changes = record.query(
-        "SELECT iteration, time_s, served FROM iterations WHERE switchings OR iteration = 1 ORDER BY iteration"
+        f"SELECT iteration, time_s, {SUPPLIED} FROM iterations WHERE switchings OR iteration = 1 OR black "
+        "OR iteration IN (SELECT iteration + 1 FROM iterations WHERE black) ORDER BY iteration"
     )
     states = pairwise(chain(changes, [(last + 1, last_s, b"")]))
     rows = min(max(_CHUNK_CELLS // record.customer_count, 1), 4096)

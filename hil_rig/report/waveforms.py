@@ -117,11 +117,12 @@ def _powers(record: Record) -> Iterator[Floats]:
     scenario = record.scenario
     switchings = Breakers(np.full(record.customer_count, scenario.start_on), scenario.breaker_ms)
     rows = record.query(
-        "SELECT time_s, capacity_kva, bids_id, served, answered OR switchings, round_trip_ms + switch_ms "
+        "SELECT time_s, capacity_kva, bids_id, served, answered OR switchings, "
+        "detect_ms + round_trip_ms + switch_ms, black "
         "FROM iterations ORDER BY iteration"
     )
     for row, following in pairwise(chain(rows, [()])):
-        time_s, capacity_kva, bids_id, served, moves, delay_ms = row
+        time_s, capacity_kva, bids_id, served, moves, delay_ms, black = row
         now_ns: int = round(time_s * 1e9)
         if moves:
             switchings.add(now_ns + round(delay_ms * 1e6), record.served(served))
@@ -130,6 +131,8 @@ def _powers(record: Record) -> Iterator[Floats]:
             next_ns = switchings.advance(now_ns)
             load = load_of(record.bids(bids_id), switchings.closed)
             values = np.append(capacity_kva, np.column_stack([load.p_kw, load.q_kvar])) / 1000
+            if black:
+                values[1:] = 0.0
             yield np.append(now_ns / 1e9, values)
             if next_ns is None or (end_ns is not None and next_ns >= end_ns):
                 break

@@ -29,7 +29,7 @@ def budget_against_loss(results: Results) -> list[Block]:
     absent = [
         f"{counted(count, 'case')} {words}"
         for count, words in (
-            (endless, "in which no delay can cause a trip"),
+            (endless, "in which no round trip can cause a trip"),
             (hopeless, "in which a unit trips even with an instant controller"),
             (len(results.rows) - len(known), "with no budget"),
             (len(finite) - _MOST_POINTS, "with more room than these"),

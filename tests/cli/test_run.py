@@ -22,7 +22,7 @@ def test_json_is_all_that_is_printed_and_a_pipe_gets_no_progress(tmp_path):
     assert (summary["verdict"], summary["iterations"], summary["customers"]) == ("pass", 20, 1500)
     assert summary["failed"] == dict.fromkeys(
         ["deadline", "capacity", "voltage", "rating", "trip", "solve", "service"], 0
-    ) | {"frequency": None}
+    ) | dict.fromkeys(["frequency", "limits", "data"])
     assert all(
         0 < summary[name]["p50"] <= summary[name]["p99"] <= summary[name]["max"]
         for name in ("round_trip_ms", "decide_ms", "loop_ms")

@@ -14,7 +14,7 @@ GREEN = '<?xml version="1.0"?><testsuites><testsuite><testcase name="trip"/></te
 
 def test_a_run_with_no_loss_passes_and_says_that_trip_was_not_tested(tmp_path):
     done = hil_rig(*QUIET, cwd=tmp_path)
-    assert (done.returncode, "PASS (untested: frequency, trip)\n" in done.stdout) == (0, True)
+    assert (done.returncode, "PASS (untested: data, frequency, limits, trip)\n" in done.stdout) == (0, True)
     assert "no generation was lost with load on" in done.stdout
 
 
@@ -22,7 +22,10 @@ def test_requiring_it_gives_status_4_and_an_error_in_junit(tmp_path):
     done = hil_rig(*QUIET, "--require", "trip", "--junit", "j.xml", "--out", "out", "--json", cwd=tmp_path)
     summary = json.loads(done.stdout)
     assert (done.returncode, summary["verdict"], summary["failed"]["trip"]) == (4, "inconclusive", 0)
-    assert (list(summary["inconclusive"]), list(summary["untested"])) == (["trip"], ["frequency"])
+    assert (list(summary["inconclusive"]), list(summary["untested"])) == (
+        ["trip"],
+        ["data", "frequency", "limits"],
+    )
     cases = {
         case.get("name"): [part.tag for part in case]
         for case in ElementTree.parse(tmp_path / "j.xml").iter("testcase")

@@ -42,6 +42,8 @@ def test_a_simulators_voltages_go_through_the_trip_timers(client, tmp_path, sag_
         "solve": None,
         "service": 0,
         "frequency": None,
+        "limits": None,
+        "data": None,
     }
     assert (summary["verdict"], summary["voltage_pu"]["min"]) == ("fail" if trips else "pass", 0.97)
     assert (tmp_path / "report.html").exists()

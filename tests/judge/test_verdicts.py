@@ -29,7 +29,10 @@ def demo(tmp_path_factory):
 def test_the_demo_passes_every_check(demo):
     assert (demo.verdict, demo.summary["iterations"], demo.summary["customers"]) == ("pass", 200, 1500)
     assert [check for check, count in demo.summary["failed"].items() if count != 0] == ["frequency"]
-    assert (list(demo.summary["untested"]), demo.summary["inconclusive"]) == (["frequency"], {})
+    assert (list(demo.summary["untested"]), demo.summary["inconclusive"]) == (
+        ["data", "frequency", "limits"],
+        {},
+    )
     times = demo.iterations
     assert ((times.decide_ms < times.round_trip_ms) & (times.round_trip_ms < times.loop_ms)).all()
 

@@ -15,8 +15,9 @@ from hil_rig.report.run_page import write_report
 from hil_rig.scenario.customers import Customers
 from hil_rig.scenario.settings import Scenario
 
+EVERY_CHECK = sum(CHECKS.values()) - CHECKS["data"]
 QUIET = {
-    "capacity_kva": 100.0, "reserve_kva": 0.0, "checked": sum(CHECKS.values()), "failed": 0, "cause": "",
+    "capacity_kva": 100.0, "reserve_kva": 0.0, "checked": EVERY_CHECK, "failed": 0, "cause": "",
     "answered": 1, "round_trip_ms": 1.0, "late_ms": 0.0, "encode_ms": 0.1, "decide_ms": 0.2, "switch_ms": 0.0,
     "solve_ms": 0.5, "loop_ms": 1.5, "overrun": 0, "status": "heuristic", "gap": math.nan, "note": "",
     "utility": 1.0, "served_kw": 0.0, "served_kvar": 0.0, "critical_unserved": 0, "source_kw": 40.0,

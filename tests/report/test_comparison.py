@@ -6,7 +6,9 @@ import pytest
 from hil_rig.errors import InputError
 from hil_rig.record.reader import Record
 from hil_rig.report.compare_page import comparison_path, write_comparison
-from hil_rig.report.comparison import differences, labelled
+from hil_rig.report.comparison import differences, labelled, utility_not_served
+from hil_rig.report.tally import Tally
+from hil_rig.scenario.settings import Scenario
 from tests.report.reading import rows, text
 from tests.report.records import failing, make, people
 from tests.support import hil_rig
@@ -94,3 +96,35 @@ def test_an_inconclusive_run_is_counted_and_gives_its_reason(tmp_path):
         page = text(write_comparison(labelled([one, other]), [], tmp_path / "both.html"))
     assert "Of 2 runs, 1 passed and 1 inconclusive." in page
     assert "trip, inconclusive: samples are missing" in page
+
+
+@pytest.mark.parametrize("algorithm", ["gra", "none"])
+def test_in_a_blackout_nobody_is_served_whatever_the_breakers_say(run, table, algorithm):
+    """One of two sets is lost under 6,000 kW. `none` leaves every breaker closed."""
+    loads = table("id,bus,p_kw,q_kvar,utility\n" + "".join(f"c{n},b1,1000,0,1\n" for n in range(6)))
+    sets = [{"name": name, "kind": "diesel", "bus": "b1", "kva": 4400} for name in ("g1", "g2")]
+    island = {"customers": loads, "source": sets, "event": [{"time_s": 1, "trip": "g2"}], "start_on": True}
+    quick = run(Scenario(), **island, assume_latency_ms=5)
+    black = run(Scenario(), **island, assume_latency_ms=2000, algorithm=algorithm)
+
+    last = black.iterations.iloc[-1]
+    assert (last.black, last.served_count, last.served_kw, last.utility, last.unserved_kw) == (
+        1,
+        0,
+        0,
+        0,
+        6000,
+    )
+    assert not black.decisions.query("iteration == @last.iteration").served.any()
+    # It lasts for the 10 s of UV1 at the least.
+    assert black.summary["energy_not_served_kwh"] >= 6000 * 10 / 3600 - 1e-9
+    with Record(quick.folder) as lit, Record(black.folder) as dark:
+        assert utility_not_served(lit) == pytest.approx(1 - quick.iterations.served_count[0] / 6)
+        assert utility_not_served(dark) > 0.8 > utility_not_served(lit)
+        assert (Tally(dark).bids.time_s >= 10).all()
+
+
+def test_the_last_decision_of_a_run_has_the_weight_of_the_others(tmp_path):
+    # Two customers, each worth 1, in three iterations a second apart.
+    with Record(make(tmp_path, [{"utility": 2.0}, {"utility": 2.0}, {"utility": 0.5}])) as record:
+        assert utility_not_served(record) == pytest.approx(1.5 / 6)

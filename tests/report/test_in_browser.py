@@ -81,7 +81,7 @@ def test_a_passing_run_shows_the_records_figures(browser, runs):
     with opened(browser, run / "report.html") as page:
         assert page.locator(".word").inner_text() == "PASS"
         others = {check: word for check, word in verdicts(page).items() if word != "pass"}
-        assert others == {"trip": "untested", "frequency": "not checked"}
+        assert others == {"trip": "untested", **dict.fromkeys(["frequency", "limits", "data"], "not checked")}
         conditions = page.locator(".lead .lines").bounding_box()
         assert conditions["y"] + conditions["height"] < page.viewport_size["height"]
         median, slowest = f"{times_ms[14]:,.3f}", f"{times_ms[-1]:,.3f}"

@@ -191,7 +191,7 @@ BLIND = UNSOLVED | {"failed": 0, "cause": "", "checked": CHECKS["deadline"], "so
 @pytest.mark.parametrize(
     ("run", "words"),
     [
-        ([UNSOLVED], "Untested: capacity, frequency, rating, service, trip and voltage."),
+        ([UNSOLVED], "Untested: capacity, data, frequency, limits, rating, service, trip and voltage."),
         ([UNSOLVED, {}, UNSOLVED], "2 of 3 not checked"),
         ([BLIND | {"decide_ms": NAN}] * 3, "cannot vouch for trip and voltage"),
         (

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from dss_models.errors import listed
 from hil_rig.record.reader import Record
+from hil_rig.record.schema import SUPPLIED
 from hil_rig.record.summary import Summary
 from hil_rig.report.blocks import Block, Cell, Share, Table, Text, Tile, Tiles, amount, counted, number
 from hil_rig.report.charts import SERIES, STRETCHES, Chart, axis, bars, line, style, thinned
@@ -39,7 +40,7 @@ def curtailed(record: Record, summary: Summary, history: History) -> list[Block]
         ),
     ]
     if summary.energy_not_served_kwh is not None and (tally.span_s or record.scenario.duration_s):
-        span_s = record.scenario.duration_s or tally.span_s
+        span_s = max(record.scenario.duration_s or 0.0, tally.span_s)
         energy = f"{amount(float(f'{summary.energy_not_served_kwh:.4g}'))} kWh"
         tiles.append(Tile("Energy not served", energy, f"in {amount(span_s)} s"))
     blocks: list[Block] = [Tiles(tiles)]
@@ -198,7 +199,7 @@ def tiers(record: Record) -> list[Block]:
     time_s, shares = np.empty(record.iteration_count), np.empty((record.iteration_count, len(groups)))
     last = None
     for at, row in enumerate(
-        record.query("SELECT time_s, bids_id, served FROM iterations ORDER BY iteration")
+        record.query(f"SELECT time_s, bids_id, {SUPPLIED} FROM iterations ORDER BY iteration")
     ):
         time_s[at] = row[0]
         if row[1:] != last:

@@ -6,7 +6,7 @@ import numpy as np
 
 from hil_rig.arrays import Flags, Floats, Indices
 from hil_rig.record.reader import Record
-from hil_rig.record.schema import Diagram
+from hil_rig.record.schema import SUPPLIED, Diagram
 from hil_rig.report.blocks import Block, counted, number
 from hil_rig.report.charts import FAILURE, GUIDE, LIMIT, SERIES, Chart, axis, points, wires
 
@@ -24,7 +24,8 @@ def diagram(record: Record) -> list[Block]:
     if tree is None or customers.bus_index is None or not len(customers):
         return []
     iteration, time_s, blob = record.one(
-        "SELECT iteration, time_s, served FROM iterations ORDER BY unserved_kw DESC, served_count, iteration LIMIT 1"
+        f"SELECT iteration, time_s, {SUPPLIED} FROM iterations "
+        "ORDER BY unserved_kw DESC, served_count, iteration LIMIT 1"
     )
     places = dict(zip(tree.points, tree.point_buses, strict=True))
     bus = np.array([places[point] for point in customers.buses], np.int32)[customers.bus_index]

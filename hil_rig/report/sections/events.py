@@ -25,7 +25,8 @@ def events(record: Record, summary: Summary) -> list[Block]:
     found = record.query(
         "SELECT iteration, time_s, story, capacity_kva, "
         "(SELECT capacity_kva FROM iterations AS before WHERE before.iteration = now.iteration - 1), "
-        "answered, round_trip_ms + switch_ms, served_count, unserved_kw, sag_pu, nadir_hz, budget_ms, failed "
+        "answered, round_trip_ms + switch_ms, served_count, unserved_kw, sag_pu, nadir_hz, budget_ms, "
+        "budget_is_lower_bound, failed "
         "FROM iterations AS now WHERE iteration IN (SELECT iteration FROM iterations ORDER BY "
         "failed = 0, NOT stressed, coalesce(budget_ms - round_trip_ms, 1e99), sag_pu, iteration LIMIT ?) "
         "ORDER BY iteration",
@@ -34,14 +35,14 @@ def events(record: Record, summary: Summary) -> list[Block]:
     good = "inconclusive" if summary.inconclusive else "pass"
     rows: list[dict[str, Cell]] = []
     for iteration, time_s, story, kva, before_kva, answered, taken_ms, on, off_kw, *worst, failed in found:
-        sag_pu, nadir_hz, budget_ms = worst
+        sag_pu, nadir_hz, budget_ms, lower_bound = worst
         rows.append(
             {
                 "No.": f"{iteration:,}",
                 "Time (s)": number(time_s, 3),
                 "Event": _event(story, kva, before_kva),
                 "Answer (ms)": number(taken_ms, 2) if answered else "none",
-                "Budget (ms)": allowance(budget_ms),
+                "Budget (ms)": allowance(budget_ms, lower_bound),
                 "Off": f"{summary.customers - on:,}",
                 "Off (kW)": number(off_kw, 1),
                 "Sag (pu)": number(sag_pu, 3),

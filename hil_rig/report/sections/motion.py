@@ -58,7 +58,7 @@ def _event_charts(record: Record, event: Row) -> list[Block]:
     run = _with_its_cascade(record, event)
     edge = unpacked(event.edge_motion, len(names)) if event.edge_motion else None
     marks = _marks(event, record.scenario.breaker_ms)
-    edge_s = (event.budget_ms + record.scenario.breaker_ms) / 1e3 if edge else 0.0
+    edge_s = (event.detect_ms + event.budget_ms + record.scenario.breaker_ms) / 1e3 if edge else 0.0
     end_s = max(_LEAST_SHOWN_S, 1.5 * marks[-1][0], 2 * edge_s, _recovered_s(run))
     time = axis("Time since the event (s)", span=(-0.04 * end_s, end_s))
     on = run.f_hz > 0
@@ -75,10 +75,12 @@ def _event_charts(record: Record, event: Row) -> list[Block]:
         name, first = f"at the budget, {number(event.budget_ms, 0, 'ms')}", (edge.f_hz > 0).argmax(axis=1)
         frequency.append(line(name, edge.time_s, edge.frequency_hz, LIMIT, mode="lines"))
         voltage.append(line(name, edge.time_s, edge.v_pu[np.arange(len(first)), first], LIMIT, mode="lines"))
-        notes.append(
-            "The black dashes are the same event with all of its budget used: "
-            f"any later, and {event.budget_element} trips."
+        beyond = (
+            "a later decision was not tried"
+            if event.budget_is_lower_bound
+            else f"any later, and {event.budget_element} trips"
         )
+        notes.append(f"The black dashes are the same event with all of its budget used: {beyond}.")
     notes.append(
         "The bands are the standard's regions. Past a red line for the time shown, a generator shall trip."
     )
@@ -133,8 +135,9 @@ def _marks(event: Row, breaker_ms: float) -> list[tuple[float, str, Style]]:
     """Each instant since the event, with its label."""
     marks = []
     if event.answered:
-        marks.append((event.round_trip_ms / 1e3, "decision", GUIDE))
-        marks.append(((event.round_trip_ms + event.switch_ms + breaker_ms) / 1e3, "breakers", GUIDE))
+        decided_ms = event.detect_ms + event.round_trip_ms
+        marks.append((decided_ms / 1e3, "decision", GUIDE))
+        marks.append(((decided_ms + event.switch_ms + breaker_ms) / 1e3, "breakers", GUIDE))
     if not math.isnan(event.trip_time_s):
         marks.append((event.trip_time_s - event.time_s, f"trip: {event.trip_element}", FAILURE))
     return [(0.0, "event", GUIDE)] + [

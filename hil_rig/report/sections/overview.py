@@ -5,7 +5,14 @@ import math
 from dss_models import BUNDLED
 from hil_rig.record.reader import Record
 from hil_rig.record.summary import Summary
-from hil_rig.record.wording import check_results, next_steps
+from hil_rig.record.wording import (
+    NO_BUDGET_NEEDED,
+    assumptions,
+    at_least,
+    chain_of_times,
+    check_results,
+    next_steps,
+)
 from hil_rig.report.blocks import (
     ABSENT,
     Banner,
@@ -61,8 +68,10 @@ def lead(record: Record, summary: Summary) -> list[Block]:
     rows = [
         (each.check, mark(each.verdict), each.worst, rules[each.check]) for each in check_results(summary)
     ]
-    blocks: list[Block] = [Tiles(_margins(summary))] if summary.iterations else []
-    blocks.append(_conditions(record))
+    blocks: list[Block] = [Notice("Assumed figures", assumptions(summary))] if summary.assumed else []
+    if summary.iterations:
+        blocks.append(Tiles(_margins(summary)))
+    blocks.append(_conditions(record, summary))
     blocks.append(Table("", ("Check", "Verdict", "Worst", "Rule"), rows, note=DISCLAIMER, stacked=True))
     if summary.warnings:
         blocks.append(Notice("Warnings", summary.warnings))
@@ -76,18 +85,19 @@ def listed(words: list[str]) -> str:
 
 
 def _least_time(summary: Summary) -> list[str]:
+    harm = "a trip, or a breach of [limits]" if summary.limits else "a generator would have tripped"
     margins = {
-        "deadline": (summary.deadline_margin_ms, 2, "the deadline"),
-        "trip": (summary.margin_ms, 1, "a generator would have tripped"),
+        "deadline": (summary.deadline_margin_ms, 2, "", "the deadline"),
+        "trip": (summary.margin_ms, 1, at_least(summary), harm),
     }
     tested = [
-        (time_ms, digits, limit)
-        for check, (time_ms, digits, limit) in margins.items()
+        (time_ms, digits, bound, limit)
+        for check, (time_ms, digits, bound, limit) in margins.items()
         if check not in summary.untested and time_ms is not None and time_ms < math.inf
     ]
     return [
-        f"Tightest margin in time: {number(time_ms, digits, 'ms')} before {limit}."
-        for time_ms, digits, limit in sorted(tested)[:1]
+        f"Tightest margin in time: {bound}{number(time_ms, digits, 'ms')} before {limit}."
+        for time_ms, digits, bound, limit in sorted(tested)[:1]
     ]
 
 
@@ -107,6 +117,8 @@ def _rules(summary: Summary) -> dict[str, str]:
         "solve": "the power flow converges",
         "service": "no critical customer off, priorities kept, no needless blackout, and the limits of [service]",
         "frequency": "settled frequency within continuous operation",
+        "limits": "frequency, its rate of change and voltage within [limits], at every instant",
+        "data": "the same verdict with each assumed figure at its cautious end",
     }
 
 
@@ -158,13 +170,15 @@ def _trip_margin(summary: Summary) -> tuple[str, str]:
     if summary.budget_ms is None:
         return ABSENT, "this plant gives no budget"
     if summary.budget_ms == math.inf:
-        return "unlimited", "no delay can cause a trip"
+        return "unlimited", NO_BUDGET_NEEDED
     if summary.budget_ms == -math.inf:
         return "none", "it trips even with an instant controller"
-    return number(summary.margin_ms, 1, "ms"), f"tightest budget {number(summary.budget_ms, 1, 'ms')}"
+    return at_least(summary) + number(
+        summary.margin_ms, 1, "ms"
+    ), f"tightest budget {at_least(summary)}{number(summary.budget_ms, 1, 'ms')}"
 
 
-def _conditions(record: Record) -> Facts:
+def _conditions(record: Record, summary: Summary) -> Facts:
     """The model of the source and of the loads, and whatever was done to the link."""
     scenario = record.scenario
     facts = {
@@ -173,6 +187,7 @@ def _conditions(record: Record) -> Facts:
         "Source": _source(record),
         "Loads": _loads(record),
         "Delay": _delay(record),
+        "Times": " ".join(chain_of_times(summary)),
     }
     return Facts("", {name: fact for name, fact in facts.items() if fact}, lines=True)
 

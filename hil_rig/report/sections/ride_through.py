@@ -12,6 +12,7 @@ from hil_rig.compliance.rules import CONTINUOUS_MAX_PU, CONTINUOUS_MIN_PU
 from hil_rig.record.reader import Record
 from hil_rig.record.schema import Row
 from hil_rig.record.summary import Summary
+from hil_rig.record.wording import NO_BUDGET_NEEDED
 from hil_rig.report.blocks import ABSENT, Block, Mark, Table, Text, allowance, counted, number
 from hil_rig.report.charts import FAILURE, GUIDE, LIMIT, SERIES, Chart, Trace, axis, line, log_axis, style
 from hil_rig.report.series import History, iteration_axis
@@ -70,8 +71,10 @@ def _table(events: list[Row], reasons: dict[int, list[str]]) -> Table:
             number(event.sag_pu, 3),
             number(event.sag_ms, 1),
             number(event.round_trip_ms, 1) if event.answered else "no reply",
-            allowance(event.budget_ms),
-            allowance(event.budget_ms - event.round_trip_ms) if event.answered else ABSENT,
+            allowance(event.budget_ms, event.budget_is_lower_bound),
+            allowance(event.budget_ms - event.round_trip_ms, event.budget_is_lower_bound)
+            if event.answered
+            else ABSENT,
             event.region,
             Mark(f"{event.trip_element} tripped", "fail") if event.trip_element else Mark("no trip", "pass"),
         )
@@ -190,9 +193,11 @@ def _labels(rules: Rules, top_pu: float) -> list[dict[str, Any]]:
 
 def _budgets(record: Record, history: History, unanswered: int) -> Chart:
     endless, none = record.one("SELECT sum(budget_ms = 9e999), sum(budget_ms <= 0) FROM iterations")
-    notes = ["The budget is the longest round trip that would not have tripped a generator."]
+    notes = [
+        "The budget is the longest round trip that would have tripped no generator, and broken none of the [limits]."
+    ]
     if endless:
-        notes.append(f"In {counted(endless, 'iteration')} no delay can cause a trip, so no budget is drawn.")
+        notes.append(f"In {counted(endless, 'iteration')} {NO_BUDGET_NEEDED}, so no budget is drawn.")
     if unanswered:
         notes.append("Where no valid reply came, the round trip is how long the plant waited.")
     if none:

@@ -114,7 +114,8 @@ def _bounds(record: Record) -> Iterator[_Bounded]:
     for first, end in pairwise(1 + step * record.iteration_count // count for step in range(count + 1)):
         row = record.one(
             "SELECT iteration, time_s, utility, capacity_kva, reserve_kva, served_kw, served_kvar, bids_id, served "
-            "FROM iterations WHERE iteration >= ? AND iteration < ? AND answered AND NOT length(decided) LIMIT 1",
+            "FROM iterations WHERE iteration >= ? AND iteration < ? AND answered AND NOT length(decided) "
+            "AND NOT black LIMIT 1",
             [first, end],
         )
         if row:

@@ -64,6 +64,8 @@ def test_a_slow_controller_deepens_and_lengthens_the_sag_until_it_trips(cosim, t
         "solve": solved,
         "service": 0,
         "frequency": None,
+        "limits": None,
+        "data": None,
     }
     assert (tmp_path / "quick" / "report.html").exists()
 

@@ -52,7 +52,7 @@ def test_the_page_says_what_was_tested_who_was_off_and_what_is_signed(signed, br
     with opened(browser, signed.folder / "report.html") as page:
         first = page.locator(".banner").inner_text() + page.locator(".lead").inner_text()
         for words in (
-            "Untested: frequency and rating",
+            "Untested: data, frequency, limits and rating",
             HOSTILE,
             "PLC 7",
             "1.2 times",

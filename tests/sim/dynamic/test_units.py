@@ -22,7 +22,7 @@ def test_unlike_units_share_a_loss_by_their_droops(island):
         speed = 1 - (2000 - (1066.67 * speed + 666.67)) / (2000 / 0.05 * speed + 1000 / 0.02)
     assert run.iterations.f_min_hz[0] == pytest.approx(60 * speed, abs=0.001)
     assert last_kw(run)[1] == pytest.approx(666.67 + 1000 * (1 - speed) / 0.02, abs=0.5)
-    assert (run.verdict, run.summary["untested"].keys()) == ("pass", {"deadline"})
+    assert (run.verdict, run.summary["untested"].keys()) == ("pass", {"deadline", "limits"})
 
 
 def test_isochronous_units_return_to_nominal_with_equal_shares(island):

@@ -186,7 +186,7 @@ class Judge:
             elif over := _past_a_rating(event, seen):
                 causes["capacity"] = over
 
-        if seen.absorbed_kw > (limits.absorb_kw or 0.0) + seen.tolerance_kva:
+        if seen.absorbed_kw > (limits.absorb_kw or 0.0) + max(seen.tolerance_kva, 0.0):
             surplus = f"generation exceeds the load: {seen.absorbed_kw:,.1f} kW flow back into the source"
             if limits.absorb_kw is not None:
                 causes["capacity"] = f"{surplus}, which can absorb {limits.absorb_kw:,g}"

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
+import hil_rig
 from bridge.links.link import Samples
 from hil_rig.errors import InputError, RunError
+from hil_rig.experiment.launcher import launch
 from hil_rig.external.gateway.plant import GatewayPlant
 from tests.external.gateway.test_gateway import SOURCE, VOLTAGE, iterate, scenario
 
@@ -54,6 +56,24 @@ def play(trace, until_ms=1000, step_ms=1, lost=(), link=None, **settings):
     *_, (_, seen) = iterate(plant)
     plant.close(broken=False)
     return seen, plant.header.inconclusive
+
+
+def whole_run(folder, endpoint, trace, until_ms=1000, step_ms=1, lost=(), link=None, **settings):
+    """As `play`, with a controller and the judge."""
+    link = {"step_s": step_ms / 1000, **(link or {})}
+    settings = scenario(link=link, controller=endpoint, deadline_ms=5000, **settings)
+    samples = ((ms / 1000, *trace(ms)) for ms in range(0, until_ms + 1, step_ms) if ms not in lost)
+    script = Script(settings.link, until_ms / 1000, samples)
+    assert launch(settings, folder, lambda given: GatewayPlant(given, script)) == (folder, None)
+    return hil_rig.load_run(folder)
+
+
+def test_a_capacity_that_drifts_down_within_the_deadband_is_no_reverse_power(tmp_path, gra_endpoint):
+    def trace(ms):
+        return 5000 - ms / 200, 1.0, 3000, 0
+
+    run = whole_run(tmp_path, gra_endpoint, trace, signals=[VOLTAGE, *SOURCE], link={"deadband_kva": 10})
+    assert (run.verdict, run.summary["inconclusive"]) == ("pass", {})
 
 
 def steady(ms):

@@ -103,6 +103,8 @@ def _show(results: "Results", json: bool) -> None:
         say(f"{results.resumed:,} of {cells:,} cases were in the folder already.")
     say()
     say(f"{verdict_line(results.verdict, (), results.untested)}: {wording.headline(results)}")
+    for line in wording.assumptions(results):
+        say(f"  {line}")
     if results.grid.find and results.verdict == "pass":
         say(f"  {wording.MEANING_OF_A_SEARCH}")
     say(f"  Worst: {wording.label(wording.settings_of(results, worst.index, worst.shown_at))}")

@@ -41,6 +41,8 @@ class RunOptions(NamedTuple):
     budgets: bool = True
     # Whether the folder is to stay. Otherwise it gets no copy of the inputs.
     kept: bool = True
+    # Whether the budget is found again with the assumed figures at their cautious ends.
+    cautious: bool = True
 
 
 IN_FULL = RunOptions()

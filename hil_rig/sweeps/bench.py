@@ -32,6 +32,7 @@ _KEPT = 1000
 _NEVER_SEEN_BY_A_CONTROLLER = (
     "name", "deadline_ms", "category", "trip", "service", "require", "waive", "breaker_ms", "delay_ms",
     "jitter_ms", "loss", "timeout_s", "start_timeout_s", "fallback", "max_misses", "step_ms", "source", "report",
+    "detect_ms", "limits",
 )  # fmt: skip
 # These sort the bids and go through them once, so that their time depends on how many there are.
 _SORTING = ("gra", "gua", "gda", "elastic", "none")
@@ -89,9 +90,9 @@ class Bench:
         self._settings = None
         self._running.close()
 
-    def run(self, scenario: Scenario, folder: Path, budgets: bool) -> BaseException | None:
+    def run(self, scenario: Scenario, folder: Path, options: RunOptions) -> BaseException | None:
         """One run with a controller of its own, as `hil-rig run` has."""
-        return launch(scenario, folder, options=RunOptions(budgets=budgets, kept=False))[1]
+        return launch(scenario, folder, options=options)[1]
 
     def measure(self, scenario: Scenario) -> list[float]:
         """Round trips with no injected delay, rising: the run's own, then its events again until there are enough."""

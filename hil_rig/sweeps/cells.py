@@ -23,19 +23,23 @@ from hil_rig.record.summary import Summary, summarise
 from hil_rig.scenario.settings import Scenario
 from hil_rig.scenario.sources import GRID, named, starts_on
 from hil_rig.sweeps.bundle import Unpacked, scratch, unpacked
-from hil_rig.sweeps.grid import losing
+from hil_rig.sweeps.contingencies import LossChoice, with_loss
 from hil_rig.sweeps.schema import Cell, Limit, RunFigures
 from hil_rig.sweeps.search import Edge, Search
 from hil_rig.sweeps.setting import Setting, Value, changed
 from hil_rig.sweeps.values import search_span
 
-# Makes a scenario's run in a folder, and finds its latency budget if asked to.
-Launch = Callable[[Scenario, Path, bool], BaseException | None]
+# Makes a scenario's run in a folder.
+Launch = Callable[[Scenario, Path, RunOptions], BaseException | None]
 
 # Dask's workers have threads, and a run sets the whole process's collector and import path.
 _one_at_a_time = threading.Lock()
 _runs = itertools.count()
-_PAST_THE_BUDGET = 1.005
+# The settings that add to the time until the load is off.
+_LINK_DELAYS = ("delay_ms", "assume_latency_ms")
+_DELAYS = (*_LINK_DELAYS, "detect_ms", "breaker_ms")
+# A budget is found to 0.2% or 0.25 ms, so this much past it is sure to be beyond it.
+_PAST_THE_BUDGET, _PAST_THE_BUDGET_MS = 1.005, 0.3
 
 
 class CellTask(Struct, frozen=True):
@@ -44,19 +48,19 @@ class CellTask(Struct, frozen=True):
     scenario: Scenario
     find: tuple[str, str] | None
     latency_ms: float | None
-    lost: Value = None
+    loss: LossChoice | None = None
 
 
 def work(task: bytes, bundle: bytes) -> Cell:
     """Do one cell's task, on a worker."""
     asked = msgspec.json.decode(task, type=CellTask)
 
-    def simulate(scenario: Scenario, folder: Path, budgets: bool) -> BaseException | None:
+    def simulate(scenario: Scenario, folder: Path, options: RunOptions) -> BaseException | None:
         _free_engines()
         measured = asked.latency_ms is not None
         if measured:
             scenario = replace(scenario, assume_latency_ms=asked.latency_ms)
-        return launch(scenario, folder, options=RunOptions(True, measured, budgets, kept=False))[1]
+        return launch(scenario, folder, options=options._replace(in_process=True, measured=measured))[1]
 
     with _one_at_a_time, unpacked(bundle) as inputs:
         return settle(asked, inputs, simulate)
@@ -76,7 +80,7 @@ def settle(task: CellTask, inputs: Unpacked, make: Launch) -> Cell:
     scenario = inputs.located(task.scenario)
     if task.find:
         return _search(task, task.find, scenario, inputs, make)
-    run = attempt(lambda: losing(scenario, task.lost), inputs, make)
+    run = attempt(lambda: with_loss(scenario, task.loss), inputs, make)
     return Cell(index=task.index, verdict=run.verdict, cause=run.cause, run=run, latency_ms=task.latency_ms)
 
 
@@ -92,7 +96,11 @@ def attempt(
     """Make one run. Whatever breaks it, even a bug of ours, makes it incomplete."""
     with scratch() as folder:
         try:
-            if isinstance(ending := make(scenario(), folder, budgets), KeyboardInterrupt):
+            made = scenario()
+            # The check `data` costs further budgets, so it is made only where the verdict depends on it.
+            cautious = "data" in made.require or bool(made.prepared_by or made.approved_by)
+            options = RunOptions(budgets=budgets or cautious, kept=False, cautious=cautious)
+            if isinstance(ending := make(made, folder, options), KeyboardInterrupt):
                 raise ending
             return figures_of(folder, inputs)
         except Exception as error:
@@ -115,6 +123,10 @@ def figures_of(folder: Path, inputs: Unpacked) -> RunFigures:
         failed=tuple(summary.first_failure),
         untested=tuple(summary.untested),
         budget_ms=figures["budget_ms"],
+        clearing_budget_ms=figures["clearing_budget_ms"],
+        cautious_budget_ms=figures["cautious_budget_ms"],
+        budget_is_lower_bound=summary.budget_is_lower_bound,
+        assumed=tuple(summary.assumed),
         margin_ms=figures["margin_ms"],
         deadline_margin_ms=summary.deadline_margin_ms,
         round_trip_ms=summary.round_trip_ms["max"],
@@ -158,13 +170,16 @@ def _search(
 
     def run_at(number: Decimal, budgets: bool) -> RunFigures:
         values = {setting: span.value(number)}
-        return attempt(lambda: losing(changed(scenario, values), task.lost), inputs, make, budgets)
+        return attempt(lambda: with_loss(changed(scenario, values), task.loss), inputs, make, budgets)
 
     def passes(number: Decimal) -> bool:
         runs[number] = run_at(number, False)  # A budget costs many runs, and only one is shown.
         return runs[number].verdict == "pass"
 
-    search = Search(passes, span.first, span.last, setting.is_whole)
+    # A delay's limit is that up to which all pass, whichever way round its range is written.
+    first, last = sorted((span.first, span.last)) if setting.name in _DELAYS else (span.first, span.last)
+    search = Search(passes, first, last, setting.is_whole)
+    below_range = ""
     while True:
         edge = search.edge()
         number = span.first if edge.found is None else edge.found
@@ -177,14 +192,29 @@ def _search(
             runs[number] = run
             search.withdraw(number)
             continue
-        # The budget is found by other means, and can show a failure that lies between two probes.
-        if setting.name != "delay_ms" or float(run.margin_ms or 0.0) >= 0:
+        # The run's own budget is confirmed at every shorter delay, so it shows a failure between two probes.
+        if setting.name not in _DELAYS or run.margin_ms is None:
             break
-        tripping = Decimal(f"{(float(number) + float(run.margin_ms or 0.0)) * _PAST_THE_BUDGET:.4g}")
-        if not min(span.first, span.last) < tripping < number or search.probe(tripping):
+        passing = [at for at in runs if edge.beyond is None or (at < edge.beyond) == (number < edge.beyond)]
+        allowed = float(number) + float(run.margin_ms)
+        tripping = Decimal(f"{allowed * _PAST_THE_BUDGET + _PAST_THE_BUDGET_MS:.4g}")
+        if tripping >= max(passing):
             break
+        # Armed tables and relays act through the same breakers, so with them the margin is only a hint.
+        binding = setting.name in _LINK_DELAYS or not (scenario.pre_arm or scenario.ufls)
+        past = f"the run's own latency budget allows {setting.name} only up to {max(allowed, 0):,.4g}"
+        if tripping <= min(passing):
+            below_range = past if binding else ""
+            break
+        if search.probe(tripping):
+            if not binding:
+                break
+            runs[tripping] = replace(runs[tripping], verdict="inconclusive", cause=f"it passes, but {past}")
+            search.withdraw(tripping)
 
     verdict, cause = _weighed(edge, {span.value(at): each for at, each in sorted(runs.items())}, setting.name)
+    if below_range and verdict == "pass":
+        verdict, cause = "inconclusive", f"a shorter delay than those that pass would fail: {below_range}"
     limit = Limit(
         edge.shape,
         None if edge.found is None else span.value(number),

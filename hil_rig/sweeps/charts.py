@@ -129,7 +129,7 @@ def _searches(results: Results, name: str) -> Block:
         "Map of verdicts",
         traces,
         axis(f"{name} (%)" if percent else name),
-        _categories(", ".join(results.grid.axes), list(labels.values())[::-1]),
+        _categories(", ".join(rows[0].settings), list(labels.values())[::-1]),
         "Each mark is a run. A failure that lies between two marks that pass would not be seen."
         + (f" These are the worst {len(rows)} cases." if len(rows) < len(results.rows) else ""),
         height_px=150 + 32 * len(rows),

@@ -20,8 +20,9 @@ _PARTS = {"release": "another release of hil-rig", "vary": "other --vary or --n-
 class SweepFolder:
     """What a sweep's journal holds. A later line for a cell replaces the earlier, and one for a sample adds to it."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, older: bool = False) -> None:
+        # Whether it is in an earlier format, whose runs were judged by other rules.
+        self.path, self.older = path, older
         self.cells: dict[int, Cell] = {}
         self.samples: dict[str, Sample] = {}
         self.confirmations: list[Confirmation] = []
@@ -65,12 +66,14 @@ def opened(path: Path, plan: SweepPlan) -> Iterator[SweepFolder]:
         ]
         if list(stored.vary) != list(plan.vary):  # Their order numbers the cells.
             differences.append(_PARTS["vary"])
+        if stored.format < plan.format and schema.LOST in stored.vary:  # Its cells lost units at other times.
+            differences.insert(0, "the --n-1 of an earlier release")
         if differences or stored.inputs != plan.inputs:
             difference = differences[0] if differences else "input files that have since changed"
             raise InputError(f"{path} holds a sweep with {difference}: name another folder with --out")
 
-    with _KIND.opened(path, check, lambda: plan):
-        yield SweepFolder(path)
+    with _KIND.opened(path, check, lambda: plan) as stored:
+        yield SweepFolder(path, stored.format < plan.format)
 
 
 def samples_in(path: Path) -> dict[str, Sample]:

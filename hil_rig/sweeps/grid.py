@@ -4,20 +4,16 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from msgspec.structs import replace
-
+from dss_models.diagnostics import Diagnostic
 from hil_rig.errors import InputError
-from hil_rig.scenario.files import load_scenario
 from hil_rig.scenario.settings import Scenario
-from hil_rig.scenario.sources import GRID, Switching, named, starts_on
-from hil_rig.sweeps.schema import LOST
+from hil_rig.sweeps.contingencies import Contingencies, Loss, LossChoice, model_der, with_loss
+from hil_rig.sweeps.schema import LOST, LOST_AT
 from hil_rig.sweeps.search import TYPICAL_RUNS
 from hil_rig.sweeps.setting import Setting, Value, changed
 from hil_rig.sweeps.values import Span, Values, search_span
 
 MOST_RUNS = 100_000
-# When a unit is lost, where the scenario trips none itself; and how long the island has had to settle by then.
-_FIRST_LOSS_S, _SETTLING_S = 1.0, 30.0
 
 
 class SweepGrid:
@@ -41,60 +37,80 @@ class SweepGrid:
         if n_minus_1 and not scenario.source:
             raise InputError(f"--n-1: {scenario.name} has no [[source]] tables, so it has no units to lose")
 
-        self.axes: dict[str, list[Value]] = {}
+        counts = {values.setting.name: values.count for values in given}
+        counts |= {"--find": TYPICAL_RUNS} if find else {}
+        _refuse_absurd({LOST: len(scenario.source)} | counts if n_minus_1 else counts, most_runs)
+        self._varied = {values.setting.name: values.listed() for values in given}
+        self.axes: dict[str, list[Value]] = self._varied
+        self._combinations = math.prod(map(len, self._varied.values()))
+        # What `--n-1` leaves out; and for each of its cells, the combination of the varied settings and the loss.
+        self.diagnostics: list[Diagnostic] = []
+        self._losses: list[tuple[int, Loss, LossChoice]] = []
+        self._refusals: dict[int, InputError] = {}
         if n_minus_1:
-            self.axes[LOST] = [unit.name for unit in named(scenario.source)]
-        counts = {name: len(units) for name, units in self.axes.items()}
-        counts |= {values.setting.name: values.count for values in given}
-        _refuse_absurd(counts | ({"--find": TYPICAL_RUNS} if find else {}), most_runs)
-        self.axes |= {values.setting.name: values.listed() for values in given}
+            self._list_losses()
+            _refuse_absurd({LOST: -(-len(self._losses) // self._combinations)} | counts, most_runs)
+            self.axes = {LOST: [*dict.fromkeys(loss.unit for _, loss, _ in self._losses)], **self._varied}
+        # Whether a unit is lost at more than one time, so that its name alone does not tell the cells apart.
+        self._timed = len({(each, loss.unit) for each, loss, _ in self._losses}) < len(self._losses)
 
     def __len__(self) -> int:
-        return math.prod(map(len, self.axes.values()))
+        return len(self._losses) or self._combinations
 
     def settings(self, index: int) -> dict[str, Value]:
-        """A cell's value on each axis. The last axis changes fastest."""
-        values = {}
-        for name, axis in reversed(self.axes.items()):
-            index, along = divmod(index, len(axis))
-            values[name] = axis[along]
-        return dict(reversed(values.items()))
+        """A cell's loss, if any, and its value of each varied setting. The last changes fastest."""
+        if not self._losses:
+            return self._combination(index)
+        combination, loss, _ = self._losses[index]
+        time_s = int(loss.time_s) if loss.time_s % 1 == 0 else loss.time_s
+        when = {LOST_AT: time_s} if self._timed else {}
+        return {LOST: loss.unit, **when, **self._combination(combination)}
 
     def cell(self, index: int, searched: Value = None) -> Scenario:
         """With `--find`, at the value `searched`, or else the range's first. Raises InputError."""
-        return losing(self.before_loss(index, searched), self.settings(index).get(LOST))
+        return with_loss(self.before_loss(index, searched), self.loss(index))
 
     def before_loss(self, index: int, searched: Value = None) -> Scenario:
-        values = {self._settings[name]: value for name, value in self.settings(index).items() if name != LOST}
+        combination = self._losses[index][0] if self._losses else index
+        if combination in self._refusals:
+            raise self._refusals[combination]
+        return self._changed(combination, searched)
+
+    def loss(self, index: int) -> LossChoice | None:
+        return self._losses[index][2] if self._losses else None
+
+    def _combination(self, number: int) -> dict[str, Value]:
+        values = {}
+        for name, axis in reversed(self._varied.items()):
+            number, along = divmod(number, len(axis))
+            values[name] = axis[along]
+        return dict(reversed(values.items()))
+
+    def _changed(self, combination: int, searched: Value = None) -> Scenario:
+        values = {self._settings[name]: value for name, value in self._combination(combination).items()}
         if self.find:
             setting, span = self.find
             values[setting] = span.value(span.first) if searched is None else searched
         return changed(self.scenario, values)
 
-
-def losing(scenario: Scenario, name: Value) -> Scenario:
-    """This unit's trip, in place of the units' own trips and returns. The grid's events and late starts stay."""
-    if not isinstance(name, str):
-        return scenario
-    events = sorted(scenario.event, key=lambda event: event.time_s)
-    first = {event.name: event for event in reversed(events)}
-    kept = [event for event in events if event.name == GRID or (event.close and event is first[event.name])]
-    trips_s = [event.time_s for event in events if event.trip and event.name != GRID]
-    # An island that starts with nobody on serves them at 0 s, in stages.
-    earlier_s = [event.time_s for event in kept] + [0.0] * (not scenario.start_on)
-    time_s = trips_s[0] if trips_s else max(earlier_s) + _SETTLING_S if earlier_s else _FIRST_LOSS_S
-    if not starts_on(name, events) and time_s <= first[name.casefold()].time_s:
-        time_s = first[name.casefold()].time_s + _SETTLING_S
-    duration_s = scenario.duration_s
-    if duration_s is not None and duration_s <= time_s:
-        duration_s = time_s + _SETTLING_S
-    lost = Switching(time_s=time_s, trip=name)
-    # Losing a unit that carried nothing would pass, and show nothing.
-    require = [*scenario.require, *(["trip"] if "trip" not in scenario.waive else [])]
-    return load_scenario(
-        replace(scenario, event=(*kept, lost), duration_s=duration_s, iterations=None, interval_s=None),
-        require=require,
-    )
+    def _list_losses(self) -> None:
+        """Each combination has its own, since a varied feeder or event changes what there is to lose."""
+        der: dict[object, dict[str, float]] = {}
+        for combination in range(self._combinations):
+            scenario, model = self.scenario, None
+            try:
+                scenario = self._changed(combination)
+                model = scenario.feeder, scenario.customers, scenario.taken
+                if model not in der:
+                    der[model] = model_der(scenario)
+            except InputError as error:  # Its cells are refused, since they would lack the model's DER.
+                self._refusals[combination] = error
+            listed = Contingencies(scenario, der.get(model, {}))
+            self.diagnostics += [each for each in listed.diagnostics if each not in self.diagnostics]
+            units = tuple(loss.unit for loss in listed.losses)
+            for number, loss in enumerate(listed.losses):
+                self._losses.append((combination, loss, LossChoice(der.get(model, {}), units, number)))
+        self._losses.sort(key=lambda cell: cell[2].number)
 
 
 def _refuse_twice(settings: Sequence[Setting]) -> None:

@@ -13,7 +13,16 @@ from hil_rig.sweeps.results import Results
 if TYPE_CHECKING:
     import pandas as pd
 
-_NOT_FIGURES = ("verdict", "found", "search", "beyond", "beyond_cause", "basis", "cause")
+_NOT_FIGURES = (
+    "verdict",
+    "found",
+    "search",
+    "beyond",
+    "beyond_cause",
+    "basis",
+    "cause",
+    "budget_is_lower_bound",
+)
 
 
 def write_outputs(results: Results, worst: Scenario | None) -> None:
@@ -33,11 +42,11 @@ def as_table(results: Results, as_text: bool = False) -> "pd.DataFrame":
 
     rows = [row.as_json() for row in results.rows]
     columns: dict[str, Any] = {}
-    for name in results.grid.axes:
+    for name in results.rows[0].settings:
         columns[name] = _column([row["settings"][name] for row in rows], as_text)
     for name in max(rows, key=len):
         values = [row.get(name) for row in rows]
-        if name in ("failed", "untested"):
+        if name in ("failed", "untested", "assumed"):
             columns[name] = [" ".join(checks or ()) for checks in values]
         elif name in _NOT_FIGURES:
             columns[name] = _column(values, as_text)
@@ -65,6 +74,7 @@ def as_json(results: Results) -> dict[str, Any]:
         "find": grid.find_text and grid.find_text[0],
         "counts": dict(results.counts),
         "untested": dict(results.untested),
+        "assumed": results.assumed,
         "runs": [unsearched | row.as_json() for row in results.rows],
         "worst": {"settings": worst.settings, "command": wording.repeating_command(results, results.out)},
         "round_trips": [

@@ -45,6 +45,7 @@ def write_sweep_page(results: Results) -> Path:
         check if count == unfailed else f"{check} (in {count:,})" for check, count in results.untested.items()
     ]
     lines = [f"Untested: {', '.join(untested)}."] if untested else []
+    lines += wording.assumptions(results)
     lines += [wording.MEANING_OF_A_SEARCH] if grid.find and results.verdict == "pass" else []
     lines += [wording.rate(rate) for rate in results.rates[:1]]
     warnings = wording.warnings(results)
@@ -71,7 +72,14 @@ def write_sweep_page(results: Results) -> Path:
 def _worst(results: Results) -> list[Block]:
     row = results.ranked[0]
     run, tone = row.run, _TONES[row.verdict]
-    tiles = [Tile("Budget", _in_ms(run.budget_ms), "the most delay without a trip")]
+    bound = (
+        "a lower bound on the delay allowed" if run.budget_is_lower_bound else "the most delay without a trip"
+    )
+    tiles = [Tile("Budget", _in_ms(run.budget_ms), bound)]
+    if run.clearing_budget_ms is not None:
+        tiles.append(Tile("Clearing budget", _in_ms(run.clearing_budget_ms), "until the contacts part"))
+    if run.cautious_budget_ms is not None:
+        tiles.append(Tile("Cautious budget", _in_ms(run.cautious_budget_ms), "with cautious assumed figures"))
     if results.grid.find:
         found = ABSENT if row.found is None else str(row.found)
         tiles.insert(0, Tile("Last value that passes", found, f"of {results.grid.find[0].name}; {row.basis}"))

@@ -20,6 +20,8 @@ _FIGURES = (
     "budget_ms", "margin_ms", "deadline_margin_ms", "round_trip_ms", "loss_kva", "sag_pu", "nadir_hz", "mean_served",
     "mean_utility",
 )  # fmt: skip
+# New columns go last, since programs may read results.csv by position.
+_LAST = ("failed", "untested", "clearing_budget_ms", "cautious_budget_ms", "budget_is_lower_bound", "assumed")
 CONFIDENCE = 0.95
 
 
@@ -57,7 +59,7 @@ class CaseRow:
             }
         row |= {name: getattr(self.run, name) for name in _FIGURES}
         row |= {"latency_ms": self.latency_ms, "basis": self.basis, "cause": self.cause}
-        return row | {"failed": self.run.failed, "untested": self.run.untested}
+        return row | {name: getattr(self.run, name) for name in _LAST}
 
 
 class Rate(NamedTuple):
@@ -73,6 +75,7 @@ class Rate(NamedTuple):
 class Results:
     def __init__(self, grid: SweepGrid, folder: SweepFolder, timings: Sequence[str], resumed: int) -> None:
         self.grid, self.out, self.resumed = grid, folder.path, resumed
+        self.older = folder.older
         self.samples = list(folder.samples.values())
         self.confirmations = [
             each for each in folder.confirmations if each.latency_ms == folder.cells[each.index].latency_ms
@@ -86,6 +89,7 @@ class Results:
         self.verdict = worst_of(self.counts)
         unfailed = (row for row in self.rows if row.verdict in ("pass", "inconclusive"))
         self.untested = Counter(check for row in unfailed for check in row.run.untested)
+        self.assumed = list(dict.fromkeys(figure for row in self.ranked for figure in row.run.assumed))
         self.run_count = sum(len(row.limit.tried) + 1 if row.limit else 1 for row in self.rows)
         self.rates = self._rates()
 

@@ -5,7 +5,6 @@ import itertools
 import platform
 import re
 import shutil
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -103,17 +102,24 @@ class Sweep:
                 raise InputError(
                     f"{out} holds a finished sweep of equipment that may since have changed: name another folder"
                 )
+            # What broke may have been the machine, so a sweep that is resumed tries it again.
+            pending = [index for index in range(len(self._grid)) if self._is_pending(index)]
+            if folder.older and pending:
+                raise InputError(
+                    f"{out} holds an unfinished sweep that an earlier release judged by other rules: "
+                    "name another folder with --out"
+                )
             for timing in self._earlier.keys() & folder.samples.keys():
                 if not set(self._earlier[timing].round_trips_ms) <= set(
                     folder.samples[timing].round_trips_ms
                 ):
                     raise InputError(f"--round-trips: {out} has round trips of its own: name another folder")
-            # What broke may have been the machine, so a sweep that is resumed tries it again.
-            pending = [index for index in range(len(self._grid)) if self._is_pending(index)]
             resumed = len(self._grid) - len(pending)
             for rounds_left in reversed(range(_ROUNDS)):
                 self._finish(pending, bundle)
-                if not (self._options.confirm and (pending := self._confirm(rounds_left > 0))):
+                if folder.older or not (
+                    self._options.confirm and (pending := self._confirm(rounds_left > 0))
+                ):
                     break
             results = Results(self._grid, folder, self._timings, resumed)
             stage("writing the report")
@@ -144,10 +150,17 @@ class Sweep:
     def _refuse_useless_values(self) -> None:
         """A value that fits no cell is a mistake. One that clashes only with some others marks those cells."""
         grid, invalid = self._grid, self._invalid
-        counts = Counter(pair for index in invalid for pair in grid.settings(index).items())
+        if not invalid:
+            return
+        fitting = {
+            pair
+            for index in range(len(grid))
+            if index not in invalid
+            for pair in grid.settings(index).items()
+        }
         for index, cause in invalid.items():
             pairs = grid.settings(index).items()
-            if not pairs or any(counts[pair] * len(grid.axes[pair[0]]) == len(grid) for pair in pairs):
+            if not pairs or not fitting.issuperset(pairs):
                 raise InputError(cause)
 
     def _scenario(self, index: int, searched: Value = None) -> Scenario:
@@ -172,9 +185,12 @@ class Sweep:
 
         def task(index: int) -> cells.CellTask:
             scenario = self._packer.packed(self._grid.before_loss(index))
-            lost = self._grid.settings(index).get(schema.LOST)
             return cells.CellTask(
-                index, scenario, self._plan.find, folder.latency_ms(self._timings[index]), lost
+                index,
+                scenario,
+                self._plan.find,
+                folder.latency_ms(self._timings[index]),
+                self._grid.loss(index),
             )
 
         def jobs() -> Iterator[Job]:

@@ -1,6 +1,7 @@
 """What a sweep's folder holds. docs/sweeps.md describes it for other readers.
 
-A change to these needs a new FORMAT, a migration in `folder.py`, and a sample in tests/sweeps/formats.
+A change to these needs a new FORMAT, and a sample in tests/sweeps/formats. Format 1 lacks only some figures, but its
+runs were judged by older rules, so it is never added to.
 """
 
 from typing import Any, Literal
@@ -11,13 +12,13 @@ from hil_rig.compliance.verdict import Verdict
 from hil_rig.sweeps.search import Shape
 from hil_rig.sweeps.setting import Value
 
-FORMAT = 1
+FORMAT = 2
 RESULTS_FILE = "results.csv"
 REPORT_FILE = "report.html"
 WORST_FOLDER = "worst"
 CONFIRMED_FOLDER = "confirmed"
-# The name under which `--n-1` appears among the varied settings.
-LOST = "lost"
+# The names under which `--n-1` appears among the varied settings.
+LOST, LOST_AT = "lost", "lost_at_s"
 # In place of its timing's digest, for a cell that needs no sample.
 ASSUMED, REAL, INVALID = "assumed", "real", "invalid"
 
@@ -57,6 +58,11 @@ class RunFigures(Struct, frozen=True, kw_only=True, omit_defaults=True):
     mean_served: float | None = None
     mean_utility: float | None = None
     warnings: tuple[str, ...] = ()
+    # Since format 2.
+    clearing_budget_ms: Allowance = None
+    cautious_budget_ms: Allowance = None
+    budget_is_lower_bound: bool = False
+    assumed: tuple[str, ...] = ()
 
     @property
     def slack_ms(self) -> float:

@@ -12,11 +12,11 @@ from hil_rig.compliance.verdict import WORST_FIRST
 from hil_rig.record.schema import SCENARIO_FILE
 from hil_rig.report.blocks import ABSENT, allowance, counted, number
 from hil_rig.sweeps.results import CaseRow, Rate, Results
-from hil_rig.sweeps.schema import WORST_FOLDER, Allowance, Confirmation
+from hil_rig.sweeps.schema import LOST, WORST_FOLDER, Allowance, Confirmation
 from hil_rig.sweeps.setting import Value
 
 _VERBS = {"pass": "passed", "fail": "failed", "inconclusive": "inconclusive", "incomplete": "broken"}
-_MOST_WARNINGS = 8
+_MOST_WARNINGS, _MOST_ASSUMED = 8, 4
 MEANING_OF_A_SEARCH = "The pass holds only for the values in the range that was found."
 
 
@@ -36,8 +36,8 @@ def settings_of(results: Results, index: int, searched: Value) -> dict[str, Valu
     return settings
 
 
-def milliseconds(time_ms: Allowance) -> str:
-    return allowance(None if time_ms is None else float(time_ms))
+def milliseconds(time_ms: Allowance, lower_bound: bool = False) -> str:
+    return allowance(None if time_ms is None else float(time_ms), lower_bound)
 
 
 def headline(results: Results) -> str:
@@ -58,6 +58,16 @@ def headline(results: Results) -> str:
     ):
         return f"{answer}, in all {cells:,} cases."
     return f"{answer} in the worst of {cells:,} cases: {label(worst.settings)}."
+
+
+def assumptions(results: Results) -> list[str]:
+    """A line on the units' figures that the user did not give, if there are any."""
+    if not (figures := results.assumed):
+        return []
+    more = f" and {len(figures) - _MOST_ASSUMED:,} more" if len(figures) > _MOST_ASSUMED else ""
+    tried = any(row.run.cautious_budget_ms is not None for row in results.rows)
+    advice = "" if tried else " --require data tries their cautious ends too."
+    return [f"Assumed: {', '.join(figures[:_MOST_ASSUMED])}{more}.{advice}"]
 
 
 def finding(row: CaseRow) -> str:
@@ -87,14 +97,20 @@ def _limiting(row: CaseRow) -> str:
 def table(results: Results, rows: Sequence[CaseRow]) -> tuple[list[str], list[list[str]]]:
     """The header and the rows of the table of cases. The verdict is in the first column."""
     find = results.grid.find
-    header = ["verdict", *results.grid.axes, *([find[0].name, "limited by"] if find else []), "budget (ms)"]
-    header += [*([] if find else ["margin (ms)"]), "basis"]
+    header = [
+        "verdict",
+        *results.rows[0].settings,
+        *([find[0].name, "limited by"] if find else []),
+        "budget (ms)",
+    ]
+    header += ["clearing (ms)", *([] if find else ["margin (ms)"]), "basis"]
     return header, [
         [
             row.verdict,
             *map(shown, row.settings.values()),
             *([finding(row), _limiting(row)] if find else []),
-            milliseconds(row.run.budget_ms),
+            milliseconds(row.run.budget_ms, row.run.budget_is_lower_bound),
+            milliseconds(row.run.clearing_budget_ms, row.run.budget_is_lower_bound),
             *([] if find else [ABSENT if row.run.round_trip_ms is None else milliseconds(row.run.slack_ms)]),
             row.basis,
         ]
@@ -167,6 +183,22 @@ def warnings(results: Results) -> list[str]:
         lines.append(alike[0] + where)
     if (more := len(lines) - _MOST_WARNINGS) > 0:
         lines[_MOST_WARNINGS:] = [f"and {more:,} more, which tasks.jsonl has"]
+    return [*_own_warnings(results), *lines]
+
+
+def _own_warnings(results: Results) -> list[str]:
+    """What the sweep itself did not try."""
+    lines = [each.text for each in results.grid.diagnostics]
+    if results.older:
+        lines.append(
+            "an earlier release judged these runs, by rules that pass more: repeat it in another folder"
+        )
+    lost = [row for row in results.rows if LOST in row.settings]
+    tested = {row.settings[LOST] for row in lost if "trip" not in row.run.untested}
+    if idle := [str(unit) for unit in results.grid.axes.get(LOST, ()) if unit not in tested]:
+        lines.append(
+            f"--n-1: the loss of {', '.join(idle)} put no strain on the island, so it was not tested"
+        )
     return lines
 
 

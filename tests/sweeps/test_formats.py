@@ -72,3 +72,18 @@ def test_a_sweep_resumes_from_a_file_that_spells_the_defaults_out(sweep, sagging
     sweep(scenario, vary={"delay_ms": [0]}, out=tmp_path / "out")
     again = sweep(tmp_path / "scenario.toml", name="scenario", vary={"delay_ms": [0]}, out=tmp_path / "out")
     assert again.attrs["resumed_cells"] == 1
+
+
+def test_format_1_is_never_added_to_and_says_that_its_rules_were_older(tmp_path, sweep, monkeypatch):
+    folder = shutil.copytree(FORMATS / "format-1", tmp_path / "stored")
+    plan, journal = plan_of(folder), folder / "tasks.jsonl"
+    monkeypatch.setattr(runner, "__version__", plan["release"])
+    given = {"vary": plan["vary"], "find": plan["find"], "out": folder, **plan["scenario"]}
+    whole = sweep(Scenario(), **given)
+    assert "an earlier release" in whole.attrs["warnings"][0]
+    assert whole["clearing_budget_ms"].isna().all()
+    unfinished = "".join(line for line in journal.read_text().splitlines(True) if '"place":1' not in line)
+    journal.write_text(unfinished)
+    with pytest.raises(InputError, match="unfinished sweep that an earlier release judged"):
+        sweep(Scenario(), **given)
+    assert journal.read_text() == unfinished

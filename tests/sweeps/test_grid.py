@@ -21,8 +21,8 @@ def island(*events, **settings):
     return load_scenario(Scenario(source=UNITS), event=list(events), **settings)
 
 
-def cells(scenario, n_minus_1=False, **vary):
-    grid = SweepGrid(scenario, vary.items(), n_minus_1=n_minus_1)
+def cells(scenario, **vary):
+    grid = SweepGrid(scenario, vary.items())
     return [grid.cell(index) for index in range(len(grid))]
 
 
@@ -69,35 +69,6 @@ def test_a_unit_is_named_or_numbered_or_is_every_one_that_has_the_setting(name, 
 
 def test_varying_the_capacity_keeps_the_losses():
     assert {each.events for each in cells(load_scenario("demo"), capacity_kva="3000,4000")} == {"failures"}
-
-
-def events_of(scenario):
-    return [(event.time_s, event.trip or f"+{event.close}") for event in scenario.event]
-
-
-def test_n_minus_1_moves_the_first_trip_to_each_unit_and_drops_the_others():
-    base = island({"time_s": 2, "trip": "g2"}, {"time_s": 5, "trip": "big"}, {"time_s": 9, "close": "g2"})
-    made = cells(base, n_minus_1=True)
-    assert list(map(events_of, made)) == [[(2, "Big")], [(2, "g2")], [(2, "battery")]]
-    assert {each.require for each in made} == {("trip",)}
-
-
-def test_n_minus_1_starts_no_unit_early_and_keeps_the_grid():
-    base = island(
-        {"time_s": 1, "trip": "grid"},
-        {"time_s": 4, "trip": "big"},
-        {"time_s": 8, "close": "g2"},
-        duration_s=10,
-    )
-    _, late, battery = cells(base, n_minus_1=True)
-    assert events_of(battery) == [(1, "grid"), (8, "+g2"), (4, "battery")]
-    assert events_of(late) == [(1, "grid"), (8, "+g2"), (38, "g2")]
-    assert late.duration_s > 38
-
-
-@pytest.mark.parametrize(("start_on", "time_s"), [(True, 1), (False, 30)])
-def test_n_minus_1_waits_for_the_load_to_be_picked_up(start_on, time_s):
-    assert events_of(cells(island(start_on=start_on), n_minus_1=True)[0]) == [(time_s, "Big")]
 
 
 @pytest.mark.parametrize(

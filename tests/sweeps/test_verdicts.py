@@ -8,7 +8,7 @@ import pytest
 
 from hil_rig.errors import InputError
 from hil_rig.scenario.files import load_scenario
-from hil_rig.sweeps import runner, search
+from hil_rig.sweeps import cells, runner, search
 from hil_rig.sweeps.schema import RunFigures
 from tests import peers
 from tests.devices.boards import switchboard
@@ -77,6 +77,36 @@ def test_a_verdict_that_is_not_monotone_is_said_and_cannot_pass(sweep, table):
     assert found[["search", "verdict"]].values.tolist() == [["not monotone", "inconclusive"]]
     assert 29.97 <= found["found"][0] <= 30
     assert "pass at 5, fail at 30" in found["cause"][0]
+
+
+def with_a_window(monkeypatch, first_ms, last_ms):
+    """Stands for an island that trips only when the delay is in this window, and whose budget ends there."""
+
+    def attempt(scenario, inputs, make, budgets=True):
+        delay_ms = scenario().delay_ms
+        return RunFigures(
+            verdict="fail" if first_ms < delay_ms < last_ms else "pass",
+            margin_ms=first_ms - delay_ms if budgets else None,
+        )
+
+    monkeypatch.setattr(cells, "attempt", attempt)
+
+
+@pytest.mark.parametrize("span", ["0:4000", "4000:0"])
+@pytest.mark.parametrize("last_ms", [800, 601], ids=["wide", "narrower than the step past the budget"])
+def test_a_window_of_failure_between_two_probes_is_not_passed(sweep, monkeypatch, span, last_ms):
+    with_a_window(monkeypatch, 600, last_ms)
+    table = sweep(find=f"delay_ms={span}")
+    assert table[["search", "verdict"]].values.tolist() == [["not monotone", "inconclusive"]]
+    assert table["found"][0] == pytest.approx(600, rel=0.01)
+
+
+def test_a_window_of_failure_below_the_range_is_not_passed(sweep, monkeypatch):
+    with_a_window(monkeypatch, 600, 800)
+    table = sweep(find="delay_ms=1000:4000")
+    assert table["verdict"].tolist() == ["inconclusive"]
+    assert "only up to 600" in table["cause"][0]
+    assert sweep(find="delay_ms=0:599")["verdict"].tolist() == ["pass"]
 
 
 def test_a_broken_or_inconclusive_run_marks_its_cell_and_the_sweep_cannot_pass(sweep, table, sagging):

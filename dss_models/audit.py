@@ -1,8 +1,9 @@
 """The diagnostics of a model: what was assumed or left out, and which checks that could turn."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
 
-from dss_models.diagnostics import Diagnostic, inconclusive, warning
+from dss_models.diagnostics import POWER_FLOW_CHECKS, Diagnostic, naming, warning
 from dss_models.elements.der import LEAST_VMIN_PU, without_current_limit
 from dss_models.elements.ratings import seasons_of
 from dss_models.engine import MACHINES, PROTECTION, ROOT_3, Engine
@@ -11,15 +12,11 @@ from dss_models.reading.script import Script
 from dss_models.state import State
 from dss_models.topology.islands import ElectricalIsland, ModelUnit
 from dss_models.topology.network import Topology
+from dss_models.topology.points import ServedLoad
 
 _BAND_PU = (0.88, 1.10)
-
-
-def naming(code: str, message: str, names: Sequence[str], *checks: str) -> Iterator[Diagnostic]:
-    """A warning about `names`, if there are any, which also makes each of `checks` inconclusive."""
-    if names:
-        yield warning(code, text := f"{message}: {listed(names, 3)}")
-        yield from (inconclusive(code, check, text) for check in checks)
+# Of the model's load. IEEE 34 has six loads with the wrong kv, which come to half of this.
+_NEGLIGIBLE = 0.01
 
 
 def of_script(script: Script, engine: Engine) -> Iterator[Diagnostic]:
@@ -31,7 +28,7 @@ def of_script(script: Script, engine: Engine) -> Iterator[Diagnostic]:
     message = "units and controls whose behaviour lies in a library keep to their stated settings instead"
     units = engine.elements(*MACHINES, "capcontrol")
     modelled = [unit.full_name for unit in units if {unit.full_name, f"{unit.kind}.*"} & script.user_models]
-    yield from naming("user-model", message, modelled, "voltage")
+    yield from naming("user-model", message, modelled, *POWER_FLOW_CHECKS)
     if seasons := seasons_of(engine, script.stated):
         which = (
             f"number {seasons[0]}, counted from 0" if len(seasons) == 1 else "the lowest that can be selected"
@@ -57,6 +54,27 @@ def of_network(network: Topology, unserved: dict[str, str]) -> Iterator[Diagnost
     )
     guessed = [f"{name} at {_kv(network.buses[name].base_v)}" for name in network.unsure_bases]
     yield from naming("guessed-base", message, guessed, "voltage")
+
+
+def of_misrated(network: Topology, names: Iterable[str], *checks: str) -> Iterator[Diagnostic]:
+    """Those of `names` whose kv does not fit their bus."""
+    found = [(name, *network.misrated[name]) for name in names if name in network.misrated]
+    shown = [f"{name} has {kv:.4g} kV on {fitting_kv:.4g} kV" for name, kv, fitting_kv in found]
+    message = "a load or unit whose kv does not fit its bus does not have its stated power"
+    return naming("misrated-kv", message, shown, *checks)
+
+
+def of_kept_misrated(
+    network: Topology, units: Iterable[str], kept: Sequence[ServedLoad], loads: Sequence[ServedLoad]
+) -> Iterator[Diagnostic]:
+    """Customers draw their own power whatever the kv of the load that they replace. Units and `kept` loads do not."""
+    names, hidden_kva = list(units), 0.0
+    for load in kept:
+        kv, fitting_kv = network.misrated.get(f"load.{load.name}", (1.0, 1.0))
+        hidden_kva += math.hypot(load.p_kw, load.q_kvar) * abs(1 - (fitting_kv / kv) ** 2)
+    if hidden_kva > _NEGLIGIBLE * sum(math.hypot(load.p_kw, load.q_kvar) for load in loads):
+        names += [f"load.{load.name}" for load in kept]
+    return (each for each in of_misrated(network, names, *POWER_FLOW_CHECKS) if each.check)
 
 
 def of_left_out(islands: Sequence[ElectricalIsland]) -> Iterator[Diagnostic]:

@@ -1,9 +1,14 @@
 """Diagnostics: whatever the rig has to say about a model, a file or a run. Logic reads the code, never the text."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from dss_models.errors import listed
+
 Severity = Literal["note", "warning", "untested", "inconclusive"]
+# What another power flow could turn.
+POWER_FLOW_CHECKS = ("capacity", "voltage", "rating", "trip")
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,3 +39,10 @@ def untested(code: str, check: str, text: str) -> Diagnostic:
 def inconclusive(code: str, check: str, text: str) -> Diagnostic:
     """A check that the rig cannot vouch for."""
     return Diagnostic(code, text, "inconclusive", check)
+
+
+def naming(code: str, message: str, names: Sequence[str], *checks: str) -> Iterator[Diagnostic]:
+    """A warning about `names`, if there are any, which also makes each of `checks` inconclusive."""
+    if names:
+        yield warning(code, text := f"{message}: {listed(names, 3)}")
+        yield from (inconclusive(code, check, text) for check in checks)

@@ -63,6 +63,14 @@ def _text(pointer: Any) -> str:
     return str(ffi.string(pointer).decode(errors="replace")) if pointer else ""
 
 
+def property_text(handle: Any, number: int) -> str:
+    if not (pointer := lib.Obj_GetAsString(handle, number)):
+        return ""
+    text = _text(pointer)
+    lib.DSS_Dispose_String(pointer)
+    return text.strip()
+
+
 def _setting(value: object) -> bytes:
     # An array in brackets would be read as one inline calculation.
     return (" ".join(map(str, value)) if isinstance(value, list) else str(value)).encode()
@@ -241,6 +249,9 @@ class Engine:
         return volts
 
 
+_variable_numbers: dict[str, dict[str, int]] = {}
+
+
 class Element:
     """One object of a model. Properties go by their lower-case OpenDSS names.
 
@@ -287,9 +298,23 @@ class Element:
         lib.Obj_GetInt32Array(result.data, result.count, self.handle, self._numbers[key])
         return result.values()
 
+    def text(self, key: str) -> str:
+        """In lower case."""
+        return property_text(self.handle, self._numbers[key]).lower()
+
     def texts(self, key: str) -> list[str]:
-        self.active()
-        return str(self.engine.dss.Properties.Value(key)).lower().strip("[]").replace(",", " ").split()
+        return self.text(key).strip("[]").replace(",", " ").split()
+
+    def variable(self, name: str) -> float:
+        """A state variable, such as a PVSystem's "PanelkW"."""
+        return float(lib.Alt_PCE_Get_VariableValue(self.handle, self._variables()[name]))
+
+    def _variables(self) -> dict[str, int]:
+        if self.kind not in _variable_numbers:
+            _variable_numbers[self.kind] = {
+                name: n for n, name in enumerate(self.active().AllVariableNames(), 1)
+            }
+        return _variable_numbers[self.kind]
 
     def linked(self, key: str) -> "Element | None":
         """The object that a property such as a line's "linecode" names."""

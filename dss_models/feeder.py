@@ -7,12 +7,11 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from opendssdirect import DSSException
 
-from dss_models import audit
+from dss_models import audit, coverage
 from dss_models.diagnostics import Diagnostic
 from dss_models.elements.ratings import Ratings, forming_limit, limits_of
 from dss_models.engine import (
@@ -43,7 +42,7 @@ from dss_models.topology.islands import (
     units_named,
 )
 from dss_models.topology.network import Topology
-from dss_models.topology.points import point_of, resolve
+from dss_models.topology.points import ServedLoad, point_of, resolve
 from dss_models.topology.wiring import Wiring
 
 MAX_ITERATIONS = 200
@@ -52,16 +51,6 @@ _REUSE_FACTORS = 3
 # The lowest usual base, so that the tolerance is loose nowhere.
 _PROVISIONAL_KV = 0.12
 _log = logging.getLogger(__name__)
-
-
-class ServedLoad(NamedTuple):
-    """A load that the model serves, with its load multiplier and growth folded in."""
-
-    name: str
-    bus: str
-    p_kw: float
-    q_kvar: float
-    point: str
 
 
 @dataclass(frozen=True)
@@ -290,6 +279,18 @@ class Feeder:
         loading = Ratings(engine, self.limits).worst()
         # Before the topology is read, which spoils the engine.
         of_script, of_elements = list(audit.of_script(self.script, engine)), list(audit.of_elements(engine))
+        roles = {island.forming_unit: "forming" for island in self.islands if island.loads}
+        roles |= dict.fromkeys(self.taken, "taken")
+        outside = idle_buses | {bus for island in self.islands if not island.sources for bus in island.buses}
+        gaps = list(coverage.unrepresented(self.script, engine, roles, outside))
+        # What a run has to add once the island has left continuous operation, by the `during` of coverage.toml.
+        self.diagnostics_during = {
+            upset: [each for during, each in gaps if upset in during] for upset in ("sag", "dynamics")
+        }
+        motors = [
+            each.drawn_kva() for each in engine.elements("indmach012") if each.bus(names) not in outside
+        ]
+        self.motors_kva = sum((kva for kva in motors if kva.real > 0), 0j)
         in_bus_order = engine.dss.Circuit.AllNodeNames()
         powers = _scaled_powers(engine)
         loaded = dict(zip(names, volts.tolist(), strict=True))
@@ -327,9 +328,13 @@ class Feeder:
         self.diagnostics: list[Diagnostic] = [
             *of_script,
             *audit.of_network(network, unserved),
+            *audit.of_misrated(
+                network, [name for name in network.misrated if name.removeprefix("load.") not in unserved]
+            ),
             *audit.of_left_out(idle + self._others),
             *(each for island in self.islands for each in audit.of_island(island, self.units, self.taken)),
             *of_elements,
+            *(each for during, each in gaps if not during or ("sag" in during and not each.check)),
             *audit.of_base_case(state, judged, loading),
         ]
         warnings = [each.text for each in self.diagnostics if each.severity == "warning"]

@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dss_models import audit
 from dss_models.elements.controls import Move, Positions
-from dss_models.elements.der import LEAST_VMIN_PU, DerOutput, DerSchedule
+from dss_models.elements.der import LEAST_VMIN_PU, DerOutput
+from dss_models.elements.dispatch import DerSchedule
 from dss_models.engine import GENERATORS, ROOT_3, Floats, Phasors
 from dss_models.errors import ModelError
 from dss_models.feeder import Feeder
@@ -96,8 +98,12 @@ class LoadedFeeder:
         )
         replaced = {point.replaces for point in self.points}
         others = [] if feeder.bundled else [load for load in feeder.loads if load.name not in replaced]
-        self.other_load_kw = math.fsum(load.p_kw for load in others)
-        self.other_load_kvar = math.fsum(load.q_kvar for load in others)
+        self.other_load_kw = math.fsum(load.p_kw for load in others) + feeder.motors_kva.real
+        self.other_load_kvar = math.fsum(load.q_kvar for load in others) + feeder.motors_kva.imag
+        self.diagnostics = [
+            *feeder.diagnostics,
+            *audit.of_kept_misrated(network, feeder.units, others, feeder.loads),
+        ]
         self.can_limit = network.source_count == 1
         self.warnings = list(feeder.base_case.warnings)
 
@@ -108,7 +114,7 @@ class LoadedFeeder:
         self.has_controls = self._live.has_controls
         # The source's rated current for each kVA of capacity.
         self._amps_per_kva = 1000 / (self._live.source.phases * network.source_v)
-        self.der = DerSchedule(self._frozen.engine, feeder.script.mode, self._frozen.dispatches)
+        self.der = DerSchedule(self._frozen.engine, feeder.script, self._frozen.has_continuous_controls)
         # What the model's own units give in `settle` and `trial`.
         self.der_output = self.der.as_modelled
         self._before = self._live.positions

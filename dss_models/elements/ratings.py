@@ -123,7 +123,13 @@ _RULES = {
     "line": _line_amps,
     "transformer": _transformer_amps,
     "autotrans": _transformer_amps,
-    "reactor": _reactor_amps,
+    **dict.fromkeys(("reactor", "capacitor", "fault"), _reactor_amps),
+}
+# For each kind of overcurrent device, its phase pickups, each with the curves of which it needs one, if any.
+_PICKUPS: dict[str, dict[str, tuple[str, ...]]] = {
+    "fuse": {"ratedcurrent": ()},
+    "relay": {"phasetrip": ("phasecurve",), "phaseinst": ()},
+    "recloser": {"phasetrip": ("phasefast", "phasedelayed"), "phaseinst": ()},
 }
 
 
@@ -139,7 +145,31 @@ def limits_of(engine: Engine, stated: ExplicitRatings) -> Limits:
         amps = _RULES[kind](element, _Written(element, stated.of(kind, name), seasons))
         if min(amps) < math.inf:
             limits[kind, name] = f"{kind}.{name}", amps
+    for device in engine.elements(*_PICKUPS):
+        _add_pickup(limits, device)
     return limits
+
+
+def _add_pickup(limits: Limits, device: Element) -> None:
+    """The model's protection never operates in a run, so a current at which it would is past a rating."""
+    pickup_a = _least(
+        *(
+            device.stated(key) or 0.0
+            for key, curves in _PICKUPS[device.kind].items()
+            if not curves or any(map(device.linked, curves))
+        )
+    )
+    branch = device.linked("monitoredobj")
+    if device.kind == "relay" and device.text("type") != "current":
+        return
+    if pickup_a < math.inf and branch and branch.kind in _RULES and branch.integer("enabled"):
+        key, first = (branch.kind, branch.name), (device.integer("monitoredterm") - 1) * branch.conductors
+        shown, amps = limits.get(key, ("", [math.inf] * branch.conductors * len(branch.terminals())))
+        phases = slice(first, first + branch.phases)
+        if pickup_a < min(amps[phases], default=0.0):
+            shown = device.full_name
+        amps[phases] = [min(each, pickup_a) for each in amps[phases]]
+        limits[key] = shown, amps
 
 
 def forming_limit(source: Element, kva: float) -> list[float]:

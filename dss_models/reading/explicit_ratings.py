@@ -9,7 +9,17 @@ from dss_models.reading.syntax import Parameter, bare
 # Put before the name of an element's own rating that OpenDSS dropped for a code or a geometry given later.
 OVERRIDDEN = "overridden "
 _RATINGS = {"normamps", "emergamps", "ratings", "kva", "kvas", "mva", "normhkva", "emerghkva"}
-_RATED_KINDS = {"line", "linecode", "transformer", "autotrans", "xfmrcode", "reactor", "generator"}
+_RATED_KINDS = {
+    "line",
+    "linecode",
+    "transformer",
+    "autotrans",
+    "xfmrcode",
+    "reactor",
+    "capacitor",
+    "fault",
+    "generator",
+}
 
 
 class ExplicitRatings:

@@ -18,6 +18,8 @@ _RENAMED = {
     "invcontrol": {"vv_refreactivepower": "refreactivepower"},
 }
 _REMOVED = {"storagecontroller": ("pftarget", "%pfband", "%ratekvar", "vardispatch")}
+SWITCHES = ("relay", "recloser", "fuse", "swtcontrol")
+_LINK = re.compile(r"t?(daily|yearly|duty)|growth|\w*curve")
 _USER_MODEL = {"generator": "6", "pvsystem": "3", "storage": "3"}
 _REACTANCES = {"x", "x1", "x0", "xmatrix", "z", "z1", "z0", "lmh", "length"}
 _SMALL_SETTING = 1e-5
@@ -43,6 +45,18 @@ def todays_property(kind: str, word: str) -> str:
     if old := expand(word, tuple(renamed)):
         return renamed[old]
     return (word.startswith("pct") and expand(f"%{word[3:]}", names)) or word
+
+
+def todays_position(key: str, value: str) -> str:
+    """Of a switch. Older versions read only the first letter, and saved an action as "closed"."""
+    if key == "action":
+        value = re.sub(r"(?i)closed", "close", value)
+    return re.sub(r"(?i)opened", "open", value) if key in ("action", "state", "normal") else value
+
+
+def names_nothing(key: str, value: str) -> bool:
+    """Whether this is a shape or a curve given as "none", which the engine would look for by that name."""
+    return len(value) <= 6 and bare(value).lower() == "none" and bool(_LINK.fullmatch(key))
 
 
 def is_user_model(kind: str, value: str) -> bool:

@@ -15,7 +15,7 @@ import opendssdirect
 from dss_python_backend import ffi, lib
 from dss_python_backend.enums import DSSSaveFlags as Save
 
-from dss_models.engine import properties
+from dss_models.engine import properties, property_text
 from dss_models.errors import ModelError
 from dss_models.reading.script import Script
 from dss_models.reading.syntax import quoted
@@ -70,7 +70,7 @@ def _settings(context: Any) -> _Settings:
         wanted = {key: number for key, number in numbers.items() if _is_compared(kind, key)}
         handles = lib.Obj_GetListPointer(context, class_number)
         for handle in (handles[index] for index in range(lib.Obj_GetCount(context, class_number))):
-            values = {key: _value(handle, number) for key, number in wanted.items()}
+            values = {key: property_text(handle, number) for key, number in wanted.items()}
             # Matrices that follow from something else are out of date until the next solve.
             if kind == "line" and (
                 values["geometry"] or values["spacing"] or _NUMBER.fullmatch(values["r1"].lower())
@@ -85,14 +85,6 @@ def _is_compared(kind: str, key: str) -> bool:
         return False
     # A capacitor's matrix is uninitialised memory unless it was given.
     return (kind, key) != ("capacitor", "cmatrix") and not _NOT_COMPARED.fullmatch(key)
-
-
-def _value(handle: Any, number: int) -> str:
-    if not (pointer := lib.Obj_GetAsString(handle, number)):
-        return ""
-    text = ffi.string(pointer).decode(errors="replace")
-    lib.DSS_Dispose_String(pointer)
-    return str(text).strip()
 
 
 def _differences(live: _Settings, saved: _Settings) -> Iterator[tuple[str, str, str]]:

@@ -22,6 +22,13 @@ _BLAMED = re.compile(
 )
 _COORDINATES = ("buscoords", "latlongcoords")
 
+# What bears on the output that is asked of the DER.
+_OF_DER = re.compile(
+    r"clear\b|set (defaultbasefrequency|loadmult|genmult|year|%growth|price\w+|defaultdaily|defaultyearly)="
+    r"|(new|edit|batchedit) .(generator|pvsystem|storage|[a-z]+shape|xycurve|spectrum|dynamicexp)\."
+)
+_DER_CIRCUIT = "new circuit.der bus1=der basekv=115 r1=0 x1=1e-7 r0=0 x0=1e-7"
+
 
 class Program:
     """Commands, each with its origin: a file and a line. `warn` takes a code, a message and its origin."""
@@ -50,6 +57,17 @@ class Program:
                     if solving or command != "solve" or following.startswith(("reduce", "remove")):
                         self._give(engine, origin, command)
         return engine
+
+    def of_der(self) -> "Program":
+        """Only the generators, PV and storage with their shapes, and a stiff source at the bus "der"."""
+        part = Program(lambda *_: None)
+        part.data = self.data
+        for origin, command in self.commands:
+            if command[:13].lower().startswith("circuit.", 5):
+                part.commands.append((origin, _DER_CIRCUIT))
+            elif _OF_DER.match(command):
+                part.commands.append((origin, command))
+        return part
 
     def _with_fixes(self, engine: Engine) -> Iterator[tuple[str, str]]:
         """Give every command, and before each solve those that fix what has no impedance. Yields all that it gave."""

@@ -30,12 +30,13 @@ _BUILDING_COMMANDS = {
     "reset", "setbusxy", "setkvbase", "setloadandgenkv",
 }  # fmt: skip
 _SAME_AS = {"clearall": "clear", "estimate": "allocateloads", "m": "more", "~": "more"}
-# The options of Set that bear on a snapshot power flow.
+# The options of Set that bear on a snapshot power flow, or on the dispatch of the DER.
 _BUILDING_OPTIONS = {
     "%growth", "%normal", "algorithm", "allocationfactors", "allowduplicates", "basefrequency", "bus",
-    "cfactors", "cktmodel", "controlmode", "defaultbasefrequency", "earthmodel", "frequency", "genmult",
+    "cfactors", "cktmodel", "controlmode", "defaultbasefrequency", "defaultdaily", "defaultyearly",
+    "earthmodel", "frequency", "genmult",
     "keeplist", "keepload", "loadmodel", "loadmult", "longlinecorrection", "maxcontroliter", "maxiterations",
-    "miniterations", "numallociterations", "pricesignal", "reduceoption", "terminal", "tolerance",
+    "miniterations", "numallociterations", "pricecurve", "pricesignal", "reduceoption", "terminal", "tolerance",
     "voltagebases", "year", "zmag", "zonelock",
 }  # fmt: skip
 _LIBRARIES = {"usermodel", "shaftmodel", "dynadll"}
@@ -98,6 +99,9 @@ class Script:
         self.mode = ""
         # The units whose behaviour lies in a library, as "generator.name".
         self.user_models: set[str] = set()
+        # Each (class, property) that it sets anywhere, with the last value. Options have the class "set", and
+        # commands the class "command".
+        self.given: dict[tuple[str, str], str] = {}
         # Every file that was read, and what each full path in the model was found as.
         self.files: list[Path] = []
         self.full_paths: dict[str, Path] = {}
@@ -185,6 +189,7 @@ class Script:
         if command is None:
             raise ModelError(f'"{word[:40]}" is not an OpenDSS command')
         command = _SAME_AS.get(command, command)
+        self.given["command", command] = ""
         if command in ("new", "edit", "batchedit", "select", "redirect", "compile") and not rest:
             raise ModelError(f"{word} names nothing")
         match command:
@@ -244,6 +249,7 @@ class Script:
 
     def _set(self, given: list[Parameter]) -> None:
         for name, value in _named(given, vocabulary()[1], "an option of Set"):
+            self.given["set", name] = bare(value)
             if name in _BUILDING_OPTIONS:
                 self._emit(f"set {name}={value}")
             elif name == "datapath":
@@ -258,6 +264,8 @@ class Script:
                 self.stated.signal = files.fold(bare(value))
             elif name == "mode":
                 self._set_mode(bare(value).lower())
+            elif name == "loadshapeclass":
+                self.mode = expand(bare(value).lower(), ("daily", "yearly", "duty")) or self.mode
 
     def _set_mode(self, mode: str) -> None:
         # A closing snapshot or fault study does not unsay that the units have shapes to follow.
@@ -281,6 +289,9 @@ class Script:
             self.program.defined[self._kind, files.fold(self._name)] = self._origin
         given = [(word and self._renamed(word), value) for word, value in given]
         for name, value in _named(given, names, f"a property of {self._kind}"):
+            self.given[self._kind, name] = value
+            if self._kind in legacy_fixes.SWITCHES:
+                name, value = self._switch_setting(name, value)
             self.program.may_have_ideal |= legacy_fixes.may_be_ideal(self._kind, name, value)
             if name == "like" and f"{self._kind}.{files.fold(bare(value))}" in self.user_models:
                 self.user_models.add(unit)
@@ -300,6 +311,8 @@ class Script:
             elif name == "action" and self._kind in _QUIET_ACTIONS:
                 if bare(value)[0].lower() in _QUIET_ACTIONS[self._kind]:
                     kept.append((name, value))
+            elif command == "new" and legacy_fixes.names_nothing(name, value) and "like" not in dict(kept):
+                continue
             elif name not in _LEFT_OUT:
                 kept.append((name, self._array(value) if "=" in value else value))
         kept += self.stated.note(self._kind, self._name, kept, pattern=command == "batchedit")
@@ -315,6 +328,15 @@ class Script:
         if (name := legacy_fixes.todays_property(self._kind, word)) != word:
             self._warn_once("legacy-name", f"{self._kind}'s {word} is read as {name}, its name today")
         return name
+
+    def _switch_setting(self, name: str, value: str) -> Parameter:
+        if (word := legacy_fixes.todays_position(name, value)) != value:
+            self._warn_once(
+                "legacy-name", f"{self._kind}'s {name}={bare(value)} is read as {bare(word)}, its name today"
+            )
+        if (self._kind, name) == ("fuse", "action"):  # The engine writes past its own memory on this one.
+            return "state", f"[{' '.join([bare(word)] * 3)}]"
+        return name, word
 
     def _array(self, value: str) -> str:
         """Any array may be given as (file=name column=2), (sngfile=name) or (dblfile=name)."""

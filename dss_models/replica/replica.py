@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dss_models.elements.controls import Positions
-from dss_models.elements.der import LEAST_VMIN_PU, DerSchedule
+from dss_models.elements.der import LEAST_VMIN_PU
+from dss_models.elements.dispatch import DerSchedule, DispatchState
 from dss_models.engine import Floats, Indices, Phasors
 from dss_models.feeder import Feeder
 from dss_models.loaded_feeder import judged_buses
@@ -20,6 +21,7 @@ from dss_models.topology.network import LiveBus
 from dss_models.topology.points import resolve
 
 _MOST_CANDIDATES = 4
+_FORESEEN_S = 300.0
 # Each step of a regulator has the whole matrix factorised again, which past this many nodes outweighs all else.
 _MANY_NODES = 2000
 # The way out of a sag is solved at so many voltages, and then nearer and nearer to where the current is highest.
@@ -58,8 +60,9 @@ class Replica:
         self.candidates: tuple[Positions, ...] = (solver.positions,)
         self._meters = Meters(self._feed, self.points)
         self.kinds = self._meters.kinds
-        self._der = DerSchedule(solver.engine, feeder.script.mode, solver.dispatches)
-        self._kwh, self._time_s, self._output = self._der.start_kwh, math.inf, self._der.as_modelled
+        self._der = DerSchedule(solver.engine, feeder.script, solver.has_continuous_controls)
+        self._der_state: DispatchState | None = None
+        self._time_s, self._output = math.inf, self._der.as_modelled
         self.generates = bool(network.source_count > 1 or network.machine_sites) or any(
             load.number("kw") < 0 for load in solver.engine.elements("load")
         )
@@ -108,6 +111,8 @@ class Replica:
 
     def warm_up(self) -> None:
         """Before the clock starts: most runs begin with everyone off, which is the costliest state to reach."""
+        if self._der_state:  # OpenDSS then has the first steps of the shapes worked out.
+            self._der.output(self._time_s, self._der_state, until_s=self._time_s + _FORESEEN_S)
         if self.remembers:
             nothing = np.zeros(len(self.points))
             self.solve(nothing, nothing)
@@ -168,12 +173,14 @@ class Replica:
         der, solver, before = self._der, self._solver, self._output
         if not der:
             return False
-        while self._kwh and self._time_s < time_s:
-            solver.set_state(solver.positions, der.supply(self._time_s, self._kwh))
+        state = self._der_state or der.start(time_s)
+        while state.kwh and self._time_s < time_s:
+            solver.set_state(solver.positions, der.output(self._time_s, state))
             storage_kw = solver.outputs.storage_kw()
-            step_s = min(max(der.steady_s(self._time_s, self._kwh, storage_kw), 1e-3), time_s - self._time_s)
-            self._kwh, self._time_s = der.drained(self._kwh, storage_kw, step_s), self._time_s + step_s
-        self._time_s, self._output = time_s, der.supply(time_s, self._kwh, until_s=time_s + ahead_s)
+            step_s = min(max(der.steady_s(self._time_s, state, storage_kw), 1e-3), time_s - self._time_s)
+            state, self._time_s = der.after(self._time_s, state, storage_kw, step_s), self._time_s + step_s
+        self._der_state, self._time_s = state, time_s
+        self._output = der.output(time_s, state, until_s=time_s + ahead_s)
         solver.set_state(solver.positions, self._output)
         return self._output != before
 

@@ -59,7 +59,7 @@ class Solver:
         self._take_over_controls(switching)
         for unit in without_current_limit(engine):
             unit.edit(vminpu=LEAST_VMIN_PU)
-        self.outputs, self._stores = Outputs(engine), bool(engine.elements("storage"))
+        self.outputs = Outputs(engine)
         # Whether every customer is of constant power down to `knee_pu`, and an impedance below it.
         self._uniform = True
         self._loads = LoadBatch(self._connect(points, knee_pu))
@@ -120,7 +120,8 @@ class Solver:
         for index, (wired, name) in enumerate(points):
             coil_v = network.buses[wired.bus].nominal_v(*wired.coils()[0])
             model = {"kv": coil_v / wired.volts_per_kv, **usual, **stated.get(name, {})}
-            if name in stated and (wired != network.loads[name] or model["model"] == 1):
+            refitted = model["model"] == 1 or f"load.{name}" in network.misrated
+            if name in stated and (wired != network.loads[name] or refitted):
                 model["kv"] = coil_v / wired.volts_per_kv
             self._uniform &= all(model[key] == value for key, value in usual.items())
             load = engine.create(
@@ -148,6 +149,7 @@ class Solver:
         self.controls.move_to(positions)
         if output is not None and output != self.outputs.present:
             self.outputs.set(output)
+            self._holders.apply()
 
     def feed(self, source_pu: float) -> None:
         """Set the voltage behind the source's impedance."""
@@ -195,7 +197,7 @@ class Solver:
                 if self._switching and (self.dispatches or engine.dss.Solution.ControlIterations() > 1):
                     self.controls.read_positions()
                 state = State(self.gauge, engine.voltages(self.gauge.node_count)[:], kw, kvar, amps)
-                if self._stores:
+                if self.outputs.stores:
                     state.storage_kw = self.outputs.delivered_kw()
                 return state
         if controls:  # Whatever they did, they did it on voltages that were no solution.

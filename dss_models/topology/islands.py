@@ -24,7 +24,7 @@ class ModelUnit:
     kind: str | None = None
     kva: float | None = None
     kw: float | None = None
-    # What can be drawn before the reserve, at the terminals.
+    # What can be drawn from its battery or its fuel before the reserve, at the terminals.
     kwh: float | None = None
     # Set to grid-forming mode, or a generator set to hold its voltage.
     holds_voltage: bool = False
@@ -36,13 +36,19 @@ class ModelUnit:
     xdp_pu: float | None = None
     xdpp_pu: float | None = None
     current_limit_pu: float | None = None
+    # Likewise, the limits of its reactive power.
+    min_kvar: float | None = None
+    max_kvar: float | None = None
 
-    def shortfall(self, peak_kw: float, drawn_kwh: float) -> str:
+    def shortfall(self, peak_kw: float, drawn_kwh: float, kvar: float = 0.0) -> str:
         """Why it could not have given what its stand-in did, or "". A Generator's kW is a setting, and no limit."""
         if self.kind == "inverter" and self.kw is not None and peak_kw > self.kw * (1 + 1e-4):
             return f"{self.name} forms the island and can give {self.kw:,.1f} kW, but {peak_kw:,.1f} kW were drawn"
         if self.kwh is not None and drawn_kwh > self.kwh:
             return f"{self.name} forms the island and holds {self.kwh:,.1f} kWh above its reserve, and that ran out"
+        for limit_kvar, sign in ((self.max_kvar, 1), (self.min_kvar, -1)):
+            if limit_kvar is not None and sign * (kvar - limit_kvar) > 1e-4 * (self.kva or 0.0):
+                return f"{self.name} is limited to {limit_kvar:,.1f} kvar, but gave {kvar:,.1f} kvar"
         return ""
 
 
@@ -105,19 +111,28 @@ def unit_of(element: Element, bus: str, forming: bool) -> ModelUnit:
     match element.kind:
         case "generator":
             holds = element.integer("model") == HOLDS_VOLTAGE
+            fuel_kwh = None
+            if element.integer("usefuel"):
+                fuel_kwh = number("fuelkwh") * max(number("%fuel") - number("%reserve"), 0.0) / 100
             return ModelUnit(
-                *where, "diesel", number("kva"), number("kw"), None, holds,
+                *where, "diesel", number("kva"), number("kw"), fuel_kwh, holds,
                 inertia_s=stated("h"), xd_pu=stated("xd"), xdp_pu=stated("xdp"), xdpp_pu=stated("xdpp"),
+                min_kvar=stated("minkvar") if holds else None, max_kvar=stated("maxkvar") if holds else None,
             )  # fmt: skip
         case "pvsystem":
-            active = element.active()
-            now = dict(zip(active.AllVariableNames(), active.AllVariableValues(), strict=True))
-            kw = min(now["PanelkW"] * now["Efficiency"], number("pmpp") * number("%pmpp") / 100)
-            shaped = any(element.linked(shape) for shape in ("daily", "yearly", "duty"))
+            kw = min(
+                element.variable("PanelkW") * element.variable("Efficiency"),
+                number("pmpp") * number("%pmpp") / 100,
+            )
+            shaped = any(
+                element.linked(shape) for shape in ("daily", "yearly", "duty", "tdaily", "tyearly", "tduty")
+            )
             return _inverter(element, bus, kw, None, forming, shaped)
         case "storage":
             kw = number("kwrated") * number("%kwrated") / 100
             kwh = max(number("kwhstored") - number("kwhrated") * number("%reserve") / 100, 0.0)
+            if curve := element.linked("effcurve"):
+                kwh *= min(curve.numbers("yarray"), default=1.0)
             return _inverter(element, bus, kw, kwh * number("%effdischarge") / 100, forming, False)
     return ModelUnit(*where)
 
@@ -128,9 +143,12 @@ def _inverter(
     kva, amps = element.number("kva"), element.number("amplimit")
     phase_kv = element.number("kv") / (ROOT_3 if element.phases > 1 else 1)
     limit_pu = amps * element.phases * phase_kv / kva if amps > 0 and kva else None
+    absorbs_kvar = (
+        element.number("kvarmaxabs") if element.order("kvarmaxabs") or element.order("kvarmax") else None
+    )
     return ModelUnit(
         element.full_name, bus, element.phases, "inverter", kva, min(kw, kva), kwh, forming, shaped,
-        current_limit_pu=limit_pu,
+        current_limit_pu=limit_pu, min_kvar=absorbs_kvar and -absorbs_kvar, max_kvar=element.stated("kvarmax"),
     )  # fmt: skip
 
 

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 
 from dss_models.engine import (
     DELTA,
+    GENERATORS,
     MACHINES,
     METERS,
     ROOT_3,
@@ -33,6 +34,8 @@ _DEAD_V = 5.0
 # Winding ratings lie up to 11% from the system's (13.8 and 12.47 kV); the nearest wrong base, 240 V for
 # 208 V, lies 13% away.
 _BASE_TOLERANCE = 0.12
+# An element's rated voltage over its bus's. Motors are rated up to a tenth under it; a rating over it hides load.
+_FITTING_KV = 0.88, 1.05
 
 
 @dataclass(frozen=True, slots=True)
@@ -102,7 +105,7 @@ class LoadConnection:
 def _connection(load: Element, names: list[str]) -> LoadConnection:
     nodes = [names[node] for node in load.terminals()[0]]
     numbers = tuple(int(name.partition(".")[2] or 0) for name in nodes)
-    neutral_ohm = complex(load.number("rneut"), load.number("xneut"))
+    neutral_ohm = complex(load.number("rneut"), load.number("xneut")) if load.kind == "load" else -1
     return LoadConnection(
         bus_of(max(nodes)), numbers, load.phases, load.integer("conn") == DELTA, neutral_ohm
     )
@@ -176,9 +179,12 @@ class Topology:
         names = wiring.names
         self.loads = {load.name: _connection(load, names) for load in engine.elements("load")}
         self._load_volts: dict[str, list[tuple[LoadConnection, float]]] = defaultdict(list)
-        for load in engine.elements("load"):
-            wired = self.loads[load.name]
-            self._load_volts[wired.bus].append((wired, load.number("kv") * wired.volts_per_kv))
+        kvs = {load.name: load.number("kv") for load in engine.elements("load")}
+        for name, wired in self.loads.items():
+            self._load_volts[wired.bus].append((wired, kvs[name] * wired.volts_per_kv))
+        rated = [(f"load.{name}", self.loads[name], kv) for name, kv in kvs.items()]
+        for unit in engine.elements(*GENERATORS, "indmach012"):
+            rated.append((unit.full_name, _connection(unit, names), unit.number("kv")))
         self._switched_off = {load.name for load in engine.elements("load") if load.is_open(1)}
         self._wiring = wiring
         sources = engine.elements(*SOURCES)
@@ -226,6 +232,20 @@ class Topology:
         )
         # The nominal voltage across each phase of the first source.
         self.source_v = self._across_v(*source_coil)
+        # For each load or unit whose kv does not fit its bus, as "load.name": that kv, and the one that would.
+        self.misrated = {
+            name: (kv, fitting_kv)
+            for name, wired, kv in rated
+            if (fitting_kv := self._fitting_kv(wired))
+            and not _FITTING_KV[0] <= kv / fitting_kv <= _FITTING_KV[1]
+        }
+
+    def _fitting_kv(self, wired: LoadConnection) -> float:
+        """0 where it is not across a live coil."""
+        bus, coil = self.buses.get(wired.bus), wired.coils()[0]
+        if bus is None or not (coil[0] in bus.phases or coil[1] in bus.phases):
+            return 0.0
+        return bus.nominal_v(*coil) / wired.volts_per_kv
 
     def _across_v(self, live: str, back: str) -> float:
         if (bus := self.buses.get(bus_of(live))) is None:

@@ -18,6 +18,16 @@ class Point(NamedTuple):
     replaces: str
 
 
+class ServedLoad(NamedTuple):
+    """A load that the model serves, with its load multiplier and growth folded in."""
+
+    name: str
+    bus: str
+    p_kw: float
+    q_kvar: float
+    point: str
+
+
 def _is_ambiguous(network: Topology, name: str) -> bool:
     bus = name.partition(".")[0]
     return bus in network.stated_base_v and bus != network.loads[name].bus

@@ -15,7 +15,7 @@ from hil_rig.scenario.customers import Customers
 from hil_rig.tables.headings import TableOptions
 
 if TYPE_CHECKING:
-    from dss_models.feeder import ServedLoad
+    from dss_models.topology.points import ServedLoad
 
 DEFAULT_COUNT = 1500
 

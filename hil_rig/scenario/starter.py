@@ -10,15 +10,19 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from hil_rig.errors import InputError
 from hil_rig.scenario.sources import GRID
 from hil_rig.tables.cells import as_text
 
 if TYPE_CHECKING:
-    from dss_models.feeder import ServedLoad
     from dss_models.topology.islands import ModelUnit
+    from dss_models.topology.points import ServedLoad
 
 _MOST_OFFERED = 10
+# Of their ratings: the load that sets can start with, and the kvar that they can absorb with some field left.
+_FULLEST, _MOST_LEADING = 0.98, 0.4
 _SCENARIO = """\
 # Run this with: hil-rig run scenario.toml
 # Paths count from this file's folder. A line that starts with # shows a setting's default, or an example.
@@ -55,6 +59,11 @@ iterations = 20
 _UNITS = """\
 # The units at the end of this file give the capacity. They start with nobody on, and pick the load up.
 start_on = false
+"""
+_UNITS_LOADED = """\
+# The units at the end of this file give the capacity. They start with everyone on, since with nobody on they would
+# have to absorb what the model's own generation or capacitors give.
+start_on = true
 """
 _SOURCES = """
 # Each unit is stepped in time, in the place of its element, whose bus and ratings these are. Add what its data
@@ -98,6 +107,28 @@ def _source_tables(forming: Sequence["ModelUnit"], others: Sequence["ModelUnit"]
     return text
 
 
+def _start(feeder: str | Path, loads: Sequence["ServedLoad"], forming: Sequence["ModelUnit"]) -> str:
+    """The settings of a start in which these units have a steady state. Failing that, those of one plain source."""
+    if not any(unit.kind == "diesel" for unit in forming):
+        return _UNITS if forming else _CAPACITY
+    from dss_models import Feeder, LoadedFeeder  # It loads OpenDSS.
+
+    loads = [load for load in loads if load.p_kw >= 0]
+    model = LoadedFeeder(Feeder(feeder, [unit.name for unit in forming]), [load.point for load in loads])
+    output = model.der.output(0.0, model.der.start(0.0))
+    p_kw, q_kvar = np.array([load.p_kw for load in loads]), np.array([load.q_kvar for load in loads])
+    kw, kva = sum(unit.kw or 0.0 for unit in forming), sum(unit.kva or 0.0 for unit in forming)
+    for share, settings in ((0, _UNITS), (1, _UNITS_LOADED)):
+        state = model.trial(share * p_kw, share * q_kvar, supply=output)
+        if (
+            -1e-4 * kva <= state.source_kw <= _FULLEST * kw
+            and state.source_kvar >= -_MOST_LEADING * kva
+            and math.hypot(state.source_kw, state.source_kvar) <= _FULLEST * kva
+        ):
+            return settings
+    return _CAPACITY
+
+
 def write_starter(
     folder: Path, feeder: str | Path, loads: Sequence["ServedLoad"], forming: Sequence["ModelUnit"] = (),
     others: Sequence["ModelUnit"] = (),
@@ -106,6 +137,9 @@ def write_starter(
 
     The units in `forming` get a `[[source]]` each, and `others` one that is commented out.
     """
+    generation = _start(feeder, loads, forming)
+    if generation is _CAPACITY:
+        forming, others = (), (*forming, *others)
     if isinstance(feeder, Path):
         feeder = feeder.resolve()
         with suppress(ValueError):  # Another drive has no relative path.
@@ -125,7 +159,7 @@ def write_starter(
     # A JSON string is a TOML string.
     scenario = _SCENARIO.format(
         feeder=json.dumps(feeder, ensure_ascii=False),
-        generation=_UNITS if forming else _CAPACITY,
+        generation=generation,
         sources=_source_tables(forming, others),
     )
     texts = {folder / "scenario.toml": scenario, folder / "customers.csv": table.getvalue()}

@@ -5,16 +5,17 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from dss_models import State
-from dss_models.elements.der import DerOutput, DerSchedule
+from dss_models.elements.der import DerOutput
+from dss_models.elements.dispatch import DerSchedule, DispatchState
 from hil_rig.compliance import Rules, TripTimers
 
 Numbers = frozenset[int]
 
 
 class DerState(NamedTuple):
-    """What each battery holds, and the DER that give nothing: for now, and for good."""
+    """The energy and state of each, and the DER that give nothing: for now, and for good."""
 
-    kwh: tuple[float, ...]
+    dispatch: DispatchState
     ceased: Numbers = frozenset()
     tripped: Numbers = frozenset()
 
@@ -25,11 +26,20 @@ class Der:
     One ceases only at low voltage. Ceasing at a high one would help the run to pass, and cannot be counted on.
     """
 
-    def __init__(self, schedule: DerSchedule, sites: Sequence[str], rules: Rules, start_s: float) -> None:
-        self._schedule, self._start_s = schedule, start_s
+    def __init__(
+        self,
+        schedule: DerSchedule,
+        sites: Sequence[str],
+        rules: Rules,
+        start_s: float,
+        report: Callable[..., None],
+    ) -> None:
+        """`report` takes diagnostics, as the run comes to times at which an output cannot be vouched for."""
+        self._schedule, self._start_s, self._report = schedule, start_s, report
         self._sites = {unit: sites.index(bus) for unit, bus in enumerate(schedule.buses) if bus in sites}
         self.ceases_below_pu = rules.ceases_below_pu
-        self.start = DerState(schedule.start_kwh)
+        self.start = DerState(schedule.start(start_s))
+        report(*schedule.diagnostics_at_start(start_s))
 
     def __bool__(self) -> bool:
         return bool(self._schedule)
@@ -38,8 +48,9 @@ class Der:
         """With `until_ns`, the least until then."""
         until_s = None if until_ns is None else self._start_s + (until_ns - 1000) / 1e9
         now_s = self._start_s + now_ns / 1e9
-        return self._schedule.supply(
-            now_s, state.kwh, state.ceased | state.tripped, until_s and max(until_s, now_s)
+        self._report(*self._schedule.diagnostics_at(now_s, state.dispatch))
+        return self._schedule.output(
+            now_s, state.dispatch, state.ceased | state.tripped, until_s and max(until_s, now_s)
         )
 
     def sites(self, state: DerState) -> dict[int, int]:
@@ -78,7 +89,7 @@ class Der:
 
     def steady_ns(self, state: DerState, now_ns: int, storage_kw: Sequence[float]) -> float:
         """How long until a shape moves on, or a battery is empty or full."""
-        steady_s = self._schedule.steady_s(self._start_s + now_ns / 1e9, state.kwh, storage_kw)
+        steady_s = self._schedule.steady_s(self._start_s + now_ns / 1e9, state.dispatch, storage_kw)
         return max(math.ceil(steady_s * 1e9), 1000) if steady_s < math.inf else math.inf
 
     def trips_in_ns(
@@ -90,5 +101,8 @@ class Der:
             for unit, site in self.sites(state).items()
         }
 
-    def after(self, state: DerState, storage_kw: Sequence[float], duration_ns: int) -> DerState:
-        return state._replace(kwh=self._schedule.drained(state.kwh, storage_kw, duration_ns / 1e9))
+    def after(self, state: DerState, now_ns: int, storage_kw: Sequence[float], duration_ns: int) -> DerState:
+        now_s = self._start_s + now_ns / 1e9
+        return state._replace(
+            dispatch=self._schedule.after(now_s, state.dispatch, storage_kw, duration_ns / 1e9)
+        )

@@ -15,6 +15,7 @@ from dss_models.elements.der import DerOutput
 from dss_models.topology.islands import ModelUnit
 from hil_rig.arrays import Served
 from hil_rig.judge.plant import Observation, Plant
+from hil_rig.judge.ride_through import Ride
 from hil_rig.scenario.events import Event
 from hil_rig.scenario.load import Load
 from hil_rig.sim.disturbances import Timetable
@@ -135,8 +136,20 @@ class IslandPlant(Plant):
         ride = simulator.ride.finish()
         if ride and (ride.element or seen.solved):
             seen.ride = ride
+        if ride:
+            self._report_unrepresented(ride)
         self._conclude(event, seen)
         return seen
+
+    def _report_unrepresented(self, ride: Ride) -> None:
+        """What the model has that matters only outside continuous operation, once the island has been there."""
+        during = self._model.feeder.diagnostics_during
+        if ride.sag_ns:
+            self.header.report(*during["sag"])
+        if during["dynamics"] and not math.isnan(ride.nadir_hz):
+            low_hz, high_hz = self.simulator.island.rules.band_hz(self.header.nominal_hz)
+            if ride.sag_ns or ride.nadir_hz < low_hz or ride.peak_hz > high_hz:
+                self.header.report(*during["dynamics"])
 
     def _until_ns(self, event: Event) -> int:
         return event.until_ns or self.simulator.last_until_ns(event.time_ns)
@@ -148,11 +161,13 @@ class IslandPlant(Plant):
             island.der_state._replace(ceased=frozenset()), event.time_ns, self._until_ns(event)
         )
 
-    def _drain(self, unit: ModelUnit | None, kw: float, duration_ns: int, rated: bool = False) -> None:
+    def _drain(
+        self, unit: ModelUnit | None, kw: float, kvar: float, duration_ns: int, rated: bool = False
+    ) -> None:
         """What stands in for a battery or PV of the model has no end to its kWh, nor to its kW unless it is `rated`."""
-        if unit and kw > 0:
-            self._drawn_kwh[unit.name] += kw * max(duration_ns, 0) / 3.6e12
-            if reason := unit.shortfall(0.0 if rated else kw, self._drawn_kwh[unit.name]):
+        if unit:
+            self._drawn_kwh[unit.name] += max(kw, 0.0) * max(duration_ns, 0) / 3.6e12
+            if reason := unit.shortfall(0.0 if rated else kw, self._drawn_kwh[unit.name], kvar):
                 self.header.report(inconclusive("source-runs-out", "capacity", reason))
 
     def poll(self, event: Event) -> tuple[Event, int]:

@@ -98,7 +98,12 @@ class FeederPlant(IslandPlant):
         self._sagged |= bool(seen.ride and seen.ride.sag_ns)
         if seen.ride and not (seen.ride.element or self._model.can_limit):
             seen.ride = None
-        self._drain(self._model.feeder.forming_unit, seen.source_kw, self._until_ns(event) - event.time_ns)
+        self._drain(
+            self._model.feeder.forming_unit,
+            seen.source_kw,
+            seen.source_kvar,
+            self._until_ns(event) - event.time_ns,
+        )
 
     def _try(self, event: Event, load: Load) -> TriedLoad | None:
         model = self._model

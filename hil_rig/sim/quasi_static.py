@@ -74,7 +74,9 @@ class QuasiStatic(Island):
             trips_ns = der.trips_in_ns(der_state, self.ride.timers, *state.sites_pu)
             lasts_ns = min(lasts_ns, der.steady_ns(der_state, now_ns, state.storage_kw), *trips_ns.values())
             tripped = der_state.tripped | {unit for unit, left_ns in trips_ns.items() if left_ns <= lasts_ns}
-            der_state = der.after(der_state, state.storage_kw, int(lasts_ns))._replace(tripped=tripped)
+            der_state = der.after(der_state, now_ns, state.storage_kw, int(lasts_ns))._replace(
+                tripped=tripped
+            )
         self.ride.hold(int(lasts_ns), *state.sites_pu)
         if self.settled and self.settled.served is self._load.served:
             self._keep(self.settled, case, state, not controls.waiting)

@@ -9,6 +9,7 @@ import numpy as np
 
 from dss_models import LoadedFeeder, ModelError, PointError
 from dss_models.diagnostics import Diagnostic, warning
+from dss_models.elements.der import DerOutput
 from dss_models.loaded_feeder import Case
 from hil_rig.errors import InputError
 from hil_rig.record.schema import Bus, Diagram, Header
@@ -61,27 +62,32 @@ class Site:
         )
         # Generating units take the place of every source.
         moot = "several-sources" if scenario.dynamic else ""
-        self.header.report(
-            *(each for each in feeder.diagnostics if each.code != moot), *self._band_warnings()
+        self.header.report(*(each for each in model.diagnostics if each.code != moot), *self._band_warnings())
+        self.der = Der(
+            model.der,
+            model.sites,
+            scenario.rules,
+            seconds_after_midnight(scenario.start_time),
+            self.header.report,
         )
-        self.der = Der(model.der, model.sites, scenario.rules, seconds_after_midnight(scenario.start_time))
+        output = self.der.output(self.der.start, 0)
         # From the model's own regulator positions, so that it is the kVA of `hil-rig feeder`.
-        self.full_kva = self._full_capacity_kva()
+        self.full_kva = self._full_capacity_kva(output)
         powers = self.start.p_kw.tobytes(), self.start.q_kvar.tobytes()
-        model.resume(Case(*powers, model.positions, self.der.output(self.der.start, 0)))
+        model.resume(Case(*powers, model.positions, output))
         model.settle(self.start.p_kw, self.start.q_kvar)
 
     @cached_property
     def schedule(self) -> Schedule:
         return Schedule(self.scenario.part(Timing), self.full_kva)
 
-    def _full_capacity_kva(self) -> float:
+    def _full_capacity_kva(self, output: DerOutput) -> float:
         given = self.scenario.capacity_kva
         if given is None:
             given = BUNDLED_CAPACITY_KVA if self.feeder.bundled or self.scenario.capacity_profile else "100%"
         if not isinstance(given, str):
             return given
-        state = self.model.trial(self._everyone.p_kw, self._everyone.q_kvar)
+        state = self.model.trial(self._everyone.p_kw, self._everyone.q_kvar, supply=output)
         if not state.solved:
             raise InputError(
                 f"capacity_kva: {given} is of the source's kVA with everyone on, and that has no solution "

@@ -33,7 +33,7 @@ def dynamic_island(scenario: Scenario, staged: bool) -> Dynamic:
     fleet, first_ns = _fleet(site), next(iter(Timetable(site)))[0]
     rules, header = _rules(site, fleet), site.header
     sites = [""] * len(fleet.units) + local_buses(site.model)
-    der = Der(site.model.der, sites, rules, seconds_after_midnight(scenario.start_time))
+    der = Der(site.model.der, sites, rules, seconds_after_midnight(scenario.start_time), header.report)
     machines = Machines(site.model, fleet, site.start, der.output(der.start, first_ns), scenario.step_ms)
     nominal_hz = machines.nominal_hz
     header.report(*scenario.check_frequencies(nominal_hz))

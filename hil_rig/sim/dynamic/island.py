@@ -164,7 +164,7 @@ class Dynamic(Island):
             passed_ns = int(times_ns[-1])
             if self.der:
                 storage_kw = () if self._black else self.machines.storage_kw
-                self._remember(der=self.der.after(self.der_state, storage_kw, passed_ns))
+                self._remember(der=self.der.after(self.der_state, now_ns, storage_kw, passed_ns))
             if protected:
                 self._protect(self._measured(now_ns + times_ns, samples))
         return now_ns + passed_ns

@@ -119,11 +119,12 @@ class DynamicPlant(IslandPlant):
         # A `[[source]]` that stands for a battery is taken to give all that it can.
         duration_ns = self.simulator.now_ns - event.time_ns
         if not scenario.source:
-            self._drain(feeder.forming_unit, seen.source_kw, duration_ns)
+            self._drain(feeder.forming_unit, seen.source_kw, seen.source_kvar, duration_ns)
         for unit in self.fleet.units:
             if unit.element:
                 battery = feeder.units[feeder.taken[scenario.taken.index(unit.element)]]
-                self._drain(battery, min(seen.source_kw, unit.limit_kw), duration_ns, rated=True)
+                kvar = sum(output.kvar for output in seen.outputs if output.name == unit.name)
+                self._drain(battery, min(seen.source_kw, unit.limit_kw), kvar, duration_ns, rated=True)
 
     def carries(self, event: Event, load: Load, without: Load) -> bool | None:
         """Once a unit has tripped, the island for which the decision was made is gone."""

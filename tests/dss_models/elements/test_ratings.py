@@ -141,3 +141,26 @@ def test_a_delta_winding_is_judged_by_its_coils(tmp_path):
     plant.settle([168], [0])
     # The coil across the load takes two thirds of it, and is rated for 100 kVA.
     assert plant.loading()[0] == approx(1.12, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("device", "rated_a"),
+    [
+        ("fuse.p monitoredobj=line.feed ratedcurrent=65", 65),
+        ("relay.p monitoredobj=line.feed monitoredterm=2 phasecurve=very_inv phasetrip=80 phaseinst=900", 80),
+        ("relay.p monitoredobj=line.feed phasetrip=80 phaseinst=90", 90),
+        ("recloser.p monitoredobj=line.feed phasetrip=70 groundtrip=50", 70),
+    ],
+)
+def test_a_current_at_which_the_models_protection_picks_up_is_past_a_rating(tmp_path, device, rated_a):
+    curve = "new tcc_curve.very_inv npts=2 c_array=[1.1 10] t_array=[90 1]\n"
+    branch = CODED.format("normamps=300", "linecode=c")
+    plant = plant_of(tmp_path, f"{HEAD}{branch}{LOAD}{curve}new {device}\n{BASES}")
+    plant.settle([1200], [1600])
+    assert plant.loading() == (approx(2000 / KVA_PER_A / rated_a, rel=1e-3), device.split()[0])
+
+
+def test_a_series_capacitors_stated_rating_is_judged(tmp_path):
+    plant = plant_of(tmp_path, f"{HEAD}new capacitor.c bus1=src bus2=a cuf=[1e6] normamps=50\n{LOAD}{BASES}")
+    plant.settle([1200], [1600])
+    assert plant.loading() == (approx(2000 / KVA_PER_A / 50, rel=1e-3), "capacitor.c")

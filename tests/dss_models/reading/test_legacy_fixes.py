@@ -66,3 +66,16 @@ def test_a_machine_from_a_library_gives_its_stated_power_and_leaves_a_doubt(tmp_
         assert not Feeder(write(tmp_path, unit + harmless)).doubts
     bank = "new capacitor.c bus1=a kv=12.47 kvar=300\nnew capcontrol.k capacitor=c element=line.feed usermodel=k.dll"
     assert "capcontrol.k" in Feeder(write(tmp_path, SIMPLE + bank)).doubts["voltage"]
+
+
+@pytest.mark.parametrize("kind", ["relay", "recloser", "fuse", "swtcontrol"])
+@pytest.mark.parametrize(("action", "served"), [("closed", 2), ("close", 2), ("Opened", 1), ("open", 1)])
+def test_a_switch_is_read_in_the_words_that_any_version_saved(tmp_path, kind, action, served):
+    spur = "new line.spur bus1=a bus2=z\nnew load.far bus1=z kv=12.47 kw=1\n"
+    switch = f"new {kind}.s {'switchedobj' if kind == 'swtcontrol' else 'monitoredobj'}=line.spur action={action}\n"
+    assert len(Feeder(write(tmp_path, HEAD + LINE + LOAD + spur + switch + BASES)).loads) == served
+
+
+def test_a_shape_saved_as_none_is_no_shape(tmp_path):
+    feeder = Feeder(write(tmp_path, SIMPLE + "new pvsystem.p bus1=a kv=12.47 daily=none effcurve=None"))
+    assert not feeder.units["pvsystem.p"].shaped

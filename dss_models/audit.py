@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from dss_models.diagnostics import POWER_FLOW_CHECKS, Diagnostic, naming, warning
 from dss_models.elements.der import LEAST_VMIN_PU, without_current_limit
-from dss_models.elements.ratings import seasons_of
+from dss_models.elements.ratings import seasons_of, unjudged_pickups
 from dss_models.engine import MACHINES, PROTECTION, ROOT_3, Engine
 from dss_models.errors import listed
 from dss_models.reading.script import Script
@@ -118,6 +118,10 @@ def of_elements(engine: Engine) -> Iterator[Diagnostic]:
     if engine.elements(*PROTECTION):
         message = "relays, reclosers and fuses stay as they are in the base case, and never operate"
         yield warning("model-protection", message)
+        message = (
+            "an overcurrent device's pickup is judged only on a branch, and not on a load, a unit or a source"
+        )
+        yield from naming("unjudged-pickup", message, unjudged_pickups(engine), "rating")
     message = (
         f"vminpu is raised to {LEAST_VMIN_PU}, so that no unit gives many times its rated current in a sag"
     )

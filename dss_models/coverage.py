@@ -22,6 +22,7 @@ class Gap:
     properties: str = ""
     unless: str = ""
     defaults_count: bool = False
+    never_given: bool = False
     roles: str = "kept"
     needs_der: bool = False
     checks: str = " ".join(POWER_FLOW_CHECKS)
@@ -73,8 +74,12 @@ def unrepresented(
             keys = [
                 key for key in gap.properties.split() if gap.defaults_count or (kind, key) in script.given
             ]
-            if kind not in properties():
-                names += [key for key in keys if gap.applies(key, script.given[kind, key].lower() or key)]
+            if gap.never_given:
+                names += [
+                    f"{kind} {key}"
+                    for key in keys
+                    if gap.applies(key, script.given[kind, key].lower() or key)
+                ]
             elif keys or not gap.properties:
                 for element in engine.elements(kind, enabled=False):
                     found = [

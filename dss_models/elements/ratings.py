@@ -1,7 +1,7 @@
 """Ratings that a model itself states, and how near a solution comes to them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -145,31 +145,40 @@ def limits_of(engine: Engine, stated: ExplicitRatings) -> Limits:
         amps = _RULES[kind](element, _Written(element, stated.of(kind, name), seasons))
         if min(amps) < math.inf:
             limits[kind, name] = f"{kind}.{name}", amps
-    for device in engine.elements(*_PICKUPS):
-        _add_pickup(limits, device)
+    # The model's protection never operates in a run, so a current at which it would is past a rating.
+    for device, branch, pickup_a in _pickups(engine):
+        if branch.kind in _RULES:
+            key, first = (branch.kind, branch.name), (device.integer("monitoredterm") - 1) * branch.conductors
+            shown, amps = limits.get(key, ("", [math.inf] * branch.conductors * len(branch.terminals())))
+            phases = slice(first, first + branch.phases)
+            if pickup_a < min(amps[phases], default=0.0):
+                shown = device.full_name
+            amps[phases] = [min(each, pickup_a) for each in amps[phases]]
+            limits[key] = shown, amps
     return limits
 
 
-def _add_pickup(limits: Limits, device: Element) -> None:
-    """The model's protection never operates in a run, so a current at which it would is past a rating."""
-    pickup_a = _least(
-        *(
-            device.stated(key) or 0.0
+def _pickups(engine: Engine) -> Iterator[tuple[Element, Element, float]]:
+    """Each overcurrent device that states a phase pickup, with the element that it watches and those amperes."""
+    for device in engine.elements(*_PICKUPS):
+        if device.kind == "relay" and device.text("type") != "current":
+            continue
+        armed = [
+            key
             for key, curves in _PICKUPS[device.kind].items()
             if not curves or any(map(device.linked, curves))
+        ]
+        pickup_a, watched = (
+            _least(*(device.stated(key) or 0.0 for key in armed)),
+            device.linked("monitoredobj"),
         )
-    )
-    branch = device.linked("monitoredobj")
-    if device.kind == "relay" and device.text("type") != "current":
-        return
-    if pickup_a < math.inf and branch and branch.kind in _RULES and branch.integer("enabled"):
-        key, first = (branch.kind, branch.name), (device.integer("monitoredterm") - 1) * branch.conductors
-        shown, amps = limits.get(key, ("", [math.inf] * branch.conductors * len(branch.terminals())))
-        phases = slice(first, first + branch.phases)
-        if pickup_a < min(amps[phases], default=0.0):
-            shown = device.full_name
-        amps[phases] = [min(each, pickup_a) for each in amps[phases]]
-        limits[key] = shown, amps
+        if pickup_a < math.inf and watched and watched.integer("enabled"):
+            yield device, watched, pickup_a
+
+
+def unjudged_pickups(engine: Engine) -> list[str]:
+    """The overcurrent devices that watch something other than a branch."""
+    return [device.full_name for device, watched, _ in _pickups(engine) if watched.kind not in _RULES]
 
 
 def forming_limit(source: Element, kva: float) -> list[float]:

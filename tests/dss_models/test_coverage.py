@@ -132,10 +132,16 @@ def test_a_motor_is_load_and_leaves_trip_open_once_the_island_sags(
     assert ("indmach012.pump" in summary["inconclusive"].get("trip", "")) == sags
 
 
-def test_a_generators_inertia_matters_only_to_the_dynamic_plant(tmp_path):
-    feeder = Feeder(write(tmp_path, SIMPLE + "new generator.g bus1=a kv=12.47 kw=100 h=3"))
+@pytest.mark.parametrize("dynamics", ["h=3", "shaftmodel=maker.dll"])
+def test_a_generators_dynamics_matter_only_to_the_dynamic_plant(tmp_path, dynamics):
+    feeder = Feeder(write(tmp_path, f"{SIMPLE}new generator.g bus1=a kv=12.47 kw=100 {dynamics}"))
     during = feeder.diagnostics_during
-    assert not feeder.diagnostics and not during["sag"] and during["dynamics"][-1].check == "trip"
+    assert not feeder.doubts and not during["sag"] and during["dynamics"][-1].check == "trip"
+
+
+def test_a_fuse_on_a_load_is_not_judged_and_says_so(tmp_path):
+    feeder = Feeder(write(tmp_path, SIMPLE + "new fuse.f monitoredobj=load.shop ratedcurrent=100"))
+    assert list(feeder.doubts) == ["rating"] and "fuse.f" in feeder.doubts["rating"]
 
 
 @pytest.mark.parametrize(("kv", "named"), [(21.6, True), (13.8, True), (7.2, True), (12, False), (13, False)])

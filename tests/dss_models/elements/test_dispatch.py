@@ -109,6 +109,8 @@ def disagreement(folder, seed):
         drawn_model(rng),
         rng.choice([0, 1, 2, 7, 9, 13, 19, 22]) * 3600 + rng.choice([0, 0, 1020]),
     )
+    if "usefuel" in text:  # In OpenDSS, model 7 alone runs on with an empty tank. In the rig it stops.
+        text = text.replace("model=7", "model=1")
     ours = list(our_day(LoadedFeeder(Feeder(write(folder, text)), ["shop"]), start_s))
     theirs = list(plain_day(text, start_s))
     tolerance = 1.5 if "model=3" in text else 0.5  # Its kvar converges slowly.

@@ -27,6 +27,7 @@ _LEAST_MOVE_PU, _LONGEST_MOVE_PU = 1e-4, 0.2
 _STEPS, _STALE_STEPS, _CONTROL_ROUNDS = 24, 8, 40
 # Sets of units that are looked at for one capacity, and how many of those that give it are solved.
 _MOST_SETS, _MOST_RIVALS = 4096, 6
+_NEGATIVE_SEQUENCE = np.exp(-2j * np.pi / 3 * np.arange(3)) / 3
 
 On = tuple[bool, ...]
 
@@ -37,7 +38,7 @@ def _fleet(feeder: Feeder, settings: ControllerSettings, idle: State | None = No
         units = [unit.with_known_models() for unit in settings.source]
         return stated_fleet(feeder, units, settings.event, sum(unit.kva for unit in units))
     kva = max(math.hypot(feeder.base_case.source_kw, feeder.base_case.source_kvar), 1.0)
-    return typical_fleet(feeder, typical_unit(str(settings.source_kind)), kva, idle)
+    return typical_fleet(feeder, typical_unit(str(settings.source_kind), settings.source_figures), kva, idle)
 
 
 def unit_buses(feeder: Feeder, settings: ControllerSettings) -> list[LiveBus]:
@@ -48,7 +49,7 @@ def unit_buses(feeder: Feeder, settings: ControllerSettings) -> list[LiveBus]:
 class UnitFeed(Feed):
     """The units as a replica's source. Which are on line is worked out from the capacity that the plant sends.
 
-    The rows of `weights` are each unit's current in per unit, and then each of its phases'.
+    The rows of `weights` are the units' currents in per unit: positive sequence, phases, and negative sequence.
     """
 
     def __init__(self, solver: Solver, settings: ControllerSettings) -> None:
@@ -62,8 +63,9 @@ class UnitFeed(Feed):
         self._network, self._integrator = fleet.connect(solver, fleet.own_buses, USUAL_STEP_MS)
         self.sources, self._table = self._network.batch, self._integrator.table.rows
         self._control_rounds = _CONTROL_ROUNDS if settings.controls and solver.has_controls else 0
-        rated = [not unit.is_grid for unit in units]
-        self._per_limit = np.append(rated, np.repeat([1 / unit.current_limit for unit in units], 3))
+        self._rated = np.array([not unit.is_grid for unit in units], float)
+        self._per_limit = np.repeat([1 / unit.current_limit for unit in units], 3)
+        self._per_i2_limit = np.array([1 / unit.i2_limit for unit in units])
         self._start_on = self._standing = self._on = tuple(fleet.start_on)
         self._events = sorted(settings.event, key=lambda event: event.time_s)
         self._start_s = seconds_after_midnight(settings.start_time)
@@ -170,7 +172,8 @@ class UnitFeed(Feed):
         table["on"] = self._on = on
         for k, live in enumerate(on):
             network.connect(k, live, float(table["kva"][k]))
-        self.connection, self.weights = (on, table["kva"].tobytes()), network.to_pu
+        self.connection, self._phases = (on, table["kva"].tobytes()), network.to_pu[len(on) :]
+        self.weights = np.vstack([network.to_pu, _NEGATIVE_SEQUENCE @ self._phases.reshape(len(on), 3, -1)])
         self.unit_volts = -1000 * table["kva"] * self.weights[: len(on)].conj().T
         self.leader = self.sources.elements[-1 if self._has_grid(on) else (table["kva"] * on).argmax()]
         self._sources = np.where(self._sources == 0, 1, self._sources) * table["on"]
@@ -215,8 +218,10 @@ class UnitFeed(Feed):
         v = self._sources - table["z"] * i
         given_kva = complex((v * i.conjugate()) @ table["kva"])
         self._state.source_kw, self._state.source_kvar = given_kva.real, given_kva.imag
-        self.scales = self._capacity_kva * self._per_limit
-        self.scales[:count] *= np.abs(v)
+        # A phase must keep within both its third of the rating and the current limit.
+        per_rating = self._rated * np.abs(v)
+        per_phase = np.maximum(per_rating.repeat(3), self._per_limit)
+        self.scales = self._capacity_kva * np.concatenate([per_rating, per_phase, self._per_i2_limit])
         return self._sources
 
     def answer(self, changes: Phasors) -> Phasors:
@@ -226,7 +231,9 @@ class UnitFeed(Feed):
         return answered
 
     def limit_kva(self) -> float:
-        return float(np.abs(self.needed_kva()[len(self._units) :]).max())
+        return self._capacity_kva * float(
+            np.abs(self._phases @ self.sources.currents() * self._per_limit).max()
+        )
 
     def sagged_kva(self, p_kw: bytes, q_kvar: bytes, share: float) -> float:
         self._network.set_load(np.frombuffer(p_kw), np.frombuffer(q_kvar))

@@ -27,6 +27,7 @@ class ControllerSettings(Struct, frozen=True, kw_only=True):
     interval_s: float | None = None
     source: tuple[Source, ...] = ()
     source_kind: str | None = None
+    source_figures: dict[str, float] = {}
     # They stand for the breakers' signals, so none is read before its time.
     event: tuple[Switching, ...] = ()
 

@@ -254,6 +254,14 @@ def _past_a_rating(event: Event, seen: Observation) -> str:
         for given, limit, name in ((unit.kw, unit.limit_kw, "kW"), (kva, unit.limit_kva, "kVA")):
             if given > limit + seen.tolerance_kva:
                 return f"{unit.name} gives {given:,.1f} {name}, and is rated for {limit:,.1f}"
+        if unit.phase_kva > unit.limit_kva + seen.tolerance_kva:
+            worst, rated = unit.phase_kva / 3, unit.limit_kva / 3
+            return f"{unit.name} gives {worst:,.1f} kVA on one phase, and each is rated for {rated:,.1f}"
+        if unit.i2_pu > unit.i2_limit_pu + seen.tolerance_kva / unit.limit_kva:
+            return (
+                f"{unit.name} carries {unit.i2_pu:.1%} of negative-sequence current, and its i2_limit_pu "
+                f"allows {unit.i2_limit_pu:.1%}"
+            )
     return ""
 
 

@@ -25,10 +25,15 @@ class Output(Struct, frozen=True):
     kvar: float
     limit_kw: float
     limit_kva: float
+    # Three times the kVA of its worst phase, and its negative-sequence current in per unit.
+    phase_kva: float = 0.0
+    i2_pu: float = 0.0
+    i2_limit_pu: float = math.inf
 
     @property
     def share(self) -> float:
-        return max(self.kw / self.limit_kw, math.hypot(self.kw, self.kvar) / self.limit_kva)
+        kva = max(math.hypot(self.kw, self.kvar), self.phase_kva)
+        return max(self.kw / self.limit_kw, kva / self.limit_kva, self.i2_pu / self.i2_limit_pu)
 
 
 class Observation(Struct, kw_only=True):

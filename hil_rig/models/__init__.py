@@ -6,7 +6,7 @@ A model is one file, and one line below. Importing them does not load numba.
 
 from typing import TYPE_CHECKING, Union
 
-from hil_rig.models.block import Block, Device, Exciter, Governor, Parameter, register
+from hil_rig.models.block import Block, Cautious, Device, Exciter, Governor, Parameter, register
 from hil_rig.models.grid import InfiniteBus
 from hil_rig.models.inverter import DroopInverter
 from hil_rig.models.salient_pole import SalientPole
@@ -14,7 +14,7 @@ from hil_rig.models.sexs import Sexs
 from hil_rig.models.tgov1 import Tgov1
 from hil_rig.models.units import Unit, unit_type
 
-__all__ = ["Block", "Device", "Exciter", "Governor", "Parameter", "register"]
+__all__ = ["Block", "Cautious", "Device", "Exciter", "Governor", "Parameter", "register"]
 
 register(SalientPole)
 register(Tgov1)
@@ -23,7 +23,7 @@ register(DroopInverter)
 
 # The kinds of unit, each with the blocks that it has unless its table names others.
 DieselUnit = unit_type("diesel", SalientPole, Tgov1, Sexs)
-InverterUnit = unit_type("inverter", DroopInverter, droop=0.01, voltage_droop=0.05)
+InverterUnit = unit_type("inverter", DroopInverter)
 GridUnit = unit_type("grid", InfiniteBus)
 
 # Those that a `[[source]]` may be.

@@ -6,6 +6,7 @@ holds SIGNALS and RATINGS, `p`, the parameters, and `x`, the states, and reads a
 
 import math
 from collections.abc import Iterable, Mapping
+from enum import Enum, IntEnum
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from hil_rig.errors import InputError
@@ -46,14 +47,41 @@ SIGNALS = {
 
 # The values that a parameter of each sort may be given.
 SECONDS, REACTANCE, RESISTANCE, GAIN = (1e-4, 1e3), (1e-3, 10.0), (0.0, 1.0), (1e-9, 1e4)
+DROOP = 1e-3, 0.5
+
+
+class Corner(IntEnum):
+    """The two ways to be cautious: a unit whose voltage holds, and so keeps its load; and one whose voltage sags."""
+
+    STIFF = 0
+    WEAK = 1
+
+
+class Cautious(Enum):
+    """Which end of its range a parameter takes at each Corner."""
+
+    LOW = 0, 0
+    HIGH = 1, 1
+    LOW_IS_STIFF = 0, 1
+    HIGH_IS_STIFF = 1, 0
 
 
 class Parameter(NamedTuple):
-    """A model's setting: its default, its unit of measure, and the least and the most that it may be given."""
+    """A model's setting: its default, its unit of measure, and the least and the most that it may be given.
+
+    `real` is its range in real machines. With a `cautious` end, its default is a guess that can matter, and a
+    `leading` one often matters most.
+    """
 
     default: float
     unit: str = "pu"
     allowed: tuple[float, float] = (-1e9, 1e9)
+    real: tuple[float, float] | None = None
+    cautious: Cautious | None = None
+    leading: bool = False
+
+    def at(self, corner: Corner) -> float:
+        return self.real[self.cautious.value[corner]] if self.real and self.cautious else self.default
 
 
 class Need(NamedTuple):
@@ -128,6 +156,8 @@ class Device(Block):
     stores_energy: ClassVar[bool] = False
     # Its kW for each kVA, unless the unit states its own.
     power_factor: ClassVar[float] = 1.0
+    # Its own defaults and ranges for settings that every unit has.
+    settings: ClassVar[Mapping[str, Parameter]] = {}
 
     @staticmethod
     def impedance(p: Fields) -> complex:
@@ -136,6 +166,11 @@ class Device(Block):
     @staticmethod
     def current_limit(p: Fields) -> float:
         """In its worst phase. Past this its impedance grows."""
+        return math.inf
+
+    @staticmethod
+    def i2_limit(p: Fields) -> float:
+        """The negative-sequence current that it can carry for good."""
         return math.inf
 
     @staticmethod
@@ -197,6 +232,10 @@ def register(model: _Model) -> _Model:
             raise InputError(
                 f'{where}, {setting}: it must be a Parameter, named in lower case and not "model"'
             )
+        if parameter.cautious and not (
+            parameter.real and parameter.real[0] <= parameter.default <= parameter.real[1]
+        ):
+            raise InputError(f"{where}, {setting}: a cautious end needs a real range, with the default in it")
     MODELS[key] = model
     return model
 

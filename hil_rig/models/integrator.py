@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from hil_rig.arrays import Flags, Floats
 from hil_rig.models import heun, steady_state, terminals
 from hil_rig.models.coupling import NEAR_PU, NOT_FINITE, Coupling, Diverged, PhasorNetwork
-from hil_rig.models.table import ANGLE, POWER_SET, POWER_TARGET, Phasors, UnitTable, initialise
+from hil_rig.models.table import ANGLE, POWER_SET, POWER_TARGET, VOLTAGE_SET, Phasors, UnitTable, initialise
 from hil_rig.models.units import Unit
 
 USUAL_STEP_MS = 5.0
@@ -32,8 +32,6 @@ _STEADY_DRIFT = 2e-5
 _CALM_DRIFT, _CALM_MARGINS_PU = 2e-3, np.array([[0.005], [-0.005]])
 _DRIFT_WINDOW_NS = 250_000_000
 _GROWING = 0.02
-# Where the power is sent to, and the voltage.
-_SET_POINTS = slice(POWER_SET)
 
 
 class Integrator:
@@ -59,6 +57,8 @@ class Integrator:
         self._longest_step_ns = round(step_ms * 1e6)
         self._tolerance_pu = max(_TOLERANCE_PU * min(step_ms / USUAL_STEP_MS, 1.0) ** 2, 3e-5)
         self._slopes, self._mark = np.zeros_like(table.states), np.zeros_like(table.states)
+        # The voltage set points that suit the grid, where there is one.
+        self._beside_grid = np.zeros(len(units))
         self._times_ns = np.zeros(_MOST_STEPS + 1, np.int64)
         widths = {
             prefix + name: width
@@ -108,6 +108,11 @@ class Integrator:
         units = self._units[: self._count]
         return np.array(units["v"] * units["i"].conjugate() * self._kva)
 
+    @property
+    def v_pu(self) -> Floats:
+        """Each unit's positive-sequence voltage then."""
+        return np.array(np.abs(self._units["v"][: self._count]))
+
     def set_point(self, k: int, kw: float) -> None:
         """Send a unit's power set point to `kw`, at its loading ramp. In an island, an isochronous unit ignores it."""
         self._states[k, POWER_TARGET] = kw / self._kva[k]
@@ -129,6 +134,13 @@ class Integrator:
 
     def start(self, on: Sequence[bool]) -> None:
         """Find the steady state with these units on line. Loads that `on` does not reach are on."""
+        if self.is_grid.any():
+            self._start([*(self.is_grid | on[: self._count]), *on[self._count :]])
+            self._beside_grid = self._states[:, VOLTAGE_SET].copy()
+        if not (self.is_grid & on[: self._count]).any():
+            self._start(on)
+
+    def _start(self, on: Sequence[bool]) -> None:
         table, units, states = self.table, self._units, self._states
         units["on"] = [*on, *(True for _ in table.units[len(on) :])]
         for k in range(len(units)):
@@ -170,16 +182,27 @@ class Integrator:
         self._switched(k)
 
     def connect(self, k: int) -> None:
-        """The unit closes in step and at no load, and ramps to its old set point. On a dead island it starts afresh."""
-        v, speed, states = complex(self.table.units[k].start_pu), 1.0, self._states
+        """The unit closes in step and at no load, or onto a dead island at its `start_pu`.
+
+        Its power ramps to its old set point. Regulators whose set points disagree would drive each other to their
+        limits, so the voltage set points only ever move together.
+        """
+        unit, states = self.table.units[k], self._states
+        v, speed = complex(unit.start_pu), 1.0
         if len(on := self.on):
             speed = float(np.average(self.now()[on], weights=self._kva[on]))
             self._align()
             v = self._network.terminal_pu(k)
-        set_points = states[k, _SET_POINTS].copy()
+        power_target, voltage_set = states[k, POWER_TARGET], states[k, VOLTAGE_SET]
         initialise(self._units, states, k, v, 0j, speed)
-        if len(on):
-            states[k, _SET_POINTS] = set_points
+        rise_pu = 0.0 if len(on) else states[k, VOLTAGE_SET] - voltage_set
+        states[k, POWER_TARGET], states[k, VOLTAGE_SET] = power_target, voltage_set
+        if unit.is_grid:
+            states[:, VOLTAGE_SET] = self._beside_grid
+        else:
+            states[:, VOLTAGE_SET] += rise_pu
+        if len(on):  # It is in step, so within half a turn of the others.
+            states[k, ANGLE] -= _whole_turns(states[k, ANGLE] - states[on, ANGLE].mean())
         self._units["on"][k] = 1
         self.coupling.sources[k] = self.coupling.reference[k] = v
         self._switched(k)
@@ -194,6 +217,7 @@ class Integrator:
             before, after = np.zeros_like(states), np.zeros_like(states)
             initialise(units, before, k, v, i, speed)
             initialise(units, after, k, v, i * share, speed)
+            states[k, ANGLE] -= _whole_turns(states[k, ANGLE] - before[k, ANGLE])
             # The newcomers are steady, so they thin out whatever the others had yet to settle.
             mixed = after[k] + share * (states[k] - before[k])
             first = POWER_SET if units["isochronous"][k] else ANGLE
@@ -216,7 +240,7 @@ class Integrator:
         turn = terminals.emfs(self._units, self._states, coupling.reference)
         angles = self._states[:, ANGLE]
         angles += np.angle(turn)
-        angles -= 2 * math.pi * round(angles[self.on[0]] / (2 * math.pi))
+        angles -= _whole_turns(angles[self.on[0]])
         coupling.solve()
 
     def now(self) -> Floats:
@@ -335,3 +359,7 @@ class Integrator:
             return []
         away = np.abs(np.array(angles) - np.average(angles, weights=self._kva[on]))
         return [int(on[np.where(self.is_grid[on], -1.0, away).argmax()])]
+
+
+def _whole_turns(angle_rad: float) -> float:
+    return math.tau * round(angle_rad / math.tau)

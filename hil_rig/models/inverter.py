@@ -3,20 +3,37 @@
 import cmath
 from collections.abc import Iterable
 
-from hil_rig.models.block import GAIN, REACTANCE, RESISTANCE, SECONDS, Device, Fields, Need, Parameter
+from hil_rig.models.block import (
+    DROOP,
+    GAIN,
+    REACTANCE,
+    RESISTANCE,
+    SECONDS,
+    Cautious,
+    Device,
+    Fields,
+    Need,
+    Parameter,
+)
 
 
 class DroopInverter(Device):
     role, name = "inverter", "droop"
     parameters = {
-        "limit_kp": Parameter(3.0, "rad/s", (0.0, 1e4)),
-        "limit_ki": Parameter(30.0, "rad/s²", GAIN),
-        "voltage_ki": Parameter(5.86, "1/s", GAIN),
-        "filter_s": Parameter(0.01, "s", SECONDS),
-        "r_pu": Parameter(0.01, "pu", RESISTANCE),
-        "x_pu": Parameter(0.15, "pu", REACTANCE),
-        "e_max_pu": Parameter(1.25, "pu", (1.0, 10.0)),
-        "current_limit_pu": Parameter(2.0, "pu", (1.0, 100.0)),
+        "limit_kp": Parameter(3.0, "rad/s", (0.0, 1e4), (1.0, 8.0), Cautious.HIGH),
+        "limit_ki": Parameter(30.0, "rad/s²", GAIN, (10.0, 80.0), Cautious.HIGH, leading=True),
+        "voltage_ki": Parameter(5.86, "1/s", GAIN, (2.0, 20.0)),
+        "filter_s": Parameter(0.01, "s", SECONDS, (0.005, 0.05)),
+        "r_pu": Parameter(0.01, "pu", RESISTANCE, (0.002, 0.03)),
+        "x_pu": Parameter(0.15, "pu", REACTANCE, (0.05, 0.25), Cautious.HIGH),
+        "e_max_pu": Parameter(1.25, "pu", (1.0, 10.0), (1.15, 1.4), Cautious.HIGH_IS_STIFF),
+        "current_limit_pu": Parameter(
+            2.0, "pu", (0.05, 100.0), (1.1, 2.0), Cautious.HIGH_IS_STIFF, leading=True
+        ),
+    }
+    settings = {
+        "droop": Parameter(0.01, "pu", DROOP, (0.005, 0.05), Cautious.HIGH, leading=True),
+        "voltage_droop": Parameter(0.05, "pu", (0.0, 1.0), (0.02, 0.1)),
     }
     states = ("p_filtered", "q_filtered", "v_filtered", "limiter", "emf")
     stores_energy = True

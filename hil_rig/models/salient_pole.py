@@ -6,11 +6,21 @@ The speed stays in the stator's equation, so the voltage falls with the frequenc
 import cmath
 import itertools
 
-from hil_rig.models.block import REACTANCE, RESISTANCE, SECONDS, Device, Fields, Parameter, WrongParameter
+from hil_rig.models.block import (
+    DROOP,
+    REACTANCE,
+    RESISTANCE,
+    SECONDS,
+    Cautious,
+    Device,
+    Fields,
+    Parameter,
+    WrongParameter,
+)
 
 # The dip in speed that a block of load may cause, which sizes the default block.
 _PICK_UP_DIP_PU = 0.025
-_RISING = (("x_leakage", "x_subtransient", "xd_transient", "xd"), ("x_subtransient", "xq"))
+RISING = (("x_leakage", "x_subtransient", "xd_transient", "xd"), ("x_subtransient", "xq"))
 
 
 def _q_flux(p: Fields, x: Fields) -> float:
@@ -21,17 +31,19 @@ def _q_flux(p: Fields, x: Fields) -> float:
 class SalientPole(Device):
     role, name = "machine", "salient-pole"
     parameters = {
-        "inertia_s": Parameter(1.07, "s", (0.01, 1e3)),
-        "xd": Parameter(1.56, "pu", REACTANCE),
-        "xq": Parameter(1.06, "pu", REACTANCE),
-        "xd_transient": Parameter(0.296, "pu", REACTANCE),
-        "x_subtransient": Parameter(0.177, "pu", REACTANCE),
-        "x_leakage": Parameter(0.052, "pu", RESISTANCE),
-        "ra": Parameter(0.0036, "pu", RESISTANCE),
-        "td_transient_s": Parameter(3.7, "s", SECONDS),
-        "td_subtransient_s": Parameter(0.05, "s", SECONDS),
-        "tq_subtransient_s": Parameter(0.05, "s", SECONDS),
+        "inertia_s": Parameter(1.07, "s", (0.01, 1e3), (0.5, 3.0), Cautious.LOW, leading=True),
+        "xd": Parameter(1.56, "pu", REACTANCE, (1.2, 3.0), Cautious.LOW_IS_STIFF),
+        "xq": Parameter(1.06, "pu", REACTANCE, (0.7, 2.0)),
+        "xd_transient": Parameter(0.296, "pu", REACTANCE, (0.19, 0.45), Cautious.LOW_IS_STIFF, leading=True),
+        "x_subtransient": Parameter(0.177, "pu", REACTANCE, (0.1, 0.25), Cautious.LOW_IS_STIFF),
+        "x_leakage": Parameter(0.052, "pu", RESISTANCE, (0.03, 0.1)),
+        "ra": Parameter(0.0036, "pu", RESISTANCE, (0.002, 0.03)),
+        "td_transient_s": Parameter(3.7, "s", SECONDS, (1.5, 6.0), Cautious.LOW_IS_STIFF),
+        "td_subtransient_s": Parameter(0.05, "s", SECONDS, (0.015, 0.08), Cautious.HIGH),
+        "tq_subtransient_s": Parameter(0.05, "s", SECONDS, (0.015, 0.15)),
+        "i2_limit_pu": Parameter(0.1, "pu", (0.01, 1.0), (0.08, 0.15)),
     }
+    settings = {"droop": Parameter(0.05, "pu", DROOP, (0.03, 0.05), Cautious.HIGH)}
     states = ("speed", "field_flux", "d_damper", "q_damper")
     # A set is sold by its kVA at this power factor, which is thus the engine's limit.
     power_factor = 0.8
@@ -77,7 +89,7 @@ class SalientPole(Device):
 
     @staticmethod
     def check(p: Fields) -> None:
-        for rising in _RISING:
+        for rising in RISING:
             for less, more in itertools.pairwise(rising):
                 if not getattr(p, less) < getattr(p, more):
                     values = f"{getattr(p, less):g} is not below {more}, {getattr(p, more):g}"
@@ -86,6 +98,10 @@ class SalientPole(Device):
     @staticmethod
     def impedance(p: Fields) -> complex:
         return complex(p.ra, p.x_subtransient)
+
+    @staticmethod
+    def i2_limit(p: Fields) -> float:
+        return float(p.i2_limit_pu)
 
     @staticmethod
     def block_kw(p: Fields, kva: float, limit_kw: float, lag_s: float) -> float:

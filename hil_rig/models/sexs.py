@@ -2,17 +2,17 @@
 
 from collections.abc import Iterable
 
-from hil_rig.models.block import GAIN, SECONDS, Exciter, Fields, Need, Parameter
+from hil_rig.models.block import GAIN, SECONDS, Cautious, Exciter, Fields, Need, Parameter
 
 
 class Sexs(Exciter):
     name = "sexs"
     parameters = {
-        "avr_gain": Parameter(200.0, "pu", GAIN),
-        "avr_lead_s": Parameter(0.5, "s", (0.0, 1e3)),
-        "avr_lag_s": Parameter(2.0, "s", SECONDS),
-        "exciter_s": Parameter(0.05, "s", SECONDS),
-        "field_max_pu": Parameter(5.0, "pu", (1.0, 100.0)),
+        "avr_gain": Parameter(200.0, "pu", GAIN, (50.0, 400.0)),
+        "avr_lead_s": Parameter(0.5, "s", (0.0, 1e3), (0.2, 1.0)),
+        "avr_lag_s": Parameter(2.0, "s", SECONDS, (1.0, 5.0)),
+        "exciter_s": Parameter(0.05, "s", SECONDS, (0.02, 0.3), Cautious.LOW_IS_STIFF),
+        "field_max_pu": Parameter(5.0, "pu", (1.0, 100.0), (4.0, 8.0), Cautious.HIGH_IS_STIFF),
     }
     states = ("regulator", "field")
     drift_weights = {"field": 0.1}

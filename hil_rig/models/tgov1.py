@@ -5,14 +5,14 @@ The engine's limit is a torque, so the power that it can give falls with the fre
 
 from collections.abc import Iterable
 
-from hil_rig.models.block import SECONDS, Fields, Governor, Need, Parameter
+from hil_rig.models.block import SECONDS, Cautious, Fields, Governor, Need, Parameter
 
 
 class Tgov1(Governor):
     name = "tgov1"
     parameters = {
-        "actuator_s": Parameter(0.05, "s", SECONDS),
-        "engine_s": Parameter(0.1, "s", SECONDS),
+        "actuator_s": Parameter(0.05, "s", SECONDS, (0.02, 0.1), Cautious.HIGH),
+        "engine_s": Parameter(0.1, "s", SECONDS, (0.05, 0.3), Cautious.HIGH, leading=True),
     }
     states = ("actuator", "torque")
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple, Self, ca
 from msgspec import Meta, Struct, defstruct
 from msgspec.structs import replace
 
-from hil_rig.models.block import MODELS, Block, Device, Fields, Governor, WrongParameter
+from hil_rig.models.block import MODELS, Block, Device, Fields, Governor, Parameter, WrongParameter
 
 Rating = Annotated[float, Meta(ge=1e-3, le=1e9)]
 Seconds = Annotated[float, Meta(ge=1e-4, le=1e3)]
@@ -49,6 +49,11 @@ class Unit(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, tag_fi
     loading_s: Seconds = 10.0
     # The largest block of load that it is given at once.
     step_kw: Rating | None = None
+    # A battery's usable energy when full, and its charge at the start.
+    kwh: Rating | None = None
+    soc: Annotated[float, Meta(ge=0, le=1)] | None = None
+    # The figures that were given although they equal their defaults. Any other that does is a guess.
+    confirmed: tuple[str, ...] = ()
 
     if TYPE_CHECKING:
 
@@ -94,10 +99,42 @@ class Unit(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, tag_fi
         """In per unit, and infinite where it has none."""
         return self.device.current_limit(self.blocks[0].p)
 
+    @property
+    def i2_limit(self) -> float:
+        """Likewise, in the negative sequence."""
+        return self.device.i2_limit(self.blocks[0].p)
+
     @cached_property
     def block_kw(self) -> float:
         lag_s = sum(model.lag_s(p) for model, p in self.blocks if issubclass(model, Governor))
         return self.step_kw or self.device.block_kw(self.blocks[0].p, self.kva, self.limit_kw, lag_s)
+
+    def check(self) -> None:
+        """Raises WrongParameter."""
+        for model, p in self.blocks:
+            model.check(p)
+
+    def figures(self) -> dict[str, tuple[Parameter, float]]:
+        """Each parameter with its value, the device's first. That of a chosen model is named as "governor.gain"."""
+        found = dict[str, tuple[Parameter, float]]()
+        for usual, (model, p) in zip(self.usual_models, self.blocks, strict=True):
+            prefix = f"{usual.role}." if getattr(self, usual.role) else ""
+            found |= {prefix + name: (each, getattr(p, name)) for name, each in model.parameters.items()}
+        return found | {
+            name: (each, getattr(self, name)) for name, each in self.usual_device.settings.items()
+        }
+
+    def assumed(self) -> dict[str, Parameter]:
+        """The figures that can matter, and that nobody gave."""
+        return {
+            name: parameter
+            for name, (parameter, value) in self.figures().items()
+            if parameter.cautious and value == parameter.default and name not in self.confirmed
+        }
+
+    def with_figure(self, figure: str, value: float) -> Self:
+        role, _, name = figure.rpartition(".")
+        return replace(self, **({role: getattr(self, role) | {name: value}} if role else {name: value}))
 
     def with_known_models(self) -> Self:
         """With the kind's own blocks in place of any that this process does not have."""
@@ -131,9 +168,15 @@ class Unit(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, tag_fi
         return Fitted(model, SimpleNamespace(**values))
 
     @classmethod
+    def guessed_defaults(cls) -> dict[str, float]:
+        """The flat settings that are a guess unless they are given."""
+        tables = cls.usual_device.settings, *(model.parameters for model in cls.usual_models)
+        return {name: each.default for table in tables for name, each in table.items() if each.cautious}
+
+    @classmethod
     def spelled_out(cls, table: Mapping[str, Any]) -> dict[str, Any]:
-        """A `[[source]]` with a whole table for each model that it chooses. Parameters may have stood beside it."""
-        whole = dict(table)
+        """A `[[source]]` as it is stored: with a whole table for each model that it chooses, and with `confirmed`."""
+        whole, confirmed = dict(table), list[str]()
         for usual in cls.usual_models:
             choice = whole.get(usual.role)
             if isinstance(choice, str):
@@ -148,22 +191,25 @@ class Unit(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, tag_fi
             others = {name for other in cls.usual_models if other is not usual for name in other.parameters}
             choice = whole[usual.role] = dict(choice)
             for name, parameter in model.parameters.items():
-                if name not in choice:
-                    is_own = name in whole and name not in (*others, *Unit.__struct_fields__)
-                    choice[name] = whole.pop(name) if is_own else parameter.default
-        return whole
+                # Its parameters may stand beside it.
+                if name not in choice and name in whole and name not in (*others, *Unit.__struct_fields__):
+                    choice[name] = whole.pop(name)
+                if parameter.cautious and choice.get(name) == parameter.default:
+                    confirmed.append(f"{usual.role}.{name}")
+                choice.setdefault(name, parameter.default)
+        confirmed += [name for name, default in cls.guessed_defaults().items() if whole.get(name) == default]
+        return {"confirmed": confirmed} | whole
 
 
 def _model(role: str, choice: Mapping[str, object]) -> type[Block] | None:
     return MODELS.get((role, str(choice.get("model")).strip().lower()))
 
 
-def unit_type(kind: str, device: type[Device], *controls: type[Block], **defaults: float) -> type[Unit]:
-    """The settings of one kind of unit. `defaults` are for those that every kind has."""
-    models = device, *controls
-    fields: list[Any] = [(name, Unit.__annotations__[name], value) for name, value in defaults.items()]
-    for model in models:
-        for name, parameter in model.parameters.items():
+def unit_type(kind: str, device: type[Device], *controls: type[Block]) -> type[Unit]:
+    """The settings of one kind of unit."""
+    models, fields = (device, *controls), list[Any]()
+    for parameters in (device.settings, *(model.parameters for model in models)):
+        for name, parameter in parameters.items():
             least, most = parameter.allowed
             fields.append((name, Annotated[float, Meta(ge=least, le=most)], parameter.default))
     fields += [(model.role, Choice | None, None) for model in models]

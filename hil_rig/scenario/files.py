@@ -17,7 +17,7 @@ from dss_models.reading.files import find
 from hil_rig.curtailment import user_function
 from hil_rig.errors import InputError
 from hil_rig.scenario.columns import column_map, without_unused
-from hil_rig.scenario.elements import completed
+from hil_rig.scenario.elements import completed, without_defaults
 from hil_rig.scenario.settings import Scenario
 from hil_rig.scenario.sources import KINDS, WrongSetting, counted_from_one, normalised
 from hil_rig.scenario.validation import check_together, explain, line_of
@@ -34,6 +34,8 @@ _TEXTS = ("category", "start_time", "sheet", "profile_sheet", "encoding")
 _LOWER_CASE_WORDS = ("plant", "events", "fallback", "reserve_kva", "source_kind")
 # The keys of this table are customers' ids.
 _USERS_KEYS = "coils"
+# A run stores every setting, and nobody else writes all of these.
+_ONLY_IN_A_STORED_FILE = {"busy_poll_ms", "key_name", "max_misses", "start_timeout_s"}
 
 
 def load_scenario(source: str | PathLike[str] | Scenario = "demo", /, **overrides: Any) -> Scenario:
@@ -52,6 +54,8 @@ def load_scenario(source: str | PathLike[str] | Scenario = "demo", /, **override
         name = path.resolve().parent.name if path.stem == "scenario" else path.stem
         settings = {"name": name or path.stem} | _normalised(_parse(text, path), path.parent)
 
+    if settings.keys() >= _ONLY_IN_A_STORED_FILE and "source" in settings:
+        settings["source"] = without_defaults(settings["source"])
     stated = dict(settings)
     for one, other in (("algorithm", "controller"), ("capacity_kva", "capacity_profile")):
         if one in overrides and other in overrides:

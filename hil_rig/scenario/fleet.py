@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 
+import numpy as np
 from msgspec.structs import replace
 
 from dss_models import Feeder, ModelError, State
@@ -56,9 +57,12 @@ class Fleet:
         return InputError(f"{where}: {cause}")
 
     def connect(
-        self, solver: Solver, sites: Sequence[LiveBus], step_ms: float
+        self, solver: Solver, sites: Sequence[LiveBus], step_ms: float, spanned: Sequence[LiveBus] = ()
     ) -> tuple[Stepping, Integrator]:
-        """Put the units into the solver's network, off line. The voltages at `sites` are measured."""
+        """Put the units into the solver's network, off line. The voltages at `sites` are measured.
+
+        Those at the `spanned` buses are too, as one more site.
+        """
         feeder, everything = solver.feeder, [*self.units, *self._loads]
         buses = [
             *self.buses,
@@ -68,7 +72,9 @@ class Fleet:
             Port(None if unit.is_grid else bus, unit.kva, unit.impedance_pu)
             for unit, bus in zip(everything, buses, strict=True)
         ]
-        network = Stepping(solver, ports, sites)
+        network = Stepping(solver, ports, [*sites, *spanned])
+        if spanned:
+            network.bounds = np.append(network.bounds[: len(sites) + 1], network.bounds[-1])
         return network, Integrator(everything, network.nominal_hz, network, step_ms)
 
     def capacity(self, on: Sequence[bool]) -> tuple[float, float]:

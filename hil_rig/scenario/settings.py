@@ -3,7 +3,7 @@
 from typing import Annotated, Any, Literal, TypeVar
 
 from msgspec import Meta, Struct
-from msgspec.structs import fields
+from msgspec.structs import fields, replace
 
 from bridge.transport import BUSY_POLL_MS
 from dss_models.diagnostics import Diagnostic, warning
@@ -87,6 +87,7 @@ class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
     source: tuple[Source, ...] = ()
     plant: Literal["opendss", "dpsim"] = "opendss"
     source_kind: Literal["diesel", "inverter"] | None = None
+    source_figures: dict[str, float] = {}
     ufls: tuple[Stage, ...] = ()
     protection: tuple[Protection, ...] = ()
     headroom: Annotated[float, Meta(ge=0, le=0.9)] = 0.06
@@ -153,7 +154,14 @@ class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
     @property
     def units(self) -> list[Source]:
         """The `[[source]]` tables with their names, or else 1 kVA of the `source_kind`."""
-        return [typical_unit(self.source_kind)] if self.source_kind else named(self.source)
+        return (
+            [typical_unit(self.source_kind, self.source_figures)] if self.source_kind else named(self.source)
+        )
+
+    @property
+    def unit_data(self) -> list[Source]:
+        """The `units` as they run, whoever gave their figures."""
+        return [replace(unit, confirmed=()) for unit in self.units]
 
     @property
     def taken(self) -> tuple[str, ...]:

@@ -2,10 +2,10 @@
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any
 
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, convert
 from msgspec.structs import replace
 
 from hil_rig.models import KINDS as KINDS
@@ -60,12 +60,12 @@ def named(sources: Sequence[Source]) -> list[Source]:
     return [replace(unit, name=unit.name.strip() or f"g{number}") for number, unit in enumerate(sources, 1)]
 
 
-def typical_unit(kind: str) -> Source:
-    """1 kVA of the unit that `source_kind` names.
+def typical_unit(kind: str, figures: Mapping[str, float]) -> Source:
+    """1 kVA of the unit that `source_kind` names, with its `source_figures`.
 
     Nobody is there to move its set point as the load comes and goes, so an engine holds the frequency itself.
     """
-    unit = KINDS[kind](name=kind, bus="", kva=1.0)
+    unit = convert(KINDS[kind].spelled_out({**figures, "name": kind, "bus": "", "kva": 1.0}), KINDS[kind])
     return replace(unit, isochronous=not unit.stores_energy)
 
 
@@ -85,7 +85,7 @@ def check_sources(sources: Sequence[Source], events: Sequence[Switching]) -> Non
         if re.search(r"[\x00-\x1f\x7f-\x9f]", unit.name):
             raise WrongSetting(f"source[{place}].name", "it holds a line break or a control character")
         names.append(name)
-        _check_unit(unit, f"source[{place}]")
+        check_unit(unit, f"source[{place}]")
     if events and not units:
         raise WrongSetting("event", "there is no unit: add a [[source]] with its kind, bus and kva")
 
@@ -124,14 +124,17 @@ def check_sources(sources: Sequence[Source], events: Sequence[Switching]) -> Non
                 raise WrongSetting(f"source[{place}].start_kw", "an isochronous unit takes its share")
 
 
-def _check_unit(unit: Source, field: str) -> None:
+def check_unit(unit: Source, field: str) -> None:
+    if unit.kwh is not None and not unit.stores_energy:
+        raise WrongSetting(f"{field}.kwh", f"a {unit.kind} has no battery")
+    if unit.soc is not None and unit.kwh is None:
+        raise WrongSetting(f"{field}.soc", "it needs kwh, the battery's energy when full")
     if unit.limit_kw > unit.kva:
         raise WrongSetting(f"{field}.kw", f"{unit.limit_kw:g} is more than its kva, {unit.kva:g}")
     if unit.start_kw is not None and abs(unit.start_kw) > unit.limit_kw:
         raise WrongSetting(f"{field}.start_kw", f"{unit.start_kw:g} is more than its kw, {unit.limit_kw:g}")
     try:
-        for model, parameters in unit.blocks:
-            model.check(parameters)
+        unit.check()
     except WrongParameter as error:
         raise WrongSetting(f"{field}.{error.setting}", error.cause) from None
 

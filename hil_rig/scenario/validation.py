@@ -14,7 +14,7 @@ from hil_rig.scenario.bidding import seconds_after_midnight
 from hil_rig.scenario.columns import TABLE_SETTINGS, check_table_setting
 from hil_rig.scenario.service import PERCENTAGE
 from hil_rig.scenario.settings import CheckName, Scenario, SiteLimits, TripSetting
-from hil_rig.scenario.sources import KINDS, Switching, WrongSetting, check_sources
+from hil_rig.scenario.sources import KINDS, Switching, WrongSetting, check_sources, check_unit, typical_unit
 
 
 def check_together(scenario: Scenario) -> None:
@@ -68,6 +68,8 @@ def _check_dynamics(scenario: Scenario) -> None:
     if scenario.source:
         cause = "the [[source]] tables give the units, and [[event]] their losses: leave it out"
         _refuse_if_set(scenario, ("source_kind", "capacity_kva", "capacity_profile", "events"), cause)
+    if scenario.source_figures:
+        _check_source_figures(scenario)
     if scenario.event:
         _refuse_if_set(scenario, ("iterations", "interval_s"), "each [[event]] is an iteration: leave it out")
     for index, event in enumerate(scenario.event):
@@ -94,6 +96,19 @@ def _check_dynamics(scenario: Scenario) -> None:
     if scenario.link:
         ours = "source", "source_kind", "assume_latency_ms", "pre_arm", "plant", "absorb_kw"
         _refuse_if_set(scenario, ours, "it is for our own plants, and [link] names another simulator")
+
+
+def _check_source_figures(scenario: Scenario) -> None:
+    if not scenario.source_kind:
+        raise WrongSetting("source_figures", "they are for a source_kind: a [[source]] takes its own")
+    known = typical_unit(scenario.source_kind, {}).figures()
+    for name, value in scenario.source_figures.items():
+        if name not in known:
+            raise WrongSetting(f"source_figures.{name}", _no_such(name, [*known]))
+        least, most = known[name][0].allowed
+        if not least <= value <= most:
+            raise WrongSetting(f"source_figures.{name}", f"expected a number from {least:g} to {most:g}")
+    check_unit(scenario.units[0], "source_figures")
 
 
 def _refuse_if_set(scenario: Scenario, names: Sequence[str], cause: str) -> None:

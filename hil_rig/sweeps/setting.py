@@ -74,6 +74,9 @@ class Setting:
                     table[step] = list(table[step])
                 table = table[step]
             table[last] = value
+            if way[:1] == ["source"]:  # The figure is now given, even where it equals its default.
+                unit = tables["source"][way[1]]
+                unit["confirmed"] = [*unit["confirmed"], ".".join(map(str, [*way[2:], last]))]
         return {str(path[0]) for path in self._paths}
 
     def _takes(self, *kinds: type) -> bool:

@@ -22,14 +22,13 @@ from hil_rig.sim.site import Site
 
 # The grid's capacity, as a multiple of all the load that there is.
 _AMPLE = 4.0
-# For the reserve: the current in a diesel's worst phase has no limit of its own.
-_DIESEL_OVERLOAD = 3.0
 
 
 def dynamic_island(scenario: Scenario, staged: bool) -> Dynamic:
     """In its steady state. If it is `staged`, a sequencer restores the load in blocks."""
     limits = [unit.current_limit for unit in scenario.units]
-    site = Site(replace(scenario, overload=min([_DIESEL_OVERLOAD, *limits])))
+    # The reserve keeps the worst phase within its rating.
+    site = Site(replace(scenario, overload=min(1.0, *limits)))
     fleet, first_ns = _fleet(site), next(iter(Timetable(site)))[0]
     rules, header = _rules(site, fleet), site.header
     sites = [""] * len(fleet.units) + local_buses(site.model)

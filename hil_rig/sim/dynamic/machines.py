@@ -37,18 +37,24 @@ def local_buses(model: LoadedFeeder) -> list[str]:
 
 
 class Machines:
-    """The sites are the units, and then the buses of the model's own generators. Raises InputError."""
+    """The sites are the units, and then the buses of the model's own generators. Raises InputError.
+
+    With `watch_buses`, one last site spans all the judged buses.
+    """
 
     def __init__(
-        self, model: LoadedFeeder, fleet: Fleet, start: Load, supply: DerOutput, step_ms: float
-    ) -> None:
+        self, model: LoadedFeeder, fleet: Fleet, start: Load, supply: DerOutput, step_ms: float,
+        watch_buses: bool = False,
+    ) -> None:  # fmt: skip
         self.fleet, feeder = fleet, model.feeder
         self.local_buses = local_buses(model)
         sites = [*fleet.buses, *(feeder.network.buses[name] for name in self.local_buses)]
         self.buses = judged_buses(feeder, model.points, fleet.own_buses)
         self._solver = Solver(feeder, model.points, self.buses, model.knee_pu, switching=model.controls)
         self.removed_sources = [source.name for source in self._solver.engine.elements("vsource")[1:]]
-        self.network, self.integrator = fleet.connect(self._solver, sites, step_ms)
+        self.network, self.integrator = fleet.connect(
+            self._solver, sites, step_ms, self.buses if watch_buses else ()
+        )
         self.nominal_hz = self.network.nominal_hz
         self.has_controls = model.controls and model.has_controls
         self.holds_controls = self._solver.holds_over
@@ -134,17 +140,16 @@ class Machines:
             return Snapshot(State.dark(self._solver.gauge), [], None, None)
         state, given_kva = self.network.state(integrator.coupling.moved), integrator.power_kva.tolist()
         limit_kw, kva = integrator.limit_kw.tolist(), integrator.kva.tolist()
+        phase_kva = (sample[integrator.columns["i_pu"]] * integrator.v_pu * integrator.kva).tolist()
+        i2_pu = sample[integrator.columns["i2_pu"]].tolist()
         outputs = [
             Output(
-                self.fleet.names[k],
-                self.fleet.units[k].kind,
-                given_kva[k].real,
-                given_kva[k].imag,
-                limit_kw[k],
-                kva[k],
+                unit.name, unit.kind, given_kva[k].real, given_kva[k].imag, limit_kw[k], kva[k], phase_kva[k],
+                i2_pu[k], unit.i2_limit,
             )
-            for k in on
-        ]
+            for k, unit in enumerate(self.fleet.units)
+            if k in on
+        ]  # fmt: skip
         f_hz = sample[on] * self.nominal_hz
         absorbed_kw = math.fsum(max(-given_kva[k].real, 0.0) for k in on if self.fleet.units[k].stores_energy)
         frequency_hz = float(f_hz.min()), float(f_hz.max())

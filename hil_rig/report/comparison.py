@@ -57,7 +57,7 @@ def differences(runs: Sequence[Compared]) -> dict[str, str]:
             unlike = [
                 setting
                 for setting in _SETTINGS.get(name, ())
-                if len({getattr(run.record.scenario, setting) for run in runs}) > 1
+                if len({_setting(run.record, setting) for run in runs}) > 1
             ]
             which = f" in {listed(unlike).replace('rules', 'the trip settings')}" if unlike else ""
             warnings[name] = f"the {subject} differ{which}: {' versus '.join(map(listed, groups.values()))}"
@@ -179,7 +179,9 @@ _SETTINGS = {
         "controls",
         "start_on",
         "absorb_kw",
-        "unit_data",
+        "source",
+        "source_kind",
+        "source_figures",
         "pickup_s",
         "step_ms",
     ),
@@ -188,8 +190,16 @@ _SETTINGS = {
 }
 
 
+def _setting(record: Record, name: str) -> object:
+    """As something that can be hashed. Units are the same whoever gave their figures."""
+    value = getattr(record.scenario, name)
+    if name == "source":
+        value = [msgspec.structs.replace(unit, confirmed=()) for unit in value]
+    return msgspec.json.encode(value, order="sorted") if isinstance(value, list | dict) else value
+
+
 def _settings(kind: str) -> Callable[[Record], object]:
-    return lambda record: tuple(getattr(record.scenario, name) for name in _SETTINGS[kind])
+    return lambda record: tuple(_setting(record, name) for name in _SETTINGS[kind])
 
 
 # For each input: what a warning calls it, and something that is equal just where it is the same.

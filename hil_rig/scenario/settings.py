@@ -3,7 +3,7 @@
 from typing import Annotated, Any, Literal, TypeVar
 
 from msgspec import Meta, Struct
-from msgspec.structs import fields, replace
+from msgspec.structs import fields
 
 from bridge.transport import BUSY_POLL_MS
 from dss_models.diagnostics import Diagnostic, warning
@@ -157,11 +157,6 @@ class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
         return (
             [typical_unit(self.source_kind, self.source_figures)] if self.source_kind else named(self.source)
         )
-
-    @property
-    def unit_data(self) -> list[Source]:
-        """The `units` as they run, whoever gave their figures."""
-        return [replace(unit, confirmed=()) for unit in self.units]
 
     @property
     def taken(self) -> tuple[str, ...]:

@@ -97,3 +97,17 @@ def test_a_new_set_point_moves_power_at_the_loading_ramp_and_opens_the_angle(sta
     after = measured(integrator, 30)
     assert after["p_pu"] == approx([0.35, 0.15], abs=1e-4) and after["f_pu"] == approx([1.001] * 2, abs=1e-5)
     assert after["angle_rad"] == approx([0.015, -0.015], rel=0.01)
+
+
+def test_a_unit_returns_in_step_wherever_the_islands_angle_has_drifted_to(started):
+    _, integrator = started([DieselUnit(name=name, bus="s", kva=700) for name in "abc"])
+    integrator.disconnect(2)
+    measured(integrator, 30)
+    coupling, saved = integrator.coupling, integrator.save()
+    for turn in np.exp(1j * np.linspace(0, 2 * np.pi, 24)):
+        integrator.restore(saved)
+        coupling.sources[:], coupling.reference[:] = coupling.sources * turn, coupling.reference * turn
+        integrator.disturb()
+        integrator.connect(2)
+        # The load angle of the two that carry 0.71 pu is atan(0.71 xq), and that of the newcomer is none.
+        assert np.ptp(measured(integrator)["angle_rad"]) == approx(0.65, abs=0.02)

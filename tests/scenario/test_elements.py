@@ -7,6 +7,7 @@ from pytest import approx
 
 from hil_rig import InputError
 from hil_rig.cli.init import init
+from hil_rig.scenario.assumptions import assumed
 from hil_rig.scenario.files import as_toml, load_scenario
 from tests.dss_models.models import write
 from tests.dss_models.topology.test_islands import BARE, BASES, BATTERY, FORM, OPEN, SHOP_KW, SITE, TOWN
@@ -73,3 +74,33 @@ def test_the_stand_in_for_a_battery_is_no_grid(tmp_path, run):
     tables = '[[source]]\nelement = "bess"\n[[event]]\ntime_s = 1\ntrip = "grid"'
     with pytest.raises(InputError, match="has no grid here, since storage"):
         run(scenario(tmp_path, tables))
+
+
+def with_figures(folder, line, tables):
+    return load_scenario(scenario(folder, tables, BARE + UNITS + line + "\n"))
+
+
+def test_a_source_takes_the_figures_that_the_model_states_unless_it_has_its_own(tmp_path):
+    whole = '[[source]]\nelement = "generator.set"\nkind = "diesel"\nbus = "a"\nkva = 500\nkw = 400\nxd = 2\n'
+    loaded = with_figures(tmp_path, "edit generator.set H=0.5 Xd=1.8 Xdp=0.296", whole)
+    unit = loaded.source[0]
+    assert (unit.inertia_s, unit.xd, unit.xd_transient, unit.x_subtransient) == (0.5, 2, 0.296, 0.177)
+    assert "set.x_subtransient" in assumed(loaded) and "set.xd_transient" not in assumed(loaded)
+
+
+@pytest.mark.parametrize(
+    ("stated", "expected"),
+    [("Xdp=0.148", (0.148, 0.177 / 2)), ("Xdpp=0.354", (0.296 * 2, 0.354))],
+)
+def test_a_default_reactance_makes_way_for_a_stated_one(tmp_path, stated, expected):
+    unit = with_figures(
+        tmp_path, f"edit generator.set {stated}", '[[source]]\nelement = "generator.set"\n'
+    ).source[0]
+    assert (unit.xd_transient, unit.x_subtransient) == approx(expected)
+
+
+@pytest.mark.parametrize("kva", [2000, 1600])
+def test_a_batterys_amp_limit_is_its_current_limit(tmp_path, kva):
+    tables = f'[[source]]\nelement = "bess"\nkva = {kva}\n'
+    unit = with_figures(tmp_path, "edit storage.bess AmpLimit=110", tables).source[0]
+    assert unit.current_limit_pu == approx(110 * 3**0.5 * 12.47 / kva)

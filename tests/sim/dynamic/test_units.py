@@ -1,5 +1,7 @@
 """The units against calculations by hand. Those at the customers' own bus lose nothing in the lines."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -140,3 +142,44 @@ def test_halving_the_step_moves_neither_the_nadir_nor_the_budget(what_if, name):
     usual, halved = (what_if(name, delay_ms=150, step_ms=step_ms).summary for step_ms in (5, 2.5))
     assert halved["frequency_hz"]["min"] == pytest.approx(usual["frequency_hz"]["min"], abs=0.02)
     assert halved["budget_ms"] == pytest.approx(usual["budget_ms"], rel=0.01)
+
+
+@pytest.mark.parametrize("isochronous", [True, False])
+def test_after_a_black_start_the_sets_share_as_they_did_before(island, isochronous):
+    sets = (
+        diesel("a", 3000, isochronous=isochronous, start_pu=1.02),
+        diesel("b", 1000, isochronous=isochronous),
+    )
+    run = island(*sets, event=[trip(1, "a"), trip(1, "b"), close(10, "a"), close(60, "b")], duration_s=200)
+    last = run.iterations.iloc[-1]
+    assert run.summary["failed"]["trip"] == 0 and last.served_kw == 2000
+    assert last.unit_loading_pct == pytest.approx(100 * 2000 / 3200, abs=0.5)
+
+
+@pytest.mark.parametrize(
+    "events", [[], [trip(1, "grid"), trip(1, "a"), close(5, "a")]], ids=["island", "black"]
+)
+def test_a_set_is_matched_to_the_grids_voltage_when_the_grid_closes(island, events):
+    unit = diesel("a", 4000, start_pu=0.95)
+    last = island(unit, event=[*events, close(40, "grid")], duration_s=200).iterations.iloc[-1]
+    # Were it left at 0.95 pu, it would lose its field and draw some 2,500 kvar.
+    assert not last.trip_element and last.unit_loading_pct < 65
+
+
+@pytest.mark.parametrize(
+    ("unit", "says"),
+    [
+        (inverter("a", 1000), "a gives 40[0-9.]+ kVA on one phase, and each is rated for 333.3"),
+        (
+            diesel("a", 2000),
+            "a carries (19|20)[0-9.]+% of negative-sequence current, and its i2_limit_pu allows 10",
+        ),
+        (diesel("a", 2000, i2_limit_pu=0.25), None),
+    ],
+)
+def test_each_phase_of_a_unit_is_judged(island, table, unit, says):
+    """400 kW on one phase are 400 kVA in each sequence."""
+    customers = table("id,bus,p_kw,q_kvar,utility\nrow,b1.1,400,0,1\n", "one.csv")
+    run = island(unit, customers=customers, reserve_kva=0, iterations=1, duration_s=None)
+    assert run.summary["failed"]["capacity"] == bool(says)
+    assert not says or re.search(says, str(run.summary))

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from dss_models.engine import GENERATORS, HOLDS_VOLTAGE, MACHINES, ROOT_3, SOURCES, Element, Engine, bus_of
 from dss_models.errors import UnitError, listed
@@ -39,6 +39,8 @@ class ModelUnit:
     # Likewise, the limits of its reactive power.
     min_kvar: float | None = None
     max_kvar: float | None = None
+    # A battery's `kwh` when it is full.
+    full_kwh: float | None = None
 
     def shortfall(self, peak_kw: float, drawn_kwh: float, kvar: float = 0.0) -> str:
         """Why it could not have given what its stand-in did, or "". A Generator's kW is a setting, and no limit."""
@@ -130,10 +132,16 @@ def unit_of(element: Element, bus: str, forming: bool) -> ModelUnit:
             return _inverter(element, bus, kw, None, forming, shaped)
         case "storage":
             kw = number("kwrated") * number("%kwrated") / 100
-            kwh = max(number("kwhstored") - number("kwhrated") * number("%reserve") / 100, 0.0)
+            reserve_kwh, efficiency = (
+                number("kwhrated") * number("%reserve") / 100,
+                number("%effdischarge") / 100,
+            )
             if curve := element.linked("effcurve"):
-                kwh *= min(curve.numbers("yarray"), default=1.0)
-            return _inverter(element, bus, kw, kwh * number("%effdischarge") / 100, forming, False)
+                efficiency *= min(curve.numbers("yarray"), default=1.0)
+            kwh, full_kwh = (
+                max(number(key) - reserve_kwh, 0.0) * efficiency for key in ("kwhstored", "kwhrated")
+            )
+            return replace(_inverter(element, bus, kw, kwh, forming, False), full_kwh=full_kwh)
     return ModelUnit(*where)
 
 

@@ -6,7 +6,6 @@ from time import perf_counter_ns
 
 import numpy as np
 from msgspec import Struct
-from msgspec.structs import replace
 
 from bridge import BidSet, BridgeError, Decision
 from hil_rig.arrays import Flags
@@ -15,7 +14,7 @@ from hil_rig.drivers.arming import Arming
 from hil_rig.drivers.assumed import AssumedLink
 from hil_rig.drivers.pacing import Pacer
 from hil_rig.errors import RunError
-from hil_rig.judge.answer import Answer, Shed, accept, as_asked
+from hil_rig.judge.answer import Answer, Shed, accept, as_asked, withdrawn
 from hil_rig.judge.judge import Judge
 from hil_rig.judge.plant import Plant
 from hil_rig.record.schema import Row
@@ -54,7 +53,7 @@ class Loop:
         self._arming = (
             Arming(plant, controller.client, judge.writer, self._assumed) if settings.pre_arm else None
         )
-        plant.network_aware = controller.network_aware
+        plant.network_aware, plant.wants_present = controller.network_aware, controller.wants_present
         self._batch_rows = 1 if plant.live else _PACED_BATCH_ROWS if self._pacer else _BATCH_ROWS
         # What the switches were last set to, and what they read back.
         self._asked = self._present = judge.served
@@ -100,7 +99,7 @@ class Loop:
         if lost_ns:
             start_ns = min(start_ns, lost_ns)
         shed, shedding_ns, table_due = None, 0, arming is not None and arming.called_for(event)
-        if table_due and arming and (stays := arming.pick(event)) is not None:
+        if table_due and arming and (stays := arming.tables.pick(event)) is not None:
             self._asked, picked_ns = self._asked * stays, perf_counter_ns()
             left = plant.switch(self._asked)
             if left is self._asked:
@@ -160,10 +159,7 @@ class Loop:
         """Any controller learns what relays have shed: those customers are off, and bid for nothing."""
         self._asked, self._present = self._asked * ~off, self._present * ~off
         if not (self._withdrawn and self._withdrawn[0] is bids and np.array_equal(self._withdrawn[1], off)):
-            left = replace(
-                bids, p_kw=bids.p_kw * ~off, q_kvar=bids.q_kvar * ~off, utility=bids.utility * ~off
-            )
-            self._withdrawn = bids, off, left
+            self._withdrawn = bids, off, withdrawn(bids, off)
         return self._withdrawn[2]
 
     def _write_if_due(self, watcher: Watcher) -> None:
@@ -180,5 +176,7 @@ class Loop:
 
     def _recover(self, answer: Answer, bids: BidSet) -> None:
         if self._unanswered >= self._settings.max_misses:
-            raise RunError(f"no valid reply to {self._unanswered} events in a row; the last: {answer.fault}")
+            raise RunError(
+                f"no valid reply to {self._unanswered} events in a row; the last: {answer.failure}"
+            )
         self._controller.recover(self._unanswered, bids)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -9,8 +10,10 @@ import msgspec
 import numpy as np
 
 from bridge.server import LOOPBACK
+from dss_models.diagnostics import warning
 from hil_rig.controller.settings import ConnectionSettings, ControllerSettings
 from hil_rig.controller.supervisor import Supervisor
+from hil_rig.curtailment.registry import lookup
 from hil_rig.curtailment.user_function import short
 from hil_rig.errors import RigError, RunError
 from hil_rig.experiment.inputs import gather
@@ -133,7 +136,8 @@ def launch(
             ending = error
         plant.header.noise_floor = noise.close() if noise else {}
         plant.header.counters.update(controller.counters)
-        ending = close_record(plant, judge.writer, ending, options.budgets)
+        another = None if scenario.controller else partial(_another_controller, scenario, options)
+        ending = close_record(plant, judge.writer, ending, options, another)
     if ending is not None and not isinstance(ending, (KeyboardInterrupt, RigError)):
         raise ending
     return judge.writer.path.parent, ending
@@ -143,16 +147,16 @@ def open_record(
     scenario: Scenario, plant: "Plant", out: Path | None, options: RunOptions = IN_FULL
 ) -> "Judge":
     """Returns the judge, who writes it."""
-    from hil_rig.judge.judge import Judge, Limits
+    from hil_rig.judge.checks import Limits
+    from hil_rig.judge.judge import Judge
 
     bids = plant.bidding.first
     if (bids.q_kvar < 0).any() or (bids.p_kw < 0).any():  # One quadrant spans no more than 90 degrees.
         from hil_rig.curtailment import Bids
 
         if (spread_deg := Bids(bids.p_kw, bids.q_kvar, bids.utility).spread_deg) > 90:
-            plant.header.warnings.append(
-                f"the demands are up to {spread_deg:.1f} degrees apart: past 90, GRA's guarantee does not apply"
-            )
+            why = f"the demands are up to {spread_deg:.1f} degrees apart: past 90, GRA's guarantee does not apply"
+            plant.header.report(warning("wide-spread", why))
     folder = claim_folder(out, scenario.name)
     # Without a model or a link, scenario.toml would describe another plant.
     if options.kept and (plant.header.feeder_digest or scenario.link):
@@ -185,18 +189,22 @@ def _keep_inputs(scenario: Scenario, folder: Path, header: Header) -> Scenario:
 
 
 def close_record(
-    plant: "Plant", writer: Writer, ending: BaseException | None, budgets: bool = True
+    plant: "Plant",
+    writer: Writer,
+    ending: BaseException | None,
+    options: RunOptions = IN_FULL,
+    open_controller: Callable[[], Supervisor] | None = None,
 ) -> BaseException | None:
     """Release the plant, then say in the record how the run ended. Returns the first thing that went wrong."""
     try:
         plant.close(broken=ending is not None)
     except (RigError, KeyboardInterrupt) as error:
         if ending is not None:
-            plant.header.warnings.append(_cause(error))
+            plant.header.report(warning("close-failed", _cause(error)))
         ending = ending or error
-    if budgets and not isinstance(ending, KeyboardInterrupt):
+    if options.budgets and not isinstance(ending, KeyboardInterrupt):
         try:
-            _find_budgets(plant, writer)
+            _find_budgets(plant, writer, options, open_controller)
         except (RigError, KeyboardInterrupt) as error:
             ending = ending or error
     status: Status = (
@@ -209,12 +217,27 @@ def close_record(
     return ending
 
 
-def _find_budgets(plant: "Plant", writer: Writer) -> None:
+def _another_controller(scenario: Scenario, options: RunOptions) -> Supervisor:
+    """One like the run's, for the what-ifs, over a link that is neither timed nor impaired."""
+    from hil_rig.controller.in_process import InProcess
+
+    algorithm = lookup(scenario.algorithm)
+    # Only a process of its own can be given up on, if it never answers.
+    apart = (algorithm.users_own or algorithm.extra) and not options.in_process
+    return (Supervisor if apart else InProcess)(
+        scenario.part(ConnectionSettings, assume_latency_ms=0.0),
+        scenario.part(ControllerSettings, endpoint=LOOPBACK),
+    )
+
+
+def _find_budgets(
+    plant: "Plant", writer: Writer, options: RunOptions, open_controller: Callable[[], Supervisor] | None
+) -> None:
     from hil_rig.drivers.budget import find_budgets
 
     writer.flush_last()
     with Record(writer.path) as record:
-        if (budgets := find_budgets(plant, record)) is not None:
+        if (budgets := find_budgets(plant, record, open_controller, options.cautious)) is not None:
             writer.set_budgets(budgets)
 
 

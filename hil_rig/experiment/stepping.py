@@ -9,7 +9,6 @@ from hil_rig.scenario.files import load_scenario
 from hil_rig.scenario.settings import Scenario
 from hil_rig.sim.disturbances import Timetable
 from hil_rig.sim.dynamic.assembly import dynamic_island
-from hil_rig.sim.dynamic.island import Dynamic
 from hil_rig.sim.island import Island
 from hil_rig.sim.points import Points
 from hil_rig.sim.quasi_static import QuasiStatic
@@ -55,9 +54,9 @@ class Simulator:
                     simulator.apply(disturbance, time_ns)
                 self._next = next(self._events, None)
             simulator.advance(min(until_ns, self._next[0]) if self._next else until_ns, island.has_news)
-            if isinstance(island, Dynamic) and (locked_out := island.locked_out()) is not None:
+            island.clear_news()
+            if (locked_out := island.locked_out()) is not None:  # Nor does an order close them.
                 simulator.breakers.open_now(locked_out)
-            island.tripped, island.shed = [], []
         simulator.ride.discard()
         return self._points.read()
 

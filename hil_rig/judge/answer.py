@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 
-from bridge import Decision
+from bridge import BidSet, Decision
 from hil_rig.arrays import Flags, Served
 from hil_rig.record.schema import NAN
 from hil_rig.scenario.events import Event
@@ -24,9 +25,9 @@ class Shed(Struct, frozen=True):
 class Answer(Struct):
     """What the controller made of an event, and the time that each step took."""
 
-    # None if no valid reply came, and then `fault` says why.
+    # None if no valid reply came, and then `failure` says why.
     decision: Decision | None
-    fault: str
+    failure: str
     round_trip_ns: int
     late_ns: int = 0
     overrun: bool = False
@@ -52,6 +53,11 @@ def as_asked(event: Event, network_aware: bool) -> tuple[float, float, float, fl
     if reserve_kw < 0:
         kw, reserve_kw = kw if network_aware else event.allowed_kw, 0.0
     return kva, reserve_kva, kw, reserve_kw
+
+
+def withdrawn(bids: BidSet, off: Flags) -> BidSet:
+    """The bids, in which those who are locked out ask for nothing."""
+    return replace(bids, p_kw=bids.p_kw * ~off, q_kvar=bids.q_kvar * ~off, utility=bids.utility * ~off)
 
 
 class Backlog:
@@ -85,9 +91,9 @@ def accept(
         load = load_of(
             event.bids, reply.served if event.locked_out is None else reply.served * ~event.locked_out
         )
-        if not (fault := "" if network_aware else infeasibility(event, load)):
+        if not (failure := "" if network_aware else infeasibility(event, load)):
             return Answer(reply, "", waited_ns, network_aware=network_aware), load
-        reply = fault
+        reply = failure
     served = np.zeros(len(event.bids.p_kw), np.bool_) if held is None else held
     return Answer(None, reply, waited_ns), load_of(event.bids, served)
 

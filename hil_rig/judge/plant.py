@@ -63,10 +63,12 @@ class Observation(Struct, kw_only=True):
     v_frozen_max_pu: float = math.nan
     # The generators' voltages from this event to the next.
     ride: Ride | None = None
-    # Where the plant knows better than the capacities tell: generation was lost with load on.
+    # Where the plant knows better than the capacities tell: a loss of generation strained the island.
     lost_generation: bool = False
     # Only a plant written for 0.1.0 sets it: ours hold the current limit in each phase.
     phase_overload: bool = False
+    # Which of the site's `[limits]` were broken until the next event, or "".
+    beyond_limits: str | None = None
 
     def keep_voltages(self, low: Floats, high: Floats, v_min_pu: float, v_max_pu: float) -> None:
         """Widen the settled voltages by one more state's: each bus's, and the extremes of those."""
@@ -118,6 +120,8 @@ class Plant(ABC):
     band_hz: tuple[float, float] = (58.8, 61.2)
     # Whether the controller works the network out for itself. It is known before the first event.
     network_aware: bool = False
+    # Whether the controller is told who is on.
+    wants_present: bool = False
     # For a map: x1, y1, x2, y2.
     lines: Sequence[Sequence[float]] = ()
     # Whether it can wait long for a peer, so that each row must be written at once.

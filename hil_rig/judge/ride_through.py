@@ -122,6 +122,15 @@ class RideThrough:
         """So far in this iteration."""
         return bool(self._ride.element)
 
+    @property
+    def element(self) -> str:
+        """What tripped first in this iteration."""
+        return self._ride.element
+
+    @property
+    def since_trip_ns(self) -> int:
+        return self._elapsed_ns - self._ride.trip_ns
+
     def discard(self) -> None:
         """Begin an iteration afresh."""
         self._ride, self._trace, self._elapsed_ns, self._trajectory = Ride(), [], 0, None

@@ -6,9 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from dss_models.diagnostics import inconclusive
 from dss_models.errors import listed
 from hil_rig.arrays import Served
 from hil_rig.judge.priorities import Carries, Tiers
+from hil_rig.record.schema import Header
 from hil_rig.scenario.events import Event
 from hil_rig.scenario.load import Load
 from hil_rig.scenario.service import Service, as_share
@@ -17,23 +19,23 @@ _NAMED = 5
 
 
 class ServiceCheck:
-    """What it cannot vouch for goes in `doubts`."""
+    """The check `service`. What it cannot vouch for is reported to `header`."""
 
-    def __init__(self, limits: Service, ids: Sequence[str], doubts: dict[str, str]) -> None:
-        self._ids, self._doubts = ids, doubts
+    def __init__(self, limits: Service, ids: Sequence[str], header: Header) -> None:
+        self._ids, self._header = ids, header
         self._min_served, self._min_utility = as_share(limits.min_served), as_share(limits.min_utility)
         self._max_switchings = math.inf if limits.max_switchings is None else limits.max_switchings
         self._switchings = np.zeros(0 if limits.max_switchings is None else len(ids), np.int64)
         self._tiers: Tiers | None = None
 
-    def fault(
+    def failure(
         self, event: Event, load: Load, before: Served, decided: bool, carries: Carries | None = None
     ) -> str:
         """Why this iteration fails, or "". Without a valid decision, a dark island is the fallback's doing.
 
         `carries` is for a controller that knows the network, and so may shed a load for its voltages or ratings.
         """
-        faults = (
+        causes = (
             self._critical_off(load),
             decided and self._nobody(event, load),
             decided and load.bids.priority is not None and self._out_of_order(event, load, carries),
@@ -41,12 +43,12 @@ class ServiceCheck:
             self._min_utility and self._too_little_utility(event, load),
             self._max_switchings < math.inf and self._switched_too_often(load.served != before),
         )
-        return "; ".join([fault for fault in faults if isinstance(fault, str) and fault])
+        return "; ".join([cause for cause in causes if isinstance(cause, str) and cause])
 
-    def table_fault(self, event: Event, before: Served, between: Served, after: Served) -> str:
+    def table_failure(self, event: Event, before: Served, between: Served, after: Served) -> str:
         """An armed table is soon replaced by the decision, but a critical load that it drops has been off."""
-        if self._max_switchings < math.inf and (fault := self._switched_too_often(before != between)):
-            return fault
+        if self._max_switchings < math.inf and (cause := self._switched_too_often(before != between)):
+            return cause
         critical = event.bids.critical
         if critical is None or not len(rows := np.flatnonzero(critical & (between < before) & (after >= 1))):
             return ""
@@ -77,10 +79,13 @@ class ServiceCheck:
             return f"nobody is served, though {smallest} fits"
         # The other half is far more than any feeder loses.
         if kva[row] <= event.capacity_kva / 2 and bids.p_kw[row] <= event.capacity_kw / 2:
-            self._doubts.setdefault(
-                "service",
-                f"nobody was served at {event.time_ns / 1e9:g} s: the reserve of {event.reserve_kva:,.6g} kVA "
-                f"leaves no room even for {smallest}",
+            self._header.report(
+                inconclusive(
+                    "no-room",
+                    "service",
+                    f"nobody was served at {event.time_ns / 1e9:g} s: the reserve of {event.reserve_kva:,.6g} kVA "
+                    f"leaves no room even for {smallest}",
+                )
             )
         return ""
 
@@ -93,10 +98,13 @@ class ServiceCheck:
             return ""
         row = int(rows[0]) if carries is None else tiers.carried(event, load, rows, carries)
         if row is None:
-            self._doubts.setdefault(
-                "service",
-                f'"{self._ids[rows[0]]}" was off at {event.time_ns / 1e9:g} s while a lower priority was served, '
-                "and this plant cannot try whether the network would have carried it",
+            self._header.report(
+                inconclusive(
+                    "order-unknown",
+                    "service",
+                    f'"{self._ids[rows[0]]}" was off at {event.time_ns / 1e9:g} s while a lower priority was served, '
+                    "and this plant cannot try whether the network would have carried it",
+                )
             )
         if row is None or row < 0:
             return ""

@@ -21,7 +21,7 @@ class Measurements:
 
     The sites are the units, and then the buses of the model's own DER. `measurements[name]` has, for each unit and in
     per unit of its own kVA, `f_pu`, `p_pu`, `q_pu`, `i_pu` (the worst phase), `i2_pu` and `angle_rad`; and for each
-    site `v_min_pu` and `v_max_pu`.
+    site `v_min_pu` and `v_max_pu`. With `[limits]`, `bus_v_min_pu` and `bus_v_max_pu` span all the buses.
     """
 
     times_ns: NDArray[np.int64]
@@ -64,7 +64,14 @@ class ShedLoads(NamedTuple):
     description: str
 
 
-Command = TripGenerator | ShedLoads
+class ShutDown(NamedTuple):
+    """A command: this unit leaves, as it is meant to. That is a loss for the controller to meet, and no trip."""
+
+    unit: int
+    reason: str
+
+
+Command = TripGenerator | ShedLoads | ShutDown
 
 
 class Supervision(NamedTuple):

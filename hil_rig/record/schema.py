@@ -262,6 +262,8 @@ class Row(Struct, kw_only=True):
     budget_is_lower_bound: int = 0
     # Whether no unit was on line. The figures of what was served are then those of nobody.
     black: int = 0
+    # Whether the island itself set the event off: a trip, a relay, or a battery that ran out.
+    follow_up: int = 0
 
 
 _TYPES = {int: "INTEGER", float: "REAL", str: "TEXT", bytes: "BLOB"}

@@ -34,7 +34,8 @@ _OPTIONAL = {
 _FIRST_FORMAT = {"service": 2, "limits": 3, "data": 3}
 _TOO_OLD = "the record is from before this check"
 _NO_LOSS = (
-    "no generation was lost with load on, so nothing sagged; start_on has everyone on before the first event"
+    "no event overloaded the source or took generation from under load, so nothing was strained; "
+    "start_on has everyone on before the first event"
 )
 
 

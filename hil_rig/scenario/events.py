@@ -37,6 +37,8 @@ class Event(Struct, frozen=True, eq=False):
     # Whether it is the opening of under-frequency relays, and the customers whom those hold off.
     relayed: bool = False
     locked_out: Flags | None = None
+    # Whether the island itself set it off, as with a trip or a relay, and not the scenario.
+    follow_up: bool = False
 
     @property
     def may_be_on(self) -> Flags | bool:

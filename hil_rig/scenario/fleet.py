@@ -39,12 +39,11 @@ class Fleet:
         # Those that return come first, so that a changeover is no blackout.
         self.switchings = {
             time_ns: sorted(
-                ((indices[event.name], event.trip is None) for event in group), key=lambda pair: not pair[1]
+                ((indices[event.name], event.trip is None) for event in group if event.name in indices),
+                key=lambda pair: not pair[1],
             )
             for time_ns, group in by_time
         }
-        losses = (event for event in events if event.trip and event.name != GRID)
-        self.first_loss_ns = min(map(_time_ns, losses), default=None)
 
     def _bus(self, feeder: Feeder, k: int) -> LiveBus:
         try:
@@ -86,10 +85,6 @@ class Fleet:
         """Which are on line once the events of this time have happened."""
         changes = dict(self.switchings.get(time_ns, ()))
         return [changes.get(k, live) for k, live in enumerate(on)]
-
-    def describe(self, time_ns: int) -> str:
-        changes = self.switchings.get(time_ns, ())
-        return ", ".join(f"{self.names[k]} {'returns' if on else 'is lost'}" for k, on in changes)
 
 
 def settle_controls(network: Stepping, settle: Callable[[], Phasors], most_rounds: int) -> None:

@@ -92,7 +92,8 @@ def check_sources(sources: Sequence[Source], events: Sequence[Switching]) -> Non
     for place, event in enumerate(events):
         if (event.trip is None) == (event.close is None):
             raise WrongSetting(f"event[{place}]", "give either trip or close, with the name of a unit")
-        if event.name not in (*names, GRID):
+        # An element of the model is looked up once that has been read.
+        if event.name not in (*names, GRID) and "." not in event.name:
             known = ", ".join([*(unit.name for unit in units), GRID])
             field = "trip" if event.close is None else "close"
             raise WrongSetting(

@@ -44,6 +44,12 @@ class Der:
     def __bool__(self) -> bool:
         return bool(self._schedule)
 
+    def number(self, name: str) -> int | None:
+        """That of an element such as "Generator.chp", if it is one of the DER."""
+        return next(
+            (n for n, known in enumerate(self._schedule.names) if known.casefold() == name.casefold()), None
+        )
+
     def output(self, state: DerState, now_ns: int, until_ns: int | None = None) -> DerOutput:
         """With `until_ns`, the least until then."""
         until_s = None if until_ns is None else self._start_s + (until_ns - 1000) / 1e9

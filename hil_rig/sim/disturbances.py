@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from hil_rig.scenario.events import Event
 from hil_rig.scenario.sources import Switching
 from hil_rig.sim.island import Disturbance, Island
 from hil_rig.sim.site import Site
@@ -73,3 +74,16 @@ class Timetable:
 
     def at(self, time_ns: int, capacity_kva: float) -> list[Disturbance]:
         return self._by_time.get(time_ns, []) if self._site.scenario.source else [CapacityStep(capacity_kva)]
+
+    def switchings(self, time_ns: int) -> list[tuple[str, bool]]:
+        """What is connected or disconnected then, each with whether it is closed."""
+        due = self._by_time.get(time_ns, ())
+        return [
+            (each.name, isinstance(each, Connect)) for each in due if isinstance(each, (Connect, Disconnect))
+        ]
+
+    def loses(self, event: Event, before_kva: float) -> bool:
+        """Whether this event takes generation from an island that had this capacity."""
+        return event.capacity_kva < before_kva or not all(
+            closed for _, closed in self.switchings(event.time_ns)
+        )

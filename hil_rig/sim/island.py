@@ -5,13 +5,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+from msgspec.structs import asdict
+
 from dss_models import State
-from hil_rig.arrays import Served
+from hil_rig.arrays import Flags, Served
 from hil_rig.compliance import Rules
 from hil_rig.errors import InputError, RunError
 from hil_rig.judge.plant import Observation, Output
 from hil_rig.judge.ride_through import RideThrough
 from hil_rig.models.table import Phasors
+from hil_rig.protection.limits import LimitsMonitor
 from hil_rig.protection.relay import Relay
 from hil_rig.record.schema import Bus
 from hil_rig.scenario.load import Load
@@ -52,16 +55,26 @@ class Island(ABC):
     buses: Sequence[Bus]
     # The names of its sources.
     units: Sequence[str]
-    # Whether the latest disturbance took generation away with load on.
-    lost_generation = False
+    # Set when a source is overloaded, or has to take a sizeable step of load at a loss.
+    strained = False
 
-    def __init__(self, site: Site, rules: Rules, ride: RideThrough) -> None:
+    def __init__(self, site: Site, rules: Rules, ride: RideThrough, nominal_hz: float) -> None:
         self.site, self.rules, self.ride = site, rules, ride
         self.relays: list[Relay] = [ride.relay]
         self.settled: SettledStates | None = None
-        # What relays have done that the controller has not been told: units tripped, and loads shed.
-        self.tripped: list[str] = []
-        self.shed: list[str] = []
+        self.limits: LimitsMonitor | None = None
+        if site.scenario.limits:
+            self.limits = LimitsMonitor(asdict(site.scenario.limits), nominal_hz)
+            self.relays.append(self.limits)
+        self.clear_news()
+
+    def clear_news(self) -> None:
+        # What the controller has not been told: units that have tripped or shut down, and loads that relays shed.
+        self.tripped, self.shut_down, self.shed = list[str](), list[str](), list[str]()
+
+    def locked_out(self) -> Flags | None:
+        """The loads that relays hold off."""
+        return None
 
     @property
     @abstractmethod
@@ -72,8 +85,13 @@ class Island(ABC):
     @abstractmethod
     def der_state(self) -> DerState: ...
 
+    @property
+    def picking_up(self) -> bool:
+        """Whether load is waiting for its stage."""
+        return False
+
     def has_news(self) -> bool:
-        return bool(self.tripped or self.shed)
+        return bool(self.tripped or self.shut_down or self.shed)
 
     @abstractmethod
     def resolution_ns(self, delay_ns: int) -> int:

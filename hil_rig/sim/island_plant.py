@@ -10,7 +10,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from bridge.messages import MAX_TABLES
-from dss_models.diagnostics import inconclusive
+from dss_models.diagnostics import inconclusive, untested
 from dss_models.elements.der import DerOutput
 from dss_models.topology.islands import ModelUnit
 from hil_rig.arrays import Served
@@ -37,7 +37,7 @@ class TriedLoad(NamedTuple):
 class IslandPlant(Plant):
     """What both of our plants do. Unless it is `scripted`, a subclass supplies the events."""
 
-    def __init__(self, island: Island, scripted: bool = True) -> None:
+    def __init__(self, island: Island, scripted: bool = True, hardware: bool = True) -> None:
         self.site = site = island.site
         self._scenario = scenario = site.scenario
         self.simulator, self.timetable = IslandSimulator(island), Timetable(site)
@@ -48,6 +48,8 @@ class IslandPlant(Plant):
         # The meter's latest reading, and when that read began.
         self._reading = -math.inf, 0
         self._drawn_kwh: defaultdict[str, float] = defaultdict(float)
+        # Whether the load has been on yet. Until then, the latest capacity, and whether anyone was to be on.
+        self._loaded, self._decided = scenario.start_on, (0.0, False)
         self._switchgear = None
         if scripted:
             self.header.planned_iterations = len([*self.timetable]) if scenario.event else site.schedule.count
@@ -57,7 +59,7 @@ class IslandPlant(Plant):
                     "leave them out, or shorten the profile"
                 )
                 self.header.report(inconclusive("profile-unplayed", "trip", why))
-        if scenario.modbus:
+        if scenario.modbus and hardware:
             from hil_rig.devices.modbus import Switchgear  # It loads pymodbus.
 
             self._switchgear = Switchgear(scenario.modbus, self.bidding.customers.ids, scenario.deadline_ms)
@@ -68,15 +70,15 @@ class IslandPlant(Plant):
         """Once the controller is known."""
 
     @abstractmethod
-    def _with_reserve(self, event: Event) -> Event:
+    def with_reserve(self, event: Event) -> Event:
         """The event as the controller is told it."""
 
     @abstractmethod
     def announce(self, event: Event) -> Event:
-        """The same for one of the timetable's events, which has not come yet."""
+        """One of the timetable's events, which has not come yet, with what the island will then have."""
 
     def follow_up(self, event: Event) -> Event | None:
-        """What relays have done since this event, as a new one for the controller."""
+        """What the island has done by itself since this event, as a new one for the controller."""
         return None
 
     @abstractmethod
@@ -102,15 +104,15 @@ class IslandPlant(Plant):
             scripted = Event(time_ns, capacity_kva, 0.0, self.bidding.next(time_ns / 1e9), until_ns)
             event: Event | None = self.announce(scripted)
             while event:
-                yield event
+                yield (event := self.with_reserve(event))
                 event = self.follow_up(event)
 
     def play(self, event: Event, interrupted: Callable[[], bool]) -> None:
         """Step the simulator from this event to the next, or until `interrupted`."""
         simulator, island = self.simulator, self.simulator.island
         simulator.now_ns, simulator.bids = event.time_ns, event.bids
-        island.tripped, island.shed, island.lost_generation = [], [], False
-        if not (event.cascade or event.relayed):
+        island.clear_news()
+        if not event.follow_up:
             for disturbance in self.timetable.at(event.time_ns, event.capacity_kva):
                 simulator.apply(disturbance, event.time_ns)
         if event.until_ns is None:
@@ -120,19 +122,23 @@ class IslandPlant(Plant):
 
     def observe(self, event: Event, load: Load, delay_ns: int | None, switch_ns: int) -> Observation:
         simulator, island = self.simulator, self.simulator.island
+        self._check_loaded(event, load)
         if delay_ns is not None:
             simulator.order(load, event.time_ns + delay_ns)
         settled = self._watch(event, load)
         if not (seen := settled.seen).solved:
             return seen
-        island.settled = settled
+        island.settled, island.strained = settled, False
         try:
             self.play(event, island.has_news)
             if not (settled.reached or island.has_news()):
                 seen.keep_worst(self._foresee(event, load))
         except Unsolved as error:
-            seen.solved, seen.cause, island.tripped, island.shed = False, str(error), [], []
-        island.settled, seen.lost_generation = None, island.lost_generation
+            seen.solved, seen.cause = False, str(error)
+            island.clear_news()
+        island.settled, seen.lost_generation = None, island.strained
+        if island.limits:
+            seen.beyond_limits = island.limits.take()
         ride = simulator.ride.finish()
         if ride and (ride.element or seen.solved):
             seen.ride = ride
@@ -151,23 +157,41 @@ class IslandPlant(Plant):
             if ride.sag_ns or ride.nadir_hz < low_hz or ride.peak_hz > high_hz:
                 self.header.report(*during["dynamics"])
 
+    def _check_loaded(self, event: Event, load: Load) -> None:
+        """A loss that comes before the first decision's load is all on is a smaller one than the record shows."""
+        if self._loaded:
+            return
+        (capacity_kva, wanted), self._decided = self._decided, (event.capacity_kva, bool(load.served.any()))
+        simulator = self.simulator
+        self._loaded = (
+            wanted and simulator.breakers.last_ns < event.time_ns and not simulator.island.picking_up
+        )
+        if wanted and not (self._loaded or event.follow_up) and self.timetable.loses(event, capacity_kva):
+            why = (
+                f"generation is lost at {event.time_ns / 1e9:g} s, while the load is still being picked up in stages; "
+                "set start_on, or lose it later"
+            )
+            doubt = inconclusive if self._scenario.source else untested
+            self.header.report(doubt("loss-during-pick-up", "trip", why))
+
     def _until_ns(self, event: Event) -> int:
         return event.until_ns or self.simulator.last_until_ns(event.time_ns)
 
     def _least_der(self, event: Event) -> DerOutput:
-        """What the DER can be counted on for until the next event."""
+        """What the DER can be counted on for, from this event until the next."""
         island = self.simulator.island
-        return island.der.output(
-            island.der_state._replace(ceased=frozenset()), event.time_ns, self._until_ns(event)
-        )
+        tripped = island.der_state.tripped
+        for name, closed in () if event.follow_up else self.timetable.switchings(event.time_ns):
+            if (number := island.der.number(name)) is not None:
+                tripped = tripped - {number} if closed else tripped | {number}
+        state = island.der_state._replace(ceased=frozenset(), tripped=tripped)
+        return island.der.output(state, event.time_ns, self._until_ns(event))
 
-    def _drain(
-        self, unit: ModelUnit | None, kw: float, kvar: float, duration_ns: int, rated: bool = False
-    ) -> None:
-        """What stands in for a battery or PV of the model has no end to its kWh, nor to its kW unless it is `rated`."""
+    def _drain(self, unit: ModelUnit | None, kw: float, kvar: float, duration_ns: int) -> None:
+        """What stands in for a battery or PV of the model has no end to its kWh, its kW or its kvar."""
         if unit:
             self._drawn_kwh[unit.name] += max(kw, 0.0) * max(duration_ns, 0) / 3.6e12
-            if reason := unit.shortfall(0.0 if rated else kw, self._drawn_kwh[unit.name], kvar):
+            if reason := unit.shortfall(kw, self._drawn_kwh[unit.name], kvar):
                 self.header.report(inconclusive("source-runs-out", "capacity", reason))
 
     def poll(self, event: Event) -> tuple[Event, int]:
@@ -176,7 +200,7 @@ class IslandPlant(Plant):
         (before_kva, before_ns), begun_ns = self._reading, perf_counter_ns()
         event = replace(event, capacity_kva=self._switchgear.read_capacity_kva())
         self._reading = event.capacity_kva, begun_ns
-        return self._with_reserve(event), before_ns if event.capacity_kva < before_kva else 0
+        return self.with_reserve(event), before_ns if event.capacity_kva < before_kva else 0
 
     def switch(self, served: Served) -> Served:
         return self._switchgear.switch(served) if self._switchgear else served
@@ -189,7 +213,7 @@ class IslandPlant(Plant):
         top_kva = top_kva if at_start else min(top_kva, event.capacity_kva)
         rungs = MAX_TABLES if top_kva and load.served.any() else 1
         return [
-            self._with_reserve(replace(event, capacity_kva=top_kva * rung / rungs)) for rung in range(rungs)
+            self.with_reserve(replace(event, capacity_kva=top_kva * rung / rungs)) for rung in range(rungs)
         ]
 
     def shed(self, event: Event, stays: Served, delay_ns: int) -> None:
@@ -212,5 +236,8 @@ class IslandPlant(Plant):
         return not before or seen.v_max_pu <= before.seen.v_max_pu + _NOISE_PU
 
     def close(self, broken: bool) -> None:
+        if (limits := self.simulator.island.limits) and (names := limits.unmeasured()):
+            why = f"{', '.join(names)} need a frequency: add [[source]] tables, or give --source diesel"
+            self.header.report(inconclusive("limits-unmeasured", "limits", why))
         if self._switchgear:
             self._switchgear.close(broken)

@@ -66,12 +66,12 @@ class FeederPlant(IslandPlant):
 
         self._reserve = reserve_kva
 
-    def _with_reserve(self, event: Event) -> Event:
+    def with_reserve(self, event: Event) -> Event:
         return replace(event, reserve_kva=self._reserve(event))
 
     def announce(self, event: Event) -> Event:
         self._prepare(event.time_ns)
-        return self._with_reserve(event)
+        return event
 
     def _survives(self, event: Event, load: Load) -> bool:
         """Whether the voltage climbs back from this event's sag, with no more power into the source than it takes."""

@@ -9,6 +9,7 @@ import numpy as np
 from hil_rig.arrays import Floats
 from hil_rig.compliance.rules import ROCOF_WINDOW_S
 from hil_rig.errors import InputError
+from hil_rig.protection.battery import Battery
 from hil_rig.protection.relay import Command, Measurements, Relay
 from hil_rig.scenario.sources import GRID
 from hil_rig.sim.disturbances import Connect, Disconnect, SetPoint
@@ -55,11 +56,18 @@ class Points:
         self.commands: dict[str, float] = {}
         for row, (name, closed) in enumerate(zip(self._breakers, simulator.breakers.closed, strict=True)):
             self._add(f"{name}.command", int(closed), partial(self._switch_load, row))
+        self._batteries: dict[str, Battery | None] = {}
         self._meter: FrequencyMeter | None = None
         if isinstance(island, Dynamic):
             self._meter = FrequencyMeter(island.machines.nominal_hz, float(island.present().island_f_pu[0]))
             island.relays.append(self._meter)
-            integrator = island.machines.integrator
+            integrator, units = island.machines.integrator, island.machines.fleet.units
+            batteries = {relay.unit: relay for relay in island.relays if isinstance(relay, Battery)}
+            self._batteries = {
+                f"unit.{unit.name}.soc": batteries.get(k)
+                for k, unit in enumerate(units)
+                if unit.stores_energy
+            }
             for k, (unit, name) in enumerate(self._units.items()):
                 self._add(f"{name}.command", int(integrator.online[k]), partial(self._switch_unit, unit))
                 if unit != GRID:
@@ -84,6 +92,8 @@ class Points:
             points[f"{name}.online"] = int(output is not None)
             if unit != GRID:
                 points[f"{name}.available_kw"] = output.limit_kw if output else 0.0
+        for name, battery in self._batteries.items():  # One whose energy is not known has no end to it.
+            points[name] = min(battery.state / battery.full_kwh, 1.0) if battery else 1.0
         low, high = metering.state.bus_v_min_pu, metering.state.bus_v_max_pu
         measured = np.concatenate([np.where(1 - low > high - 1, low, high), *_drawn(metering)]).tolist()
         closed = (metering.load.served > 0).astype(int).tolist()

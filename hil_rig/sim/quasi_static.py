@@ -1,6 +1,9 @@
 """The island on a current-limited source, as a chain of steady states, each reached from the one before."""
 
+import math
 from typing import NamedTuple
+
+import numpy as np
 
 from dss_models import State
 from dss_models.elements.controls import Positions
@@ -30,7 +33,7 @@ class QuasiStatic(Island):
 
     def __init__(self, site: Site) -> None:
         rules = site.scenario.rules
-        super().__init__(site, rules, RideThrough(rules, site.model.sites))
+        super().__init__(site, rules, RideThrough(rules, site.model.sites), site.model.nominal_hz)
         self._model, self.der, self.buses = site.model, site.der, site.buses
         self._memory = _Memory(1.0, ControlTimers(site.model.positions), site.der.start)
         self._capacity_kva = 0.0
@@ -78,6 +81,12 @@ class QuasiStatic(Island):
                 tripped=tripped
             )
         self.ride.hold(int(lasts_ns), *state.sites_pu)
+        if self.limits:
+            self.limits.see(np.array([now_ns]), np.array([state.v_min_pu]), np.array([state.v_max_pu]), None)
+        if self.settled and not self.strained and self._memory.started:
+            self.strained = (
+                state.share < 1 or math.hypot(state.source_kw, state.source_kvar) > self._capacity_kva
+            )
         if self.settled and self.settled.served is self._load.served:
             self._keep(self.settled, case, state, not controls.waiting)
         now_ns += int(lasts_ns)

@@ -48,6 +48,8 @@ class IslandSimulator:
             if self._coming:
                 limit_ns = min(limit_ns, self._coming[0][0])
             self.now_ns = island.advance(self.now_ns, limit_ns)
+            if island.shed and (locked_out := island.locked_out()) is not None:
+                breakers.open_now(locked_out)
             if interrupted():
                 break
             if self.now_ns < until_ns and self._disturb():
@@ -81,6 +83,8 @@ class IslandSimulator:
             relay.state = state
         self.island.restore(island)
         self.ride.discard()
+        if self.island.limits:
+            self.island.limits.take()
 
     def _disturb(self) -> bool:
         due = []

@@ -1,5 +1,6 @@
 """A scenario's feeder in OpenDSS, with its customers connected."""
 
+import copy
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ from dss_models import LoadedFeeder, ModelError, PointError
 from dss_models.diagnostics import Diagnostic, warning
 from dss_models.elements.der import DerOutput
 from dss_models.loaded_feeder import Case
+from dss_models.topology.islands import ModelUnit
 from hil_rig.errors import InputError
 from hil_rig.record.schema import Bus, Diagram, Header
 from hil_rig.scenario.bidding import Bidding, seconds_after_midnight
@@ -76,6 +78,16 @@ class Site:
         powers = self.start.p_kw.tobytes(), self.start.q_kvar.tobytes()
         model.resume(Case(*powers, model.positions, output))
         model.settle(self.start.p_kw, self.start.q_kvar)
+
+    def element_of(self, name: str) -> ModelUnit:
+        """The element whose place a `[[source]]` takes, by the name that the table gives."""
+        return self.feeder.units[self.feeder.taken[self.scenario.taken.index(name)]]
+
+    def for_what_if(self, scenario: Scenario) -> "Site":
+        """The same feeder and customers with other units, and a header of its own."""
+        other = copy.copy(self)
+        other.scenario, other.header = scenario, Header(plant=self.header.plant)
+        return other
 
     @cached_property
     def schedule(self) -> Schedule:

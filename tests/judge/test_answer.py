@@ -22,5 +22,5 @@ BIDS = BidSet(np.array([3.0, 3.0]), np.array([4.0, 4.0]), np.ones(2))
 def test_a_reply_is_held_to_the_kw_less_their_reserve(limits, fault):
     reply = Decision(np.ones(2, bool), 2.0, 1, 0, 0, 0, 0, "heuristic", None, "")
     answer, load = accept(Event(0, 12.0, 2.0, BIDS, **limits), reply, 1, None, False)
-    assert answer.fault.endswith(fault)
+    assert answer.failure.endswith(fault)
     assert (answer.decision is None, load.total_kw) == ((True, 0) if fault else (False, 6))

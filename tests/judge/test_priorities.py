@@ -6,6 +6,7 @@ import pytest
 from bridge import BidSet
 from hil_rig.judge.priorities import Tiers
 from hil_rig.judge.service import ServiceCheck
+from hil_rig.record.schema import Header
 from hil_rig.scenario.events import Event
 from hil_rig.scenario.load import load_of
 from hil_rig.scenario.service import Service
@@ -38,16 +39,16 @@ def test_it_finds_whom_a_plain_search_finds():
 )
 def test_a_controller_that_knows_the_network_is_judged_by_the_network(carried, fails, doubted):
     bids = BidSet(np.array([6.0, 4.0]), np.zeros(2), np.ones(2), priority=np.array([1, 2]))
-    doubts, load, tried = {}, load_of(bids, np.array([False, True])), []
+    header, load, tried = Header(plant=""), load_of(bids, np.array([False, True])), []
 
     def carries(event, load, without):
         tried.append(load.served.tolist())
         return carried
 
-    fault = ServiceCheck(Service(), ["far", "near"], doubts).fault(
+    cause = ServiceCheck(Service(), ["far", "near"], header).failure(
         Event(0, 6, 0, bids), load, load.served, True, carries
     )
-    assert (bool(fault), "service" in doubts, tried) == (fails, doubted, [[True, False]])
+    assert (bool(cause), "service" in header.inconclusive, tried) == (fails, doubted, [[True, False]])
 
 
 def test_a_run_serves_by_priority_and_reports_each_tier(run, table):

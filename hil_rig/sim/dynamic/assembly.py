@@ -7,13 +7,18 @@ import numpy as np
 from msgspec.structs import replace
 
 from dss_models.diagnostics import Diagnostic, inconclusive, note, warning
+from dss_models.errors import listed
 from hil_rig.compliance import Rules
 from hil_rig.compliance.rules import SMALL_UNIT_KW
+from hil_rig.errors import InputError
+from hil_rig.protection.battery import Battery
 from hil_rig.protection.ieee1547 import PoleSlip
+from hil_rig.scenario.assumptions import assumed
 from hil_rig.scenario.bidding import seconds_after_midnight
 from hil_rig.scenario.fleet import Fleet, stated_fleet, typical_fleet
 from hil_rig.scenario.relays import shedding_stages, unit_relays
 from hil_rig.scenario.settings import Scenario
+from hil_rig.scenario.sources import starts_on
 from hil_rig.sim.der import Der
 from hil_rig.sim.disturbances import Timetable
 from hil_rig.sim.dynamic.island import Dynamic
@@ -24,27 +29,43 @@ from hil_rig.sim.site import Site
 _AMPLE = 4.0
 
 
-def dynamic_island(scenario: Scenario, staged: bool) -> Dynamic:
-    """In its steady state. If it is `staged`, a sequencer restores the load in blocks."""
+def dynamic_island(scenario: Scenario, staged: bool, site: Site | None = None) -> Dynamic:
+    """In its steady state. If it is `staged`, a sequencer restores the load in blocks. `site` saves reading anew."""
     limits = [unit.current_limit for unit in scenario.units]
     # The reserve keeps the worst phase within its rating.
-    site = Site(replace(scenario, overload=min(1.0, *limits)))
+    limited = replace(scenario, overload=min(1.0, *limits))
+    site = site.for_what_if(limited) if site else Site(limited)
     fleet, first_ns = _fleet(site), next(iter(Timetable(site)))[0]
     rules, header = _rules(site, fleet), site.header
     sites = [""] * len(fleet.units) + local_buses(site.model)
     der = Der(site.model.der, sites, rules, seconds_after_midnight(scenario.start_time), header.report)
-    machines = Machines(site.model, fleet, site.start, der.output(der.start, first_ns), scenario.step_ms)
+    for number, event in enumerate(scenario.event, 1):
+        if (element := der.number(event.name)) is not None:
+            if not starts_on(event.name, scenario.event):
+                der.start = der.start._replace(tripped=der.start.tripped | {element})
+        elif event.name not in map(str.casefold, fleet.names):
+            known = listed([*fleet.names, *site.model.der.names])
+            raise InputError(f'event {number}: "{event.trip or event.close}" is not one of {known}')
+    machines = Machines(
+        site.model,
+        fleet,
+        site.start,
+        der.output(der.start, first_ns),
+        scenario.step_ms,
+        watch_buses=bool(scenario.limits),
+    )
     nominal_hz = machines.nominal_hz
     header.report(*scenario.check_frequencies(nominal_hz))
     relays = [
         PoleSlip(),
         *shedding_stages(scenario.ufls, site.bidding.first, nominal_hz, scenario.breaker_ms),
         *unit_relays(scenario.protection, fleet.names, nominal_hz),
+        *_batteries(site, fleet, machines, first_ns),
     ]
     island = Dynamic(site, rules, machines, der, relays, scenario.pickup_s if staged else 0.0)
 
     header.plant, header.plant_kind = "OpenDSS, dynamic", "dynamic"
-    header.units, header.nominal_hz = fleet.names, nominal_hz
+    header.units, header.nominal_hz, header.assumed = fleet.names, nominal_hz, assumed(scenario)
     now = island.present()
     motion = now.site_f_pu * nominal_hz, now["v_min_pu"], now["v_max_pu"], now["p_pu"] * now.kva
     header.start_motion = np.concatenate([part[0, : len(fleet.units)] for part in motion]).tolist()
@@ -76,6 +97,25 @@ def _fleet(site: Site) -> Fleet:
             )
     idle = model.trial(0 * start.p_kw, 0 * start.q_kvar)
     return typical_fleet(model.feeder, scenario.units[0], kva, idle)
+
+
+def _batteries(site: Site, fleet: Fleet, machines: Machines, first_ns: int) -> Iterator[Battery]:
+    """Those whose energy is known, each less what it has given in the steady state before the first event."""
+    for k, unit in enumerate(fleet.units):
+        kwh = full_kwh = unit.kwh
+        if kwh is not None:
+            kwh *= 1.0 if unit.soc is None else unit.soc
+        elif unit.element:
+            element = site.element_of(unit.element)
+            kwh, full_kwh = element.kwh, element.full_kwh or element.kwh  # A generator's is its fuel.
+        if kwh is not None and full_kwh is not None:
+            given_kw = machines.integrator.power_kva[k].real if fleet.start_on[k] else 0.0
+            if given_kw > 1e-4 * unit.kva and given_kw * first_ns / 3.6e12 > kwh:
+                why = (
+                    f"{fleet.names[k]} runs out after {3600 * kwh / given_kw:,.0f} s, before the first event"
+                )
+                site.header.report(inconclusive("source-runs-out", "capacity", why))
+            yield Battery(k, unit.kva, max(kwh - given_kw * first_ns / 3.6e12, 0.0), full_kwh)
 
 
 def _rules(site: Site, fleet: Fleet) -> Rules:

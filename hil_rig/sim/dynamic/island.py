@@ -16,7 +16,15 @@ from hil_rig.errors import InputError
 from hil_rig.judge.plant import Observation
 from hil_rig.judge.ride_through import RideThrough
 from hil_rig.models.coupling import Diverged
-from hil_rig.protection.relay import Measurements, Range, Relay, ShedLoads, Supervision
+from hil_rig.protection.relay import (
+    Measurements,
+    Range,
+    Relay,
+    ShedLoads,
+    ShutDown,
+    Supervision,
+    TripGenerator,
+)
 from hil_rig.record.schema import Bus
 from hil_rig.scenario.load import Load, load_of
 from hil_rig.sim.control_timers import ControlTimers
@@ -32,6 +40,8 @@ _CONTROLS_EVERY_NS, _CEASING_EVERY_NS = 500_000_000, 10_000_000
 _FORESEEN_MOTION_NS, _FORESEEN_NS, _COLLAPSED_PU = 300 * 10**9, 1200 * 10**9, 0.1
 # Of a rating: how far from its steady state an island that has come to rest may still be.
 _TOLERANCE = 1e-4
+# Of a unit's rating: the least step of load that puts its ride-through to the test.
+_STRAINING_STEP_PU = 0.05
 
 
 class _Memory(NamedTuple):
@@ -58,12 +68,23 @@ class Dynamic(Island):
         self.machines, self._integrator, self.der = machines, machines.integrator, der
         self.units = machines.fleet.names
         self.sites = [*self.units, *machines.local_buses]
-        super().__init__(site, rules, RideThrough(rules, self.sites, machines.nominal_hz, len(self.units)))
+        super().__init__(
+            site,
+            rules,
+            RideThrough(rules, self.sites, machines.nominal_hz, len(self.units)),
+            machines.nominal_hz,
+        )
         self.relays += relays
         self.buses = [
             Bus(bus.name, bus.base_v * ROOT_3 / 1000, bus.distance_km, *(bus.xy or ()))
             for bus in machines.buses
         ]
+        # A last site, if there is one, spans all the judged buses.
+        self._columns = dict(self._integrator.columns)
+        for name in ("v_min_pu", "v_max_pu"):
+            start, stop = self._columns[name].start, self._columns[name].stop
+            self._columns[name] = slice(start, start + len(self.sites))
+            self._columns[f"bus_{name}"] = slice(start + len(self.sites), stop)
         self._interval_ns = round(pickup_s * 1e9)
         self.hurried = False
         # Whether any load has had to wait for its stage.
@@ -75,6 +96,8 @@ class Dynamic(Island):
         # Worked out once for each state of rest.
         self._resting: Floats | None = None
         self._rest: Observation | None = None
+        # Each unit's power just before a loss, until the next sample shows its step.
+        self._before_loss_pu: Floats | None = None
 
     @property
     def at_rest(self) -> bool:
@@ -100,7 +123,6 @@ class Dynamic(Island):
 
     @property
     def picking_up(self) -> bool:
-        """Whether load is waiting for its stage."""
         return self._memory.pick_up.waiting
 
     @property
@@ -114,18 +136,23 @@ class Dynamic(Island):
         return self._memory, self.machines.save()
 
     def restore(self, saved: Any) -> None:
-        self._memory, self._resting = saved[0], None
+        self._memory, self._resting, self._before_loss_pu = saved[0], None, None
         self.machines.restore(saved[1])
 
-    def locked_out(self, capacity_kva: float = 0.0) -> Flags | None:
-        """The loads that relays hold off, once the units on line have this rating. More than now releases them."""
-        return None if capacity_kva > math.fsum(self._kva) else self._memory.locked_out
+    def locked_out(self) -> Flags | None:
+        return self._memory.locked_out
+
+    def releases(self, capacity_kva: float) -> bool:
+        """Whether units of this rating would release the loads that relays hold off."""
+        return capacity_kva > math.fsum(self._kva)
 
     def disturb(self, disturbances: Sequence[Disturbance], now_ns: int) -> None:
-        before_kva = self._kva
+        before_kva, before_der = self._kva, self.der_state.tripped
         with self._solving(now_ns):
+            before_pu = None if self.hurried else self.present()["p_pu"][0]
             super().disturb(disturbances, now_ns)
-        self.lost_generation = bool((self._kva < before_kva).any() and self._memory.pick_up.closed.any())
+        lost = (self._kva < before_kva).any() or self.der_state.tripped - before_der
+        self._before_loss_pu = before_pu if lost else None
         if math.fsum(self._kva) > math.fsum(before_kva):
             self._remember(locked_out=None)
             for relay in self.relays:
@@ -137,6 +164,11 @@ class Dynamic(Island):
         self.switch(self.units[0], kva > 0)
 
     def switch(self, name: str, closed: bool) -> None:
+        if (der := self.der.number(name)) is not None:
+            tripped = self.der_state.tripped
+            return self._remember(
+                der=self.der_state._replace(tripped=tripped - {der} if closed else tripped | {der})
+            )
         unit = self._unit(name)
         if closed != self._integrator.online[unit]:
             (self._integrator.connect if closed else self._integrator.disconnect)(unit)
@@ -144,6 +176,11 @@ class Dynamic(Island):
 
     def set_power(self, name: str, kw: float) -> None:
         self._integrator.set_point(self._unit(name), kw)
+
+    def name_of(self, name: str) -> str:
+        """A unit's or a DER's, as it was given."""
+        der = self.der.number(name)
+        return self.units[self._unit(name)] if der is None else self.site.model.der.names[der]
 
     def _unit(self, name: str) -> int:
         for unit, known in enumerate(self.units):
@@ -214,7 +251,7 @@ class Dynamic(Island):
         return np.zeros(self._integrator.width) if self._black else self._integrator.now()
 
     def _measured(self, times_ns: NDArray[np.int64], samples: Floats) -> Measurements:
-        return Measurements(times_ns, samples, self._integrator.columns, self._kva, self._connected())
+        return Measurements(times_ns, samples, self._columns, self._kva, self._connected())
 
     def _connected(self) -> Flags:
         connected = np.zeros(len(self.sites), np.bool_)
@@ -300,22 +337,32 @@ class Dynamic(Island):
                 least, most = tightest.get(name, (low, high))
                 tightest[name] = max(low, least), min(high, most)
         for name, (low, high) in tightest.items():
-            limited = connected if name in ("v_min_pu", "v_max_pu") else integrator.online
-            band[:, integrator.columns[name]][:, limited] = [[low], [high]]
+            part = band[:, self._columns[name]]
+            if name.startswith("bus_"):
+                part[:] = [[low], [high]]
+            else:
+                part[:, connected if name.startswith("v_") else integrator.online] = [[low], [high]]
         return band
 
     def _protect(self, measured: Measurements) -> None:
         self.ride.follow(measured)
+        if self._before_loss_pu is not None:
+            self.strained |= self._is_strained(self._before_loss_pu, measured["p_pu"][0])
+            self._before_loss_pu = None
         commands = [command for relay in self.relays for command in relay.update(measured)]
         trips = sorted(
-            (each for each in commands if not isinstance(each, ShedLoads)), key=lambda each: each.time_ns
+            (each for each in commands if isinstance(each, TripGenerator)), key=lambda each: each.time_ns
         )
-        for stage in commands:
-            if isinstance(stage, ShedLoads):
+        for command in commands:
+            if isinstance(command, ShedLoads):
                 before = self._memory.locked_out
-                self._remember(locked_out=stage.loads if before is None else before | stage.loads)
-                self.shed.append(stage.description)
+                self._remember(locked_out=command.loads if before is None else before | command.loads)
+                self.shed.append(command.description)
                 self.set_load(self._memory.load)
+            elif isinstance(command, ShutDown):
+                self._before_loss_pu = measured["p_pu"][-1].copy()
+                self.switch(self.units[command.unit], closed=False)
+                self.shut_down.append(f"{self.units[command.unit]} {command.reason}")
         connected = measured.connected.copy()
         for site, element, time_ns in trips:
             if not connected[site]:
@@ -330,6 +377,16 @@ class Dynamic(Island):
                 there = {unit for unit, at in self.der.sites(self.der_state).items() if at == site}
                 self._remember(der=self.der_state._replace(tripped=self.der_state.tripped | there))
                 self.tripped.append(f"the generation at {self.sites[site]} trips ({element})")
+
+    def _is_strained(self, before_pu: Floats, after_pu: Floats) -> bool:
+        """By a loss, from the units' powers on either side of it. Beside the grid they feel none."""
+        integrator, on = self._integrator, self._integrator.online
+        if self._black:
+            return bool(self._memory.pick_up.closed.any())
+        if (integrator.is_grid & on).any():
+            return False
+        overloaded = (after_pu * integrator.kva > integrator.limit_kw)[on].any()
+        return bool(overloaded or np.abs(after_pu - before_pu)[on].max() >= _STRAINING_STEP_PU)
 
     @contextmanager
     def _solving(self, now_ns: int) -> Iterator[None]:

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from bridge.messages import MAX_TABLES
 from dss_models.diagnostics import inconclusive, note, untested
 from hil_rig.judge.plant import Observation
+from hil_rig.protection.battery import Battery
 from hil_rig.scenario.events import Event
 from hil_rig.scenario.load import Load
 from hil_rig.scenario.settings import Scenario
@@ -17,15 +18,17 @@ from hil_rig.sim.dynamic.capacity import AvailableCapacity
 from hil_rig.sim.dynamic.island import observation
 from hil_rig.sim.island import SettledStates, Unsolved
 from hil_rig.sim.island_plant import IslandPlant, TriedLoad
+from hil_rig.sim.site import Site
 
 
 class DynamicPlant(IslandPlant):
     """The feeder on generating units."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, site: Site | None = None) -> None:
         # Real switches close when they are told, so nothing may be counted on to stage them.
-        self.island = island = dynamic_island(scenario, staged=not scenario.modbus)
-        super().__init__(island)
+        self.island = island = dynamic_island(scenario, staged=not scenario.modbus, site=site)
+        self.scenario = scenario
+        super().__init__(island, hardware=site is None)
         self.machines, self.fleet, self.rules = island.machines, island.machines.fleet, island.rules
         self.band_hz = self.rules.band_hz(self.machines.nominal_hz)
         # The units on line as of the latest event.
@@ -42,32 +45,44 @@ class DynamicPlant(IslandPlant):
             scenario, self._model, self.bidding, self.header, span_kva, self.network_aware
         )
 
+    def with_units(self, scenario: Scenario) -> "DynamicPlant":
+        """A plant for what-ifs on the same site, whose scenario differs only in the figures of its units."""
+        plant = DynamicPlant(scenario, self.site)
+        plant.network_aware, plant._available = self.network_aware, self._available
+        return plant
+
     def announce(self, event: Event) -> Event:
         self._on = self.fleet.after(self.machines.on, event.time_ns)
-        return self._with_reserve(replace(event, story=self.fleet.describe(event.time_ns)))
+        changes = [
+            f"{self.island.name_of(name)} {'returns' if closed else 'is lost'}"
+            for name, closed in self.timetable.switchings(event.time_ns)
+        ]
+        return self._rated(replace(event, story=", ".join(changes)), self._on)
 
     def follow_up(self, event: Event) -> Event | None:
         island, now_ns = self.island, self.simulator.now_ns
         if not island.has_news() or (event.until_ns is not None and now_ns >= event.until_ns):
             return None
         self._on = self.machines.on
-        return self._with_reserve(
-            Event(
-                now_ns, event.capacity_kva if any(self._on) else 0.0, 0.0, event.bids, event.until_ns,
-                story=", ".join(island.tripped + island.shed), cascade=bool(island.tripped), relayed=not island.tripped,
-            )
+        news = Event(
+            now_ns, event.capacity_kva if any(self._on) else 0.0, 0.0, event.bids, event.until_ns,
+            story=", ".join(island.tripped + island.shut_down + island.shed), follow_up=True,
+            cascade=bool(island.tripped), relayed=not (island.tripped or island.shut_down),
         )  # fmt: skip
+        return self._rated(news, self._on)
 
     def offer(self, event: Event, on: list[bool]) -> Event:
         """The event with the capacities and reserves that these units on line would give it."""
+        return self._available(self._rated(event, on), self._least_der(event))
+
+    def _rated(self, event: Event, on: list[bool]) -> Event:
         if self._scenario.source:
             capacity_kva, capacity_kw = self.fleet.capacity(on)
         else:
             unit = self.fleet.units[0]
             capacity_kva, capacity_kw = event.capacity_kva, event.capacity_kva * unit.limit_kw / unit.kva
-        locked_out = self.island.locked_out(capacity_kva)
-        event = replace(event, capacity_kva=capacity_kva, capacity_kw=capacity_kw, locked_out=locked_out)
-        return self._available(event, self._least_der(event))
+        locked_out = None if self.island.releases(capacity_kva) else self.island.locked_out()
+        return replace(event, capacity_kva=capacity_kva, capacity_kw=capacity_kw, locked_out=locked_out)
 
     def contingencies(self, event: Event, load: Load, at_start: bool) -> Sequence[Event]:
         """The loss of each unit on line. With more unlike units than tables, each shares that of a larger loss."""
@@ -80,16 +95,10 @@ class DynamicPlant(IslandPlant):
         ]
         return [self.offer(event, others) for others in unlike[:: math.ceil(len(unlike) / MAX_TABLES) or 1]]
 
-    def _with_reserve(self, event: Event) -> Event:
+    def with_reserve(self, event: Event) -> Event:
         return self.offer(event, self._on)
 
     def _watch(self, event: Event, load: Load) -> SettledStates:
-        if self.island.picking_up and event.time_ns == self.fleet.first_loss_ns:
-            why = (
-                f"the first unit is lost at {event.time_ns / 1e9:g} s, while the load is still being picked up in "
-                "stages; set start_on, or trip it later"
-            )
-            self.header.report(inconclusive("loss-during-pick-up", "trip", why))
         return SettledStates(load.served, Observation(solved=True))
 
     def _foresee(self, event: Event, load: Load) -> Observation:
@@ -116,15 +125,18 @@ class DynamicPlant(IslandPlant):
             self.header.report(
                 inconclusive("still-moving", "trip", "the island was still moving when the run ended")
             )
-        # A `[[source]]` that stands for a battery is taken to give all that it can.
-        duration_ns = self.simulator.now_ns - event.time_ns
         if not scenario.source:
-            self._drain(feeder.forming_unit, seen.source_kw, seen.source_kvar, duration_ns)
+            self._drain(
+                feeder.forming_unit, seen.source_kw, seen.source_kvar, self.simulator.now_ns - event.time_ns
+            )
+        kvar = {output.name: output.kvar for output in seen.outputs}
         for unit in self.fleet.units:
-            if unit.element:
-                battery = feeder.units[feeder.taken[scenario.taken.index(unit.element)]]
-                kvar = sum(output.kvar for output in seen.outputs if output.name == unit.name)
-                self._drain(battery, min(seen.source_kw, unit.limit_kw), kvar, duration_ns, rated=True)
+            if unit.element and unit.name in kvar:
+                self._drain(self.site.element_of(unit.element), 0.0, kvar[unit.name], 0)
+        for relay in island.relays:
+            if isinstance(relay, Battery) and relay.overcharged:
+                why = f"{island.units[relay.unit]} had to take in power with its battery full"
+                self.header.report(inconclusive("battery-full", "capacity", why))
 
     def carries(self, event: Event, load: Load, without: Load) -> bool | None:
         """Once a unit has tripped, the island for which the decision was made is gone."""

@@ -67,11 +67,11 @@ def test_a_governor_of_ones_own_gives_the_frequency_of_a_hand_calculation(
 def test_the_controller_and_a_reader_of_the_record_do_without_the_model(island, tmp_path):
     assert island("one-lag", algorithm="gra-pf").verdict == "pass"
 
-    def elsewhere(command):
-        line = [sys.executable, "-m", "hil_rig", command, str(tmp_path / "run0")]
+    def elsewhere(*command):
+        line = [sys.executable, "-m", "hil_rig", *command, str(tmp_path / "run0")]
         return subprocess.run(line, capture_output=True, text=True, timeout=120, cwd=tmp_path)
 
-    assert elsewhere("report").returncode == 0
+    assert elsewhere("report").returncode == elsewhere("compare", "run0").returncode == 0
     again = elsewhere("run")
     assert again.returncode == 2 and len(again.stderr.splitlines()) == 1
     assert 'source 1, governor: no governor is called "one-lag" (there is tgov1)' in again.stderr

@@ -183,3 +183,13 @@ def test_each_phase_of_a_unit_is_judged(island, table, unit, says):
     run = island(unit, customers=customers, reserve_kva=0, iterations=1, duration_s=None)
     assert run.summary["failed"]["capacity"] == bool(says)
     assert not says or re.search(says, str(run.summary))
+
+
+@pytest.mark.parametrize(("unit", "served_kw"), [(diesel("a", 2500), 200), (inverter("a", 1000), 300)])
+def test_gra_pf_plans_for_the_negative_sequence_and_the_worst_phase(island, table, unit, served_kw):
+    """Loads of 100 kW on one phase. The set takes 250 kVA of negative sequence, and the inverter 333 kVA a phase."""
+    customers = table(
+        "id,bus,p_kw,q_kvar,utility\n" + "".join(f"{n},b1.1,100,0,1\n" for n in range(6)), "one.csv"
+    )
+    run = island(unit, customers=customers, algorithm="gra-pf", start_on=False, iterations=1, duration_s=None)
+    assert (run.summary["failed"]["capacity"], run.iterations.served_kw.iloc[-1]) == (0, served_kw)

@@ -375,8 +375,9 @@ class Element:
         if angle_deg is not None:
             lib.ctx_Vsources_Set_AngleDeg(context, angle_deg)
 
-    def switch(self, closed: bool, terminal: int = 1) -> None:
-        (self.active().Close if closed else self.active().Open)(terminal, 0)
+    def switch(self, closed: bool, terminal: int = 1, conductor: int = 0) -> None:
+        """Conductor 0 stands for every phase."""
+        (self.active().Close if closed else self.active().Open)(terminal, conductor)
 
     def drawn_kva(self) -> complex:
         """Into all its conductors, in the present solution."""

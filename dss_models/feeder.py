@@ -1,6 +1,7 @@
 """A model as its author wrote it: read, and solved once."""
 
 import copy
+import functools
 import logging
 import math
 import os
@@ -31,6 +32,7 @@ from dss_models.reading.files import BUNDLED, master_path
 from dss_models.reading.script import Script
 from dss_models.reading.syntax import quoted
 from dss_models.state import Gauge, State
+from dss_models.topology.connectivity import Connectivity
 from dss_models.topology.disabling import disable_elements
 from dss_models.topology.islands import (
     ElectricalIsland,
@@ -185,6 +187,11 @@ class Feeder:
 
     former = forming_unit  # Its name in 0.2.0.
 
+    @functools.cached_property
+    def connectivity(self) -> Connectivity:
+        """Its switches, and what lies behind each element."""
+        return Connectivity(self.solved_engine(), self.network.buses)
+
     @property
     def doubts(self) -> dict[str, str]:
         """For each check that no run on this model can vouch for, the first reason among `diagnostics`."""
@@ -215,6 +222,7 @@ class Feeder:
             )
         if number not in self._parts:
             part = copy.copy(self)
+            vars(part).pop("connectivity", None)
             part._others = [other for other in fed if other is not island]
             part.islands = [other for other in self.islands if other is island or not other.sources]
             part._outside = self._wiring.beyond({bus for each in part.islands for bus in each.buses})

@@ -21,6 +21,7 @@ from dss_models.feeder import Feeder
 from dss_models.solving.sag import Curve
 from dss_models.solving.solver import Solver
 from dss_models.state import State
+from dss_models.topology.connectivity import INTACT, Names, Outage
 from dss_models.topology.network import LiveBus
 from dss_models.topology.points import Point, resolve
 
@@ -48,6 +49,7 @@ class Case(NamedTuple):
     q_kvar: bytes
     positions: Positions
     der_output: DerOutput
+    outage: Outage = INTACT
 
 
 def judged_buses(feeder: Feeder, points: Sequence[Point], units: Sequence[LiveBus] = ()) -> list[LiveBus]:
@@ -76,6 +78,7 @@ class LoadedFeeder:
     """A feeder with customers at the connection `points`. Each `p_kw` and `q_kvar` holds one value a point.
 
     Customers draw constant power, or with `own_models` keep the load model that is stated for the load they replace.
+    `opened` names elements that are open for one solution, beside those that are `switched`.
     """
 
     def __init__(
@@ -117,6 +120,8 @@ class LoadedFeeder:
         self.der = DerSchedule(self._frozen.engine, feeder.script, self._frozen.has_continuous_controls)
         # What the model's own units give in `settle` and `trial`.
         self.der_output = self.der.as_modelled
+        # The elements that stand otherwise than in the base case, likewise.
+        self.switched: Names = frozenset()
         self._before = self._live.positions
         self._known: tuple[tuple[Case, State], ...] = ()
         self._curves: dict[Case, Curve] = {}
@@ -148,12 +153,21 @@ class LoadedFeeder:
         """Where the latest `settle` left the regulators and capacitors."""
         return self._live.positions
 
-    def settle(self, p_kw: Floats, q_kvar: Floats) -> State:
+    def outage(self, opened: Names = frozenset(), switched: Names | None = None) -> Outage:
+        switched = self.switched if switched is None else switched
+        if not (opened or switched):
+            return INTACT
+        connectivity = self.feeder.connectivity
+        return connectivity.outage(connectivity.opening(opened, switched), connectivity.source_buses)
+
+    def settle(self, p_kw: Floats, q_kvar: Floats, opened: Names = frozenset()) -> State:
         """The state with no current limit. Regulators and capacitors act, and keep their new positions."""
         live, p, q = self._live, _packed(p_kw), _packed(q_kvar)
         self._before = live.positions
+        if (outage := self.outage(opened)) is not live.outage:
+            live.set_state(live.positions, outage=outage)
         state = live.solve(p, q)
-        self._known = (*self._known[-1:], (Case(p, q, live.positions, self.der_output), state))
+        self._known = (*self._known[-1:], (Case(p, q, live.positions, self.der_output, outage), state))
         self._latest = live if state.solved else None
         return state
 
@@ -165,14 +179,19 @@ class LoadedFeeder:
             self._live.solve(case.p_kw, case.q_kvar, hold=True)
 
     def trial(
-        self, p_kw: Floats, q_kvar: Floats, *, controls: bool | None = None, supply: DerOutput | None = None
-    ) -> State:
+        self, p_kw: Floats, q_kvar: Floats, *, controls: bool | None = None, supply: DerOutput | None = None,
+        opened: Names = frozenset(),
+    ) -> State:  # fmt: skip
         """What `settle` would give, with nothing disturbed."""
         acting = self.has_controls and (self.controls if controls is None else controls)
-        return self._solve(self._switching if acting else self._frozen, self._case(p_kw, q_kvar, supply))
+        return self._solve(
+            self._switching if acting else self._frozen, self._case(p_kw, q_kvar, supply, opened)
+        )
 
-    def _case(self, p_kw: Floats, q_kvar: Floats, output: DerOutput | None) -> Case:
-        return Case(_packed(p_kw), _packed(q_kvar), self.positions, output or self.der_output)
+    def _case(self, p_kw: Floats, q_kvar: Floats, output: DerOutput | None, opened: Names) -> Case:
+        return Case(
+            _packed(p_kw), _packed(q_kvar), self.positions, output or self.der_output, self.outage(opened)
+        )
 
     def loading(self, case: Case | None = None) -> tuple[float, str] | None:
         """Of `case`, or straight after `settle` or `trial`: the worst share of a stated rating, and its branch."""
@@ -191,7 +210,7 @@ class LoadedFeeder:
 
     def _solve(self, solver: Solver, case: Case) -> State:
         """At nominal voltage."""
-        solver.set_state(case.positions, case.der_output)
+        solver.set_state(case.positions, case.der_output, case.outage)
         solver.feed(solver.nominal_pu)
         state = solver.solve(case.p_kw, case.q_kvar)
         self._latest = solver if state.solved else None
@@ -206,9 +225,11 @@ class LoadedFeeder:
         kva, amps = math.hypot(state.source_kw, state.source_kvar), amps or state.worst_amps
         return max(kva, amps / (self.overload * self._amps_per_kva)) if self.can_limit else kva
 
-    def climbing_amps(self, p_kw: Floats, q_kvar: Floats, supply: DerOutput | None = None) -> float:
+    def climbing_amps(
+        self, p_kw: Floats, q_kvar: Floats, supply: DerOutput | None = None, opened: Names = frozenset()
+    ) -> float:
         """The most current that this load draws on its way out of a sag."""
-        return self.curve(self._case(p_kw, q_kvar, supply)).peak_a
+        return self.curve(self._case(p_kw, q_kvar, supply, opened)).peak_a
 
     def tolerance_kva(self, capacity_kva: float) -> float:
         """How far the solved source kVA may lie from the exact one."""
@@ -222,7 +243,11 @@ class LoadedFeeder:
         if not self.can_limit:
             raise ModelError(f"{self.feeder.name} has several sources, so no one current limit applies")
         case = Case(
-            _packed(p_kw), _packed(q_kvar), self._before if before else self.positions, self.der_output
+            _packed(p_kw),
+            _packed(q_kvar),
+            self._before if before else self.positions,
+            self.der_output,
+            self.outage(),
         )
         return self.reach(case, capacity_kva)
 
@@ -233,7 +258,7 @@ class LoadedFeeder:
             return curve.nominal
         limit_a = self.overload * self._amps_per_kva * (capacity_kva + self.tolerance_kva(capacity_kva))
         if capacity_kva == 0 and curve.nominal.worst_amps > limit_a:
-            return State.dark(self._frozen.gauge)
+            return State.dark(curve.nominal.gauge)
         return curve.reach(limit_a, share)
 
     def moves(self, case: Case, share: float) -> dict[int, Move]:
@@ -249,7 +274,7 @@ class LoadedFeeder:
         solver = self._switching
         if solver.holds_over:
             self._solve(solver, case)
-        solver.set_state(case.positions, case.der_output)
+        solver.set_state(case.positions, case.der_output, case.outage)
         solver.feed(max(share, _LEAST_SHARE) * solver.nominal_pu)
         state, self._latest = solver.solve(case.p_kw, case.q_kvar, hold=True), None
         _remember(self._moves, (case, share), solver.controls.wanted() if state.solved else {}, _MOST_CURVES)
@@ -296,7 +321,7 @@ class LoadedFeeder:
                 self._solve(solver, case)
             if self._latest is solver:
                 self._latest = None
-            solver.set_state(case.positions, case.der_output)
+            solver.set_state(case.positions, case.der_output, case.outage)
             solver.feed(share * solver.nominal_pu)
             state = solver.solve(case.p_kw, case.q_kvar, hold=True)
             if solver.only_customers and state.v_max_pu < self.knee_pu and not linear:
@@ -328,7 +353,7 @@ class LoadedFeeder:
             return State.unsolved(solver.gauge, f"the source voltage is {source_pu} pu")
         if source_pu == 0 and self.can_limit:
             return State.dark(solver.gauge)
-        solver.set_state(self.positions, self.der_output)
+        solver.set_state(self.positions, self.der_output, self.outage())
         # The source's own per unit need not be its bus's.
         rated_v = 1000 * solver.source.number("basekv")
         if (phases := solver.source.phases) > 1:

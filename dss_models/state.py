@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from dss_models.topology.network import LiveBus
 
 class Gauge:
     """Turns node voltages into the applicable voltages of `buses`. The first `sites` of them are sites."""
+
+    # Which of the buses are dead.
+    dead: Sequence[int] = ()
 
     def __init__(self, buses: Sequence[LiveBus], node_names: list[str], sites: int) -> None:
         self.sites, self.node_count = sites, len(node_names)
@@ -30,6 +33,22 @@ class Gauge:
         self.ends = np.array(ends, np.intp).T.copy()
         self._one, self._other = self.ends
         self.per_volt = np.array(per_volt)
+
+    def without(self, nodes: Collection[str]) -> "Gauge":
+        """A gauge that reads a live voltage in place of each at these nodes: of the same bus, if it has one."""
+        indices = [self._indices[node] for node in nodes if node in self._indices]
+        dead = np.isin(self._one, indices) | np.isin(self._other, indices)
+        if dead.all() or not dead.any():
+            return self
+        gauge, read = copy.copy(self), np.arange(len(dead))
+        bus = np.searchsorted(self.starts, read, side="right") - 1
+        own = np.full(len(self.starts), -1)
+        own[bus[~dead]] = read[~dead]
+        read[dead] = np.where(own < 0, dead.argmin(), own)[bus[dead]]
+        gauge.ends, gauge.per_volt = self.ends[:, read].copy(), self.per_volt[read]
+        gauge._one, gauge._other = gauge.ends
+        gauge.dead = np.flatnonzero(own < 0).tolist()
+        return gauge
 
     def index(self, bus: str, node: int) -> int:
         """Where a node lies among the engine's voltages."""
@@ -77,6 +96,10 @@ class State:
         state = cls(gauge, bytes(16 * gauge.node_count), 0.0, 0.0, [0.0, 0.0])
         state.share = 0.0
         return state
+
+    @property
+    def gauge(self) -> Gauge:
+        return self._gauge
 
     @property
     def limited(self) -> bool:
@@ -133,17 +156,27 @@ class State:
 
     @property
     def bus_v_min_pu(self) -> Floats:
-        return np.minimum.reduceat(self._pu(), self._gauge.starts)
+        """NaN at a dead bus."""
+        return self._by_bus(np.minimum)
 
     @property
     def bus_v_max_pu(self) -> Floats:
-        return np.maximum.reduceat(self._pu(), self._gauge.starts)
+        return self._by_bus(np.maximum)
+
+    def _by_bus(self, extreme: np.ufunc) -> Floats:
+        values: Floats = extreme.reduceat(self._pu(), self._gauge.starts)
+        if self._gauge.dead:
+            values[self._gauge.dead] = math.nan
+        return values
 
     @property
     def sites_pu(self) -> tuple[list[float], list[float]]:
-        """Each site's lowest voltage, and its highest."""
+        """Each site's lowest voltage, and its highest. A dead site is at 1 pu, where it starts no timer."""
         if self._sites is None:
             by_site = [self._pu()[start:end].tolist() for start, end in self._gauge.site_bounds]
+            for site in self._gauge.dead:
+                if site < len(by_site):
+                    by_site[site] = [1.0]
             self._sites = list(map(min, by_site)), list(map(max, by_site))
         return self._sites
 

@@ -1,5 +1,6 @@
 """The regulators and switched capacitors of one engine: where they stand, and how long they take to move."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 from dss_models.engine import Element, Engine
@@ -23,7 +24,9 @@ class Controls:
     """Unless `switching`, they are turned off, and the devices stay where `move_to` puts them."""
 
     def __init__(self, engine: Engine, enabled: bool, switching: bool) -> None:
-        self._engine = engine
+        self._engine, self._switching = engine, switching
+        # The indices of the devices that are open or dead. Their positions are only noted, for their return.
+        self._out: set[int] = set()
         self._pairs: list[tuple[Element, Element]] = []
         self._dead_s: list[float] = []
         for control in engine.elements("regcontrol", "capcontrol") if enabled else []:
@@ -43,22 +46,39 @@ class Controls:
     def read_positions(self) -> None:
         """After the controls may have acted."""
         self.positions: Positions = tuple(
-            (not device.is_open(1), *device.integers("states"))
+            self.positions[index]
+            if index in self._out
+            else (not device.is_open(1), *device.integers("states"))
             if device.kind == "capacitor"
             else tuple(round(tap, 12) for tap in device.numbers("taps"))
-            for _, device in self._pairs
+            for index, (_, device) in enumerate(self._pairs)
         )
 
     def move_to(self, positions: Positions) -> None:
         if positions == self.positions:
             return
-        for (_, device), wanted, present in zip(self._pairs, positions, self.positions, strict=True):
-            if wanted != present and device.kind == "capacitor":
-                device.edit(states=list(wanted[1:]))
-                device.switch(closed=bool(wanted[0]))
-            elif wanted != present:
-                device.edit(taps=list(wanted))
+        for index, (wanted, present) in enumerate(zip(positions, self.positions, strict=True)):
+            if wanted != present and index not in self._out:
+                self._place(index, wanted)
         self.positions = positions
+
+    def _place(self, index: int, position: tuple[float, ...]) -> None:
+        device = self._pairs[index][1]
+        if device.kind == "capacitor":
+            device.edit(states=list(position[1:]))
+            device.switch(closed=bool(position[0]))
+        else:
+            device.edit(taps=list(position))
+
+    def take_out(self, names: Collection[str]) -> None:
+        """Once these are opened: a control would run a dead regulator to its last tap, and close a lost bank."""
+        out = {index for index, (_, device) in enumerate(self._pairs) if device.full_name in names}
+        for index in out ^ self._out:
+            if self._switching:
+                self._pairs[index][0].active().Enabled(index not in out)
+            if index not in out:
+                self._place(index, self.positions[index])
+        self._out = out
 
     def wanted(self) -> dict[int, Move]:
         """What each control would do about the engine's present solution, by its index in the positions."""

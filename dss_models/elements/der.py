@@ -34,6 +34,9 @@ class Outputs:
         self.stores = [number for number, unit in enumerate(self._elements) if has_store(unit)]
         # Those that are off, each with its rated kV.
         self.idle_generators: dict[str, float] = {}
+        self._limited = {
+            unit.name for unit in engine.elements("generator") if unit.integer("model") == _CURRENT_LIMITED
+        }
 
     def set(self, output: DerOutput) -> None:
         for element, wanted, present in zip(self._elements, output, self.present, strict=True):
@@ -53,6 +56,10 @@ class Outputs:
             # Far under its rated voltage it is an impedance, here of no consequence.
             self.idle_generators[element.name] = kv = element.number("kv")
             element.edit(kv=_OUT_OF_REACH * kv)
+        if (
+            element.kind == "generator" and element.name in self._limited
+        ):  # Model 7 divides by a dead bus's 0 V.
+            element.edit(model=_CURRENT_LIMITED if connected else _ORDINARY)
 
     def storage_kw(self) -> list[float]:
         """For each battery and fuel tank, as dispatched, which in a sag is more than its unit gives."""

@@ -21,7 +21,9 @@ from dss_models.engine import (
 )
 from dss_models.feeder import MAX_ITERATIONS, Feeder
 from dss_models.reading.syntax import quoted
+from dss_models.solving.isolation import Isolation
 from dss_models.state import Gauge, State
+from dss_models.topology.connectivity import INTACT, Outage
 from dss_models.topology.network import LiveBus
 from dss_models.topology.points import Point
 
@@ -60,6 +62,7 @@ class Solver:
         for unit in without_current_limit(engine):
             unit.edit(vminpu=LEAST_VMIN_PU)
         self.outputs = Outputs(engine)
+        self._points, self._output, self.outage = points, self.outputs.present, INTACT
         # Whether every customer is of constant power down to `knee_pu`, and an impedance below it.
         self._uniform = True
         self._loads = LoadBatch(self._connect(points, knee_pu))
@@ -86,7 +89,7 @@ class Solver:
         self.nothing = bytes(8 * len(points))
         self._matrix_kva = 0.0
         self._rebuild(self.nothing, self.nothing)
-        self.gauge = Gauge(buses, engine.node_names(), len(feeder.network.sites))
+        self.gauge = self._whole_gauge = Gauge(buses, engine.node_names(), len(feeder.network.sites))
 
     def _take_over_controls(self, switching: bool) -> None:
         engine = self.engine
@@ -144,12 +147,33 @@ class Solver:
     def positions(self) -> Positions:
         return self.controls.positions
 
-    def set_state(self, positions: Positions, output: DerOutput | None = None) -> None:
-        """Put the regulators and capacitors there, and have the model's own units give `output`."""
+    @functools.cached_property
+    def _isolation(self) -> Isolation:
+        return Isolation(self.engine, self._points)
+
+    def set_state(
+        self, positions: Positions, output: DerOutput | None = None, outage: Outage | None = None
+    ) -> None:
+        """Put the regulators and capacitors there, have the DER give `output`, and switch the elements of `outage`.
+
+        DER and customers that are cut off give and draw nothing, whatever they are asked for.
+        """
         self.controls.move_to(positions)
-        if output is not None and output != self.outputs.present:
+        switches = outage is not None and outage is not self.outage and outage != self.outage
+        if outage is not None and switches:
+            self.outage = outage
+            self._isolation.apply(outage)
+            self.controls.take_out(outage.out)
+            self.gauge = self._whole_gauge.without(outage.dead_nodes - outage.single_phased)
+        if output is not None:
+            self._output = output
+        output = self._output if self.outage is INTACT else self._isolation.output(self._output)
+        if output != self.outputs.present:
             self.outputs.set(output)
             self._holders.apply()
+        if switches:  # The last voltages would live on in the part that is now dead.
+            self._holders.act(self._holders.acting, self.outputs.idle_generators)
+            self._rebuild(self.nothing, self.nothing)
 
     def feed(self, source_pu: float) -> None:
         """Set the voltage behind the source's impedance."""
@@ -164,6 +188,8 @@ class Solver:
         # A generator would keep NaN in its own state, where no rebuild reaches.
         if not self.only_customers and not all(np.isfinite(np.frombuffer(x)).all() for x in (p_kw, q_kvar)):
             return State.unsolved(self.gauge, "a load is not a finite number")
+        if self.outage is not INTACT:
+            p_kw, q_kvar = self._isolation.supplied(p_kw), self._isolation.supplied(q_kvar)
         changed = self._holders.act(not hold, self.outputs.idle_generators)
         if changed or (self._matrix_kva and _size_kva(p_kw, q_kvar) < self._matrix_kva / 2):
             self._rebuild(self.nothing, self.nothing)

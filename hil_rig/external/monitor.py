@@ -10,16 +10,19 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import asdict
 from numpy.typing import NDArray
 
 from dss_models.diagnostics import inconclusive
 from hil_rig.arrays import Floats
 from hil_rig.compliance import Rules
 from hil_rig.compliance.rules import ROCOF_WINDOW_S
-from hil_rig.compliance.traces.timing import WorstCaseTimers
+from hil_rig.compliance.traces.timing import COARSE_STEP_NS, WorstCaseTimers
 from hil_rig.judge.ride_through import Ride, RideThrough
+from hil_rig.protection.limits import LimitsMonitor
 from hil_rig.record.motion import unpacked
 from hil_rig.record.schema import Header
+from hil_rig.scenario.settings import SiteLimits
 
 Times = NDArray[np.int64]
 
@@ -49,8 +52,40 @@ class MeasurementUncertainty(NamedTuple):
 EXACT = MeasurementUncertainty()
 
 
+class _SiteLimits:
+    """[limits] on samples: what breaks them, and what could have done so unseen."""
+
+    def __init__(self, limits: SiteLimits, nominal_hz: float, uncertainty: MeasurementUncertainty) -> None:
+        error_pu, error_hz = uncertainty.voltage_error_pu, uncertainty.frequency_error_pu * nominal_hz
+        # A meter spreads a change of frequency over its own window, which is twice its delay.
+        spread = ROCOF_WINDOW_S / (ROCOF_WINDOW_S + 2 * uncertainty.frequency_delay_s)
+        narrowed = {
+            "min_hz": limits.min_hz and limits.min_hz + error_hz,
+            "max_hz": limits.max_hz and limits.max_hz - error_hz,
+            "min_pu": limits.min_pu and limits.min_pu + error_pu,
+            "max_pu": limits.max_pu and limits.max_pu - error_pu,
+            "rocof_hz_s": limits.rocof_hz_s and limits.rocof_hz_s * spread - 2 * error_hz / ROCOF_WINDOW_S,
+        }
+        self.stated, self.narrowed = (
+            LimitsMonitor(asdict(limits), nominal_hz),
+            LimitsMonitor(narrowed, nominal_hz),
+        )
+        self._nominal_hz, self._latest_ns = nominal_hz, np.empty(0, np.int64)
+
+    def see(self, times_ns: Times, low: Floats, high: Floats, f_pu: Floats | None) -> str:
+        """Returns the first gap that is long enough to hide a breach, if there is one."""
+        v_min_pu, v_max_pu = (low.min(axis=1), high.max(axis=1)) if low.size else (None, None)
+        # Rounded, since a frequency that is just at its limit has been through per unit.
+        f_hz = None if f_pu is None else (f_pu * self._nominal_hz).round(4)
+        for monitor in (self.stated, self.narrowed):
+            monitor.see(times_ns, v_min_pu, v_max_pu, f_hz)
+        edges_ns, self._latest_ns = np.append(self._latest_ns, times_ns), times_ns[-1:]
+        gaps = np.flatnonzero(np.diff(edges_ns) > COARSE_STEP_NS)
+        return f"{edges_ns[gaps[0]] / 1e9:g} s to {edges_ns[gaps[0] + 1] / 1e9:g} s" if len(gaps) else ""
+
+
 class SampleMonitor:
-    """The trip timers of the generator `sites`, on samples. What those cannot show is reported to the `header`."""
+    """The trip timers of the generator `sites` and the site's `limits`, on samples. What those cannot show is reported to the `header`."""
 
     def __init__(
         self,
@@ -59,7 +94,9 @@ class SampleMonitor:
         header: Header,
         nominal_hz: float,
         uncertainty: MeasurementUncertainty,
+        limits: SiteLimits | None,
     ) -> None:
+        self._limits = limits and _SiteLimits(limits, nominal_hz, uncertainty)
         self._sites, self._header, self._uncertainty = sites, header, uncertainty
         # Frequency trips a generator even where its voltage is not known.
         self._timed = list(sites) or ["the island"]
@@ -133,11 +170,37 @@ class SampleMonitor:
         ):
             if flags.any():
                 from_s, to_s = times_ns[flags.argmax() :][:2] / 1e9
-                self.inconclusive(code, f"{why}: nothing is known of {from_s:g} s to {to_s:g} s", check)
+                self.inconclusive(
+                    code, f"{why}: nothing is known of {from_s:g} s to {to_s:g} s", check, "limits"
+                )
+
+    def check_limits(self, times_ns: Times, low: Floats, high: Floats, f_pu: Floats | None) -> None:
+        """Give each sample once, in order, with the voltages of every bus."""
+        if self._limits and (gap := self._limits.see(times_ns, low, high, f_pu)):
+            why = f"samples over {COARSE_STEP_NS / 1e6:g} ms apart could hide a breach: nothing is known of {gap}"
+            self.inconclusive("samples-coarse", why, "limits")
+
+    def beyond_limits(self) -> str | None:
+        """End an iteration: how it broke the limits, or "". None if there are none."""
+        if not self._limits:
+            return None
+        broken, near = self._limits.stated.take(), self._limits.narrowed.take()
+        if near and not broken:
+            why = f"it is within the measurement error of a limit, allowing for which {near}"
+            self.inconclusive("limit-unresolved", why, "limits")
+        return broken
+
+    def close(self) -> None:
+        if self._limits and (names := self._limits.stated.unmeasured()):
+            why = f"the simulator sends nothing that shows {' or '.join(names)}"
+            self.inconclusive("limit-unmeasured", why, "limits")
 
     def running(self) -> str:
         """An element that the last sample picks up."""
         return self._voltage.running() or self._frequency.running()
 
     def inconclusive(self, code: str, reason: str, *checks: str) -> None:
-        self._header.report(*(inconclusive(code, check, reason) for check in checks))
+        """Limits that were never set stay untested."""
+        self._header.report(
+            *(inconclusive(code, check, reason) for check in checks if self._limits or check != "limits")
+        )

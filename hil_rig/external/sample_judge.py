@@ -81,7 +81,7 @@ class SampleJudge:
         uncertainty: MeasurementUncertainty = EXACT,
     ) -> None:
         header.report(*scenario.check_frequencies(nominal_hz))
-        self.monitor = SampleMonitor(rules, sites, header, nominal_hz, uncertainty)
+        self.monitor = SampleMonitor(rules, sites, header, nominal_hz, uncertainty, scenario.limits)
         self.band_hz, self.settle_ns = rules.band_hz(nominal_hz), settle_ns
         self._v_min_pu, self._v_max_pu = scenario.v_min_pu, scenario.v_max_pu
         self._excursion = _Excursion()
@@ -132,7 +132,7 @@ class SampleJudge:
             return
         if element := self.monitor.running():
             why = f"the run ends with the timer of {element} running: let it run longer"
-            self.monitor.inconclusive("ends-timing", why, "trip")
+            self.monitor.inconclusive("ends-timing", why, "trip", "limits")
         judged = self.judged_load
         if not settled and (
             judged is None
@@ -140,7 +140,7 @@ class SampleJudge:
             or abs(load.total_kva - judged.total_kva) > _SLIGHT * judged.total_kva
         ):
             why = "the run ends before its last event has settled: let it run longer"
-            self.monitor.inconclusive("ends-unsettled", why, "voltage")
+            self.monitor.inconclusive("ends-unsettled", why, "voltage", "limits")
 
     def check_unmetered(self, event: Event, load: Load) -> None:
         """With no source power, `capacity` is untested. But a load over it could fit only on unseen generation."""

@@ -119,7 +119,7 @@ class SampledPlant(Plant):
             settled = self._take(seen, event, load, self._samples[first:end], switched_ns)
         if not (self._powered or any(not math.isnan(sample.source_kw) for sample in self._samples)):
             self._judge.check_unmetered(event, load)
-        self._look_for_gaps(event, self._samples[:end])
+        self._monitor_samples(event, self._samples[:end])
         early = self._ride_through(self._samples[:first], None, event.time_ns) if is_first else None
         # The sample before the event holds until the first one after it.
         seen.ride = self._ride_through(self._samples[max(first - 1, 0) : end], event.time_ns, event.until_ns)
@@ -133,11 +133,12 @@ class SampledPlant(Plant):
             seen.ride.sag_pu = min(seen.ride.sag_pu, early.sag_pu)
             seen.ride.past_ride_through |= early.past_ride_through
         self._judge.conclude(seen, event, load, settled=settled, final=event.until_ns is None, overdue=True)
-        self._judged_until_ns = event.until_ns
+        seen.beyond_limits, self._judged_until_ns = self._monitor.beyond_limits(), event.until_ns
         del self._samples[: max(end - 1, 0)]
         return seen
 
     def close(self, broken: bool) -> None:
+        self._monitor.close()
         if self._powered and self._unpowered:
             why = "some iterations' settled samples lack the source's power"
             self._monitor.inconclusive("no-source-power", why, "capacity")
@@ -179,11 +180,14 @@ class SampledPlant(Plant):
         self._unpowered |= settled and math.isnan(seen.source_kw)
         return settled
 
-    def _look_for_gaps(self, event: Event, samples: list[_Sample]) -> None:
+    def _monitor_samples(self, event: Event, samples: list[_Sample]) -> None:
         """The run is taken to last from its first event to its last, at the least."""
         new = samples[1:] if self._recent_ns else samples
         if new:
-            self._monitor.check_between(np.array([sample.time_ns for sample in new]), self._at_sites(new))
+            new_ns, sites = np.array([sample.time_ns for sample in new]), self._at_sites(new)
+            voltages = np.array([sample.voltages_pu for sample in new])
+            self._monitor.check_between(new_ns, sites)
+            self._monitor.check_limits(new_ns, voltages, voltages, sites.frequency)
         times_ns = self._recent_ns + [sample.time_ns for sample in new]
         if not self._recent_ns and times_ns and self._first_event_ns < times_ns[0]:
             times_ns.insert(0, self._first_event_ns)

@@ -123,9 +123,26 @@ def test_the_worst_settled_sample_is_judged_and_not_the_last(client, tmp_path, u
     assert [recorder.summary["failed"][check] for check in ("voltage", "capacity")] == [failures] * 2
 
 
+@pytest.mark.parametrize(
+    ("dip_pu", "step_ms", "verdict"), [(0.9, 10, "pass"), (0.8, 10, "fail"), (0.9, 50, "inconclusive")]
+)
+def test_limits_hold_for_every_sample_also_before_the_first_event(client, tmp_path, dip_pu, step_ms, verdict):
+    settings = {"buses": ["source"], "deadline_ms": 60_000, "limits": {"min_pu": 0.85}}
+    with hil_rig.Recorder(client, *BIDS, out=tmp_path, **settings) as recorder:
+        for ms in range(0, 2000, step_ms):
+            recorder.sample(ms / 1000, [dip_pu if ms == 100 else 1.0])
+        recorder.event(0.5, 10.0, client.decide(10.0))
+    assert (recorder.summary["verdict"], hil_rig.load_run(tmp_path).iterations.limits[0]) == (
+        verdict,
+        verdict,
+    )
+
+
 def test_a_setting_that_would_have_no_effect_is_refused(client, tmp_path):
     with pytest.raises(hil_rig.InputError, match="delay_ms: a recorder has no such setting"):
         hil_rig.Recorder(client, *BIDS, out=tmp_path / "run", delay_ms=200)
+    with pytest.raises(hil_rig.InputError, match="detect_ms: a recorder has no such setting"):
+        hil_rig.Recorder(client, *BIDS, out=tmp_path / "run", detect_ms=20)
     assert not list(tmp_path.iterdir())
 
 

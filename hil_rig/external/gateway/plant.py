@@ -177,11 +177,18 @@ class GatewayPlant(Plant):
         self._arrangement.conclude(seen, event.capacity_kva)
         if self._settings.arrangement == "plant" and not self._signals.source:
             self.sample_judge.check_unmetered(event, load)
-        seen.ride = self.monitor.finish()
+        seen.ride, seen.beyond_limits = self.monitor.finish(), self.monitor.beyond_limits()
         return seen
 
     def close(self, broken: bool) -> None:
-        self.stream.close(self.header, broken)
+        self.monitor.close()
+        if doubt := self.stream.close(self.header, broken):
+            checks = ["voltage", "trip", "limits"]
+            if self._measuring.columns.frequency:
+                checks.append("frequency")
+            for check in checks:
+                self.header.inconclusive.pop(check, None)  # This explains any earlier reason.
+            self.monitor.inconclusive("samples-unreliable", doubt, *checks)
         if self._unsettled:
             text = f"{self._unsettled:,} of the iterations ended before they had settled"
             self.header.report(warning("unsettled", f"{text}; a wider deadband_kva gives fewer events"))
@@ -236,6 +243,7 @@ class GatewayPlant(Plant):
         sites, readings = read
         monitor.hold(edges_ns[1:] - edges_ns[:-1], sites)
         monitor.check_between(edges_ns[:-1], sites)
+        monitor.check_limits(edges_ns[:-1], readings.low, readings.high, sites.frequency)
         self.sample_judge.take(seen, event, self.load, readings, sites.frequency, edges_ns, switched_ns)
         return sites
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from bridge import BridgeError, SetupError
 from bridge.links.link import Band
-from dss_models.diagnostics import inconclusive, warning
+from dss_models.diagnostics import warning
 from hil_rig.arrays import Floats
 from hil_rig.compliance.waves.detect import WaveWatch
 from hil_rig.errors import InputError, RunError
@@ -191,7 +191,8 @@ class Stream:
             self._across_gaps(np.diff(edges_ns), held, values)
         return edges_ns, held
 
-    def close(self, header: Header, broken: bool) -> None:
+    def close(self, header: Header, broken: bool) -> str:
+        """Returns why the samples are no evidence, if so."""
         header.counters.update({f"{kind}_frames": count for kind, count in self._link.discarded().items()})
         if self._gaps:
             text = (
@@ -200,13 +201,7 @@ class Stream:
             )
             header.report(warning("frames-lost", text))
         try:
-            if not broken and (doubt := self._link.doubt() or self._measuring.doubt()):
-                checks = ["voltage", "trip"]
-                if self._measuring.columns.frequency:
-                    checks.append("frequency")
-                for check in checks:
-                    header.inconclusive.pop(check, None)  # This explains any earlier reason.
-                    header.report(inconclusive("samples-unreliable", check, doubt))
+            return "" if broken else self._link.doubt() or self._measuring.doubt()
         finally:
             self._link.close(finished=not broken)
 

@@ -76,6 +76,62 @@ def test_a_capacity_that_drifts_down_within_the_deadband_is_no_reverse_power(tmp
     assert (run.verdict, run.summary["inconclusive"]) == ("pass", {})
 
 
+def far_dip(ms):
+    """20 ms at 0.75 pu, at a bus with no generator, long before anything has settled."""
+    return 5000, 1.0, 0.75 if 20 <= ms < 40 else 1.0, 60 - min(max(ms - 500, 0), 100) * 0.005
+
+
+@pytest.mark.parametrize(
+    ("limits", "lost", "verdict", "words"),
+    [
+        ({"min_pu": 0.75, "min_hz": 59.5, "rocof_hz_s": 5.1}, (), "pass", ""),
+        ({"min_pu": 0.8}, (), "fail", "0.75 pu"),
+        ({"min_hz": 59.6}, (), "fail", "59.5 Hz"),
+        ({"rocof_hz_s": 4.9}, (), "fail", "5 Hz/s"),
+        ({"min_pu": 0.8}, range(15, 45), "inconclusive", "nothing is known"),
+    ],
+)
+def test_the_sites_limits_hold_at_every_sample_and_every_bus(
+    tmp_path, gra_endpoint, limits, lost, verdict, words
+):
+    signals = [VOLTAGE, VOLTAGE | {"bus": "far", "generator": False}, HZ]
+    run = whole_run(
+        tmp_path, gra_endpoint, far_dip, lost=lost, signals=signals, limits=limits, waive="voltage"
+    )
+    assert (run.verdict, run.iterations.limits[0]) == (verdict, verdict)
+    assert words in (run.summary["first_failure"] | run.summary["inconclusive"]).get("limits", "")
+
+
+def test_a_limit_on_what_the_simulator_does_not_send_is_no_pass():
+    assert "min_hz" in play(steady, limits={"min_pu": 0.9, "min_hz": 59})[1]["limits"]
+    assert "limits" not in play(steady, lost=range(300, 400))[1]
+
+
+@pytest.mark.parametrize(
+    ("min_pu", "broken", "doubted"), [(0.9, False, False), (0.9495, False, True), (0.96, True, False)]
+)
+def test_a_wave_within_the_meters_error_of_a_limit_is_no_pass(min_pu, broken, doubted):
+    def trace(ms):
+        return 5000, *(0.95 * 7.2 * math.sqrt(2) * math.sin(math.tau * (0.06 * ms - n / 3)) for n in range(3))
+
+    seen, doubts = play(trace, signals=WAVES, limits={"min_pu": min_pu})
+    assert (bool(seen.beyond_limits), "limits" in doubts) == (broken, doubted)
+
+
+def test_detection_delays_the_simulators_breakers(tmp_path, gra_endpoint, monkeypatch):
+    advance, on_s = Script.advance, []
+
+    def watched(script, outputs, until_ns, band):
+        samples = advance(script, outputs, until_ns, band)
+        if outputs.any():
+            on_s.append(samples.values[0, 0])
+        return samples
+
+    monkeypatch.setattr(Script, "advance", watched)
+    row = whole_run(tmp_path, gra_endpoint, steady, detect_ms=300).iterations.iloc[0]
+    assert on_s[0] - row.time_s == pytest.approx((300 + row.round_trip_ms + 50) / 1000, abs=0.0021)
+
+
 def steady(ms):
     return 5000, 1.0
 

@@ -85,7 +85,10 @@ class _SiteLimits:
 
 
 class SampleMonitor:
-    """The trip timers of the generator `sites` and the site's `limits`, on samples. What those cannot show is reported to the `header`."""
+    """The trip timers of the generator `sites`, and the site's `limits`, on samples.
+
+    What the samples cannot show is reported to the `header`.
+    """
 
     def __init__(
         self,

@@ -20,6 +20,8 @@ from hil_rig.report.tally import Tally
 Rows = list[tuple[str | Mark, ...]]
 # With more runs than this, each is set only against the first.
 _MOST_PAIRED = 4
+# An iteration that the island itself set off is a result, and no input. Older records have only the last two.
+_FOLLOW_UP = "(follow_up OR cascade OR relayed)"
 
 
 class Compared(NamedTuple):
@@ -212,7 +214,9 @@ _INPUTS: dict[str, tuple[str, Callable[[Record], object]]] = {
     "events": (
         "events (their times and capacities)",
         lambda record: _digest(
-            record.query("SELECT time_s, capacity_kva FROM iterations WHERE NOT relayed ORDER BY iteration")
+            record.query(
+                f"SELECT time_s, capacity_kva FROM iterations WHERE NOT {_FOLLOW_UP} ORDER BY iteration"
+            )
         ),
     ),
     "simulator": ("simulators", lambda record: record.header.plant),
@@ -252,7 +256,7 @@ def utility_not_served(record: Record) -> float | None:
     if not _ran(record):
         return None
     served, bids_id, time_s, set_off = record.columns(
-        "iif(black, 0, utility)", "bids_id", "time_s", "cascade OR relayed"
+        "iif(black, 0, utility)", "bids_id", "time_s", _FOLLOW_UP
     )
     ids, place = np.unique(bids_id, return_inverse=True)
     bid = np.array([record.bids(int(each)).utility.sum() for each in ids])[place]

@@ -121,6 +121,7 @@ def test_in_a_blackout_nobody_is_served_whatever_the_breakers_say(run, table, al
     with Record(quick.folder) as lit, Record(black.folder) as dark:
         assert utility_not_served(lit) == pytest.approx(1 - quick.iterations.served_count[0] / 6)
         assert utility_not_served(dark) > 0.8 > utility_not_served(lit)
+        assert "events" not in differences(labelled([lit, dark]))
         assert (Tally(dark).bids.time_s >= 10).all()
 
 

@@ -36,6 +36,12 @@ def test_diesel_island_passes_and_lies_over_our_own_plant(emt, run, tmp_path, mo
     assert lowest_hz == pytest.approx([other.nadir_hz, one.nadir_hz], abs=0.01)
 
 
+def test_detection_adds_to_the_delay_and_the_sites_limits_are_judged(emt, run):
+    limits = {"min_hz": run("diesel-island", assume_latency_ms=100).summary["frequency_hz"]["min"] - 0.4}
+    prompt, late = (emt(assume_latency_ms=100, detect_ms=ms, limits=limits) for ms in (0, 150))
+    assert (prompt.iterations.limits[0], late.iterations.limits[0]) == ("pass", "fail")
+
+
 @pytest.mark.parametrize(("share", "element"), [(0.85, ""), (1.15, "UF2")])
 def test_the_longest_safe_delay_is_within_15_percent_of_our_own_plants(emt, run, share, element):
     budget_ms = run("diesel-island", assume_latency_ms=0).iterations.budget_ms[0]

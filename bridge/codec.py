@@ -29,6 +29,7 @@ from bridge.messages import (
     EventRequest,
     Hello,
     Message,
+    Parts,
     Ready,
     Refusal,
     Tables,
@@ -37,7 +38,9 @@ from bridge.messages import (
 MAGIC = b"HRIG"
 HELLO, BIDS, EVENT, READY, CURTAILMENT, REFUSAL, ARM, TABLES = range(1, 9)
 # Channels of requests, and of replies. PSCAD's channels start at 1, which leaves 0 for text.
-TEXT, CAPACITY, P_KW, Q_KVAR, UTILITY, CRITICAL, POINT, PRESENT, LIMITS, PRIORITY, IDS = range(11)
+TEXT, CAPACITY, P_KW, Q_KVAR, UTILITY, CRITICAL, POINT, PRESENT, LIMITS, PRIORITY, IDS, PARENT, PARTS = range(
+    13
+)
 TRAITS, RESULT, SERVED, REASON, STAYS, PACKED = range(16, 22)
 MAX_BLOCKS = 8192
 _FIRST_TRAIT = Ready.__struct_fields__.index("network_aware")
@@ -130,6 +133,10 @@ def _add_bids(parts: list[Any], time_s: float, bids: BidSet) -> None:
         _add_text(parts, "\n".join(bids.points))
     if bids.priority is not None:
         _add_column(parts, PRIORITY, time_s, bids.priority)
+    if bids.parent is not None:
+        _add_column(parts, PARENT, time_s, bids.parent)
+    if bids.parts is not None:
+        _add_column(parts, PARTS, time_s, np.column_stack(astuple(bids.parts)).ravel())
     if len(bids.ids):
         text = "".join([name.replace("\0", "") + "\0" for name in bids.ids])
         _add_column(parts, IDS, time_s, np.frombuffer(text.encode(errors="replace"), np.uint8))
@@ -339,7 +346,15 @@ def _bid_set(columns: dict[int, Column], text: str) -> BidSet:
         tuple(text.split("\n")) if text else (),
         columns.get(PRIORITY),
         _ids(columns[IDS]) if IDS in columns else (),
+        columns.get(PARENT),
+        _parts(columns[PARTS]) if PARTS in columns else None,
     )
+
+
+def _parts(values: Column) -> Parts:
+    if len(values) % 5:
+        raise ProtocolError(f"channel {PARTS} (parts) has {len(values):,} values, not five for each load")
+    return Parts(*values.reshape(-1, 5).T)
 
 
 def _ids(values: Column) -> tuple[str, ...]:

@@ -24,6 +24,14 @@ class _Envelope(Struct):
     sequence: _Count = 0
 
 
+class _Parts(Struct):
+    bid: list[float]
+    point: list[float]
+    p_kw: list[float]
+    q_kvar: list[float]
+    utility: list[float]
+
+
 class _BidSet(Struct):
     p_kw: list[float]
     q_kvar: list[float]
@@ -33,6 +41,8 @@ class _BidSet(Struct):
     points: tuple[str, ...] = ()
     priority: list[float] | None = None
     ids: tuple[str, ...] = ()
+    parent: list[float] | None = None
+    parts: _Parts | None = None
 
 
 class _Capacity(Struct):
@@ -123,6 +133,9 @@ def is_json(frame: bytes) -> bool:
 def encode(message: Message) -> bytes:
     fields = msgspec.structs.asdict(message)
     fields.pop("packed", None)  # Only the binary form packs.
+    if (bids := fields.get("bids")) and bids.parent is None and bids.parts is None:
+        fields["bids"] = msgspec.structs.asdict(bids)
+        del fields["bids"]["parent"], fields["bids"]["parts"]
     return _ENCODER.encode({"version": VERSION, "kind": messages.name_of(message).lower(), **fields})
 
 

@@ -32,6 +32,16 @@ class Reason(IntEnum):
     FAILED = 6
 
 
+class Parts(Struct, frozen=True, eq=False):
+    """The loads on breakers, as columns of equal length. `bid` counts from 0 into the bids, and `point` as theirs."""
+
+    bid: Column
+    point: Column
+    p_kw: Column
+    q_kvar: Column
+    utility: Column
+
+
 class BidSet(Struct, frozen=True, eq=False):
     """Columns of equal length, a row a bid. `point` counts from 0 into `points`."""
 
@@ -45,6 +55,10 @@ class BidSet(Struct, frozen=True, eq=False):
     priority: Column | None = None
     # They travel only to a controller that asks for them.
     ids: Sequence[str] = ()
+    # Only where the bids are breakers, which are never half on: the bid that feeds each, or -1.
+    parent: Column | None = None
+    # Their loads, each at its own point. A breaker's `p_kw` is their sum, less the generation behind it.
+    parts: Parts | None = None
 
 
 class Capacity(Struct, frozen=True):

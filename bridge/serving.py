@@ -30,6 +30,8 @@ class Question(Struct, frozen=True, eq=False):
     time_s: float
     # True when the answer goes into a table for a loss that has not happened, and so switches nothing now.
     arming: bool
+    # Where the bids are breakers: the one that feeds each, or -1. One is fed only while that is on.
+    parent: Column | None = None
 
 
 class _Result(NamedTuple):
@@ -75,6 +77,7 @@ class _Asker:
         points = bids.points if bids.point is not None and bids.points else ("",)
         bus = tuple(points[at] for at in _whole("point", bids.point, count, 0, len(points) - 1).tolist())
         ids = tuple(bids.ids) if len(bids.ids) == count else tuple(f"c{row + 1}" for row in range(count))
+        self._parent = None if bids.parent is None else _whole("parent", bids.parent, count, -1, count - 1)
         self._bids = p_kw, q_kvar, utility, priority, critical, ids, bus
 
     def decide(self, event: EventRequest) -> _Result:
@@ -91,7 +94,9 @@ class _Asker:
         count = len(self._bids[0])
         present = np.zeros(count, np.bool_) if request.present is None else request.present != 0
         kva, kw = max(limits.kva - limits.reserve_kva, 0.0), max(limits.kw - limits.reserve_kw, 0.0)
-        question = Question(*self._bids, present, kva, kw, request.time_s, isinstance(request, Arm))
+        question = Question(
+            *self._bids, present, kva, kw, request.time_s, isinstance(request, Arm), self._parent
+        )
         try:
             served = np.array(self._decide(question), np.float64)
         except Exception as error:  # A ValueError of the function's would otherwise blame the request.

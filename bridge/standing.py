@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 from msgspec import Struct
-from msgspec.structs import replace
+from msgspec.structs import astuple, replace
 
 from bridge.blocks import DOUBLE
 from bridge.errors import SetupError
-from bridge.messages import BidSet, Column, Ready
+from bridge.messages import BidSet, Column, Parts, Ready
 
 # Utilities stay within this power of 2 either way, which is inside the 1e100 that a controller takes.
 _MOST_EXPONENT = 320
@@ -31,13 +31,15 @@ def copy_to_send(bids: BidSet, traits: Callable[[], Ready]) -> Standing:
         critical = None if bids.critical is None else np.array(bids.critical, DOUBLE)
         point = None if bids.point is None else np.array(bids.point, DOUBLE)
         priority = None if bids.priority is None else np.array(bids.priority, DOUBLE)
+        parent = None if bids.parent is None else np.array(bids.parent, DOUBLE)
+        parts = bids.parts and Parts(*np.array(astuple(bids.parts), DOUBLE))
     except (TypeError, ValueError) as error:
         raise SetupError(f"bids must be numbers: {error}") from None
     shape = p_kw.shape
-    for column in (q_kvar, utility, critical, point, priority):
+    for column in (q_kvar, utility, critical, point, priority, parent):
         if column is not None and (column.shape != shape or len(shape) != 1):
             raise SetupError("the columns of the bids must be one-dimensional and of one length")
-    copy = BidSet(p_kw, q_kvar, utility, critical, point, bids.points, priority)
+    copy = BidSet(p_kw, q_kvar, utility, critical, point, bids.points, priority, (), parent, parts)
     if len(bids.ids) and traits().wants_ids:
         copy = replace(copy, ids=tuple(map(str, bids.ids)))
     if priority is not None and not traits().knows_priority:

@@ -12,7 +12,8 @@ from hil_rig.cli.output import JsonFlag, print_diagnostics, print_json, print_ta
 from hil_rig.errors import InputError
 
 if TYPE_CHECKING:
-    from hil_rig.arrays import Floats
+    from bridge import BidSet
+    from hil_rig.arrays import Served
     from hil_rig.curtailment import Result
     from hil_rig.scenario.customers import Customers
 
@@ -80,7 +81,7 @@ def solve(
     with diagnostics.collected() as found:
         customers = read_customers(table, needs_network, settings.customer_layout)
     print_diagnostics(found)
-    utility = _utility_at(customers, time_of_day)
+    offered = _bids_at(customers, time_of_day)
     network = None
     if feeder is not None:
         from hil_rig.controller.network import network_for
@@ -90,8 +91,8 @@ def solve(
     from hil_rig.curtailment import Bids, Curtailer
 
     bids = Bids(
-        customers.p_kw, customers.q_kvar, utility, critical=customers.critical, priority=customers.priority,
-        point=customers.bus_index, points=customers.buses, ids=customers.ids,
+        offered.p_kw, offered.q_kvar, offered.utility, critical=offered.critical, priority=offered.priority,
+        point=offered.point, points=offered.points, ids=offered.ids, parent=offered.parent, parts=offered.parts,
     )  # fmt: skip
     # What a user's function prints must not end up in the JSON.
     with redirect_stdout(sys.stderr):
@@ -103,11 +104,9 @@ def solve(
         warn(
             f"the demands are up to {bids.spread_deg:.1f} degrees apart: past 90, GRA's guarantee does not apply"
         )
-    if customers.critical is not None and result.critical_unserved:
-        unserved = (customers.critical & ~(result.served >= 1)).nonzero()[0].tolist()
-        warn(
-            f"{len(unserved)} of {customers.critical.sum()} critical loads not served: {_ids(customers, unserved)}"
-        )
+    if (critical := customers.by_load.critical) is not None and result.critical_unserved:
+        unserved = (critical & ~(_by_load(customers, result) >= 1)).nonzero()[0].tolist()
+        warn(f"{len(unserved)} of {critical.sum()} critical loads not served: {_ids(customers, unserved)}")
     if result.note:
         warn(result.note)
     if as_json:
@@ -118,27 +117,36 @@ def solve(
         raise typer.Exit(1)
 
 
-def _utility_at(customers: "Customers", time_of_day: str | None) -> "Floats":
-    if time_of_day is None:
-        return customers.utility
-    from hil_rig.scenario.bidding import Bidding, seconds_after_midnight
+def _bids_at(customers: "Customers", time_of_day: str | None) -> "BidSet":
+    from hil_rig.scenario.bidding import Bidding, bid_set, seconds_after_midnight
 
+    if time_of_day is None:
+        loads = customers.by_load
+        return bid_set(customers, loads.p_kw, loads.q_kvar, loads.utility)
     try:
         time_s = seconds_after_midnight(time_of_day)
     except InputError as error:
         raise InputError(f"--time-of-day: {error}") from None
     if not customers.utility_by_time:
         raise InputError(f"--time-of-day: {customers.source} has no utilities by time of day")
-    return Bidding(customers, start_s=time_s).first.utility
+    return Bidding(customers, start_s=time_s).first
 
 
 def _print_as_json(customers: "Customers", result: "Result", algorithm: str, capacity_kva: float) -> None:
-    rows = (result.served > 0).nonzero()[0].tolist()
+    loads, breakers = customers.by_load, {}
+    rows = (_by_load(customers, result) > 0).nonzero()[0].tolist()
+    if loads.breaker is not None:
+        breakers = {
+            "open_breakers": [customers.ids[row] for row in (result.served == 0).nonzero()[0]],
+            "breaker_of": {
+                name: customers.ids[at] for name, at in zip(loads.ids, loads.breaker, strict=True)
+            },
+        }
     print_json(
         {
             "algorithm": algorithm,
             "capacity_kva": capacity_kva,
-            "served": [customers.ids[row] for row in rows],
+            "served": [loads.ids[row] for row in rows],
             "shares": {customers.ids[row]: float(result.served[row]) for row in _in_part(result)},
             "utility": result.utility,
             "served_kva": result.served_kva,
@@ -149,19 +157,20 @@ def _print_as_json(customers: "Customers", result: "Result", algorithm: str, cap
             "tight": result.tight,
             "critical_unserved": result.critical_unserved,
             "note": result.note,
+            **breakers,
         }
     )
 
 
 def _print_for_people(customers: "Customers", result: "Result", algorithm: str, capacity_kva: float) -> None:
-    shed = (~(result.served > 0)).nonzero()[0].tolist()
+    shed, count = (~(_by_load(customers, result) > 0)).nonzero()[0].tolist(), len(customers.by_load)
     gap = f", gap {result.gap:.3%}" if result.gap else ""
     print_table(
         ("algorithm", "served", "kVA", "utility", "upper bound", "status"),
         [
             (
                 algorithm,
-                f"{len(customers) - len(shed):,} of {len(customers):,}",
+                f"{count - len(shed):,} of {count:,}",
                 f"{result.served_kva:,.7g} of {capacity_kva:,.7g}",
                 f"{result.utility:,.7g}",
                 f"{result.upper_bound:,.7g}",
@@ -177,11 +186,16 @@ def _print_for_people(customers: "Customers", result: "Result", algorithm: str, 
         say(f"served in part: {_ids(customers, in_part)}")
 
 
+def _by_load(customers: "Customers", result: "Result") -> "Served":
+    breaker = customers.by_load.breaker
+    return result.served if breaker is None else result.served[breaker]
+
+
 def _in_part(result: "Result") -> list[int]:
     return [int(row) for row in ((result.served > 0) & (result.served != 1)).nonzero()[0]]
 
 
 def _ids(customers: "Customers", rows: list[int]) -> str:
-    shown = ", ".join(customers.ids[row] for row in rows[:MOST_IDS_SHOWN])
+    shown = ", ".join(customers.load_name(row) for row in rows[:MOST_IDS_SHOWN])
     more = len(rows) - MOST_IDS_SHOWN
     return f"{shown} and {more:,} more (--json lists all who are served)" if more > 0 else shown

@@ -48,7 +48,8 @@ class _Decider:
     def bid(self, bids: BidSet, standing: bool) -> Shortcut | None:
         checked = Bids(
             bids.p_kw, bids.q_kvar, bids.utility, critical=bids.critical, priority=bids.priority, ids=bids.ids,
-            point=bids.point if self._wants_points else None, points=bids.points,
+            point=bids.point if self._wants_points else None, points=bids.points, parent=bids.parent,
+            parts=bids.parts if self._network_at else None,
         )  # fmt: skip
         if self._network_at:
             if checked.point is None:

@@ -147,7 +147,7 @@ class Supervisor:
     def prepare(self, bids: BidSet, rebid: bool) -> BidSet | None:
         """Off the clock: send changed bids ahead, or with `rebid` return those to send with the event."""
         if rebid:
-            return bids if self._wants_points else replace(bids, point=None, points=(), ids=())
+            return bids if self._wants_points else replace(bids, point=None, points=(), ids=(), parts=None)
         if bids is not self._standing:
             self._standing = None
             try:

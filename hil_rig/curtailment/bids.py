@@ -12,6 +12,7 @@ from hil_rig.arrays import Flags, Floats, Indices, compiled
 from hil_rig.curtailment.options import Rank
 from hil_rig.curtailment.sorting import Keys, keep_order, sort_bids
 from hil_rig.curtailment.stack import END, Stack, sort_tiers, stack_of
+from hil_rig.curtailment.tree import checked_parents
 from hil_rig.errors import InputError
 
 FIELDS = ("p_kw", "q_kvar", "utility")
@@ -28,6 +29,15 @@ class Ranked(NamedTuple):
     columns: Floats
 
 
+class BreakerLoads(NamedTuple):
+    """The loads on the breakers, each at its own point. `bid` is the row of each one's breaker."""
+
+    bid: Indices
+    point: Indices
+    p_kw: Floats
+    q_kvar: Floats
+
+
 class Tier(NamedTuple):
     """Some of the rows, as bids of their own, and their sums."""
 
@@ -42,7 +52,8 @@ class Bids:
 
     `critical` marks the loads to serve first, and `priority` orders the tiers within them and the others,
     1 first. `point` is each load's connection point in a network. A user's function may be told `ids`, and the
-    names of the `points`.
+    names of the `points`. Bids with a `parent` are breakers: each is fed only while that one, or -1 for none, is on.
+    Their `parts` have the fields of `BreakerLoads`.
     """
 
     critical: Flags | None = None
@@ -53,6 +64,8 @@ class Bids:
     tiered = False
     ids: Sequence[str] = ()
     points: Sequence[str] = ()
+    parent: Indices | None = None
+    parts: BreakerLoads | None = None
 
     def __init__(
         self,
@@ -65,6 +78,8 @@ class Bids:
         priority: ArrayLike | None = None,
         ids: Sequence[str] = (),
         points: Sequence[str] = (),
+        parent: ArrayLike | None = None,
+        parts: Any = None,
     ) -> None:
         p_kw = as_column("p_kw", p_kw, None)
         count = len(p_kw)
@@ -88,6 +103,10 @@ class Bids:
                 self.level, self.tiered, self._stacks = self.priority, True, dict[int, Stack]()
                 if self.critical is not None:
                     self.level = self.priority + ~self.critical * self.priority.max()
+        if parent is not None:
+            self.parent = checked_parents(as_column("parent", parent, count))
+        if parts is not None:
+            self.parts = _parts(parts, count)
         if len(ids):
             if len(ids) != count:
                 raise InputError(f"ids: {len(ids)} values, but p_kw has {count}")
@@ -149,11 +168,26 @@ class Bids:
             critical=None if self.critical is None else self.critical[rows],
             point=None if self.point is None else self.point[rows],
             priority=None if self.priority is None else self.priority[rows],
+            **self.wiring_among(rows),
         )
         if rank in self.ranked and rank is not None:
             part.ranked[rank] = ranked = Ranked(np.empty(len(rows), np.int32), np.empty_like(part.columns))
             keep_order(*self.ranked[rank], rows, *ranked)
         return part
+
+    def wiring_among(self, rows: Indices) -> dict[str, Any]:
+        """The `parent` and `parts` of some of the rows. The parent of each must be among them."""
+        if self.parent is None and self.parts is None:
+            return {}
+        place = np.full(len(self) + 1, -1, np.int32)
+        place[rows] = np.arange(len(rows))
+        parts = self.parts
+        if parts is not None:
+            kept = place[parts.bid] >= 0
+            parts = BreakerLoads(
+                place[parts.bid[kept]], parts.point[kept], parts.p_kw[kept], parts.q_kvar[kept]
+            )
+        return {"parent": None if self.parent is None else place[self.parent[rows]], "parts": parts}
 
     def stack(self, rank: int) -> Stack:
         assert self.level is not None
@@ -253,6 +287,14 @@ def _points(values: ArrayLike, count: int) -> Indices:
         index = whole.argmin()
         raise InputError(f"point[{index}]: {column[index]} is not the index of a connection point")
     return column.astype(np.int32)
+
+
+def _parts(parts: Any, count: int) -> BreakerLoads:
+    loads = Bids(parts.p_kw, parts.q_kvar, np.zeros(len(parts.p_kw)))
+    bid = _points(parts.bid, len(loads))
+    if bid.max(initial=-1) >= count:
+        raise InputError(f"parts: a load is on bid {bid.max()}, and there are {count} bids")
+    return BreakerLoads(bid, _points(parts.point, len(loads)), loads.p_kw, loads.q_kvar)
 
 
 def as_column(field: str, values: Any, count: int | None) -> NDArray[Any]:

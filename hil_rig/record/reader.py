@@ -1,5 +1,6 @@
 """Reading a record, a little at a time, with numpy alone."""
 
+import dataclasses
 import math
 import sqlite3
 from collections.abc import Iterator, Sequence
@@ -18,7 +19,8 @@ from hil_rig.errors import InputError
 from hil_rig.record import schema
 from hil_rig.record.schema import ROW_TYPES, Header, PlantKind, Row
 from hil_rig.scenario.bidding import bid_set
-from hil_rig.scenario.customers import Customers
+from hil_rig.scenario.breakers import by_breaker
+from hil_rig.scenario.customers import Breaker, Customers
 from hil_rig.scenario.events import Event
 from hil_rig.scenario.settings import Scenario
 
@@ -142,10 +144,24 @@ class Record:
     @cached_property
     def customers(self) -> Customers:
         """With the first bids that they made."""
+        wiring = list(
+            self.query("SELECT coalesce(parent, 0) - 1, element, breaker_ms FROM breakers ORDER BY rowid")
+        )
+        if not wiring:
+            return self._load_list("customers", self._bid_columns(1))
+        names = self.query("SELECT id FROM customers ORDER BY rowid")
+        places = [place for (place,) in self.query("SELECT breaker - 1 FROM loads ORDER BY rowid")]
+        loads = self._load_list("loads", self._load_columns(1, len(places)))
+        return by_breaker(
+            dataclasses.replace(loads, breaker=np.array(places, np.int32)),
+            [Breaker(name, *rest) for (name,), rest in zip(names, wiring, strict=True)],
+        )
+
+    def _load_list(self, table: str, columns: tuple[Floats, Floats, Floats]) -> Customers:
         ids, owners, critical, priority, place = [], [], [], [], []
         buses: dict[str, int] = {}
         for name, bus, owner, flag, tier in self.query(
-            "SELECT id, bus, customer, critical, priority FROM customers ORDER BY rowid"
+            f"SELECT id, bus, customer, critical, priority FROM {table} ORDER BY rowid"
         ):
             ids.append(name)
             if bus is not None:
@@ -158,7 +174,7 @@ class Record:
                 priority.append(tier)
         return Customers(
             ids,
-            *self._bid_columns(1),
+            *columns,
             buses=tuple(buses),
             bus_index=np.array(place, np.int32) if len(place) == len(ids) else None,
             critical=np.array(critical, np.bool_) if critical else None,
@@ -169,7 +185,13 @@ class Record:
     def bids(self, bids_id: int) -> BidSet:
         """The same object for as long as the same bids are asked for."""
         if self._latest_bids is None or self._latest_bids[0] != bids_id:
-            self._latest_bids = bids_id, bid_set(self.customers, *self._bid_columns(bids_id))
+            customers, columns = self.customers, self._bid_columns(bids_id)
+            if customers.loads is None:
+                bids = bid_set(customers, *columns)
+            else:  # The stored kW are net of generation.
+                bids = bid_set(customers, *self._load_columns(bids_id, len(customers.loads)))
+                bids = msgspec.structs.replace(bids, p_kw=columns[0])
+            self._latest_bids = bids_id, bids
         return self._latest_bids[1]
 
     def row(self, iteration: int) -> Row:
@@ -216,6 +238,12 @@ class Record:
         p_kw, q_kvar, utility = [np.frombuffer(blob, "<f8").copy() for blob in blobs] or np.full(
             (3, self.customer_count), np.nan
         )
+        return p_kw, q_kvar, utility
+
+    def _load_columns(self, bids_id: int, count: int) -> tuple[Floats, Floats, Floats]:
+        stored = self.one("SELECT loads FROM bids WHERE id = ?", [bids_id])
+        values = np.frombuffer(stored[0], "<f8").copy() if stored else np.full(3 * count, np.nan)
+        p_kw, q_kvar, utility = values.reshape(3, count)
         return p_kw, q_kvar, utility
 
 

@@ -273,9 +273,11 @@ _ROW_COLUMNS = ", ".join(f"{name} {_TYPES[kind]}" for name, kind in ROW_TYPES.it
 TABLES = f"""
 CREATE TABLE run (header TEXT NOT NULL);
 CREATE TABLE customers (id TEXT NOT NULL, bus TEXT, customer TEXT, critical INTEGER, priority INTEGER);
-CREATE TABLE bids (id INTEGER PRIMARY KEY, p_kw BLOB, q_kvar BLOB, utility BLOB);
+CREATE TABLE bids (id INTEGER PRIMARY KEY, p_kw BLOB, q_kvar BLOB, utility BLOB, loads BLOB);
 CREATE TABLE buses (name TEXT, base_kv REAL, distance_km REAL, x REAL, y REAL, v_min_pu REAL, v_max_pu REAL);
 CREATE TABLE lines (x1 REAL, y1 REAL, x2 REAL, y2 REAL);
+CREATE TABLE breakers (parent INTEGER, element TEXT, breaker_ms REAL);
+CREATE TABLE loads (id TEXT NOT NULL, bus TEXT, customer TEXT, critical INTEGER, priority INTEGER, breaker INTEGER);
 CREATE TABLE shed_tables (after INTEGER PRIMARY KEY, round_trip_ms REAL, build_ms REAL, cases BLOB, stays BLOB);
 CREATE TABLE iterations ({_ROW_COLUMNS}, PRIMARY KEY (iteration));
 """

@@ -47,7 +47,8 @@ def iteration_pieces(record: Record) -> Iterator[pd.DataFrame]:
 
 
 def customer_table(record: Record) -> pd.DataFrame:
-    customers = record.customers
+    """A row for each load, with its breaker where the list names those."""
+    customers = record.customers.by_load
     table = pd.DataFrame({"id": pd.Series(customers.ids, dtype=str)})
     table["bus"] = (
         "" if customers.bus_index is None else np.array(customers.buses, object)[customers.bus_index]
@@ -55,6 +56,8 @@ def customer_table(record: Record) -> pd.DataFrame:
     for name in ("customer", "critical", "priority"):
         if (column := getattr(customers, name)) is not None:
             table[name] = column
+    if customers.breaker is not None:
+        table["breaker"] = np.array(record.customers.ids, object)[customers.breaker]
     return table
 
 
@@ -64,14 +67,17 @@ def decision_pieces(record: Record) -> Iterator[pd.DataFrame]:
     rows = record.query(f"SELECT iteration, bids_id, {SUPPLIED} FROM iterations ORDER BY iteration")
     for iteration, bids_id, blob in rows if record.iteration_count else [(0, 1, b"")]:
         bids, served = record.bids(bids_id), record.served(blob)
+        loads = bids.parts or bids
+        if bids.parts:
+            served = served[bids.parts.bid]
         table = pd.DataFrame(
             {
                 "iteration": np.full(len(served), iteration),
                 "id": customers["id"],
                 "bus": customers["bus"],
-                "p_kw": bids.p_kw,
-                "q_kvar": bids.q_kvar,
-                "utility": bids.utility,
+                "p_kw": loads.p_kw,
+                "q_kvar": loads.q_kvar,
+                "utility": loads.utility,
                 "served": served.astype(np.int8) if served.dtype.kind == "b" else served,
                 **{name: customers[name] for name in customers.columns[2:]},
             }

@@ -66,6 +66,7 @@ class Writer:
         self.header = header
         self.path = folder / schema.RECORD_FILE
         self.pending: list[Row] = []
+        self._customers = customers
         self._started_ns = self._flushed_ns = time.perf_counter_ns()
         self._voltages: list[tuple[Row, Floats, Floats]] = []
         self._base_kv = np.array([bus.base_kv for bus in buses], dtype=float)
@@ -88,6 +89,8 @@ class Writer:
                 "INSERT INTO run VALUES (?)", [msgspec.json.encode(schema.as_builtins(header)).decode()]
             )
             database.executemany("INSERT INTO customers VALUES (?, ?, ?, ?, ?)", _customer_rows(customers))
+            if customers.breakers:
+                _insert_breakers(database, customers)
             database.executemany("INSERT INTO buses VALUES (?, ?, ?, ?, ?, NULL, NULL)", buses)
             database.executemany("INSERT INTO lines VALUES (?, ?, ?, ?)", lines)
             database.commit()
@@ -98,14 +101,18 @@ class Writer:
             columns = [
                 np.ascontiguousarray(column, "<f8").data for column in (bids.p_kw, bids.q_kvar, bids.utility)
             ]
-            content = hashlib.sha256()
+            parts = bids.parts
+            loads = parts and np.array([parts.p_kw, parts.q_kvar, parts.utility], "<f8").tobytes()
+            content = hashlib.sha256(loads or b"")
             for column in columns:
                 content.update(column)
             known = self._ids_by_digest.pop(digest := content.digest(), None)
             if known is None:
                 known = self._bid_sets = self._bid_sets + 1
                 with self._writing():
-                    self._database.execute("INSERT INTO bids VALUES (?, ?, ?, ?)", [known, *columns])
+                    self._database.execute(
+                        "INSERT INTO bids VALUES (?, ?, ?, ?, ?)", [known, *columns, loads]
+                    )
             self._ids_by_digest[digest] = self._bids_id = known
             if len(self._ids_by_digest) > _REMEMBERED_BIDS:
                 del self._ids_by_digest[next(iter(self._ids_by_digest))]
@@ -155,7 +162,8 @@ class Writer:
 
         All are written or none, since those that an interrupted search had not reached would read as infinite.
         """
-        breaker_ms = self.header.settings["breaker_ms"]
+        # If all parted as soon as the quickest does, none would be later than in the runs that found the budget.
+        breaker_ms = min(self._customers.breaker_times_ms(self.header.settings["breaker_ms"]))
         with self._writing(), self._database:
             self._database.execute(
                 "UPDATE iterations SET budget_ms = ?1, clearing_budget_ms = ?1 WHERE checked & ?2",
@@ -227,6 +235,20 @@ def _customer_rows(customers: Customers) -> Iterator[tuple[object, ...]]:
     owners = absent if customers.customer is None else customers.customer
     priority = absent if customers.priority is None else customers.priority.tolist()
     return zip(customers.ids, buses, owners, critical, priority, strict=False)
+
+
+def _insert_breakers(database: sqlite3.Connection, customers: Customers) -> None:
+    """A breaker is named by its rowid, which is that of its entry among the customers."""
+    loads = customers.by_load
+    assert loads.breaker is not None
+    database.executemany(
+        "INSERT INTO breakers VALUES (?, ?, ?)",
+        [(each.parent + 1 or None, each.element, each.breaker_ms) for each in customers.breakers],
+    )
+    database.executemany(
+        "INSERT INTO loads VALUES (?, ?, ?, ?, ?, ?)",
+        [(*row, place + 1) for row, place in zip(_customer_rows(loads), loads.breaker.tolist(), strict=True)],
+    )
 
 
 def _versions() -> dict[str, str]:

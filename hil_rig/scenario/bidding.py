@@ -4,9 +4,10 @@ import re
 from bisect import bisect_right
 from collections.abc import Callable
 
-from msgspec.structs import replace
+import numpy as np
 
 from bridge import BidSet
+from bridge.messages import Parts
 from hil_rig.arrays import Floats
 from hil_rig.errors import InputError
 from hil_rig.scenario.customers import Customers
@@ -16,9 +17,18 @@ DAY_S = 86_400
 
 
 def bid_set(customers: Customers, p_kw: Floats, q_kvar: Floats, utility: Floats) -> BidSet:
+    """From columns with a value for each of `customers.by_load`."""
+    parts, loads = None, customers.by_load
+    if loads.breaker is not None:
+        point = np.zeros(len(loads), np.int32) if loads.bus_index is None else loads.bus_index
+        parts = Parts(loads.breaker, point, p_kw, q_kvar, utility)
+        p_kw, q_kvar, utility = (
+            np.bincount(loads.breaker, column, len(customers)).astype(np.float64)
+            for column in (p_kw, q_kvar, utility)
+        )
     return BidSet(
         p_kw, q_kvar, utility, customers.critical, customers.bus_index, customers.buses, customers.priority,
-        customers.ids,
+        customers.ids, customers.parent, parts,
     )  # fmt: skip
 
 
@@ -37,9 +47,10 @@ class Bidding:
         self._draw = draw if rebid else None
         self.redrawn = self._draw is not None
         self._start_s = start_s
-        flat = bid_set(customers, customers.p_kw, customers.q_kvar, customers.utility)
+        loads = customers.by_load
         self._from_s = [from_s for from_s, _ in customers.utility_by_time]
-        self._by_time = [replace(flat, utility=utility) for _, utility in customers.utility_by_time] or [flat]
+        utilities = [utility for _, utility in loads.utility_by_time] or [loads.utility]
+        self._by_time = [bid_set(customers, loads.p_kw, loads.q_kvar, utility) for utility in utilities]
         self._first_taken = False
         self.first = self._standing(0.0)
 

@@ -22,7 +22,41 @@ CRITICAL = Field("critical", ("critical", "iscritical", "criticalload"))
 PRIORITY = Field("priority", ("priority", "loadpriority"))
 # The opposite of critical. It is read only from a column that the user names.
 SHEDDABLE = Field("sheddable", ("sheddable",))
-OF_CUSTOMERS = (ID, CUSTOMER, BUS, P, Q, S, PF, LEADING, UTILITY, CRITICAL, PRIORITY, SHEDDABLE)
+_BREAKERS = (
+    "breaker",
+    "circuitbreaker",
+    "cb",
+    "bkr",
+    "brkr",
+    "feederbreaker",
+    "loadbreaker",
+    "switch",
+    "contactor",
+)
+BREAKER = Field(
+    "breaker",
+    tuple(stem + end for stem in _BREAKERS for end in ("", "id", "name", "tag", "no", "number", "ref")),
+)
+PARENT = Field(
+    "parent",
+    ("parent", "parentbreaker", "parentcb", "upstreambreaker", "upstreamcb", "upstream", "fedfrom", "fedby"),
+)
+BREAKER_MS = Field(
+    "breaker_ms",
+    (
+        "breaker",
+        "breakertime",
+        "cbtime",
+        "openingtime",
+        "breakeropeningtime",
+        "breaktime",
+        "interruptingtime",
+    ),
+    {"ms": 1.0, "msec": 1.0, "s": 1e3, "sec": 1e3},
+)
+OF_CUSTOMERS = (
+    ID, CUSTOMER, BUS, P, Q, S, PF, LEADING, UTILITY, CRITICAL, PRIORITY, SHEDDABLE, BREAKER, PARENT, BREAKER_MS,
+)  # fmt: skip
 
 _SPANS = {"second": 1.0, "minute": 60.0, "mins": 60.0, "hr": 3600.0, "hrs": 3600.0}
 # With the empty stem, a unit alone is a heading: Hour.

@@ -11,6 +11,7 @@ import pandas as pd
 from hil_rig.arrays import Floats, Indices
 from hil_rig.errors import InputError
 from hil_rig.scenario import importance
+from hil_rig.scenario.breaker_columns import find_breaker_columns, on_breakers
 from hil_rig.scenario.columns import (
     BUS,
     CUSTOMER,
@@ -45,9 +46,12 @@ def read_customers(path: Path | str, need_bus: bool = True, layout: TableOptions
     example = "id, bus, p_kw, q_kvar, utility" if need_bus else "id, p_kw, q_kvar, utility"
     header = find_header(path, OF_CUSTOMERS, example, layout, MAX_CUSTOMERS)
     id_, owner = header.find(ID), header.find(CUSTOMER)
+    switched = find_breaker_columns(header)
+    breaker = switched.breaker
     if id_ == owner or not owner:
-        id_, owner = id_ or header.find(LABEL) or header.need(ID), None
-    bus = header.need(BUS) if need_bus else header.find(BUS)
+        id_, owner = id_ or header.find(LABEL) or (None if breaker else header.need(ID)), None
+    # The model may know what is behind a breaker.
+    bus = header.need(BUS) if need_bus and not breaker else header.find(BUS)
     demand = _demand_columns(header)
     leading = header.find(LEADING) if "pf" in demand else None
     timed = _timed_utility_columns(header)
@@ -58,7 +62,12 @@ def read_customers(path: Path | str, need_bus: bool = True, layout: TableOptions
     critical, opposite = importance.stated_column(header)
 
     numeric = [column.place for column in (*demand.values(), utility, *timed.values()) if column]
-    textual = [column.place for column in (id_, owner, bus, leading, critical, priority) if column]
+    numeric += [switched.breaker_ms.place] if switched.breaker_ms else []
+    textual = [
+        column.place
+        for column in (id_, owner, bus, leading, critical, priority, breaker, switched.parent)
+        if column
+    ]
     table = DataTable(header, numeric, textual, most_rows=MAX_CUSTOMERS)
     summed = [*((demand.get(name), units) for name, units in _UNITS.items()), (utility, None)]
     drop_totals(
@@ -69,15 +78,19 @@ def read_customers(path: Path | str, need_bus: bool = True, layout: TableOptions
             if column
         ],
         # A row may go without its id where it has a customer, and without a priority where it has a utility.
-        [c.place for c in (None if owner else id_, bus, *demand.values(), utility or priority) if c],
+        [
+            c.place
+            for c in (None if owner else id_ or breaker, bus, *demand.values(), utility or priority)
+            if c
+        ],
         bus.place if bus else None,
     )
 
-    ids, owners = _names(table, id_, owner)
+    ids, owners = _names(table, id_, owner) if id_ or owner else (_names(table, None, breaker)[0], None)
     p_kw, q_kvar = _demand(table, demand, leading)
     priced = bool(utility or timed)
     utilities, by_time = _utilities(table, utility, timed) if priced else (p_kw.copy(), ())
-    buses, bus_index = _buses(table, bus, need_bus)
+    buses, bus_index = _buses(table, bus, need_bus, may_lack=bool(breaker))
     tiers = (
         importance.priorities(table, priority, priced and not header.is_stated(PRIORITY))
         if priority
@@ -88,6 +101,7 @@ def read_customers(path: Path | str, need_bus: bool = True, layout: TableOptions
     columns |= {
         "priority": None if tiers is None else priority,
         "sheddable" if opposite else "critical": critical,
+        **switched._asdict(),
     }
     columns |= {f"utility@{start_s // 3600:02}:{start_s // 60 % 60:02}": c for start_s, c in timed.items()}
     read = {column.place: name for name, column in columns.items() if column}
@@ -95,7 +109,7 @@ def read_customers(path: Path | str, need_bus: bool = True, layout: TableOptions
         critical, read[unstated.place] = unstated, "critical"
     flags = importance.critical_flags(table, critical, opposite) if critical else None
     header.note_columns(read)
-    return Customers(
+    loads = Customers(
         ids=ids,
         p_kw=p_kw,
         q_kvar=q_kvar,
@@ -109,6 +123,7 @@ def read_customers(path: Path | str, need_bus: bool = True, layout: TableOptions
         rows=table.rows,
         priority=tiers,
     )
+    return on_breakers(table, switched, loads) if any(switched) else loads
 
 
 def _demand_columns(header: TableHeader) -> dict[str, Column]:
@@ -224,14 +239,18 @@ def _utilities(
     return utility, tuple(by_time.items())
 
 
-def _buses(table: DataTable, column: Column | None, needed: bool) -> tuple[tuple[str, ...], Indices | None]:
+def _buses(
+    table: DataTable, column: Column | None, needed: bool, may_lack: bool
+) -> tuple[tuple[str, ...], Indices | None]:
+    """Where a bus is `needed` and a row `may_lack` it, its text is empty."""
     if not column:
-        return (), None
+        return (("",), np.zeros(len(table), np.int32)) if needed else ((), None)
     codes, texts = table.coded(column.place)
     if "" in texts:
         if not needed:
             return (), None
-        table.refuse(texts[codes] == "", column.place, "is empty")
+        if not may_lack:
+            table.refuse(texts[codes] == "", column.place, "is empty")
     # A spreadsheet with decimal commas takes bus 671, phase 1 for a number, and saves it as 671,1.
     names = [text.replace(",", ".") if "," in text and parse(text) else text for text in texts]
     merged, distinct = pd.factorize(np.array(names, dtype=object))

@@ -21,6 +21,7 @@ def open_feeder(name_or_master: str, taken: Sequence[str] = ()) -> Feeder:
 
 def point_refused(error: PointError, customers: Customers) -> InputError:
     """Names the first row of the table that asks for the point."""
+    customers = customers.by_load
     if customers.rows is None or customers.bus_index is None:
         return InputError(str(error))
     row = customers.rows[np.argmax(customers.bus_index == error.index)]

@@ -11,6 +11,7 @@ from hil_rig.arrays import Floats, Indices
 from hil_rig.errors import InputError
 from hil_rig.scenario import random_cases
 from hil_rig.scenario.bidding import Bidding, Draw, seconds_after_midnight
+from hil_rig.scenario.breakers import by_breaker
 from hil_rig.scenario.customers import Customers
 from hil_rig.tables.headings import TableOptions
 
@@ -40,8 +41,10 @@ def populate(settings: Population, loads: Sequence["ServedLoad"], bundled: bool)
         from hil_rig.scenario.customer_table import read_customers  # It loads pandas.
 
         customers = read_customers(settings.customers, layout=settings.customer_layout)
-        p_kw, q_kvar, _ = _scaled(settings, customers.p_kw, customers.q_kvar, customers.utility)
-        customers = replace(customers, p_kw=p_kw, q_kvar=q_kvar)
+        rows = customers.by_load
+        p_kw, q_kvar, _ = _scaled(settings, rows.p_kw, rows.q_kvar, rows.utility)
+        rows = replace(rows, p_kw=p_kw, q_kvar=q_kvar)
+        customers = by_breaker(rows, customers.breakers) if customers.breakers else rows
     else:
         # Customers and events have a stream each, so that changing one leaves the other as it was.
         rng = np.random.default_rng([settings.seed, 0])

@@ -33,7 +33,7 @@ _EVENT_BYTES, _BIDS_ID = 8 * EVENT_WORDS, slice(8 * BIDS_ID, 8 * BIDS_ID + 8)
 
 def shortcut_for(algorithm: str, bids: Bids) -> Shortcut | None:
     """It writes fresh bids over `bids`, so only the client's own Curtailer may hold those."""
-    if algorithm not in _GREEDY or bids.tiered or len(bids) > MAX_VALUES:
+    if algorithm not in _GREEDY or bids.tiered or bids.parent is not None or len(bids) > MAX_VALUES:
         return None
     return _Greedy(bids, _GREEDY[algorithm]).answer
 

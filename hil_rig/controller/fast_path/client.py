@@ -37,7 +37,8 @@ class FastClient(Client):
         read_decision(b"", np.empty(count, np.bool_))
 
     def _copy_in(self, bids: BidSet, traits: Callable[[], Ready]) -> Standing:
-        if bids.critical is None and bids.point is None and bids.priority is None and not len(bids.ids):
+        plain = bids.critical is None and bids.point is None and bids.priority is None and bids.parent is None
+        if plain and not len(bids.ids):
             try:
                 if write_bids(self._blocks, bids.p_kw, bids.q_kvar, bids.utility):
                     return self._in_frame

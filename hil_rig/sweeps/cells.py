@@ -80,7 +80,7 @@ def settle(task: CellTask, inputs: Unpacked, make: Launch) -> Cell:
     scenario = inputs.located(task.scenario)
     if task.find:
         return _search(task, task.find, scenario, inputs, make)
-    run = attempt(lambda: with_loss(scenario, task.loss), inputs, make)
+    run = _with_its_loss(task, lambda: scenario, inputs, make)
     return Cell(index=task.index, verdict=run.verdict, cause=run.cause, run=run, latency_ms=task.latency_ms)
 
 
@@ -88,6 +88,14 @@ def broken(index: int, cause: str) -> Cell:
     return Cell(
         index=index, verdict="incomplete", cause=cause, run=RunFigures(verdict="incomplete", cause=cause)
     )
+
+
+def _with_its_loss(
+    task: CellTask, scenario: Callable[[], Scenario], inputs: Unpacked, make: Launch, budgets: bool = True
+) -> RunFigures:
+    """One run, with the cell's loss if it has one. Its size is then the unit's, whatever else the capacity does."""
+    run = attempt(lambda: with_loss(scenario(), task.loss), inputs, make, budgets)
+    return replace(run, loss_kva=task.loss.kva(scenario())) if task.loss and run.loss_kva is not None else run
 
 
 def attempt(
@@ -170,7 +178,7 @@ def _search(
 
     def run_at(number: Decimal, budgets: bool) -> RunFigures:
         values = {setting: span.value(number)}
-        return attempt(lambda: with_loss(changed(scenario, values), task.loss), inputs, make, budgets)
+        return _with_its_loss(task, lambda: changed(scenario, values), inputs, make, budgets)
 
     def passes(number: Decimal) -> bool:
         runs[number] = run_at(number, False)  # A budget costs many runs, and only one is shown.

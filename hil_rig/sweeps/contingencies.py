@@ -39,6 +39,10 @@ class LossChoice(NamedTuple):
     units: tuple[str, ...]
     number: int
 
+    def kva(self, scenario: Scenario) -> float:
+        """The rating of the unit that is lost."""
+        return (self.der | {unit.name: unit.kva for unit in scenario.units})[self.units[self.number]]
+
 
 class _Stretch(NamedTuple):
     """A time with no event. `on` has the units on line, and the grid if it is."""
@@ -49,14 +53,14 @@ class _Stretch(NamedTuple):
 
 
 def model_der(scenario: Scenario) -> dict[str, float]:
-    """The kW of each of the model's own generators, PV and storage that can feed the customers' island."""
+    """The kVA of each of the model's own generators, PV and storage that can feed the customers' island."""
     if not any(unit.kind for unit in open_feeder(scenario.feeder, scenario.taken).units.values()):
         return {}
     from hil_rig.sim.site import Site
 
     model = Site(scenario).model
     return {
-        name: model.feeder.units[name].kw or 0.0 for name in model.der.names if name in model.feeder.units
+        name: model.feeder.units[name].kva or 0.0 for name in model.der.names if name in model.feeder.units
     }
 
 
@@ -206,7 +210,7 @@ class Contingencies:
                 self._leave_out(
                     "small-der",
                     f"only the {_MOST_OF_A_CLASS} largest of the model's {len(names):,} {kind} elements are lost; "
-                    f"the next is {rest[0]}, of {self._der[rest[0]]:,.6g} kW",
+                    f"the next is {rest[0]}, of {self._der[rest[0]]:,.6g} kVA",
                 )
         return chosen
 

@@ -107,7 +107,7 @@ def test_of_many_pv_systems_the_largest_are_lost_and_never_crowd_out_a_generator
     der = {f"pvsystem.p{kw}": kw for kw in range(10, 22)} | {"generator.small": 1}
     lost = {loss.unit for loss in Contingencies(island(), der).losses}
     assert set(der) - lost == {"pvsystem.p10", "pvsystem.p11"}
-    assert "the next is pvsystem.p11, of 11 kW" in left_out(island(), der)["small-der"]
+    assert "the next is pvsystem.p11, of 11 kVA" in left_out(island(), der)["small-der"]
 
 
 def test_each_combination_has_its_own_losses(table):
@@ -141,6 +141,18 @@ def test_a_loss_waits_for_a_slow_pick_up(sweep, table):
         scenario = SweepGrid(scenario, [(f"source.{unit + 1}.isochronous", [True])]).cell(0)
     found = sweep(scenario, n_minus_1=True, assume_latency_ms=400)
     assert found["verdict"].tolist() == ["fail", "fail"]
+
+
+def test_the_models_own_generator_is_lost_and_pv_in_the_dark_is_named(sweep, table):
+    dark = "New PVSystem.roof bus1=b1 kv=12.47 kva=300 pmpp=300 irradiance=0"
+    feeder = table(SITE.format(f"{CHP}\n{dark}"), "site.dss")
+    scenario = island(kva=1200, feeder=feeder, customers=loads(table, 18, "b1"))
+    found = sweep(scenario, n_minus_1=True, assume_latency_ms=400).set_index("lost")
+    assert found["verdict"].to_dict() == dict.fromkeys([*"abc", "pvsystem.roof"], "pass") | {
+        "generator.chp": "fail"
+    }
+    assert found["loss_kva"]["generator.chp"] == 2500
+    assert any("pvsystem.roof put no strain" in line for line in found.attrs["warnings"])
 
 
 def test_the_time_tells_two_losses_of_a_unit_apart(sweep, table):

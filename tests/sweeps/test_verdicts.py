@@ -109,6 +109,32 @@ def test_a_window_of_failure_below_the_range_is_not_passed(sweep, monkeypatch):
     assert sweep(find="delay_ms=0:599")["verdict"].tolist() == ["pass"]
 
 
+def test_detection_takes_from_the_delay_and_not_from_the_clearing_budget(sweep):
+    table = sweep(find={"delay_ms": (0, 200)}, vary={"detect_ms": [0, 30]})
+    assert table["found"].tolist() == pytest.approx([100, 70], rel=2e-3)
+    assert table["clearing_budget_ms"].tolist() == pytest.approx([160, 160], abs=1e-3)
+    assert len(table.attrs["round_trips"]) == 1
+
+
+def test_the_tightest_limit_on_frequency_is_the_nadir(sweep):
+    table = sweep("diesel-island", find="limits.min_hz=55:59.9", customers=30, total_kva=4800)
+    assert table[["search", "verdict"]].values.tolist() == [["passes up to", "pass"]]
+    assert table["found"][0] == pytest.approx(table["nadir_hz"][0], abs=0.07)
+    assert table["beyond_cause"][0].startswith("limits")
+
+
+def test_the_cautious_budget_is_found_only_where_the_verdict_needs_it(sweep):
+    source = [{"kind": "diesel", "bus": "b0", "kva": kva} for kva in (3900, 2100)]
+    given = {"source": source, "customers": 30, "total_kva": 4800, "vary": {"delay_ms": [0, 150]}}
+    usual = sweep("diesel-island", **given)
+    assert usual["cautious_budget_ms"].isna().all() and "g1.inertia_s" in usual.attrs["assumed"]
+    assert usual["verdict"].tolist() == ["pass", "pass"]
+    for asked in ({"require": ["data"]}, {"prepared_by": "A. Engineer"}):
+        signed = sweep("diesel-island", **given, **asked)
+        assert (signed["cautious_budget_ms"] < signed["budget_ms"]).all()
+        assert signed["verdict"][1] == "inconclusive" and signed["cause"][1].startswith("data")
+
+
 def test_a_broken_or_inconclusive_run_marks_its_cell_and_the_sweep_cannot_pass(sweep, table, sagging):
     wrong = table("id,bus,p_kw,q_kvar,utility\nc1,nowhere,1,0,1\n", "wrong.csv")
     broken = sweep(vary={"customers": [sagging["customers"], wrong]})

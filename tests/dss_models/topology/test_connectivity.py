@@ -89,7 +89,8 @@ new load.a5 phases=1 bus1=n2.1.4 kv=0.277 kw=20 kvar=5 {HOLDS}
 )
 def test_each_kind_of_element_leaves_and_returns(tmp_path, whole, switched, left):
     model, p_kw, q_kvar = loaded(tmp_path, HEAD + FIRST + whole + TAIL, "a")
+    allowed_kva = 1.5 if "invcontrol" in whole else 0.1  # It stops within its tolerance, and remembers.
     for model.switched, text in ((frozenset(switched), left), (frozenset(), whole)):
         state, expected = model.settle(p_kw, q_kvar), plain_kva(HEAD + FIRST + text + TAIL)
-        assert complex(state.source_kw, state.source_kvar) == pytest.approx(expected, abs=0.1)
+        assert complex(state.source_kw, state.source_kvar) == pytest.approx(expected, abs=allowed_kva)
         assert state.v_min_pu > 0.95

@@ -90,6 +90,11 @@ class Island(ABC):
         """Whether load is waiting for its stage."""
         return False
 
+    @property
+    def only_hunts(self) -> bool:
+        """Whether a what-if has nothing left to wait for, but for the units to stop moving."""
+        return False
+
     def has_news(self) -> bool:
         return bool(self.tripped or self.shut_down or self.shed)
 

@@ -12,6 +12,8 @@ from hil_rig.sim.island import Disturbance, Island
 
 # How long after its last decision a run waits for controls that are still moving, or the slowest timer.
 _LONGEST_ENDING_NS = 1100 * 10**9
+# How long a what-if watches units that go on hunting, with no relay picked up.
+_HUNTING_NS = 30 * 10**9
 
 
 class IslandSimulator:
@@ -58,12 +60,14 @@ class IslandSimulator:
     def run_out(self, interrupted: Callable[[], bool] = bool) -> None:
         """Run until the island is at rest, and a trip would have shown."""
         until_ns, rested = self.last_until_ns(self.now_ns), True
-        latest_ns = until_ns + _LONGEST_ENDING_NS
+        latest_ns, hunting_ns = until_ns + _LONGEST_ENDING_NS, until_ns + _HUNTING_NS
         while True:
             self.advance(until_ns, interrupted)
             # A battery or the sun can give out near the end, and start a timer.
             timing = not self.ride.tripped and any(ns > 0 for ns in self.ride.timers.counting().values())
             if interrupted() or (rested and self.island.at_rest and not timing) or self.now_ns > latest_ns:
+                return
+            if self.now_ns > hunting_ns and self.island.only_hunts:
                 return
             until_ns, rested = self.now_ns + self.horizon_ns, self.island.at_rest
 

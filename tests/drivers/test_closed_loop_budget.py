@@ -25,9 +25,9 @@ def site(tmp_path, table):
     """Runs 30 like loads on one bus, with a round trip of `ms`."""
     numbers = itertools.count()
 
-    def site(ms, kw=3000, model="", budgets=True, cautious=False, **given):
+    def site(ms, kw=3000, model="", budgets=True, cautious=False, worth=lambda n: 99 - n, **given):
         loads = "id,bus,p_kw,q_kvar,utility\n" + "".join(
-            f"c{n},all,{kw / 30},0,{99 - n}\n" for n in range(30)
+            f"c{n},all,{kw / 30},0,{worth(n)}\n" for n in range(30)
         )
         usual = {"source": [diesel("g1", 2600), diesel("g2", 1400)], "event": [{"time_s": 1, "trip": "g2"}]}
         scenario = load_scenario(
@@ -61,7 +61,13 @@ RELAYS = [{"below_hz": 58.5, "share": "30%"}]
 
 def test_relays_that_a_slow_controller_has_spent_do_not_save_the_second_loss(site):
     source = [diesel("g1", 2400), diesel("g2", 900), diesel("g3", 900)]
-    given = {"source": source, "ufls": [{"below_hz": 59.2, "share": "24%"}], "kw": 3100}
+    # The relays take the loads that are worth most, so the controller fills their place with others.
+    given = {
+        "source": source,
+        "ufls": [{"below_hz": 59.2, "share": "24%"}],
+        "kw": 3100,
+        "worth": lambda n: 9 + n,
+    }
     alone_ms = site(5, event=TWO_LOSSES[:1], **given).summary["budget_ms"]
     assert (alone_ms, confirmed(site, event=TWO_LOSSES, **given)["budget_element"]) == ("inf", "UF2")
 

@@ -104,6 +104,13 @@ class Dynamic(Island):
         return self._settled and not any(relay.timing for relay in self.relays)
 
     @property
+    def only_hunts(self) -> bool:
+        waiting = self._memory.pick_up.waiting or self._memory.controls.waiting
+        return self.hurried and not (
+            waiting or self.ride.relay.running or any(relay.timing for relay in self.relays)
+        )
+
+    @property
     def _settled(self) -> bool:
         memory = self._memory
         return self._still and not (memory.pick_up.waiting or memory.controls.waiting)

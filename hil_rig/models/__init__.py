@@ -6,7 +6,7 @@ A model is one file, and one line below. Importing them does not load numba.
 
 from typing import TYPE_CHECKING, Union
 
-from hil_rig.models.block import Block, Cautious, Device, Exciter, Governor, Parameter, register
+from hil_rig.models.block import Cautious, DeviceModel, DynamicModel, Exciter, Governor, Parameter, register
 from hil_rig.models.grid import InfiniteBus
 from hil_rig.models.inverter import DroopInverter
 from hil_rig.models.salient_pole import SalientPole
@@ -14,7 +14,7 @@ from hil_rig.models.sexs import Sexs
 from hil_rig.models.tgov1 import Tgov1
 from hil_rig.models.units import Unit, unit_type
 
-__all__ = ["Block", "Cautious", "Device", "Exciter", "Governor", "Parameter", "register"]
+__all__ = ["Cautious", "DeviceModel", "DynamicModel", "Exciter", "Governor", "Parameter", "register"]
 
 register(SalientPole)
 register(Tgov1)

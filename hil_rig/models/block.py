@@ -101,7 +101,7 @@ class WrongParameter(InputError):
         self.setting, self.cause = setting, cause
 
 
-class Block:
+class DynamicModel:
     """One block diagram. `role` is the setting of a `[[source]]` that chooses it, by its `name`."""
 
     role: ClassVar[str]
@@ -143,7 +143,7 @@ class Block:
         """Raise WrongParameter if the parameters do not fit together."""
 
 
-class Device(Block):
+class DeviceModel(DynamicModel):
     """The block at the terminals: an EMF behind an impedance, at an angle that turns with its `speed`.
 
     `initialise` is given `v`, `i` and `speed`, and sets `angle`. `outputs` sets `emf` and `speed`.
@@ -184,7 +184,7 @@ class Device(Block):
         raise NotImplementedError
 
 
-class Governor(Block):
+class Governor(DynamicModel):
     """The engine and its speed control. In the steady state it must give `demand`, up to `p_max`."""
 
     role = "governor"
@@ -199,7 +199,7 @@ class Governor(Block):
         return sum(getattr(p, name) for name, parameter in cls.parameters.items() if parameter.unit == "s")
 
 
-class Exciter(Block):
+class Exciter(DynamicModel):
     """The voltage regulator and the field's supply."""
 
     role = "exciter"
@@ -210,15 +210,15 @@ class Exciter(Block):
 
 
 # By role and name.
-MODELS: dict[tuple[str, str], type[Block]] = {}
-_Model = TypeVar("_Model", bound=type[Block])
+MODELS: dict[tuple[str, str], type[DynamicModel]] = {}
+_Model = TypeVar("_Model", bound=type[DynamicModel])
 
 
 def register(model: _Model) -> _Model:
     """Let the scenarios of this process name a model, as in `governor = "mine"`. It also serves as a decorator."""
-    if not (isinstance(model, type) and issubclass(model, Block) and hasattr(model, "role")):
+    if not (isinstance(model, type) and issubclass(model, DynamicModel) and hasattr(model, "role")):
         raise InputError(
-            f"{model!r} is no model: give a subclass of Governor, Exciter or Device with its role"
+            f"{model!r} is no model: give a subclass of Governor, Exciter or DeviceModel with its role"
         )
     if not (isinstance(name := getattr(model, "name", None), str) and name):
         raise InputError(f"{model.__name__} needs a name, by which a scenario chooses it")
@@ -240,5 +240,5 @@ def register(model: _Model) -> _Model:
     return model
 
 
-def is_built_in(model: type[Block]) -> bool:
+def is_built_in(model: type[DynamicModel]) -> bool:
     return model.__module__.startswith("hil_rig.models.")

@@ -2,10 +2,10 @@
 
 import cmath
 
-from hil_rig.models.block import Device, Fields
+from hil_rig.models.block import DeviceModel, Fields
 
 
-class InfiniteBus(Device):
+class InfiniteBus(DeviceModel):
     role, name = "grid", "infinite-bus"
     is_grid = True
 

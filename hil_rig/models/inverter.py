@@ -10,14 +10,14 @@ from hil_rig.models.block import (
     RESISTANCE,
     SECONDS,
     Cautious,
-    Device,
+    DeviceModel,
     Fields,
     Need,
     Parameter,
 )
 
 
-class DroopInverter(Device):
+class DroopInverter(DeviceModel):
     role, name = "inverter", "droop"
     parameters = {
         "limit_kp": Parameter(3.0, "rad/s", (0.0, 1e4), (1.0, 8.0), Cautious.HIGH),

@@ -12,7 +12,7 @@ from hil_rig.models.block import (
     RESISTANCE,
     SECONDS,
     Cautious,
-    Device,
+    DeviceModel,
     Fields,
     Parameter,
     WrongParameter,
@@ -28,7 +28,7 @@ def _q_flux(p: Fields, x: Fields) -> float:
     return float(share * x.field_flux + (1 - share) * x.d_damper)
 
 
-class SalientPole(Device):
+class SalientPole(DeviceModel):
     role, name = "machine", "salient-pole"
     parameters = {
         "inertia_s": Parameter(1.07, "s", (0.01, 1e3), (0.5, 3.0), Cautious.LOW, leading=True),

@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 from hil_rig.arrays import Floats, compiled
 from hil_rig.compiling import c_function, fingerprint, is_own_function, reads
 from hil_rig.errors import InputError
-from hil_rig.models.block import RATINGS, SIGNALS, Block, Fields, Need, is_built_in
+from hil_rig.models.block import RATINGS, SIGNALS, DynamicModel, Fields, Need, is_built_in
 from hil_rig.models.units import Unit
 
 Rows = NDArray[np.void]
@@ -115,7 +115,7 @@ class UnitTable:
                     )
         return None
 
-    def _blocks(self, k: int) -> Iterator[tuple[type[Block], Fields, Fields]]:
+    def _blocks(self, k: int) -> Iterator[tuple[type[DynamicModel], Fields, Fields]]:
         """Each model with its parameters and a copy of its states, for the functions that are not compiled."""
         values = iter(self.states[k, _FIRST_OWN:].tolist())
         for model, p in self.units[k].blocks:
@@ -137,7 +137,7 @@ def _with_helpers(function: FunctionType) -> None:
 
 @functools.cache
 def _code(model: Any) -> Any:
-    """A Block's equations, as something with an `address`."""
+    """A DynamicModel's equations, as something with an `address`."""
     equations: list[Any] = [model.initialise, model.outputs, model.derivatives, model.limit]
     layouts = _ROW, _record(list(model.parameters)), _record(model.states), _record(model.states)
     for equation in equations:

@@ -8,7 +8,15 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple, Self, ca
 from msgspec import Meta, Struct, defstruct
 from msgspec.structs import replace
 
-from hil_rig.models.block import MODELS, Block, Device, Fields, Governor, Parameter, WrongParameter
+from hil_rig.models.block import (
+    MODELS,
+    DeviceModel,
+    DynamicModel,
+    Fields,
+    Governor,
+    Parameter,
+    WrongParameter,
+)
 
 Rating = Annotated[float, Meta(ge=1e-3, le=1e9)]
 Seconds = Annotated[float, Meta(ge=1e-4, le=1e3)]
@@ -19,7 +27,7 @@ Choice = dict[str, str | float]
 class Fitted(NamedTuple):
     """A model in a unit, with the values of its parameters."""
 
-    model: type[Block]
+    model: type[DynamicModel]
     p: Fields
 
 
@@ -27,8 +35,8 @@ class Unit(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, tag_fi
     """A generating unit, the grid or a load. `unit_type` makes the class of each kind."""
 
     # The kind's own blocks, the device first. Each has a field for every parameter, and a Choice under its role.
-    usual_models: ClassVar[tuple[type[Block], ...]]
-    usual_device: ClassVar[type[Device]]
+    usual_models: ClassVar[tuple[type[DynamicModel], ...]]
+    usual_device: ClassVar[type[DeviceModel]]
 
     name: str = ""
     # The generator, PV, storage or Vsource of the model whose place it takes.
@@ -87,8 +95,8 @@ class Unit(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, tag_fi
         return tuple(self._fitted(usual) for usual in self.usual_models)
 
     @property
-    def device(self) -> type[Device]:
-        return cast(type[Device], self.blocks[0].model)
+    def device(self) -> type[DeviceModel]:
+        return cast(type[DeviceModel], self.blocks[0].model)
 
     @property
     def impedance_pu(self) -> complex:
@@ -141,7 +149,7 @@ class Unit(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, tag_fi
         chosen = ((usual.role, getattr(self, usual.role)) for usual in self.usual_models)
         return replace(self, **{role: None for role, choice in chosen if choice and not _model(role, choice)})
 
-    def _fitted(self, usual: type[Block]) -> Fitted:
+    def _fitted(self, usual: type[DynamicModel]) -> Fitted:
         role, flat = usual.role, {name: getattr(self, name) for name in usual.parameters}
         if (choice := getattr(self, role)) is None:
             return Fitted(usual, SimpleNamespace(**flat))
@@ -201,11 +209,11 @@ class Unit(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, tag_fi
         return {"confirmed": confirmed} | whole
 
 
-def _model(role: str, choice: Mapping[str, object]) -> type[Block] | None:
+def _model(role: str, choice: Mapping[str, object]) -> type[DynamicModel] | None:
     return MODELS.get((role, str(choice.get("model")).strip().lower()))
 
 
-def unit_type(kind: str, device: type[Device], *controls: type[Block]) -> type[Unit]:
+def unit_type(kind: str, device: type[DeviceModel], *controls: type[DynamicModel]) -> type[Unit]:
     """The settings of one kind of unit."""
     models, fields = (device, *controls), list[Any]()
     for parameters in (device.settings, *(model.parameters for model in models)):

@@ -8,14 +8,14 @@ from pytest import approx
 
 from dss_models import Feeder
 from dss_models.solving.solver import Solver
-from hil_rig.models import Device, DieselUnit, InverterUnit, Parameter
+from hil_rig.models import DeviceModel, DieselUnit, InverterUnit, Parameter
 from hil_rig.models.units import unit_type
 from hil_rig.scenario.fleet import Fleet
 
 SECOND_NS = 10**9
 
 
-class Heater(Device):
+class Heater(DeviceModel):
     """A resistance whose conductance goes with the square of the frequency, after a lag. Its EMF is the rest of V."""
 
     role, name, is_load = "load", "heater", True

@@ -239,11 +239,11 @@ def _search(
 def _weighed(edge: Edge, runs: dict[Value, RunFigures], name: str) -> tuple[Verdict, str]:
     """A search's verdict and its cause. A failure past the edge was looked for; a run with no verdict was not."""
     problems: list[tuple[Verdict, str]] = []
+    for value, run in runs.items():
+        if run.verdict != "pass" and (run.verdict != "fail" or edge.shape == "passes nowhere"):
+            problems.append((run.verdict, f"at {name} = {value}: {run.cause}"))
     if edge.shape == "not monotone":
         stretches = itertools.groupby(runs, lambda value: runs[value].verdict)
         words = ", ".join(f"{verdict} at {next(values)}" for verdict, values in stretches)
         problems.append(("inconclusive", f"the verdict is not monotone: {words}"))
-    for value, run in runs.items():
-        if run.verdict != "pass" and (run.verdict != "fail" or edge.shape == "passes nowhere"):
-            problems.append((run.verdict, f"at {name} = {value}: {run.cause}"))
     return min(problems, key=lambda problem: WORST_FIRST.index(problem[0]), default=("pass", ""))

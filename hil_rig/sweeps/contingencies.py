@@ -192,9 +192,10 @@ class Contingencies:
         return [Loss(unit, time_s, end_s) for time_s in self._times_s(first_s, end_s) for unit in on]
 
     def _times_s(self, first_s: float, end_s: float) -> list[float]:
-        """The sun moves and batteries run out, so with DER a long stretch is tried through to its end."""
+        """The sun moves and batteries run out, so with either a long stretch is tried through to its end."""
         last_s = min(end_s, self._scenario.duration_s or math.inf) - _SETTLING_S
-        if not self._der or not first_s + _START_UP_S < last_s < math.inf:
+        changes = self._der or any(unit.kwh for unit in self._sources.values())
+        if not changes or not first_s + _START_UP_S < last_s < math.inf:
             return [first_s]
         gaps = min(math.ceil((last_s - first_s) / _APART_S), _MOST_TIMES)
         return [first_s, *(float(round(first_s + (last_s - first_s) * k / gaps)) for k in range(1, gaps + 1))]

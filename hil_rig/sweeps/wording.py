@@ -57,7 +57,10 @@ def headline(results: Results) -> str:
         row.limit and row.limit.shape == "passes throughout" and row.verdict == "pass" for row in results.rows
     ):
         return f"{answer}, in all {cells:,} cases."
-    return f"{answer} in the worst of {cells:,} cases: {label(worst.settings)}."
+    others = label({name: value for name, value in worst.settings.items() if name != LOST})
+    loss = f"the loss of {worst.settings[LOST]}" if LOST in worst.settings else ""
+    case = ", with ".join(filter(None, (loss, others)))
+    return f"The worst of {cells:,} cases is {case}. There, {answer}."
 
 
 def assumptions(results: Results) -> list[str]:

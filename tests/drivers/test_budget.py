@@ -5,7 +5,7 @@ import math
 import pytest
 from pytest import approx
 
-from hil_rig.drivers.budget.search import Budgets, Edge
+from hil_rig.drivers.budget.search import BudgetEdge, Budgets
 from hil_rig.experiment.launcher import launch
 
 TWENTY = "id,bus,p_kw,q_kvar,utility\n" + "".join(f"c{n},houses,50,0,{99 - n}\n" for n in range(20))
@@ -76,7 +76,7 @@ def test_the_budget_does_not_depend_on_the_delay_that_was_measured(town):
 
 def test_a_search_that_is_interrupted_leaves_no_budget(town, monkeypatch):
     def interrupted(self):
-        yield Edge(range(1), 5 * 10**9, "UV1")
+        yield BudgetEdge(range(1), 5 * 10**9, "UV1")
         raise KeyboardInterrupt
 
     def launch_and_keep(*arguments):

@@ -220,6 +220,13 @@ def test_a_battery_leaves_when_it_has_given_its_energy_and_not_while_it_idles(si
     assert len(rows(0)) == 1
 
 
+def test_a_window_of_delays_that_overshoot_ends_the_budget(site):
+    source = [diesel("g1", 2600, inertia_s=1.6, engine_s=0.48), diesel("g2", 900)]
+    given = {"source": source, "kw": 1600, "headroom": 0.6}
+    assert confirmed(site, **given)["budget_element"] == "OF2"
+    assert not any(fails(site, ms, **given) for ms in (500, 1100, 2000))
+
+
 def test_figures_that_nobody_gave_are_named_and_cut_the_budget(site):
     quick = site(5, cautious=True)
     summary = quick.summary

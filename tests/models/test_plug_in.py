@@ -1,4 +1,4 @@
-"""A user's own models, added in this one file with no edit to the source."""
+"""A user's own governor and relay, added in this one file with no edit to the source."""
 
 import subprocess
 import sys
@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pytest
 
+from hil_rig import protection
 from hil_rig.models import Governor, Parameter, register
 from hil_rig.scenario.settings import Scenario
 
@@ -24,6 +25,14 @@ class OneLag(Governor):
 
     def limit(unit, p, x):
         x.torque = min(max(x.torque, 0.0), unit.p_max)
+
+
+class Overload(protection.UnitRelay):
+    def excess(self, measured):
+        return measured["p_pu"][:, self.unit] - self.setting
+
+
+protection.register("overload", Overload)
 
 
 @pytest.fixture
@@ -62,6 +71,15 @@ def test_a_governor_of_ones_own_gives_the_frequency_of_a_hand_calculation(
     assert run.verdict == "pass"
     assert f_hz == pytest.approx(by_hand_hz(time_s - 1, lag_s), abs=0.005)
     assert run.settings["source"][0]["governor"] == {"model": "one-lag", "lag_s": lag_s}
+
+
+@pytest.mark.parametrize(("setting", "trips"), [(0.48, True), (0.52, False)])
+def test_a_relay_of_ones_own_trips_its_unit_after_its_delay(island, gra_endpoint, setting, trips):
+    # At the loss the set goes from 0.45 to 0.5 of its rating.
+    relay = {"unit": "big", "function": "overload", "setting": setting, "delay_s": 0.7}
+    first = island("one-lag", protection=[relay], controller=gra_endpoint).iterations.iloc[0]
+    assert first.trip_element == ("OVERLOAD" if trips else "")
+    assert first.trip_time_s == pytest.approx(1.7 if trips else np.nan, abs=1e-3, nan_ok=True)
 
 
 def test_the_controller_and_a_reader_of_the_record_do_without_the_model(island, tmp_path):

@@ -9,7 +9,7 @@ import numpy as np
 
 from hil_rig.drivers.arming import ArmedTables
 from hil_rig.drivers.budget.recalled import RecalledController, Response
-from hil_rig.drivers.budget.rerun import Failure, Rerun, RerunResult, Steps
+from hil_rig.drivers.budget.rerun import Rerun, RerunFailure, RerunResult, Steps
 from hil_rig.judge.plant import Observation
 from hil_rig.protection.definite_time import LoadSheddingStage
 from hil_rig.protection.relay import Command, Measurements, Relay
@@ -117,7 +117,7 @@ class ClosedLoopRerun(Rerun):
             while event and not (failure and until_failure):
                 present = self._present * event.may_be_on
                 if not (response := self._controller.respond(plant, step, event, present)):
-                    return RerunResult(Failure(step, event.time_ns, ""))
+                    return RerunResult(RerunFailure(step, event.time_ns, ""))
                 armed, told_ns = self._arm(step, event, response, present, lag_ns)
                 switched = switched or armed or not np.array_equal(present, response.served)
                 course.append((step, event.story, armed))
@@ -160,15 +160,15 @@ class ClosedLoopRerun(Rerun):
         told_ns: int,
         until_failure: bool,
         judged: Judged | None,
-    ) -> Failure | None:
+    ) -> RerunFailure | None:
         plant, island = self.plant, self.plant.island
         if judged:
             cause = judged(event, plant.observe(event, load_of(event.bids, response.served), told_ns, 0))
-            return Failure(step, event.time_ns, cause) if cause else None
+            return RerunFailure(step, event.time_ns, cause) if cause else None
         self.simulator.breakers.add(event.time_ns + told_ns, response.served)
         try:
             plant.play(event, lambda: island.has_news() or (until_failure and self.has_failed()))
         except Unsolved:
             island.clear_news()
-            return Failure(step, event.time_ns, "no solution")
+            return RerunFailure(step, event.time_ns, "no solution")
         return self.failure(step)

@@ -5,7 +5,7 @@ import math
 from bisect import bisect_left, bisect_right
 from typing import Any
 
-from hil_rig.drivers.budget.rerun import Failure, Rerun, RerunResult, Steps
+from hil_rig.drivers.budget.rerun import Rerun, RerunFailure, RerunResult, Steps
 from hil_rig.judge.answer import Shed
 from hil_rig.record.reader import Record
 from hil_rig.sim.island import Unsolved
@@ -80,7 +80,7 @@ class RecordedRerun(Rerun):
                 self.plant.play(event, self.has_failed if until_failure else bool)
                 failure = self.failure(step)
             except Unsolved:
-                failure = Failure(step, event.time_ns, "no solution")
+                failure = RerunFailure(step, event.time_ns, "no solution")
             if failure and until_failure:
                 break
         return RerunResult(failure)

@@ -19,7 +19,7 @@ from hil_rig.scenario.events import Event
 from hil_rig.sim.island_plant import IslandPlant
 
 
-class Failure(NamedTuple):
+class RerunFailure(NamedTuple):
     """What ended a rerun. Without an `element`, it came to an event for which the controller cannot be asked."""
 
     step: int
@@ -28,7 +28,7 @@ class Failure(NamedTuple):
 
 
 class RerunResult(NamedTuple):
-    failure: Failure | None
+    failure: RerunFailure | None
     # Whether any breaker was told to move, so that the lag can matter.
     switched: bool = True
     # What happened, less the times: two reruns that differ here have a sudden change between them.
@@ -123,14 +123,14 @@ class Rerun(ABC):
         limits = self.simulator.island.limits
         return self.simulator.ride.tripped or bool(limits and limits.breaches)
 
-    def failure(self, step: int) -> Failure | None:
+    def failure(self, step: int) -> RerunFailure | None:
         """The first trip, or else the first limit that was broken."""
         ride, limits = self.simulator.ride, self.simulator.island.limits
         if ride.tripped:
-            return Failure(step, self.simulator.now_ns - ride.since_trip_ns, ride.element)
+            return RerunFailure(step, self.simulator.now_ns - ride.since_trip_ns, ride.element)
         if limits and limits.breaches:
             name, breach = min(limits.breaches.items(), key=lambda each: each[1].time_ns)
-            return Failure(step, breach.time_ns, name)
+            return RerunFailure(step, breach.time_ns, name)
         return None
 
     def is_over(self, group: range, step: int) -> bool:

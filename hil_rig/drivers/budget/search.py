@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hil_rig.drivers.budget.rerun import Failure, Rerun, RerunResult
+from hil_rig.drivers.budget.rerun import Rerun, RerunFailure, RerunResult
 
 # More events than this within the longest clearing time share one budget.
 _MOST_APART = 16
@@ -23,7 +23,7 @@ _NEAR, _LEAST_PEAK = 0.9, 0.003
 _COARSE = 16
 
 
-class Edge(NamedTuple):
+class BudgetEdge(NamedTuple):
     """The longest safe lag of some steps, and what fails beyond it. A `lower_bound` may be short of the true one."""
 
     steps: range
@@ -43,7 +43,7 @@ class Budgets:
         self._rerun, self._steps, self._coarse = rerun, rerun.steps, coarse
         self._traced = traced and rerun.plant.kept and bool(rerun.plant.header.units)
 
-    def __iter__(self) -> Iterator[Edge]:
+    def __iter__(self) -> Iterator[BudgetEdge]:
         """Those that are finite. A later one for the same steps replaces the earlier."""
         rerun, times_ns = self._rerun, self._steps.times_ns
         saved, first, tightest = rerun.start, 0, None
@@ -51,7 +51,7 @@ class Budgets:
             end = bisect_left(times_ns, times_ns[first] + rerun.simulator.horizon_ns, first + 1)
             group = range(first, end if end - first > _MOST_APART else first + 1)
             if found := self.scan(saved, group, rerun.lags_ns(group, False)):
-                edge = Edge(group, found[0], found[1].element, not found[1].element)
+                edge = BudgetEdge(group, found[0], found[1].element, not found[1].element)
                 if not tightest or edge.lag_ns < tightest[0].lag_ns:
                     tightest = edge, saved, group
                 yield edge
@@ -60,7 +60,7 @@ class Budgets:
             # Each search starts from a run with an instant controller, so that none depends on the measured delays.
             failure = rerun.play(saved, group, rerun.fixed_ns, until_failure=False).failure
             if failure and not failure.element:
-                yield Edge(range(first, len(times_ns)), rerun.fixed_ns, "", True)
+                yield BudgetEdge(range(first, len(times_ns)), rerun.fixed_ns, "", True)
                 break
             saved = rerun.save()
 
@@ -74,7 +74,9 @@ class Budgets:
                 )
             yield edge
 
-    def _of_whole_run(self, tightest: tuple[Edge, Any, range] | None) -> tuple[Edge, Any, range] | None:
+    def _of_whole_run(
+        self, tightest: tuple[BudgetEdge, Any, range] | None
+    ) -> tuple[BudgetEdge, Any, range] | None:
         """With every decision late, relays, regulators and batteries can be elsewhere by the time of an event."""
         rerun, whole = self._rerun, range(len(self._steps))
         lags_ns = rerun.lags_ns(whole, True)
@@ -84,7 +86,7 @@ class Budgets:
         if lags_ns and (found := self.scan(rerun.start, whole, lags_ns)):
             step = found[1].step
             return (
-                Edge(range(step, step + 1), found[0], found[1].element, not found[1].element),
+                BudgetEdge(range(step, step + 1), found[0], found[1].element, not found[1].element),
                 rerun.start,
                 range(step + 1),
             )
@@ -94,7 +96,7 @@ class Budgets:
                 return tightest[0]._replace(lower_bound=True), *tightest[1:]
         return tightest
 
-    def scan(self, saved: Any, group: range, lags_ns: Iterable[int]) -> tuple[float, Failure] | None:
+    def scan(self, saved: Any, group: range, lags_ns: Iterable[int]) -> tuple[float, RerunFailure] | None:
         """The longest lag up to which none fails, and the failure just beyond it. None if none up to `lags_ns` does."""
         rerun, fixed_ns = self._rerun, self._rerun.fixed_ns
         tried: dict[int, RerunResult] = {}
@@ -135,7 +137,7 @@ class Budgets:
                 lag_ns = next(guesses, (safe_ns + unsafe_ns) // 2)
             tried[lag_ns] = rerun.play(saved, group, lag_ns)
 
-    def _landing_at(self, failure: Failure, safe_ns: int, unsafe_ns: int) -> list[int]:
+    def _landing_at(self, failure: RerunFailure, safe_ns: int, unsafe_ns: int) -> list[int]:
         """Without motion, the edge is often where one of the late decisions lands just as the timer expires."""
         steps = self._steps
         if self._rerun.plant.header.units:

@@ -33,10 +33,9 @@ _OPTIONAL = {
 }
 _FIRST_FORMAT = {"service": 2, "limits": 3, "data": 3}
 _TOO_OLD = "the record is from before this check"
-_NO_LOSS = (
-    "no event overloaded the source or took generation from under load, so nothing was strained; "
-    "start_on has everyone on before the first event"
-)
+_NO_STRAIN = "no event overloaded the source or took generation from under load, so nothing was strained"
+# All that `stressed` told of in format 2.
+_NO_LOSS = "no generation was lost with load on, so nothing sagged"
 
 
 class Summary(Struct, kw_only=True):
@@ -381,7 +380,8 @@ def _coverage(
     if record.format == 1:  # It keeps the verdict that it had, when a pass meant only that nothing failed.
         return {}, dict(sorted(inconclusive.items())) | dict(sorted(untested.items()))
     if not figures["stressed"]:
-        untested.setdefault("trip", _NO_LOSS)
+        why = _NO_STRAIN if record.format >= 3 else _NO_LOSS
+        untested.setdefault("trip", f"{why}; start_on has everyone on before the first event")
     if not figures["mean_served"]:
         untested.setdefault("service", "nobody was served, and nobody would have fitted")
     if "data" in untested and _needs_data(record):

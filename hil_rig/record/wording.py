@@ -10,6 +10,7 @@ from hil_rig.record.summary import Summary
 
 # Never "no delay": with armed tables or relays, slower breakers or a later detection still can.
 NO_BUDGET_NEEDED = "no round trip can cause a trip"
+TOO_SLOW = "even an instant controller is too slow"
 _LISTED_FIGURES = 40
 
 
@@ -35,9 +36,14 @@ def check_results(summary: Summary) -> list[CheckSummary]:
         failed, unchecked = summary.failed[check], summary.not_checked[check]
         doubt, unasked = summary.inconclusive.get(check), summary.untested.get(check)
         if failed is None:
-            result.append(
-                CheckSummary(check, "inconclusive" if doubt else "not checked", "", doubt or unasked or "")
+            verdict = (
+                "inconclusive"
+                if doubt
+                else "untested"
+                if check == "data" and summary.assumed
+                else "not checked"
             )
+            result.append(CheckSummary(check, verdict, "", doubt or unasked or ""))
             continue
         counts = [
             (failed, "failed"),
@@ -70,14 +76,22 @@ def at_least(summary: Summary) -> str:
     return "at least " if summary.budget_is_lower_bound else ""
 
 
+def no_budget(summary: Summary) -> str:
+    """What a budget of minus infinity means."""
+    if summary.budget_element in summary.limits:
+        return f"{TOO_SLOW} for {summary.budget_element}"
+    return "it trips even with an instant controller"
+
+
 def assumptions(summary: Summary) -> list[str]:
     """The figures that were guessed, and what the guesses are worth."""
     if not summary.assumed:
         return []
     lines = [f"Assumed, since none was given: {listed(summary.assumed, _LISTED_FIGURES)}."]
     if (cautious_ms := summary.cautious_budget_ms) is not None:
-        endless = {math.inf: NO_BUDGET_NEEDED, -math.inf: "it trips even with an instant controller"}
-        outcome = endless.get(cautious_ms, f"the latency budget is {at_least(summary)}{cautious_ms:,.1f} ms")
+        outcome = f"the latency budget is {at_least(summary)}{cautious_ms:,.1f} ms"
+        if not 0 <= cautious_ms < math.inf:
+            outcome = TOO_SLOW if cautious_ms < 0 else NO_BUDGET_NEEDED
         lines.append(f"With all of these at their cautious ends, {outcome}.")
     if summary.matters_most:
         lines.append(f"Ask the maker for {summary.matters_most}: it matters most.")
@@ -148,9 +162,8 @@ def next_steps(summary: Summary) -> list[str]:
         )
     if summary.verdict == "inconclusive":
         if "data" in summary.inconclusive and summary.assumed:
-            steps.append(
-                f"Give the assumed figures in [[source]], {summary.matters_most or summary.assumed[0]} first."
-            )
+            first = f", {summary.matters_most} first" if summary.matters_most else ""
+            steps.append(f"Give the assumed figures in [[source]]{first}.")
         steps += [
             f"Mend that, or go without the check knowingly: --waive {check}" for check in summary.waivable[:1]
         ]
@@ -233,7 +246,7 @@ def _ride_through(summary: Summary) -> str:
     if budget_ms == math.inf:
         parts.append(NO_BUDGET_NEEDED)
     elif budget_ms == -math.inf:
-        parts.append("it trips even with an instant controller")
+        parts.append(no_budget(summary))
     elif budget_ms is not None:
         parts.append(f"tightest budget {at_least(summary)}{budget_ms:,.1f} ms")
         # With no valid reply, a quick round trip is no margin.

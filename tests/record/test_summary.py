@@ -153,7 +153,7 @@ def test_the_budget_is_a_lower_bound_where_the_tightest_is(budgeted, capsys, tig
     [
         (12.0, 12.0, "budget is 12.0 ms"),
         (math.inf, "inf", "no round trip"),
-        (-math.inf, "-inf", "it trips even"),
+        (-math.inf, "-inf", "even an instant controller"),
     ],
 )
 def test_assumed_figures_are_shown_with_what_they_are_worth(tmp_path, capsys, cautious_ms, printed, words):
@@ -163,6 +163,14 @@ def test_assumed_figures_are_shown_with_what_they_are_worth(tmp_path, capsys, ca
     for text in shown(tmp_path, capsys):
         assert "g1.inertia_s, g1.droop" in text and "Ask the maker for g1.inertia_s" in text
         assert words in text.partition("at their cautious ends, ")[2][:60]
+
+
+def test_a_budget_that_a_limit_ends_speaks_of_no_trip(budgeted, capsys):
+    rows = [LOSS | failing("limits", "58.8 Hz is past min_hz")]
+    for text in shown(
+        budgeted(rows, [Budget(1, 1, -math.inf, "min_hz")], limits=SiteLimits(min_hz=59.9)), capsys
+    ):
+        assert "too slow for min_hz" in text and "it trips" not in text
 
 
 @pytest.mark.parametrize("latency_ms", [0.001, 300])

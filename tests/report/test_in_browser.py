@@ -121,7 +121,7 @@ def test_a_failing_run_shows_its_sag_crossing_the_trip_curve(browser, runs):
 def test_an_outside_plant_says_what_was_not_checked(browser, runs):
     with opened(browser, runs / "outside" / "report.html") as page:
         assert page.locator(".word").inner_text() == "PASS"
-        assert "Untested: capacity, frequency, rating and solve." in page.inner_text(".banner")
+        assert "Untested: capacity, data, frequency, limits, rating and solve." in page.inner_text(".banner")
         assert verdicts(page)["capacity"] == "not checked"
         assert table(page, "Worst events")[0][:4] == ["2", "the worst", "0.600", "100.0"]
         assert page.inner_text("pre") == "hil-rig replay ."

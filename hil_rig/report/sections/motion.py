@@ -78,7 +78,7 @@ def _event_charts(record: Record, event: Row) -> list[Block]:
         beyond = (
             "a later decision was not tried"
             if event.budget_is_lower_bound
-            else f"any later, and {event.budget_element} trips"
+            else f"any later, and it fails on {event.budget_element}"
         )
         notes.append(f"The black dashes are the same event with all of its budget used: {beyond}.")
     notes.append(

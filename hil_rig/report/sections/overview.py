@@ -12,6 +12,7 @@ from hil_rig.record.wording import (
     chain_of_times,
     check_results,
     next_steps,
+    no_budget,
 )
 from hil_rig.report.blocks import (
     ABSENT,
@@ -172,7 +173,7 @@ def _trip_margin(summary: Summary) -> tuple[str, str]:
     if summary.budget_ms == math.inf:
         return "unlimited", NO_BUDGET_NEEDED
     if summary.budget_ms == -math.inf:
-        return "none", "it trips even with an instant controller"
+        return "none", no_budget(summary)
     return at_least(summary) + number(
         summary.margin_ms, 1, "ms"
     ), f"tightest budget {at_least(summary)}{number(summary.budget_ms, 1, 'ms')}"
@@ -197,7 +198,8 @@ def _source(record: Record) -> str:
     if header.plant_kind == "none":
         return "none: only the decisions were replayed"
     how = "Solved by DPsim, as waves" if scenario.plant == "dpsim" else "Stepped in time, as phasors"
-    stepped = f"{how}, with no motors and no protection but IEEE 1547's"
+    protection = "IEEE 1547's and that of [[protection]]" if scenario.protection else "IEEE 1547's"
+    stepped = f"{how}, with no motors and no protection but {protection}"
     if scenario.source:
         units = [f"{unit.name}, {unit.kva:,g} kVA {unit.kind}" for unit in named(scenario.source)]
         more = f"; and {len(units) - _NAMED_UNITS:,} more" if len(units) > _NAMED_UNITS else ""

@@ -12,7 +12,7 @@ from hil_rig.compliance.rules import CONTINUOUS_MAX_PU, CONTINUOUS_MIN_PU
 from hil_rig.record.reader import Record
 from hil_rig.record.schema import Row
 from hil_rig.record.summary import Summary
-from hil_rig.record.wording import NO_BUDGET_NEEDED
+from hil_rig.record.wording import NO_BUDGET_NEEDED, TOO_SLOW
 from hil_rig.report.blocks import ABSENT, Block, Mark, Table, Text, allowance, counted, number
 from hil_rig.report.charts import FAILURE, GUIDE, LIMIT, SERIES, Chart, Trace, axis, line, log_axis, style
 from hil_rig.report.series import History, iteration_axis
@@ -201,7 +201,7 @@ def _budgets(record: Record, history: History, unanswered: int) -> Chart:
     if unanswered:
         notes.append("Where no valid reply came, the round trip is how long the plant waited.")
     if none:
-        notes.append(f"In {counted(none, 'iteration')} a generator trips even with an instant controller.")
+        notes.append(f"In {counted(none, 'iteration')} {TOO_SLOW}.")
     return Chart(
         "Each round trip against its budget",
         [

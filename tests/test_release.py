@@ -12,7 +12,6 @@ from typing import NamedTuple
 import pandas as pd
 import pytest
 
-import hil_rig
 from dss_models import Feeder, Plant
 from hil_rig.compliance import TripTimers, rules_for
 from tests import own_plant, release, surface
@@ -105,10 +104,7 @@ def test_a_plant_written_for_it_gets_the_same_verdicts(version, gra_endpoint, tm
 
 @pytest.mark.parametrize("released", ["0.2.0"], indirect=True)
 def test_its_sweep_opens_to_the_same_results(released, tmp_path, monkeypatch, capsys):
-    """No other release may add to a sweep, so the plan is given today's number."""
     shutil.copytree(released.folder / "sweep", tmp_path / "sweep")
-    plan = json.loads((tmp_path / "sweep/sweep.json").read_text())
-    (tmp_path / "sweep/sweep.json").write_text(json.dumps(plan | {"release": hil_rig.__version__}))
     monkeypatch.chdir(tmp_path)
     assert surface.app(surface.SWEEP.split(), standalone_mode=False) == 1
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import msgspec
 
@@ -14,14 +15,14 @@ from hil_rig.tasks.folder import JOURNAL_FILE, FolderKind, Journal
 _KIND = FolderKind(
     "sweep", SweepPlan, schema.FORMAT, (schema.RESULTS_FILE, schema.REPORT_FILE, schema.WORST_FOLDER)
 )
-_PARTS = {"release": "another release of hil-rig", "vary": "other --vary or --n-1", "find": "another --find"}
+_PARTS = {"vary": "other --vary or --n-1", "find": "another --find"}
 
 
 class SweepFolder:
     """What a sweep's journal holds. A later line for a cell replaces the earlier, and one for a sample adds to it."""
 
     def __init__(self, path: Path, older: bool = False) -> None:
-        # Whether it is in an earlier format, whose runs were judged by other rules.
+        # Whether another release wrote it. That one judged by other rules, so it opens but is never added to.
         self.path, self.older = path, older
         self.cells: dict[int, Cell] = {}
         self.samples: dict[str, Sample] = {}
@@ -62,18 +63,37 @@ def opened(path: Path, plan: SweepPlan) -> Iterator[SweepFolder]:
         differences += [
             f"another {name}"
             for name in sorted(names)
-            if stored.scenario.get(name) != plan.scenario.get(name)
+            if stored.scenario.get(name) != _as_stored(plan.scenario.get(name), stored)
         ]
         if list(stored.vary) != list(plan.vary):  # Their order numbers the cells.
             differences.append(_PARTS["vary"])
-        if stored.format < plan.format and schema.LOST in stored.vary:  # Its cells lost units at other times.
-            differences.insert(0, "the --n-1 of an earlier release")
+        if differences and _is_older(stored, plan):
+            raise InputError(
+                f"{path} holds a sweep of hil-rig {stored.release} with {differences[0]}, whose results are in its "
+                f"{schema.RESULTS_FILE} and {schema.REPORT_FILE}: name another folder with --out"
+            )
         if differences or stored.inputs != plan.inputs:
             difference = differences[0] if differences else "input files that have since changed"
             raise InputError(f"{path} holds a sweep with {difference}: name another folder with --out")
 
     with _KIND.opened(path, check, lambda: plan) as stored:
-        yield SweepFolder(path, stored.format < plan.format)
+        yield SweepFolder(path, _is_older(stored, plan))
+
+
+def _is_older(stored: SweepPlan, plan: SweepPlan) -> bool:
+    return (stored.format, stored.release) != (plan.format, plan.release)
+
+
+def _as_stored(setting: Any, stored: SweepPlan) -> Any:
+    """Format 1 did not tell a unit's figure that was given at its default from one that was left out."""
+    if stored.format > 1 or not isinstance(setting, list):
+        return setting
+    return [
+        {key: value for key, value in table.items() if key != "confirmed"}
+        if isinstance(table, dict)
+        else table
+        for table in setting
+    ]
 
 
 def samples_in(path: Path) -> dict[str, Sample]:

@@ -33,7 +33,6 @@ def lines_of(folder, kind):
 
 def test_every_stored_format_opens_whole_with_no_run_made(folder, sweep, monkeypatch):
     plan, journal = plan_of(folder), (folder / "tasks.jsonl").read_bytes()
-    monkeypatch.setattr(runner, "__version__", plan["release"])
     table = sweep(
         Scenario(), vary=plan["vary"], find=plan["find"], out=folder, confirm=True, **plan["scenario"]
     )
@@ -53,8 +52,8 @@ def test_a_later_release_takes_its_round_trips_and_adds_no_run_to_it(folder, swe
     table = sweep(Scenario(), vary={"delay_ms": [0]}, round_trips=folder, **plan["scenario"])
     assert table["latency_ms"].tolist() == [max(sample["round_trips_ms"])]
     assert (folder / "tasks.jsonl").read_text().endswith('"Ce')
-    with pytest.raises(InputError, match="another release of hil-rig"):
-        sweep(Scenario(), vary=plan["vary"], find=plan["find"], out=folder, **plan["scenario"])
+    again = sweep(Scenario(), vary=plan["vary"], find=plan["find"], out=folder, **plan["scenario"])
+    assert "an earlier release" in again.attrs["warnings"][0]
 
 
 @pytest.mark.parametrize("option", ["out", "round_trips"])
@@ -77,7 +76,6 @@ def test_a_sweep_resumes_from_a_file_that_spells_the_defaults_out(sweep, sagging
 def test_format_1_is_never_added_to_and_says_that_its_rules_were_older(tmp_path, sweep, monkeypatch):
     folder = shutil.copytree(FORMATS / "format-1", tmp_path / "stored")
     plan, journal = plan_of(folder), folder / "tasks.jsonl"
-    monkeypatch.setattr(runner, "__version__", plan["release"])
     given = {"vary": plan["vary"], "find": plan["find"], "out": folder, **plan["scenario"]}
     whole = sweep(Scenario(), **given)
     assert "an earlier release" in whole.attrs["warnings"][0]
@@ -87,3 +85,11 @@ def test_format_1_is_never_added_to_and_says_that_its_rules_were_older(tmp_path,
     with pytest.raises(InputError, match="unfinished sweep that an earlier release judged"):
         sweep(Scenario(), **given)
     assert journal.read_text() == unfinished
+
+
+def test_a_sweep_of_each_loss_of_a_bundled_scenario_opens_as_0_2_0_wrote_it(tmp_path, sweep):
+    folder = shutil.copytree(FORMATS / "format-1-n-1", tmp_path / "stored")
+    table = sweep("hybrid-island", customers=10, assume_latency_ms=5, n_minus_1=True, out=folder)
+    cells = sorted(lines_of(folder, "Cell"), key=lambda cell: cell["place"])
+    assert table["lost"].tolist() == ["g1", "g2", "battery"]
+    assert table["budget_ms"].tolist() == [cell["run"]["budget_ms"] for cell in cells]

@@ -197,4 +197,52 @@ def controller(random, site):
         site.settings["headroom"] = _between(random, 0.06, 0.2)
 
 
-FEATURES = [network, units, losses, loads, priorities, grid, pv, pick_up, relays, controller]
+def detection(random, site):
+    if random.random() < 0.4:
+        site.settings["detect_ms"] = _between(random, 2, 80)
+
+
+def limits(random, site):
+    figures = {
+        "min_hz": _hz(site, random.uniform(56.6, 58.8)),
+        "max_hz": _hz(site, random.uniform(60.7, 62.5)),
+        "min_pu": _between(random, 0.6, 0.9),
+        "max_pu": _between(random, 1.05, 1.2),
+        "rocof_hz_s": _between(random, 5, 20),
+    }
+    if random.random() < 0.3:
+        site.settings["limits"] = {
+            name: figures[name] for name in random.sample(list(figures), random.randint(1, 3))
+        }
+
+
+def protection(random, site):
+    settings = {
+        "81U": _hz(site, random.uniform(57, 58.7)),
+        "81O": _hz(site, random.uniform(60.6, 61.8)),
+        "27": _between(random, 0.75, 0.92),
+        "59": _between(random, 1.04, 1.12),
+    }
+    if random.random() < 0.3:
+        site.settings["protection"] = [
+            {
+                "unit": random.choice(site.units)["name"],
+                "function": function,
+                "setting": settings[function],
+                "delay_s": _between(random, *random.choice([(0.05, 0.5), (0.5, 5)])),
+            }
+            for function in random.sample(list(settings), random.randint(1, 3))
+        ]
+
+
+def loss_of_pv(random, site):
+    if site.pv and random.random() < 0.5:
+        time_s = random.choice(site.events)["time_s"] + _between(random, *random.choice([(0.05, 1), (1, 20)]))
+        site.events.append({"time_s": round(time_s, 3), "trip": f"PVSystem.{site.pv[0]['name']}"})
+        site.events.sort(key=lambda event: event["time_s"])
+
+
+FEATURES = [
+    network, units, losses, loads, priorities, grid, pv, pick_up, relays, controller, detection, limits, protection,
+    loss_of_pv,
+]  # fmt: skip

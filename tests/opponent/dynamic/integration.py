@@ -26,11 +26,18 @@ VOLTAGE_TRIPS = {
     "II": [(ABOVE, 1.2, 0.16), (ABOVE, 1.1, 2), (BELOW, 0.7, 10), (BELOW, 0.45, 0.16)],
     "III": [(ABOVE, 1.2, 0.16), (ABOVE, 1.1, 13), (BELOW, 0.88, 21), (BELOW, 0.5, 2)],
 }
+PROTECTION = {
+    "81U": ("frequency", BELOW),
+    "81O": ("frequency", ABOVE),
+    "27": ("voltage", BELOW),
+    "59": ("voltage", ABOVE),
+}
 CEASES_PU = {"I": 0.5, "II": 0.3, "III": 0.5}
 BAND_PU = {"frequency": (58.8 / 60, 61.2 / 60), "voltage": (0.88, 1.1)}
 # The numerical margin, by which a `leeway` of 1 moves every limit outwards, and one of -1 inwards.
 MARGIN_PU = {"frequency": 0.01 / 60, "voltage": 0.002, "capacity": 0.001}
-MARGIN_S = 0.001
+MARGIN_S, MARGIN_HZ_S = 0.001, 0.1
+ROCOF_WINDOW_S = 0.1
 
 _STRETCH_S, _REST_PU_S, _LONGEST_S = 1.0, 1e-5, 700.0
 _SLIP_RAD = 1.25 * math.pi
@@ -53,6 +60,8 @@ class Result:
     nadir_hz: float = math.inf
     peak_hz: float = 0.0
     sag_pu: float = math.inf
+    swell_pu: float = 0.0
+    rocof_hz_s: float = 0.0
 
 
 @dataclass
@@ -98,7 +107,7 @@ class Island:
     def __init__(self, site):
         self.nominal_hz, self.now_s, self.v, self.at_rest = site.nominal_hz, 0.0, 1 + 0j, False
         self.ceases_pu = CEASES_PU[site.settings["category"]]
-        self.pv_kw = {pv["name"]: pv["kw"] for pv in site.pv}
+        self.pv_kw = {f"PVSystem.{pv['name']}": pv["kw"] for pv in site.pv}
         self.demand_kva = np.array([complex(each["p_kw"], each["q_kvar"]) for each in site.customers])
         self.closed = self.wanted = np.full(len(site.customers), site.settings["start_on"])
         self.pickup_s, self.ready_s = site.settings.get("pickup_s", 2), 0.0
@@ -152,7 +161,11 @@ class Island:
         return speeds @ (self.units["kva"] * self.on) / self.units["kva"][self.on].sum()
 
     def trip(self, name):
-        self.units["on"][self.names.index(name)], self.at_rest = 0, False
+        if name in self.pv_kw:
+            del self.pv_kw[name]
+        else:
+            self.units["on"][self.names.index(name)] = 0
+        self.at_rest = False
 
     def close(self, name):
         """In step and at no load."""
@@ -271,6 +284,11 @@ def _trip_timers(site, leeway):
     for k in range(len(site.units)):
         settings += [("frequency", k, *each) for each in FREQUENCY_TRIPS]
         settings += [("voltage", k, *each) for each in VOLTAGE_TRIPS[site.settings["category"]]]
+    for table in site.settings.get("protection", []):
+        quantity, side = PROTECTION[table["function"]]
+        k = [unit["name"] for unit in site.units].index(table["unit"])
+        base = site.nominal_hz if quantity == "frequency" else 1
+        settings.append((quantity, k, side, table["setting"] / base, table["delay_s"]))
     return [
         Timer(quantity, k, side, pu + side * leeway * MARGIN_PU[quantity], delay_s + leeway * MARGIN_S)
         for quantity, k, side, pu, delay_s in settings
@@ -285,6 +303,9 @@ class Playback:
         self.timers, self.stages = _trip_timers(site, leeway), _stages(site, relay_leeway)
         self.events, self.orders = sorted(site.events, key=lambda event: event["time_s"]), list(orders)
         self.breaker_s = site.settings["breaker_ms"] / 1000
+        self.limits, self.detect_s = site.settings.get("limits", {}), site.settings.get("detect_ms", 0) / 1000
+        # Each stretch's times, and its units' frequencies, which are NaN off line.
+        self.trace = []
         self.round_trip_s = site.settings["assume_latency_ms"] / 1000
         # Who is to be on from when, in order of time. `latest` is the decision for the present island.
         self.landings, self.ordered, self.latest = [], self.island.closed, None
@@ -305,7 +326,28 @@ class Playback:
             self._advance(due_s)
         if result.trip_s == math.inf:
             result.failed |= island.out_of_limits(self.leeway)
+        if self._beyond_limits():
+            result.failed.add("limits")
         return result
+
+    def _beyond_limits(self):
+        result, margin_hz = self.result, MARGIN_PU["frequency"] * self.island.nominal_hz
+        if "rocof_hz_s" in self.limits:
+            times_s, f_hz = (np.concatenate(each) for each in zip(*self.trace, strict=True))
+            changes_hz = [f - np.interp(times_s - ROCOF_WINDOW_S, times_s, f) for f in f_hz.T]
+            result.rocof_hz_s = np.nanmax(np.abs(changes_hz)) / ROCOF_WINDOW_S
+        figures = {
+            "min_hz": (BELOW, result.nadir_hz, margin_hz),
+            "max_hz": (ABOVE, result.peak_hz, margin_hz),
+            "min_pu": (BELOW, result.sag_pu, MARGIN_PU["voltage"]),
+            "max_pu": (ABOVE, result.swell_pu, MARGIN_PU["voltage"]),
+            "rocof_hz_s": (ABOVE, result.rocof_hz_s, MARGIN_HZ_S),
+        }
+        return any(
+            side * (figure - self.limits[name]) > self.leeway * margin
+            for name, (side, figure, margin) in figures.items()
+            if name in self.limits
+        )
 
     def _act(self):
         """Everything that is due now."""
@@ -317,11 +359,13 @@ class Playback:
             if stage.opens_s <= now_s:
                 stage.opens_s, stage.open = math.inf, True
                 self.result.relays_s.append(now_s)
+                self.ordered = self._unlocked(self.ordered)
+                self.landings = [(time_s, self._unlocked(served)) for time_s, served in self.landings]
         while self.orders and self.orders[0].time_s <= now_s:
             self._send(self.orders.pop(0))
         while self.landings and self.landings[0][0] <= now_s:
             self.ordered = self.landings.pop(0)[1]
-        island.wanted = self._unlocked(self.ordered)
+        island.wanted = self.ordered
         island.switch()
 
     def _apply_events(self):
@@ -337,7 +381,7 @@ class Playback:
             if not island.on[timer.unit]:
                 timer.since_s = math.inf
         if island.units["kva"][island.on].sum() > before_kva:
-            # Relays are reset, and their breakers follow the standing order again.
+            # Relays are reset, but what they opened stays open until a later decision closes it.
             for stage in self.stages:
                 if stage.open:
                     stage.open, stage.timer.since_s = False, math.inf
@@ -352,11 +396,12 @@ class Playback:
     def _send(self, order):
         """A table waits for no decision, and none that is on its way closes what the table has opened."""
         if order.stays is not None:
-            table_s = order.time_s + self.breaker_s
+            table_s = order.time_s + self.detect_s + self.breaker_s
             sooner = [each for each in self.landings if each[0] <= table_s]
             later = [(table_s, sooner[-1][1] if sooner else self.ordered), *self.landings[len(sooner) :]]
             self.landings = [*sooner, *((time_s, served & order.stays) for time_s, served in later)]
-        self.landings.append((order.time_s + self.round_trip_s + self.breaker_s, order.served))
+        landing_s = order.time_s + self.detect_s + self.round_trip_s + self.breaker_s
+        self.landings.append((landing_s, self._unlocked(order.served)))
         self.latest = order.served
 
     def _judge_decision(self):
@@ -400,4 +445,6 @@ class Playback:
         f_hz = samples[3][:, island.generators] * island.nominal_hz
         result.nadir_hz, result.peak_hz = min(result.nadir_hz, f_hz.min()), max(result.peak_hz, f_hz.max())
         result.sag_pu = min(result.sag_pu, np.abs(samples[2]).min())
+        result.swell_pu = max(result.swell_pu, np.abs(samples[2]).max())
+        self.trace.append((samples[0], np.where(island.generators, samples[3] * island.nominal_hz, np.nan)))
         island.accept(*samples)

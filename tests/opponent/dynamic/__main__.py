@@ -26,6 +26,7 @@ def examine(seed, options, counts, work):
     work.update(
         [_kind_of(claim.budget_ms())], reruns=examination.reruns, integrations=examination.integrations
     )
+    work["lower bounds"] += claim.lower_bound
     lines = [f"{kind}: {figures}" for kind, figures in found.items()]
     if claim.verdict == "inconclusive":
         lines.append(f"inconclusive: {claim.summary['inconclusive']}")

@@ -15,10 +15,11 @@ UNSAFE = (
     "later trip",
     "refuted budget",
     "refuted infinite budget",
+    "refuted clearing budget",
     "unlike copy",
     "other figures",
 )
-CAUTIOUS = ("short budget", "false alarm", "earlier trip")
+CAUTIOUS = ("short budget", "short clearing budget", "false alarm", "earlier trip")
 PHYSICAL = {"trip", "frequency", "voltage", "capacity", "solve", "limits"}
 # How far the nadir, the peak and the sag may differ, and the time of a trip.
 EXTREMES_TOLERANCE, TRIP_TOLERANCE_S = (0.05, 0.05, 0.005), 0.02
@@ -40,6 +41,7 @@ class Examination:
     def complete(self):
         self.check_integration(self.site, self.claim)
         self.check_budget()
+        self.check_clearing_budget()
         self.check_copy()
         return self.found
 
@@ -85,8 +87,52 @@ class Examination:
                 if not (claim := rerun(delay_ms)).safe:
                     self._note(kind, f"{said}, but {delay_ms:.2f} ms fails {sorted(claim.failed)}")
                     break
-        if budget_ms < math.inf and all(rerun(delay_ms).safe for delay_ms in _just_over(budget_ms)):
+        if (
+            budget_ms < math.inf
+            and not self.claim.lower_bound
+            and all(rerun(delay_ms).safe for delay_ms in _just_over(budget_ms))
+        ):
             self._note("short budget", f"{said}, but {_just_over(budget_ms)[0]:.2f} ms is safe")
+
+    def check_clearing_budget(self):
+        """By reruns in which the detection and the breakers take other shares of it.
+
+        Without tables it is the latency budget and the rest of the chain, so one rerun will do. An armed table's
+        chain has no round trip, and a search of its own.
+        """
+        random, settings = Random(f"{self._seed} clearing"), self.site.settings
+        clearing_ms, round_trip_ms = self.claim.budget_ms("clearing_budget_ms"), settings["assume_latency_ms"]
+        said, share = f"{clearing_ms:.2f} ms", random.random()
+
+        def rerun(total_ms, round_trip_ms):
+            return self._rerun(self.site.with_chain(share * total_ms, round_trip_ms, (1 - share) * total_ms))
+
+        if not settings.get("pre_arm"):
+            fixed_ms = settings.get("detect_ms", 0) + settings["breaker_ms"]
+            sum_ms = self.claim.budget_ms() + fixed_ms
+            if sum_ms >= fixed_ms and not math.isclose(clearing_ms, sum_ms, abs_tol=0.01):
+                self._note("refuted clearing budget", f"{said}, but its chain adds up to {sum_ms:.2f} ms")
+            elif 0 < clearing_ms < math.inf and not rerun(_just_under(clearing_ms), 0).safe:
+                self._note("refuted clearing budget", f"{said}, but {share:.0%} of it for detection fails")
+            return
+        edge_ms = _just_under(clearing_ms) if clearing_ms < math.inf else _ANY_DELAY_MS[1]
+        for total_ms in (edge_ms, edge_ms * random.random() ** 2) if clearing_ms > 0 else ():
+            claim = rerun(total_ms, round_trip_ms)
+            if not claim.safe and any(
+                order.stays is None for order in claim.orders if order.time_s < claim.trip_s
+            ):
+                # An event that had no table waited for the round trip too, which must then fit the budget.
+                if total_ms < round_trip_ms:
+                    continue
+                claim = rerun(total_ms := total_ms - round_trip_ms, round_trip_ms)
+            if not claim.safe:
+                self._note(
+                    "refuted clearing budget", f"{said}, but {total_ms:.2f} ms fails {sorted(claim.failed)}"
+                )
+        if 0 <= clearing_ms < math.inf and not self.claim.lower_bound:
+            totals_ms = _just_over(clearing_ms)
+            if all(rerun(total_ms, round_trip_ms).safe for total_ms in totals_ms):
+                self._note("short clearing budget", f"{said}, but {totals_ms[0]:.2f} ms is safe")
 
     def _delays_under(self, budget_ms):
         """Its edge, drawn delays, and one with which a decision lands close to a later event."""

@@ -45,6 +45,10 @@ class Claim(NamedTuple):
             self.summary["sag_pu"],
         )
 
+    @property
+    def lower_bound(self):
+        return bool(self.summary["budget_is_lower_bound"])
+
     def budget_ms(self, name="budget_ms"):
         figure = self.summary.get(name)
         return math.nan if figure is None else float(figure)
@@ -54,7 +58,7 @@ def run(site, budgets=False):
     """Raises hil_rig.InputError for an island that is refused."""
     with tempfile.TemporaryDirectory() as name:
         scenario = load_scenario(site.write(Path(name)))
-        options = RunOptions(in_process=True, budgets=budgets, kept=False)
+        options = RunOptions(in_process=True, budgets=budgets, kept=False, cautious=False)
         folder, ending = launch(scenario, Path(name) / "run", options=options)
         if ending:
             raise ending

@@ -41,6 +41,13 @@ class Site:
         site.settings.update(settings)
         return site
 
+    def with_chain(self, detect_ms, round_trip_ms, breaker_ms):
+        """With other times for the controller's chain. The relays' breakers keep theirs."""
+        site = self.with_settings(detect_ms=detect_ms, assume_latency_ms=round_trip_ms, breaker_ms=breaker_ms)
+        for stage in site.settings.get("ufls", []):
+            stage.setdefault("breaker_ms", self.settings["breaker_ms"])
+        return site
+
     def scaled(self, factor):
         """Every power times `factor`, and every impedance over it."""
         site = deepcopy(self)

@@ -112,6 +112,8 @@ class Header(Struct, kw_only=True):
     budget_is_lower_bound: bool = False
     # What `report` was given, with the codes.
     diagnostics: list[Diagnostic] = []
+    # Of a live run: how late the rig's own steps were, as "p50", "p99" and "max".
+    lateness_ms: dict[str, float] = {}
 
     def report(self, *diagnostics: Diagnostic, first: bool = False) -> None:
         """Keep these, and show each in its list. A check keeps the first reason that it is given.
@@ -145,6 +147,14 @@ class Budget(NamedTuple):
     clearing_ms: float = NAN
     # Whether the search had to end here, with no trip found.
     lower_bound: bool = False
+
+
+class Order(NamedTuple):
+    """A change of a command or a set point, by a controller that watches. The time is the run's."""
+
+    time_ns: int
+    point: str
+    value: float
 
 
 class Bus(NamedTuple):

@@ -24,6 +24,9 @@ Wait = Annotated[float, Meta(gt=0, le=1e6)]
 Delay = Annotated[float, Meta(ge=0, le=1e8)]
 PerUnit = Annotated[float, Meta(ge=0, le=10)]
 
+# As `scan`: the orders come from outside, as those of a live controller do.
+RECORDED = "recorded"
+
 Part = TypeVar("Part", bound=Struct)
 
 CheckName = Literal[
@@ -125,6 +128,9 @@ class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
     fallback: Literal["hold", "shed-all"] = "hold"
     max_misses: Annotated[int, Meta(ge=1)] = 10
     busy_poll_ms: Delay = BUSY_POLL_MS
+    # In its place, one that reads the points and writes commands.
+    scan: str | None = None
+    scan_ms: Annotated[float, Meta(ge=0.1, le=1e7)] = 20.0
 
     # The rules.
     deadline_ms: Span = 16.7

@@ -69,7 +69,9 @@ class Timetable:
         """As a Schedule gives them. An island that starts with nobody on has a first event that serves them."""
         if not self._by_time:
             return iter(self._site.schedule)
-        times_ns = sorted(self._by_time if self._site.scenario.start_on else {0, *self._by_time})
+        # So has one whose controller watches, and may act before anything has happened.
+        waits = self._site.scenario.start_on and not self._site.scenario.scan
+        times_ns = sorted(self._by_time if waits else {0, *self._by_time})
         return zip(times_ns, itertools.repeat(0.0), [*times_ns[1:], None], strict=False)
 
     def at(self, time_ns: int, capacity_kva: float) -> list[Disturbance]:

@@ -133,4 +133,8 @@ class Island(ABC):
         """Run some or all of the way, under the relays. Returns the time reached."""
 
     @abstractmethod
+    def state_of_rest(self, now_ns: int) -> tuple[object, ...] | None:
+        """Something that stays equal for as long as `metering` would not change. None while the island moves."""
+
+    @abstractmethod
     def metering(self, now_ns: int) -> Metering: ...

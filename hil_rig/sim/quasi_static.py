@@ -93,6 +93,10 @@ class QuasiStatic(Island):
         self._memory = _Memory(state.share, controls.at(now_ns), der_state, self._memory.started)
         return now_ns
 
+    def state_of_rest(self, now_ns: int) -> tuple[object, ...]:
+        share, controls, der, _ = self._memory
+        return share, controls.positions, self.der.output(der, now_ns), self._capacity_kva, self._load
+
     def metering(self, now_ns: int) -> Metering:
         case, state, _ = self._reach(self._load, self._memory.controls.positions, now_ns)
         kva = self._capacity_kva

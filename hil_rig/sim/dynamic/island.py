@@ -240,9 +240,14 @@ class Dynamic(Island):
         """The one sample of this instant."""
         return self._measured(np.array([now_ns]), self._sample()[None])
 
+    def state_of_rest(self, now_ns: int) -> tuple[object, ...] | None:
+        if self._resting is None or not self._still:
+            return None
+        return self._resting.tobytes(), self.machines.load
+
     def metering(self, now_ns: int) -> Metering:
         with self._solving(now_ns):
-            state, outputs, *_ = self.machines.snapshot(self._sample())
+            state, outputs, *_ = self.machines.snapshot(self._sample(), rated=False)
         load = self.machines.load
         point_kva = (
             np.zeros(len(load.p_kw), np.complex128)

@@ -134,7 +134,7 @@ class Machines:
     def storage_kw(self) -> list[float]:
         return self._solver.outputs.storage_kw()
 
-    def snapshot(self, sample: Floats) -> Snapshot:
+    def snapshot(self, sample: Floats, rated: bool = True) -> Snapshot:
         integrator, on = self.integrator, self.integrator.on
         if not len(on):
             return Snapshot(State.dark(self._solver.gauge), [], None, None)
@@ -153,4 +153,6 @@ class Machines:
         f_hz = sample[on] * self.nominal_hz
         absorbed_kw = math.fsum(max(-given_kva[k].real, 0.0) for k in on if self.fleet.units[k].stores_energy)
         frequency_hz = float(f_hz.min()), float(f_hz.max())
-        return Snapshot(state, outputs, frequency_hz, self._solver.ratings.worst(), absorbed_kw)
+        return Snapshot(
+            state, outputs, frequency_hz, self._solver.ratings.worst() if rated else None, absorbed_kw
+        )

@@ -26,7 +26,10 @@ class DynamicPlant(IslandPlant):
 
     def __init__(self, scenario: Scenario, site: Site | None = None) -> None:
         # Real switches close when they are told, so nothing may be counted on to stage them.
-        self.island = island = dynamic_island(scenario, staged=not scenario.modbus, site=site)
+        # A controller that watches is the sequencer itself.
+        self.island = island = dynamic_island(
+            scenario, staged=not (scenario.modbus or scenario.scan), site=site
+        )
         self.scenario = scenario
         super().__init__(island, hardware=site is None)
         self.machines, self.fleet, self.rules = island.machines, island.machines.fleet, island.rules

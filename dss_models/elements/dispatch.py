@@ -339,6 +339,15 @@ class DerSchedule:
         self, time_s: float, state: DispatchState, off: Collection[int] = (), until_s: float | None = None
     ) -> DerOutput:
         """With `until_s`, the least that each can be counted on for, until then."""
+        least = self._least(time_s, state, until_s)
+        return tuple(None if index in off else order.setting for index, order in enumerate(least))
+
+    def least_kw(self, time_s: float, state: DispatchState, until_s: float) -> list[float]:
+        """The kW of that least output. A battery that charges has less than none."""
+        least = zip(self._least(time_s, state, until_s), self._units, strict=True)
+        return [0.0 if order.setting is None else min(order.kw, unit.most_kw) for order, unit in least]
+
+    def _least(self, time_s: float, state: DispatchState, until_s: float | None) -> list[_Order]:
         least = orders = self._at(time_s, state)
         while until_s is not None:
             storage_kw = [orders[index].kw for index in self._stores]
@@ -347,7 +356,7 @@ class DerSchedule:
             state, time_s = self.after(time_s, state, storage_kw, step_s), time_s + step_s
             orders = self._at(time_s, state)
             least = [new if new.kw <= old.kw else old for old, new in zip(least, orders, strict=True)]
-        return tuple(None if index in off else order.setting for index, order in enumerate(least))
+        return least
 
     def steady_s(self, time_s: float, state: DispatchState, storage_kw: Sequence[float]) -> float:
         """How long until an order may change, or a store is empty or full."""

@@ -198,7 +198,7 @@ class Topology:
             self.stated_base_v[name] = 0.0 if name in unbased else 1000 * engine.dss.Bus.kVBase()
             if engine.dss.Bus.Coorddefined():
                 self.coordinates[name] = (engine.dss.Bus.X(), engine.dss.Bus.Y())
-        self.branches = wiring.branches
+        self.branches, self.lines = wiring.branches, wiring.lines
         self._distances_km = wiring.distances_km()
         self._zones = wiring.zones()
         self._zone_v = _rated_volts(engine, names, self._zones)

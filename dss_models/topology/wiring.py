@@ -57,6 +57,7 @@ class Wiring:
         self.opened: dict[str, tuple[list[tuple[int, int]], list[str]]] = {}
         # (bus, bus, km) for every closed branch.
         self.branches: list[tuple[str, str, float]] = []
+        self.lines: set[str] = set()
         for element in engine.elements(*_WIRED):
             self._add_branch(element)
         for element in engine.elements(*TRANSFORMERS):
@@ -112,6 +113,8 @@ class Wiring:
         return terminals
 
     def _add_branch(self, element: Element) -> None:
+        if element.kind == "line":
+            self.lines.add(element.name)
         terminals = self._terminals(element)
         pairs = list(zip(*terminals, strict=True)) if len(terminals) == 2 else []
         if pairs and (element.is_open(1) or element.is_open(2)):

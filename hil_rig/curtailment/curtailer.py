@@ -11,9 +11,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from hil_rig.arrays import Flags, compiled
 from hil_rig.curtailment.bids import LARGEST, Bids, as_column, as_flags, as_kva, as_kw
+from hil_rig.curtailment.nesting import decide_on_breakers, warm_nesting
 from hil_rig.curtailment.options import Context, Options
 from hil_rig.curtailment.registry import Algorithm, Decide, lookup
 from hil_rig.curtailment.result import Result
+from hil_rig.curtailment.tree import fed, with_feeders
 from hil_rig.curtailment.user_function import UserFunction
 from hil_rig.errors import InputError
 
@@ -56,6 +58,8 @@ class Curtailer:
             raise InputError(f'algorithm "{self._name}" needs each bid\'s connection point')
         self.bids, self._events = bids, 0
         rank = self._entry.rank
+        if bids.parent is not None and standing:
+            warm_nesting()
         if rank is not None and standing:
             bids.sort(rank)
         elif rank is not None and bids.critical is not None and bids.level is None:
@@ -100,7 +104,8 @@ class Curtailer:
             self._events += 1
             if self._events == 2 and entry.rank is not None:
                 bids.sort(entry.rank)
-            result = self._decide(bids, capacity_kva, options)
+            decide = self._decide if bids.parent is None else self._decide_on_breakers
+            result = decide(bids, capacity_kva, options)
         result.capacity_kw = limit_kw
         return result
 
@@ -111,7 +116,7 @@ class Curtailer:
         """
         if (bids := self.bids) is None:
             raise InputError("there are no bids to decide on: send bids first")
-        on = as_flags("present", present, len(bids))
+        on = np.asarray(fed(bids.parent, as_flags("present", present, len(bids))), np.bool_)
         rows, curtailer = np.flatnonzero(on).astype(np.int32), copy(self)
         curtailer._options = replace(
             self._options, switching_penalty=0.0, time_limit_s=self._options.time_limit_s / max(len(cases), 1)
@@ -124,7 +129,8 @@ class Curtailer:
             curtailer.bids.sort(self._entry.rank)
         bits = np.zeros(len(curtailer.bids), np.uint32)
         plain = self._entry.knows_kw and not self._entry.needs_network
-        decide, among, options = self._decide, curtailer.bids, curtailer._options
+        decide = self._decide if bids.parent is None else self._decide_on_breakers
+        among, options = curtailer.bids, curtailer._options
         for bit, (kva, reserve_kva, kw, reserve_kw) in enumerate(cases):
             binds = kw < kva or kw - reserve_kw < kva - reserve_kva
             if binds or not plain:
@@ -139,6 +145,9 @@ class Curtailer:
         stays[rows] = bits[rows] if whole else bits
         return stays
 
+    def _decide_on_breakers(self, bids: Bids, capacity_kva: float, options: Options) -> Result:
+        return decide_on_breakers(self._entry, self._decide, bids, capacity_kva, options)
+
     def _decide_with_penalty(
         self, bids: Bids, capacity_kva: float, present: ArrayLike, options: Options
     ) -> Result:
@@ -151,7 +160,9 @@ class Curtailer:
             offered |= bids.critical
         if bids.level is not None:
             offered |= bids.level < bids.level.max()
-        rows = np.flatnonzero(offered)
+        if bids.parent is not None:
+            offered = with_feeders(bids.parent, offered | (bids.p_kw <= 0))
+        rows = np.flatnonzero(offered).astype(np.int32)
         offer = Bids(
             bids.p_kw[rows],
             bids.q_kvar[rows],
@@ -159,8 +170,10 @@ class Curtailer:
             critical=None if bids.critical is None else bids.critical[rows],
             point=None if bids.point is None else bids.point[rows],
             priority=None if bids.priority is None else bids.priority[rows],
+            **bids.wiring_among(rows),
         )
-        choice = self._decide(offer, capacity_kva, options)
+        decide = self._decide if bids.parent is None else self._decide_on_breakers
+        choice = decide(offer, capacity_kva, options)
         served = np.zeros(len(bids), choice.served.dtype)
         served[rows] = choice.served
         totals = choice.p_kw, choice.q_kvar, float((bids.utility * served).sum())
@@ -191,6 +204,7 @@ def _context(
         time_s,
         capacity_kw,
         arming,
+        None if bids.parent is None else bids.parent.copy(),
     )
 
 
@@ -206,15 +220,19 @@ def curtail(
     priority: ArrayLike | None = None,
     present: ArrayLike | None = None,
     point: ArrayLike | None = None,
+    parent: ArrayLike | None = None,
     options: Options = DEFAULTS,
 ) -> Result:
     """Choose the customers who stay on, for the most utility with |Σ (p + jq)| and Σ p within the capacities.
 
     `critical` marks loads to serve first, and `priority` gives strict tiers, 1 first. `present` is who is on
     now, for `options.switching_penalty`. `point` is each load's connection point in `options.network`.
+    With `parent` the loads are breakers, and each is fed only while the one at that index, or -1 for none, is on.
     """
     curtailer = Curtailer(algorithm, options)
-    curtailer.bid(Bids(p_kw, q_kvar, utility, critical=critical, point=point, priority=priority), False)
+    curtailer.bid(
+        Bids(p_kw, q_kvar, utility, critical=critical, point=point, priority=priority, parent=parent), False
+    )
     return curtailer.decide(capacity_kva, 0.0, present, capacity_kw=capacity_kw)
 
 

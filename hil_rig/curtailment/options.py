@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hil_rig.arrays import Flags, Served
+from hil_rig.arrays import Flags, Indices, Served
 from hil_rig.errors import InputError
 
 
@@ -38,6 +38,8 @@ class Context:
     capacity_kw: float
     # True when the answer goes into a table for a loss that has not happened, and so switches nothing now.
     arming: bool = False
+    # Where the bids are breakers: the one that feeds each, or -1.
+    parent: Indices | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -46,6 +46,8 @@ class Algorithm:
     users_own: bool = False
     knows_kw: bool = False
     sheds: bool = True
+    # Whether it keeps to `bids.parent` by itself. For any other, `nesting` sees to that.
+    knows_breakers: bool = False
 
     def load(self) -> Decide:
         if self.users_own:
@@ -62,7 +64,7 @@ ALGORITHMS = {
     "gra-pf": _ours("hil_rig.curtailment.network.gra_pf:gra_pf", needs_network=True),
     "gra-plus": _ours("hil_rig.curtailment.gra_plus:gra_plus"),
     "elastic": _ours("hil_rig.curtailment.elastic:elastic", None, divisible=True),
-    "exact": _ours("hil_rig.curtailment.exact:exact", extra="exact"),
+    "exact": _ours("hil_rig.curtailment.exact:exact", extra="exact", knows_breakers=True),
     "opf": _ours("hil_rig.curtailment.network.opf:opf", needs_network=True, extra="exact"),
 }
 

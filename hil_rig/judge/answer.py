@@ -57,7 +57,12 @@ def as_asked(event: Event, network_aware: bool) -> tuple[float, float, float, fl
 
 def withdrawn(bids: BidSet, off: Flags) -> BidSet:
     """The bids, in which those who are locked out ask for nothing."""
-    return replace(bids, p_kw=bids.p_kw * ~off, q_kvar=bids.q_kvar * ~off, utility=bids.utility * ~off)
+    if parts := bids.parts:
+        on = ~off[parts.bid]
+        parts = replace(parts, p_kw=parts.p_kw * on, q_kvar=parts.q_kvar * on, utility=parts.utility * on)
+    return replace(
+        bids, p_kw=bids.p_kw * ~off, q_kvar=bids.q_kvar * ~off, utility=bids.utility * ~off, parts=parts
+    )
 
 
 class Backlog:

@@ -16,7 +16,7 @@ from hil_rig.judge.service import ServiceCheck
 from hil_rig.record.schema import CHECKS, NAN, OWN_SIMULATOR, Row, pack
 from hil_rig.record.writer import Writer
 from hil_rig.scenario.events import Event
-from hil_rig.scenario.load import Load, load_of
+from hil_rig.scenario.load import Load, demand_kw, load_of
 from hil_rig.scenario.service import Service
 
 _NO_RIDE = Ride(sag_pu=NAN)
@@ -94,7 +94,7 @@ class Judge:
             note="" if decision is None else decision.note[:500],
             utility=supplied.utility,
             served_count=int(np.count_nonzero(supplied.served)),
-            served_kw=supplied.total_kw,
+            served_kw=supplied.drawn_kw,
             served_kvar=supplied.total_kvar,
             switchings=int(np.count_nonzero(served != self.served)),
             critical_unserved=0 if critical is None else int(np.count_nonzero(supplied.served[critical] < 1)),
@@ -116,7 +116,7 @@ class Judge:
             decided=pack(asked) if stuck else b"",
             trace=ride.trace,
             stressed=int(ride.sag_ns > 0 or seen.lost_generation or self._overloads(event)),
-            unserved_kw=max(float(event.bids.p_kw.sum()) - supplied.total_kw, 0.0),
+            unserved_kw=max(demand_kw(event.bids) - supplied.drawn_kw, 0.0),
             nadir_hz=ride.nadir_hz,
             peak_hz=ride.peak_hz,
             rocof_hz_s=ride.rocof_hz_s,

@@ -4,15 +4,17 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from dss_models.diagnostics import inconclusive
 from dss_models.errors import listed
 from hil_rig.arrays import Served
+from hil_rig.curtailment.tree import along_path
 from hil_rig.judge.priorities import Carries, Tiers
 from hil_rig.record.schema import Header
 from hil_rig.scenario.events import Event
-from hil_rig.scenario.load import Load
+from hil_rig.scenario.load import Load, demand_kw
 from hil_rig.scenario.service import Service, as_share
 
 _NAMED = 5
@@ -65,11 +67,16 @@ class ServiceCheck:
         if load.total_kw or load.total_kvar:
             return ""
         bids = load.bids
+        demanding = (bids.p_kw != 0) | (bids.q_kvar != 0)
+        if bids.parent is not None:  # A breaker comes with those that feed it.
+            bids = replace(
+                bids, p_kw=along_path(bids.parent, bids.p_kw), q_kvar=along_path(bids.parent, bids.q_kvar)
+            )
         kva = np.hypot(bids.p_kw, bids.q_kvar)
         wanting = np.flatnonzero(
-            (kva > 0) & ((bids.utility > 0) | (not bids.utility.any())) & event.may_be_on
+            demanding & ((bids.utility > 0) | (not bids.utility.any())) & event.may_be_on
         )
-        if not len(wanting) or load.served[kva > 0].any():
+        if not len(wanting) or load.served[demanding].any():
             return ""
         within_kw = wanting[bids.p_kw[wanting] <= event.allowed_kw]
         wanting = within_kw if len(within_kw) else wanting
@@ -109,17 +116,17 @@ class ServiceCheck:
         if row is None or row < 0:
             return ""
         assert load.bids.priority is not None
-        lower = np.flatnonzero((tiers.of_row > tiers.of_row[row]) & (load.served > 0))
+        lower = np.flatnonzero((tiers.served_as(load) > tiers.of_row[row]) & (load.served > 0))
         return (
             f'"{self._ids[row]}" (priority {load.bids.priority[row]}) is off and would fit, while lower priorities '
             f"are served: {self._named(lower)}"
         )
 
     def _too_little_load(self, load: Load) -> str:
-        demand_kw = float(load.bids.p_kw.sum())
-        if load.total_kw >= self._min_served * demand_kw * (1 - 1e-9):
+        asked_kw = demand_kw(load.bids)
+        if load.drawn_kw >= self._min_served * asked_kw * (1 - 1e-9):
             return ""
-        return f"{load.total_kw / demand_kw:.1%} of the demand is served, and min_served is {self._min_served:.1%}"
+        return f"{load.drawn_kw / asked_kw:.1%} of the demand is served, and min_served is {self._min_served:.1%}"
 
     def _too_little_utility(self, event: Event, load: Load) -> str:
         from hil_rig.curtailment import Bids, upper_bound

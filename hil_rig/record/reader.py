@@ -152,8 +152,9 @@ class Record:
         names = self.query("SELECT id FROM customers ORDER BY rowid")
         places = [place for (place,) in self.query("SELECT breaker - 1 FROM loads ORDER BY rowid")]
         loads = self._load_list("loads", self._load_columns(1, len(places)))
+        replaced = [name for (name,) in self.query("SELECT name FROM replaced_loads ORDER BY rowid")]
         return by_breaker(
-            dataclasses.replace(loads, breaker=np.array(places, np.int32)),
+            dataclasses.replace(loads, buses=(*loads.buses, *replaced), breaker=np.array(places, np.int32)),
             [Breaker(name, *rest) for (name,), rest in zip(names, wiring, strict=True)],
         )
 

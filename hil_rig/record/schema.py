@@ -288,6 +288,7 @@ CREATE TABLE buses (name TEXT, base_kv REAL, distance_km REAL, x REAL, y REAL, v
 CREATE TABLE lines (x1 REAL, y1 REAL, x2 REAL, y2 REAL);
 CREATE TABLE breakers (parent INTEGER, element TEXT, breaker_ms REAL);
 CREATE TABLE loads (id TEXT NOT NULL, bus TEXT, customer TEXT, critical INTEGER, priority INTEGER, breaker INTEGER);
+CREATE TABLE replaced_loads (name TEXT);
 CREATE TABLE shed_tables (after INTEGER PRIMARY KEY, round_trip_ms REAL, build_ms REAL, cases BLOB, stays BLOB);
 CREATE TABLE iterations ({_ROW_COLUMNS}, PRIMARY KEY (iteration));
 """

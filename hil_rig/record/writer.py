@@ -249,6 +249,10 @@ def _insert_breakers(database: sqlite3.Connection, customers: Customers) -> None
         "INSERT INTO loads VALUES (?, ?, ?, ?, ?, ?)",
         [(*row, place + 1) for row, place in zip(_customer_rows(loads), loads.breaker.tolist(), strict=True)],
     )
+    # The model's loads that rows at their bus have replaced.
+    used = set() if loads.bus_index is None else set(loads.bus_index.tolist())
+    replaced = [(bus,) for place, bus in enumerate(loads.buses) if place not in used]
+    database.executemany("INSERT INTO replaced_loads VALUES (?)", replaced)
 
 
 def _versions() -> dict[str, str]:

@@ -12,7 +12,7 @@ from hil_rig.errors import InputError
 from hil_rig.record.motion import motions
 from hil_rig.record.reader import Record
 from hil_rig.scenario.load import load_of
-from hil_rig.sim.breakers import Breakers
+from hil_rig.sim.breakers import breakers_for
 from hil_rig.tables.trace_writers import with_steps, write_comtrade, write_file_read, write_out
 
 _SAMPLES_A_CYCLE = 64
@@ -115,7 +115,9 @@ def _held(rows: Floats, time_s: Floats) -> Floats:
 def _powers(record: Record) -> Iterator[Floats]:
     """A row at each event and each switching: time, capacity, then P and Q of each point."""
     scenario = record.scenario
-    switchings = Breakers(np.full(record.customer_count, scenario.start_on), scenario.breaker_ms)
+    switchings = breakers_for(
+        record.customers, np.full(record.customer_count, scenario.start_on), scenario.breaker_ms
+    )
     rows = record.query(
         "SELECT time_s, capacity_kva, bids_id, served, answered OR switchings, "
         "detect_ms + round_trip_ms + switch_ms, black "

@@ -43,16 +43,19 @@ def on_breakers(table: DataTable, columns: BreakerColumns, loads: Customers) -> 
     places: dict[str, int] = {}
     breakers: list[Breaker] = []
 
-    def place_of(name: str, row: int) -> int:
+    def place_of(name: str, row: int, named: bool = True) -> int:
         place = places.setdefault(breaker_key(name), len(breakers))
         if place == len(breakers):
             breakers.append(Breaker(name, row=int(table.rows[row])))
-        elif name.casefold().startswith("line."):
+        if name.casefold().startswith("line."):
             breakers[place] = breakers[place]._replace(name=name)
+        if named:
+            breakers[place] = breakers[place]._replace(named=True)
         return place
 
-    index = [place_of(name or loads.ids[row], row) for row, name in enumerate(named)]
+    index = [place_of(name or loads.ids[row], row, bool(name)) for row, name in enumerate(named)]
     _refuse_alike_ids(table, loads, named, index)
+    _refuse_subtotals(table, loads, breakers, index)
     loaded = len(breakers)
     for row, name in enumerate(_texts(table, columns.parent)):
         if name:
@@ -105,6 +108,17 @@ def _refuse_alike_ids(table: DataTable, loads: Customers, named: list[str], inde
             raise InputError(
                 f'{table.where(row)}: "{loads.ids[row]}" and "{loads.ids[first]}" of row {table.rows[first]} would be '
                 "one breaker, and each claims all its load; keep one, or name their breakers"
+            )
+
+
+def _refuse_subtotals(table: DataTable, loads: Customers, breakers: list[Breaker], index: list[int]) -> None:
+    total_kw, counts = np.bincount(index, loads.p_kw), np.bincount(index)
+    for row, place in enumerate(index):
+        is_sum = counts[place] > 1 and math.isclose(2 * loads.p_kw[row], total_kw[place], rel_tol=0.005)
+        if is_sum and total_kw[place] and breaker_key(loads.ids[row]) == breaker_key(breakers[place].name):
+            raise InputError(
+                f'{table.where(row)}: "{loads.ids[row]}" is the sum of the other rows on that breaker, and claims '
+                "their load again; remove it, or give it another id if it is a load"
             )
 
 

@@ -23,6 +23,10 @@ class Breaker(NamedTuple):
     breaker_ms: float | None = None
     # The first row that names it, for messages.
     row: int = 0
+    # False for that of a row which names none.
+    named: bool = False
+    # The model's DER behind it, and behind no other that it feeds.
+    der: tuple[str, ...] = ()
 
 
 def breaker_key(name: str) -> str:
@@ -63,6 +67,12 @@ class Customers:
     @property
     def by_load(self) -> "Customers":
         return self if self.loads is None else self.loads
+
+    @property
+    def by_priority(self) -> bool:
+        """Whether the list has priorities and no utilities, so that its kW stand for those."""
+        loads = self.by_load
+        return loads.priority is not None and np.array_equal(loads.utility, loads.p_kw)
 
     @cached_property
     def parent(self) -> Indices | None:

@@ -1,6 +1,6 @@
 """A run's customers: read from a table, generated as in the paper, or split from the model's own loads."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal
 
@@ -34,13 +34,17 @@ class Population(Struct, frozen=True):
     customer_layout: TableOptions
 
 
-def populate(settings: Population, loads: Sequence["ServedLoad"], bundled: bool) -> Bidding:
-    """The customers, and the bids that they will make, on a feeder with these loads."""
+def populate(
+    settings: Population, loads: Sequence["ServedLoad"], bundled: bool,
+    wire: Callable[[Customers], Customers] | None = None,
+) -> Bidding:  # fmt: skip
+    """The customers, and the bids that they will make, on a feeder with these loads. `wire` places a table in it."""
     draw: Draw | None = None
     if isinstance(settings.customers, str):
         from hil_rig.scenario.customer_table import read_customers  # It loads pandas.
 
         customers = read_customers(settings.customers, layout=settings.customer_layout)
+        customers = wire(customers) if wire else customers
         rows = customers.by_load
         p_kw, q_kvar, _ = _scaled(settings, rows.p_kw, rows.q_kvar, rows.utility)
         rows = replace(rows, p_kw=p_kw, q_kvar=q_kvar)

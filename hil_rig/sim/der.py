@@ -59,6 +59,11 @@ class Der:
             now_s, state.dispatch, state.ceased | state.tripped, until_s and max(until_s, now_s)
         )
 
+    def least_kw(self, state: DerState, now_ns: int, until_ns: int) -> list[float]:
+        """What each can be counted on for until then, if it stays connected."""
+        now_s, until_s = (self._start_s + ns / 1e9 for ns in (now_ns, max(until_ns - 1000, now_ns)))
+        return self._schedule.least_kw(now_s, state.dispatch, until_s)
+
     def sites(self, state: DerState) -> dict[int, int]:
         """The site of each that is still connected."""
         return {unit: site for unit, site in self._sites.items() if unit not in state.tripped}

@@ -7,8 +7,10 @@ from collections.abc import Callable, Iterator, Sequence
 from time import perf_counter_ns
 from typing import NamedTuple
 
+import numpy as np
 from msgspec.structs import replace
 
+from bridge import BidSet
 from bridge.messages import MAX_TABLES
 from dss_models.diagnostics import inconclusive, untested
 from dss_models.elements.der import DerOutput
@@ -16,6 +18,7 @@ from dss_models.topology.islands import ModelUnit
 from hil_rig.arrays import Served
 from hil_rig.judge.plant import Observation, Plant
 from hil_rig.judge.ride_through import Ride
+from hil_rig.scenario.breakers import net_of
 from hil_rig.scenario.events import Event
 from hil_rig.scenario.load import Load
 from hil_rig.sim.disturbances import Timetable
@@ -51,6 +54,7 @@ class IslandPlant(Plant):
         # Whether the load has been on yet. Until then, the latest capacity, and whether anyone was to be on.
         self._loaded, self._decided = scenario.start_on, (0.0, False)
         self._switchgear = None
+        self._netted: tuple[BidSet, list[float]] | None = None
         if scripted:
             self.header.planned_iterations = len([*self.timetable]) if scenario.event else site.schedule.count
             if unplayed := site.schedule.unplayed:
@@ -186,6 +190,20 @@ class IslandPlant(Plant):
                 tripped = tripped - {number} if closed else tripped | {number}
         state = island.der_state._replace(ceased=frozenset(), tripped=tripped)
         return island.der.output(state, event.time_ns, self._until_ns(event))
+
+    def _net_of_der(self, event: Event) -> Event:
+        """The event in which each breaker bids its load less the DER that would be lost with it."""
+        island, breakers = self.simulator.island, self.bidding.customers.breakers
+        if not any(breaker.der for breaker in breakers):
+            return event
+        least_kw = island.der.least_kw(island.der_state, event.time_ns, self._until_ns(event))
+        units = zip(self._model.der.names, least_kw, self._least_der(event), strict=True)
+        counted_kw = {name.casefold(): kw for name, kw, setting in units if setting is not None}
+        der_kw = [sum(counted_kw.get(name.casefold(), 0.0) for name in breaker.der) for breaker in breakers]
+        # Bids that have not changed stay the same object.
+        if not (self._netted and self._netted[0].parts is event.bids.parts and self._netted[1] == der_kw):
+            self._netted = net_of(event.bids, np.array(der_kw)), der_kw
+        return replace(event, bids=self._netted[0])
 
     def _drain(self, unit: ModelUnit | None, kw: float, kvar: float, duration_ns: int) -> None:
         """What stands in for a battery or PV of the model has no end to its kWh, its kW or its kvar."""

@@ -198,7 +198,7 @@ class Points:
         if row < self._breaker_count:
             simulator.breakers.operate(told_ns, row, bool(value))
         elif (unit := row - self._breaker_count) < len(self._switched):
-            moves_ns = told_ns + simulator.breakers.breaker_ns
+            moves_ns = told_ns + round(1e6 * simulator.island.site.scenario.breaker_ms)
             simulator.apply(OrderedSwitching(self._switched[unit], bool(value)), moves_ns)
             self.unit_switchings_ns = (
                 *(ns for ns in self.unit_switchings_ns if ns >= simulator.now_ns),

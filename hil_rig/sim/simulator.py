@@ -7,7 +7,7 @@ from typing import Any
 
 from hil_rig.arrays import Served
 from hil_rig.scenario.load import Load, load_of
-from hil_rig.sim.breakers import Breakers
+from hil_rig.sim.breakers import breakers_for
 from hil_rig.sim.island import Disturbance, Island
 
 # How long after its last decision a run waits for controls that are still moving, or the slowest timer.
@@ -22,7 +22,7 @@ class IslandSimulator:
     def __init__(self, island: Island) -> None:
         site = island.site
         self.island, self.ride, self.bids = island, island.ride, site.start.bids
-        self.breakers = Breakers(site.start.served, site.scenario.breaker_ms)
+        self.breakers = breakers_for(site.bidding.customers, site.start.served, site.scenario.breaker_ms)
         self.now_ns = 0
         self.horizon_ns = island.rules.longest_clearing_ns
         self._end_ns = round((site.scenario.duration_s or 0.0) * 1e9)

@@ -4,7 +4,7 @@ import copy
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from hil_rig.scenario.bidding import Bidding, seconds_after_midnight
 from hil_rig.scenario.events import Schedule, Timing
 from hil_rig.scenario.feeder import open_feeder, point_refused
 from hil_rig.scenario.load import load_of
+from hil_rig.scenario.model_breakers import in_model
 from hil_rig.scenario.population import Population, populate
 from hil_rig.scenario.service import PERCENTAGE
 from hil_rig.scenario.settings import Scenario
@@ -33,7 +34,8 @@ class Site:
     def __init__(self, scenario: Scenario, bidding: Bidding | None = None) -> None:
         self.scenario = scenario
         feeder = open_feeder(scenario.feeder, scenario.taken)
-        self.bidding = bidding or populate(scenario.part(Population), feeder.loads, feeder.bundled)
+        wire = partial(in_model, feeder, scenario.source)
+        self.bidding = bidding or populate(scenario.part(Population), feeder.loads, feeder.bundled, wire)
         customers, bids = self.bidding.customers, self.bidding.first
         self._everyone = load_of(bids, np.ones(len(customers), np.bool_))
         self.start = (

@@ -1,14 +1,16 @@
 """Stages of load shedding and relays on units, against ramps whose crossings are known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from bridge import BidSet
 from hil_rig.errors import InputError
 from hil_rig.protection import Measurements
+from hil_rig.scenario.customers import Customers
 from hil_rig.scenario.relays import Protection, Stage, shedding_stages, unit_relays
 
-TEN = BidSet(np.full(10, 10.0), np.zeros(10), np.ones(10))
+TEN = Customers(list("abcdefghij"), np.full(10, 10.0), np.zeros(10), np.ones(10))
 
 
 def measured(time_s, f_hz, v_pu=1.0):
@@ -45,7 +47,7 @@ def test_a_dip_shorter_than_the_delay_resets_the_timer(delay_s, opens, chunk):
 
 
 def test_the_first_stage_takes_the_lowest_priority_and_none_takes_a_critical_load():
-    bids = BidSet(TEN.p_kw, TEN.q_kvar, TEN.utility, np.arange(10) == 9, priority=np.array([3, 3, *[1] * 8]))
+    bids = replace(TEN, critical=np.arange(10) == 9, priority=np.array([3, 3, *[1] * 8]))
     relays = shedding_stages(
         [Stage(below_hz=58, share="15%"), Stage(below_hz=59, share=0.2)], bids, 60.0, 0.0
     )

@@ -59,6 +59,11 @@ def decide_within(bids: Bids, capacity_kva: float, options: Options) -> tuple[Re
     return Result(bids, capacity_kva, served, "infeasible", note=note), limits
 
 
+def limits_with_room(network: FeederCopy, capacity_kva: float, capacity_kw: float) -> Floats:
+    moves = network.flow.remembers or network.flow.on_units
+    return _with_room(network.limits(capacity_kva, capacity_kw), TAP_ROOM if moves else 0.0)
+
+
 def _with_room(limits: Floats, share: float) -> Floats:
     """Regulators work to keep the highest voltage down, and no choice of load does, so that limit stays."""
     if not share:

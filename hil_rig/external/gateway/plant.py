@@ -5,6 +5,7 @@ An iteration lasts from one change of the simulator's capacity to the next.
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -26,9 +27,10 @@ from hil_rig.scenario.bidding import Bidding
 from hil_rig.scenario.events import Event
 from hil_rig.scenario.feeder import open_feeder
 from hil_rig.scenario.load import Load, load_of
+from hil_rig.scenario.model_breakers import in_model
 from hil_rig.scenario.population import Population, populate
 from hil_rig.scenario.settings import Scenario
-from hil_rig.sim.breakers import Breakers
+from hil_rig.sim.breakers import breakers_for
 from hil_rig.sim.reserve import AutoReserve, Reserve
 from hil_rig.sim.site import Site
 
@@ -39,11 +41,11 @@ _RELATIVE_TOLERANCE, _LEAST_TOLERANCE_KVA = 1e-5, 1e-3
 
 
 def bidding_of(scenario: Scenario) -> Bidding:
-    """A table's customers need no OpenDSS model."""
-    if isinstance(scenario.customers, str):
+    """A table's customers need no OpenDSS model, unless that is the feeder."""
+    if isinstance(scenario.customers, str) and not (scenario.link and scenario.link.arrangement == "source"):
         return populate(scenario.part(Population), (), bundled=False)
     feeder = open_feeder(scenario.feeder)
-    return populate(scenario.part(Population), feeder.loads, feeder.bundled)
+    return populate(scenario.part(Population), feeder.loads, feeder.bundled, partial(in_model, feeder, ()))
 
 
 class GatewayPlant(Plant):
@@ -64,9 +66,15 @@ class GatewayPlant(Plant):
         self._iterations, self._longest_clearing_ns = scenario.iterations, rules.longest_clearing_ns
         self._settings = settings = simulator.settings
         self.bidding = bidding or bidding_of(scenario)
+        if breaker := next((each for each in self.bidding.customers.breakers if each.der), None):
+            raise InputError(
+                f'{self.bidding.customers.source}, row {breaker.row}: breaker "{breaker.name}" has '
+                f"{breaker.der[0]} behind it, which only our own simulator can switch with it"
+            )
         self._signals = signals = SignalMap(settings, self.bidding.customers)
         diagnostics = check_fit(settings, signals)
-        if signals.switches and not scenario.controller and lookup(scenario.algorithm).divisible:
+        whole = bool(scenario.controller or self.bidding.customers.breakers)
+        if signals.switches and not whole and lookup(scenario.algorithm).divisible:
             raise InputError(
                 f"{scenario.algorithm} serves fractions, and a switch is on or off: send p and q"
             )
@@ -84,7 +92,7 @@ class GatewayPlant(Plant):
         self.load = load_of(self.bidding.first, np.full(len(self.bidding.customers), scenario.start_on))
         self._arrange(scenario, simulator.name, header)
         self.header.report(*diagnostics)
-        self._switchings = Breakers(self.load.served, scenario.breaker_ms)
+        self._switchings = breakers_for(self.bidding.customers, self.load.served, scenario.breaker_ms)
         self.sites = self._arrangement.sites
         # The first sample after the breakers' instant was taken before they moved.
         settle_ns = signals.step_ns + round(settings.settle_s * 1e9)
@@ -149,7 +157,7 @@ class GatewayPlant(Plant):
         stream, switchings, seen = self.stream, self._switchings, Observation()
         if delay_ns is not None:
             switchings.add(event.time_ns + delay_ns, load.served)
-        switched_ns = max(switchings.last_ns, event.time_ns + switchings.breaker_ns)
+        switched_ns = max(switchings.last_ns, event.time_ns + switchings.slowest_ns)
         settled_ns = switched_ns + self.sample_judge.settle_ns
         last: GeneratorSamples | None = None
         band = self._band()
@@ -254,7 +262,7 @@ class GatewayPlant(Plant):
         judge, now_ns = self.sample_judge, self.stream.now_ns
         final, settled = now_ns >= self._end_ns or self._is_last, judge.judged_ns == now_ns
         overdue = (
-            now_ns - judge.judged_ns >= _LONGEST_UNSETTLED_NS + self._switchings.breaker_ns + judge.settle_ns
+            now_ns - judge.judged_ns >= _LONGEST_UNSETTLED_NS + self._switchings.slowest_ns + judge.settle_ns
         )
         judge.conclude(seen, event, load, settled=settled, final=final, overdue=overdue)
         if final and settled:  # As in every run, the last state lasts the longest clearing time.

@@ -58,7 +58,7 @@ def dynamic_island(scenario: Scenario, staged: bool, site: Site | None = None) -
     header.report(*scenario.check_frequencies(nominal_hz))
     relays = [
         PoleSlip(),
-        *shedding_stages(scenario.ufls, site.bidding.first, nominal_hz, scenario.breaker_ms),
+        *shedding_stages(scenario.ufls, site.bidding.customers, nominal_hz, scenario.breaker_ms),
         *unit_relays(scenario.protection, fleet.names, nominal_hz),
         *_batteries(site, fleet, machines, first_ns),
     ]

@@ -7,6 +7,7 @@ import numpy as np
 
 from bridge import BidSet
 from hil_rig.arrays import Served
+from hil_rig.curtailment.tree import along_path, least_behind
 
 
 class PickUp(NamedTuple):
@@ -34,6 +35,11 @@ class PickUp(NamedTuple):
             rows = rows[np.argsort(bids.priority[rows], kind="stable")]
         if bids.critical is not None:
             rows = rows[np.argsort(~bids.critical[rows], kind="stable")]
+        if bids.parent is not None:  # A breaker closes before the first of those that it feeds.
+            turn = np.full(len(wanted), len(rows))
+            turn[rows] = np.arange(len(rows))
+            depth = along_path(bids.parent, np.ones(len(wanted)))
+            rows = rows[np.lexsort((depth[rows], least_behind(bids.parent, turn)[rows]))]
         # What takes the place of a load that is shed with it is no step.
         steps_kw = np.cumsum(((wanted - closed) * size_kw)[rows]) - (closed - wanted).clip(0) @ size_kw
         ready = now_ns >= self.ready_ns

@@ -41,16 +41,20 @@ def board(coils: int, stuck: Mapping[int, bool], delay_s: float, capacity_kva: f
     return SimDevice(id=_ANY_UNIT, simdata=tables, action=act)
 
 
+def free_address(wanted: Address, option: str) -> Address:
+    """Where a server can listen. pymodbus would hide the cause of a failure, and on Windows share a port in use."""
+    try:
+        with socket.create_server(wanted) as trial:
+            return Address(*trial.getsockname())
+    except OSError as error:
+        cause = os.strerror(error.errno) if (error.errno or 0) > 0 and os.name == "posix" else error
+        raise RunError(f"cannot listen on {wanted}: {cause}; choose another {option}") from None
+
+
 def serve(device: SimDevice, port: int, on_ready: Callable[[Address], None]) -> None:
     """Serve on loopback until interrupted."""
     logging.getLogger("pymodbus").addHandler(logging.NullHandler())
-    try:
-        # pymodbus would hide the cause of a failure, and on Windows share a port that is in use.
-        with socket.create_server((LOOPBACK, port)) as trial:
-            address = Address(*trial.getsockname())
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno and os.name == "posix" else error
-        raise RunError(f"cannot listen on {LOOPBACK}:{port}: {cause}; choose another --port") from None
+    address = free_address(Address(LOOPBACK, port), "--port")
 
     async def run() -> None:
         try:

@@ -45,6 +45,7 @@ from dss_models.topology.islands import (
 )
 from dss_models.topology.network import Topology
 from dss_models.topology.points import ServedLoad, point_of, resolve
+from dss_models.topology.ties import prepare_ties, ties_to_prepare
 from dss_models.topology.wiring import Wiring
 
 MAX_ITERATIONS = 200
@@ -126,9 +127,13 @@ class Feeder:
     """A bundled feeder by name, or a model by the path of its master file. Raises ModelError.
 
     `taken` names generators, PV or storage that the caller runs itself, and that are left out of the model.
+    `ties` names branches that the caller will close. One that joins two parts of the model is closed here, so that
+    the buses behind it are known, and any other is enabled.
     """
 
-    def __init__(self, name_or_master_path: str | os.PathLike[str], taken: Sequence[str] = ()) -> None:
+    def __init__(
+        self, name_or_master_path: str | os.PathLike[str], taken: Sequence[str] = (), ties: Sequence[str] = ()
+    ) -> None:
         given = os.fspath(name_or_master_path)
         self.bundled = given.lower() in BUNDLED
         master = master_path(given.lower()) if self.bundled else _master(given)
@@ -141,14 +146,19 @@ class Feeder:
         self._others: list[ElectricalIsland] = []
         self._outside: set[str] = set()
         self._parts: dict[int, Feeder] = {}
+        self._ties: dict[str, bool] = {}
         try:
             self._open(taken)
+            if ties and (found := ties_to_prepare(self.script.program.run(), self._wiring, ties)):
+                self._ties, self._unbased = found, set()
+                self._open(taken)
         except (EngineError, DSSException) as error:
             raise ModelError(f"{master}: {error}") from None
 
     def _open(self, taken: Sequence[str]) -> None:
         _log.info("solving %s", self.name)
         engine, master = self.script.program.run(), self.script.master
+        prepare_ties(engine, self._ties)
         if not engine.dss.Basic.NumCircuits():
             raise ModelError(f"{master}: the model has no circuit; give the file that holds New Circuit")
         if not engine.elements("load"):
@@ -236,6 +246,7 @@ class Feeder:
         forming = [island.forming_unit for island in self.islands if island.forming_unit]
         # On a Generator alone, the script's own solves diverge, and would leave machines and controls astray.
         engine = self.script.program.run(solving=not any(name.startswith("generator.") for name in forming))
+        prepare_ties(engine, self._ties)
         gone = {*forming, *self._outside, *(name for island in self.islands for name in island.spare)}
         far = {bus for other in self._others for bus in other.buses}
         gone.update(f"load.{name}" for other in self._others for name in other.loads)

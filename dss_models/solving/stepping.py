@@ -15,6 +15,7 @@ from dss_models.errors import ModelError, listed
 from dss_models.reading.files import fold
 from dss_models.solving.solver import Solver
 from dss_models.state import Gauge, State
+from dss_models.topology.connectivity import Outage
 from dss_models.topology.network import LiveBus
 
 _POSITIVE_SEQUENCE = np.array([1, TURN, TURN**2]) / 3
@@ -72,7 +73,7 @@ class Stepping:
         self._on = [False] * len(ports)
         self.batch = Batch(self._sources)
         self._engine.rebuild()
-        self._gauge = Gauge(sites, self._engine.node_names(), len(sites))
+        self._gauge = self._whole_gauge = Gauge(sites, self._engine.node_names(), len(sites))
         self.bounds = 8 * len(ports) + np.append(self._gauge.starts, len(self._site_pu()))
         self.to_pu = self._scales()
         self._load, self._changed = (b"", b""), True
@@ -115,6 +116,14 @@ class Stepping:
         if on != self._on[k]:
             self._sources[k].switch(closed=on)
             self._on[k], self._changed = on, True
+
+    def set_outage(self, outage: Outage) -> bool:
+        """Returns whether that is another network. A dead site then reads the voltage of a live one."""
+        if outage is self.solver.outage or outage == self.solver.outage:
+            return False
+        self.solver.set_state(self.solver.positions, outage=outage)
+        self._gauge, self._changed = self._whole_gauge.without(outage.dead_nodes - outage.single_phased), True
+        return True
 
     def set_load(self, p_kw: Floats, q_kvar: Floats) -> bool:
         """Returns whether that is another load."""

@@ -7,6 +7,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from dss_models.diagnostics import untested, warning
+from hil_rig.arrays import Served
 from hil_rig.errors import InputError
 from hil_rig.judge.plant import Observation, Plant
 from hil_rig.record.reader import Record
@@ -36,8 +37,7 @@ def replay_plant(record: Record, scenario: Scenario) -> Plant:
     return plant
 
 
-def _events(record: Record) -> Iterator[Event]:
-    present = np.full(record.customer_count, record.scenario.start_on)
+def _events(record: Record, present: Served) -> Iterator[Event]:
     for iteration, served in record.query("SELECT iteration, served FROM iterations ORDER BY iteration"):
         yield replace(record.event(iteration), present=present)
         present = record.served(served)
@@ -49,9 +49,8 @@ class _FeederReplay(FeederPlant):
         self._record = record
 
     def events(self) -> Iterator[Event]:
-        for event in _events(self._record):
-            self._prepare(event.time_ns)
-            yield event
+        for event in _events(self._record, self.site.start.served):
+            yield self.announce(event)
 
 
 class BlindReplay(Plant):
@@ -64,7 +63,7 @@ class BlindReplay(Plant):
         self._record = record
 
     def events(self) -> Iterator[Event]:
-        return _events(self._record)
+        return _events(self._record, np.full(self._record.customer_count, self._record.scenario.start_on))
 
     def observe(self, event: Event, load: Load, delay_ns: int | None, switch_ns: int) -> Observation:
         return Observation()

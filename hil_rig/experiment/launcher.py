@@ -169,7 +169,7 @@ def open_record(
             path.unlink()
         raise
     limits = scenario.part(Limits, assume_latency_ms=None if options.measured else scenario.assume_latency_ms)
-    return Judge(limits, plant, writer, np.full(len(bids.p_kw), scenario.start_on))
+    return Judge(limits, plant, writer, np.full(len(bids.p_kw), scenario.start_on) & plant.supplied_at_start)
 
 
 def _keep_inputs(scenario: Scenario, folder: Path, header: Header) -> Scenario:

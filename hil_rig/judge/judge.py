@@ -116,7 +116,7 @@ class Judge:
             decided=pack(asked) if stuck else b"",
             trace=ride.trace,
             stressed=int(ride.sag_ns > 0 or seen.lost_generation or self._overloads(event)),
-            unserved_kw=max(demand_kw(event.bids) - supplied.drawn_kw, 0.0),
+            unserved_kw=max(demand_kw(event.bids) - supplied.drawn_kw, 0.0) + event.part_cut_off_kw,
             nadir_hz=ride.nadir_hz,
             peak_hz=ride.peak_hz,
             rocof_hz_s=ride.rocof_hz_s,

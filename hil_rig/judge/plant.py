@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 from msgspec import Struct
 
-from hil_rig.arrays import Floats, Served
+from hil_rig.arrays import Flags, Floats, Served
 from hil_rig.judge.ride_through import Ride
 from hil_rig.record.reader import Record
 from hil_rig.record.schema import Budget, Bus, Header
@@ -122,6 +122,8 @@ class Plant(ABC):
     network_aware: bool = False
     # Whether the controller is told who is on.
     wants_present: bool = False
+    # The customers who have a supply when the run starts.
+    supplied_at_start: Flags | bool = True
     # For a map: x1, y1, x2, y2.
     lines: Sequence[Sequence[float]] = ()
     # Whether it can wait long for a peer, so that each row must be written at once.

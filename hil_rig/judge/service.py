@@ -13,11 +13,17 @@ from hil_rig.arrays import Served
 from hil_rig.curtailment.tree import along_path
 from hil_rig.judge.priorities import Carries, Tiers
 from hil_rig.record.schema import Header
-from hil_rig.scenario.events import Event
+from hil_rig.scenario.events import CutOff, Event
 from hil_rig.scenario.load import Load, demand_kw
 from hil_rig.scenario.service import Service, as_share
 
 _NAMED = 5
+
+
+def _cut_off(cut_off: CutOff) -> str:
+    if cut_off.everyone:
+        return "every load is cut off from the sources"
+    return f"critical loads are cut off: {listed(cut_off.critical, _NAMED)}" if cut_off.critical else ""
 
 
 class ServiceCheck:
@@ -38,10 +44,11 @@ class ServiceCheck:
         `carries` is for a controller that knows the network, and so may shed a load for its voltages or ratings.
         """
         causes = (
-            self._critical_off(load),
+            self._critical_off(event, load),
+            event.cut_off and _cut_off(event.cut_off),
             decided and self._nobody(event, load),
             decided and load.bids.priority is not None and self._out_of_order(event, load, carries),
-            self._min_served and self._too_little_load(load),
+            self._min_served and self._too_little_load(event, load),
             self._min_utility and self._too_little_utility(event, load),
             self._max_switchings < math.inf and self._switched_too_often(load.served != before),
         )
@@ -57,8 +64,10 @@ class ServiceCheck:
         names = self._named(rows)
         return f"the armed table shed critical customers until the decision came: {names}"
 
-    def _critical_off(self, load: Load) -> str:
+    def _critical_off(self, event: Event, load: Load) -> str:
         critical = load.bids.critical
+        if critical is not None and event.cut_off:
+            critical = critical & ~event.cut_off.bids
         if critical is None or not len(rows := np.flatnonzero(critical & (load.served < 1))):
             return ""
         return f"critical customers are off: {self._named(rows)}"
@@ -122,8 +131,10 @@ class ServiceCheck:
             f"are served: {self._named(lower)}"
         )
 
-    def _too_little_load(self, load: Load) -> str:
-        asked_kw = demand_kw(load.bids)
+    def _too_little_load(self, event: Event, load: Load) -> str:
+        if event.cut_off and event.cut_off.islands:
+            return ""
+        asked_kw = demand_kw(load.bids) + event.part_cut_off_kw
         if load.drawn_kw >= self._min_served * asked_kw * (1 - 1e-9):
             return ""
         return f"{load.drawn_kw / asked_kw:.1%} of the demand is served, and min_served is {self._min_served:.1%}"

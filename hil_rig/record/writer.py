@@ -203,7 +203,11 @@ class Writer:
         rows, lows, highs = zip(*self._voltages, strict=True)
         v_min_pu, v_max_pu = np.array(lows), np.array(highs)
         if not np.isnan(self._base_kv).any():
-            for row, name in zip(rows, ansi_ranges(v_min_pu, v_max_pu, self._base_kv), strict=True):
+            # On our own plants, a bus with no voltage beside others that have one is dead, and in no range.
+            ours = self.header.plant_kind in ("quasi-static", "dynamic")
+            dead = np.isnan(v_min_pu) & ~np.isnan(v_min_pu).all(axis=1, keepdims=True) & ours
+            ranges = ansi_ranges(np.where(dead, 1.0, v_min_pu), np.where(dead, 1.0, v_max_pu), self._base_kv)
+            for row, name in zip(rows, ranges, strict=True):
                 row.ansi_range = name or ""
         low, high = envelope = self._envelope
         np.fmin(low, np.fmin.reduce(v_min_pu), out=low)

@@ -1,8 +1,9 @@
 """Events, and when a scenario's events come."""
 
+import heapq
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from msgspec import Struct
@@ -15,6 +16,19 @@ from hil_rig.scenario.random_cases import failures_and_resumptions
 from hil_rig.tables.headings import TableOptions
 
 DEFAULT_ITERATIONS = 20
+
+
+class CutOff(Struct, frozen=True, eq=False):
+    """The load that lost elements have left without a supply."""
+
+    # The bids that are wholly so; and the kW that the others have lost, which they no longer bid for.
+    bids: Flags
+    part_kw: float
+    # The critical loads among it.
+    critical: list[str]
+    everyone: bool
+    # Whether some of it is in another island, which is not followed and may well carry it.
+    islands: bool
 
 
 class Event(Struct, frozen=True, eq=False):
@@ -39,10 +53,16 @@ class Event(Struct, frozen=True, eq=False):
     locked_out: Flags | None = None
     # Whether the island itself set it off, as with a trip or a relay, and not the scenario.
     follow_up: bool = False
+    cut_off: CutOff | None = None
 
     @property
     def may_be_on(self) -> Flags | bool:
         return True if self.locked_out is None else ~self.locked_out
+
+    @property
+    def part_cut_off_kw(self) -> float:
+        """The demand that is not served and is in no bid."""
+        return self.cut_off.part_kw if self.cut_off else 0.0
 
     @property
     def allowed_kva(self) -> float:
@@ -99,6 +119,19 @@ class Schedule:
         ):
             assert time_ns is not None
             yield time_ns, capacity_kva, until_ns
+
+    def among(self, times_ns: Iterable[int]) -> Iterator[tuple[int, float, int | None]]:
+        """The same with events at these times too, each with the capacity that then holds."""
+        steps = heapq.merge(
+            self._capacities(), ((at_ns, None) for at_ns in sorted(times_ns)), key=lambda each: each[0]
+        )
+        last_ns, capacity_kva = None, next(self._capacities())[1]
+        for time_ns, kva in steps:
+            if last_ns is not None and time_ns > last_ns:
+                yield last_ns, capacity_kva, time_ns
+            last_ns, capacity_kva = time_ns, capacity_kva if kva is None else kva
+        assert last_ns is not None
+        yield last_ns, capacity_kva, None
 
     def _capacities(self) -> Iterator[tuple[int, float]]:
         timing = self._timing

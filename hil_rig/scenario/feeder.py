@@ -10,9 +10,9 @@ from hil_rig.errors import InputError
 from hil_rig.scenario.customers import Customers
 
 
-def open_feeder(name_or_master: str, taken: Sequence[str] = ()) -> Feeder:
+def open_feeder(name_or_master: str, taken: Sequence[str] = (), ties: Sequence[str] = ()) -> Feeder:
     try:
-        feeder = Feeder(name_or_master, taken)
+        feeder = Feeder(name_or_master, taken, ties)
     except ModelError as error:
         raise InputError(str(error)) from None
     remember(name_or_master, feeder.script)

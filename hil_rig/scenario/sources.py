@@ -20,7 +20,7 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
 class Switching(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
-    """An `[[event]]`: the unit named by `trip` leaves, or that named by `close` returns."""
+    """An `[[event]]`: the unit or element named by `trip` leaves, or that named by `close` returns."""
 
     time_s: Annotated[float, Meta(ge=0, le=1e9)]
     trip: str | None = None
@@ -86,8 +86,11 @@ def check_sources(sources: Sequence[Source], events: Sequence[Switching]) -> Non
             raise WrongSetting(f"source[{place}].name", "it holds a line break or a control character")
         names.append(name)
         check_unit(unit, f"source[{place}]")
-    if events and not units:
-        raise WrongSetting("event", "there is no unit: add a [[source]] with its kind, bus and kva")
+    if not units and any("." not in event.name for event in events):
+        raise WrongSetting(
+            "event",
+            'there is no unit: add a [[source]] with its kind, bus and kva, or name an element, such as "Line.tie"',
+        )
 
     for place, event in enumerate(events):
         if (event.trip is None) == (event.close is None):

@@ -70,7 +70,7 @@ def _check_dynamics(scenario: Scenario) -> None:
         _refuse_if_set(scenario, ("source_kind", "capacity_kva", "capacity_profile", "events"), cause)
     if scenario.source_figures:
         _check_source_figures(scenario)
-    if scenario.event:
+    if scenario.event and scenario.source:
         _refuse_if_set(scenario, ("iterations", "interval_s"), "each [[event]] is an iteration: leave it out")
     for index, event in enumerate(scenario.event):
         if scenario.duration_s is not None and event.time_s >= scenario.duration_s:
@@ -94,7 +94,7 @@ def _check_dynamics(scenario: Scenario) -> None:
     if scenario.source and scenario.modbus and scenario.modbus.capacity:
         raise WrongSetting("modbus", "the [[source]] tables give the capacity: leave out its meter")
     if scenario.link:
-        ours = "source", "source_kind", "assume_latency_ms", "pre_arm", "plant", "absorb_kw"
+        ours = "source", "event", "source_kind", "assume_latency_ms", "pre_arm", "plant", "absorb_kw"
         _refuse_if_set(scenario, ours, "it is for our own plants, and [link] names another simulator")
 
 

@@ -45,7 +45,9 @@ class Breakers:
         """Relays have opened these, and no order that is on its way closes them."""
         if self.closed[loads].any():
             self.closed = self.closed * ~loads
-        self._pending = deque((at_ns, served * ~loads) for at_ns, served in self._pending)
+        self._pending = deque(
+            (at_ns, served * ~loads if served[loads].any() else served) for at_ns, served in self._pending
+        )
 
     def restart(self, served: Served) -> None:
         self.closed, self.last_ns = served, 0

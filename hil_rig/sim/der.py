@@ -1,7 +1,7 @@
 """The model's own PV, storage and generators (DER) over a run: they follow the clock, run out, cease and trip."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from dss_models import State
@@ -49,6 +49,16 @@ class Der:
         return next(
             (n for n, known in enumerate(self._schedule.names) if known.casefold() == name.casefold()), None
         )
+
+    def switched(self, state: DerState, name: str, closed: bool) -> DerState:
+        """Once that element is connected or lost, if it is one of the DER."""
+        if (number := self.number(name)) is None:
+            return state
+        return state._replace(tripped=state.tripped - {number} if closed else state.tripped | {number})
+
+    def start_without(self, names: Iterable[str]) -> None:
+        for name in names:
+            self.start = self.switched(self.start, name, closed=False)
 
     def output(self, state: DerState, now_ns: int, until_ns: int | None = None) -> DerOutput:
         """With `until_ns`, the least until then."""

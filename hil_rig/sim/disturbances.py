@@ -56,7 +56,7 @@ DISTURBANCES: dict[str, Callable[[Switching], Disturbance]] = {
 
 
 class Timetable:
-    """What a scenario has happen, and when: its `[[event]]` tables, or else its steps of capacity."""
+    """What a scenario has happen, and when: its `[[event]]` tables, and without units its steps of capacity."""
 
     def __init__(self, site: Site) -> None:
         self._site = site
@@ -69,13 +69,16 @@ class Timetable:
         """As a Schedule gives them. An island that starts with nobody on has a first event that serves them."""
         if not self._by_time:
             return iter(self._site.schedule)
+        if not self._site.scenario.source:
+            return self._site.schedule.among(self._by_time)
         # So has one whose controller watches, and may act before anything has happened.
         waits = self._site.scenario.start_on and not self._site.scenario.scan
         times_ns = sorted(self._by_time if waits else {0, *self._by_time})
         return zip(times_ns, itertools.repeat(0.0), [*times_ns[1:], None], strict=False)
 
     def at(self, time_ns: int, capacity_kva: float) -> list[Disturbance]:
-        return self._by_time.get(time_ns, []) if self._site.scenario.source else [CapacityStep(capacity_kva)]
+        due = self._by_time.get(time_ns, [])
+        return due if self._site.scenario.source else [CapacityStep(capacity_kva), *due]
 
     def switchings(self, time_ns: int) -> list[tuple[str, bool]]:
         """What is connected or disconnected then, each with whether it is closed."""

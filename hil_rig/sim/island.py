@@ -17,6 +17,7 @@ from hil_rig.models.table import Phasors
 from hil_rig.protection.limits import LimitsMonitor
 from hil_rig.protection.relay import Relay
 from hil_rig.record.schema import Bus
+from hil_rig.scenario.element_events import Feeding
 from hil_rig.scenario.load import Load
 from hil_rig.sim.der import Der, DerState
 from hil_rig.sim.site import Site
@@ -95,6 +96,11 @@ class Island(ABC):
         """Whether a what-if has nothing left to wait for, but for the units to stop moving."""
         return False
 
+    @property
+    @abstractmethod
+    def feeding(self) -> Feeding:
+        """How events have left the network."""
+
     def has_news(self) -> bool:
         return bool(self.tripped or self.shut_down or self.shed)
 
@@ -117,9 +123,9 @@ class Island(ABC):
     @abstractmethod
     def set_capacity(self, kva: float) -> None: ...
 
+    @abstractmethod
     def switch(self, name: str, closed: bool) -> None:
-        """Connect a unit, or take it off line."""
-        raise InputError(f'"{name}" cannot be switched: give the scenario [[source]] tables')
+        """Connect a unit or an element of the model, or take it off line."""
 
     def set_power(self, name: str, kw: float) -> None:
         raise InputError(f'"{name}" has no set point: give the scenario [[source]] tables')

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from time import perf_counter_ns
 from typing import NamedTuple
 
@@ -55,8 +55,14 @@ class IslandPlant(Plant):
         self._loaded, self._decided = scenario.start_on, (0.0, False)
         self._switchgear = None
         self._netted: tuple[BidSet, list[float]] | None = None
+        # The network as of the latest event.
+        self._feeding = island.feeding
+        if (cut_off := site.switching.cut_off(island.feeding)) is not None:
+            self.supplied_at_start = ~cut_off
         if scripted:
-            self.header.planned_iterations = len([*self.timetable]) if scenario.event else site.schedule.count
+            self.header.planned_iterations = (
+                sum(1 for _ in self.timetable) if scenario.event else site.schedule.count
+            )
             if unplayed := site.schedule.unplayed:
                 why = (
                     f"iterations or duration_s leave {unplayed:,} of the capacity profile's rows unplayed; "
@@ -80,6 +86,16 @@ class IslandPlant(Plant):
     @abstractmethod
     def announce(self, event: Event) -> Event:
         """One of the timetable's events, which has not come yet, with what the island will then have."""
+
+    def _announce_feeding(self, event: Event, running: Iterable[int] | None = None) -> None:
+        """Have trials meet the network as this event will leave it, with these sources running."""
+        switching, self._feeding = self.site.switching, self.simulator.island.feeding
+        if switching.events.names:
+            if self.timetable.at(event.time_ns, event.capacity_kva):
+                self._feeding = switching.after(
+                    self._feeding, self.timetable.switchings(event.time_ns), running
+                )
+            self._model.switched = switching.events.for_vsource(self._feeding)
 
     def follow_up(self, event: Event) -> Event | None:
         """What the island has done by itself since this event, as a new one for the controller."""
@@ -127,6 +143,7 @@ class IslandPlant(Plant):
     def observe(self, event: Event, load: Load, delay_ns: int | None, switch_ns: int) -> Observation:
         simulator, island = self.simulator, self.simulator.island
         self._check_loaded(event, load)
+        self.site.switching.report(self._feeding, event.time_ns, self.header.report)
         if delay_ns is not None:
             simulator.order(load, event.time_ns + delay_ns)
         settled = self._watch(event, load)
@@ -184,12 +201,11 @@ class IslandPlant(Plant):
     def _least_der(self, event: Event) -> DerOutput:
         """What the DER can be counted on for, from this event until the next."""
         island = self.simulator.island
-        tripped = island.der_state.tripped
+        state, switching = island.der_state._replace(ceased=frozenset()), self.site.switching
         for name, closed in () if event.follow_up else self.timetable.switchings(event.time_ns):
-            if (number := island.der.number(name)) is not None:
-                tripped = tripped - {number} if closed else tripped | {number}
-        state = island.der_state._replace(ceased=frozenset(), tripped=tripped)
-        return island.der.output(state, event.time_ns, self._until_ns(event))
+            state = island.der.switched(state, name, closed)
+        output = island.der.output(state, event.time_ns, self._until_ns(event))
+        return switching.without(output, switching.events.outage(self._feeding))
 
     def _net_of_der(self, event: Event) -> Event:
         """The event in which each breaker bids its load less the DER that would be lost with it."""

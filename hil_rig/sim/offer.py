@@ -9,10 +9,13 @@ from bridge import BidSet
 from dss_models import LoadedFeeder, State
 from dss_models.diagnostics import Diagnostic, warning
 from dss_models.elements.der import DerOutput
+from dss_models.topology.connectivity import Names
 from hil_rig.curtailment.registry import ALGORITHMS
 from hil_rig.record.schema import Header
 from hil_rig.scenario.bidding import Bidding
+from hil_rig.scenario.load import demand_kw
 from hil_rig.sim.reserve import AutoReserve
+from hil_rig.sim.switching import SiteSwitching
 from hil_rig.sim.trial_reserve import Survives, TrialReserve
 
 # Of a capacity, the bids, the least that the model's own units give until the next event, and a test of a decision.
@@ -26,6 +29,7 @@ _LEAST_SURPLUS_KW = 0.1
 def automatic_reserve(
     model: LoadedFeeder, bidding: Bidding, header: Header, span_kva: tuple[float, float], *, sags: bool,
     algorithm: str | None, absorb_kw: float, ladder: bool = False, warns: bool = True,
+    switching: SiteSwitching | None = None,
 ) -> ReserveRule:  # fmt: skip
     """For capacities within `span_kva`, and with `ladder` all below it too.
 
@@ -33,17 +37,22 @@ def automatic_reserve(
     capacity is too little whoever is shed.
     """
     nothing = np.zeros(len(model.points))
-    idle = model.trial(nothing, nothing)
+    everyone_off = switching.opened(np.zeros(len(bidding.customers))) if switching else frozenset()
+    idle = model.trial(nothing, nothing, opened=everyone_off)
     if warns and span_kva[1] < math.inf:
         header.report(*_hopeless(model, idle, span_kva[0]))
     # A negative load or an induction generator is no unit, and shows only as power that flows back.
     surplus_kw = -idle.source_kw if -idle.source_kw > _LEAST_SURPLUS_KW else 0.0
     span_kva = (0.0, span_kva[1]) if ladder else span_kva
     known = ALGORITHMS.get(algorithm or "")
-    if known and (model.der or surplus_kw or not model.balanced) and (known.needs_network or not known.extra):
+    if (
+        known
+        and (model.der or surplus_kw or everyone_off or not model.balanced)
+        and (known.needs_network or not known.extra)
+    ):
         assert algorithm is not None
         return TrialReserve(
-            model, "gra" if known.needs_network else algorithm, sags, absorb_kw, surplus_kw
+            model, "gra" if known.needs_network else algorithm, sags, absorb_kw, surplus_kw, switching
         ).reserve_kva
     if not model.balanced:
         why = (
@@ -51,23 +60,29 @@ def automatic_reserve(
             "give --reserve KVA to offer it more"
         )
         header.report(warning("reserve-for-one-phase", why))
-    tables: dict[DerOutput, AutoReserve] = {}
+    tables: dict[tuple[DerOutput, Names], AutoReserve] = {}
 
     def reserve_kva(capacity_kva: float, bids: BidSet, supply: DerOutput, _: Survives | None) -> float:
-        if supply not in tables:
+        # A breaker's bid is net of the generation behind it, and the network carries the whole of its load.
+        netted_kw = demand_kw(bids) - float(bids.p_kw.sum()) if bids.parts else 0.0
+        supply = switching.beside_breakers(supply) if switching else supply
+        if (key := (supply, model.switched)) not in tables:
             if len(tables) > _REMEMBERED_TABLES:
                 tables.clear()
-            tables[supply] = AutoReserve(
+            tables[key] = AutoReserve(
                 model,
                 bidding.first,
-                *span_kva,
+                span_kva[0],
+                span_kva[1] + (model.der.most_kw if everyone_off else 0.0),
                 bidding.redrawn,
                 sags=sags,
                 any_phase=not model.balanced,
                 supply=supply,
                 surplus_kw=surplus_kw,
             )
-        return tables[supply](capacity_kva)
+        if netted_kw > 0:
+            return max(tables[key](capacity_kva), tables[key](capacity_kva + netted_kw))
+        return tables[key](capacity_kva)
 
     return reserve_kva
 

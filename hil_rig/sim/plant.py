@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from msgspec.structs import replace
 
@@ -53,13 +54,13 @@ class FeederPlant(IslandPlant):
             self._model, self.bidding, self.header, (lowest_kva, highest_kva),
             sags=scenario.start_on or lowest_kva < highest_kva,
             algorithm=self.header.controller if foreseeable else None, absorb_kw=scenario.absorb_kw or 0.0,
-            ladder=scenario.pre_arm,
+            ladder=scenario.pre_arm, switching=self.site.switching,
         )  # fmt: skip
 
         def reserve_kva(event: Event) -> float:
             return offer(
                 event.capacity_kva,
-                event.bids,
+                self.site.switching.offered(event),
                 self._least_der(event),
                 functools.partial(self._survives, event),
             )
@@ -71,20 +72,36 @@ class FeederPlant(IslandPlant):
         return replace(event, reserve_kva=self._reserve(event))
 
     def announce(self, event: Event) -> Event:
-        self._prepare(event.time_ns)
-        return event
+        self._announce_feeding(event)
+        if self._model.has_controls or self._model.der:
+            with self._switched(event):
+                self._model.resume(self.island.standing(event.time_ns))
+        if switchings := self.timetable.switchings(event.time_ns):
+            story = ", ".join(f"{name} {'returns' if closed else 'is lost'}" for name, closed in switchings)
+            event = replace(event, story=story)
+        return self.site.switching.told(event, self._feeding)
+
+    @contextmanager
+    def _switched(self, event: Event) -> Iterator[None]:
+        """The island with the elements of this event, which has not come yet, already opened and closed."""
+        switchings = [] if event.follow_up else self.timetable.switchings(event.time_ns)
+        saved = self.island.save()
+        for name, closed in switchings:
+            self.island.switch(name, closed)
+        try:
+            yield
+        finally:
+            if switchings:
+                self.island.restore(saved)
 
     def _survives(self, event: Event, load: Load) -> bool:
         """Whether the voltage climbs back from this event's sag, with no more power into the source than it takes."""
-        state = self.island.recovery(event.capacity_kva, self._before, load, event.time_ns)
+        with self._switched(event):
+            state = self.island.recovery(event.capacity_kva, self._before, load, event.time_ns)
         return bool(state and state.share == 1 and -state.source_kw <= (self._scenario.absorb_kw or 0.0))
 
-    def _prepare(self, time_ns: int) -> None:
-        if self._model.has_controls or self._model.der:
-            self._model.resume(self.island.standing(time_ns))
-
     def settle(self, event: Event, load: Load) -> None:
-        self._state = self._model.settle(load.p_kw, load.q_kvar)
+        self._state = self._model.settle(load.p_kw, load.q_kvar, self.site.switching.opened(load.served))
 
     def _watch(self, event: Event, load: Load) -> SettledStates:
         before, self._before = self._before, load
@@ -107,8 +124,8 @@ class FeederPlant(IslandPlant):
         )
 
     def _try(self, event: Event, load: Load) -> TriedLoad | None:
-        model = self._model
-        state = model.trial(load.p_kw, load.q_kvar)
+        model, opened = self._model, self.site.switching.opened(load.served)
+        state = model.trial(load.p_kw, load.q_kvar, opened=opened)
         if not state.solved:
             return None
         seen = Observation(
@@ -118,6 +135,6 @@ class FeederPlant(IslandPlant):
             loading=model.loading(),
         )
         # A controller that has seen the voltage sag leaves room to climb out of it.
-        amps = model.climbing_amps(load.p_kw, load.q_kvar) if self._sagged else None
+        amps = model.climbing_amps(load.p_kw, load.q_kvar, opened=opened) if self._sagged else None
         share = max(model.needed_kva(state, amps) / event.capacity_kva, state.source_kw / event.capacity_kw)
         return TriedLoad(share, seen)

@@ -158,7 +158,7 @@ class Points:
             output = outputs.get(name)
             figures = (output.kw, output.kvar, output.limit_kw) if output else (0.0, 0.0, 0.0)
             powers += figures[:2] if name == GRID else figures
-        low, high = metering.state.bus_v_min_pu, metering.state.bus_v_max_pu
+        low, high = np.nan_to_num([metering.state.bus_v_min_pu, metering.state.bus_v_max_pu])
         v_pu, online = np.where(1 - low > high - 1, low, high), [name in outputs for name in island.units]
         self._values[self._metered] = np.concatenate([powers, v_pu, *_drawn(metering), online])
         if not self._meter:

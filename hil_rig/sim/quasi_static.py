@@ -1,6 +1,7 @@
 """The island on a current-limited source, as a chain of steady states, each reached from the one before."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +9,18 @@ import numpy as np
 from dss_models import State
 from dss_models.elements.controls import Positions
 from dss_models.loaded_feeder import Case
+from hil_rig.errors import InputError
 from hil_rig.judge.plant import Observation, Output
 from hil_rig.judge.ride_through import RideThrough
+from hil_rig.scenario.element_events import Feeding
 from hil_rig.scenario.load import Load
 from hil_rig.sim.control_timers import ControlTimers
 from hil_rig.sim.der import DerState, Numbers
-from hil_rig.sim.island import Island, Metering, SettledStates, Unsolved
+from hil_rig.sim.island import Disturbance, Island, Metering, SettledStates, Unsolved
 from hil_rig.sim.site import Site
+
+# Less than this can be the solver's noise.
+_LEAST_LOSS_KW = 0.1
 
 
 class _Memory(NamedTuple):
@@ -22,6 +28,7 @@ class _Memory(NamedTuple):
     share: float
     controls: ControlTimers
     der: DerState
+    feeding: Feeding
     # Whether any customer has been on yet.
     started: bool = False
 
@@ -35,7 +42,7 @@ class QuasiStatic(Island):
         rules = site.scenario.rules
         super().__init__(site, rules, RideThrough(rules, site.model.sites), site.model.nominal_hz)
         self._model, self.der, self.buses = site.model, site.der, site.buses
-        self._memory = _Memory(1.0, ControlTimers(site.model.positions), site.der.start)
+        self._memory = _Memory(1.0, ControlTimers(site.model.positions), site.der.start, site.switching.start)
         self._capacity_kva = 0.0
         # Of the settled states: the last whose voltages were kept, and the case whose power was.
         self._kept_state: State | None = None
@@ -50,6 +57,10 @@ class QuasiStatic(Island):
     def der_state(self) -> DerState:
         return self._memory.der
 
+    @property
+    def feeding(self) -> Feeding:
+        return self._memory.feeding
+
     def resolution_ns(self, delay_ns: int) -> int:
         return 1
 
@@ -57,13 +68,45 @@ class QuasiStatic(Island):
         return self._memory, self._capacity_kva, self._load
 
     def restore(self, saved: tuple[_Memory, float, Load]) -> None:
+        self._memory = saved[0]
         self.set_load(saved[2])
         self._memory, self._capacity_kva, _ = saved
 
     def set_capacity(self, kva: float) -> None:
         self._capacity_kva = kva
 
+    def switch(self, name: str, closed: bool) -> None:
+        switching, memory = self.site.switching, self._memory
+        if name in switching.events.names:
+            self._memory = memory._replace(feeding=switching.after(memory.feeding, [(name, closed)]))
+        elif self.der.number(name) is not None:
+            self._memory = memory._replace(der=self.der.switched(memory.der, name, closed))
+        else:
+            raise InputError(f'"{name}" cannot be switched: give the scenario [[source]] tables')
+
+    def disturb(self, disturbances: Sequence[Disturbance], now_ns: int) -> None:
+        before = self._memory
+        super().disturb(disturbances, now_ns)
+        if self._memory is not before:
+            if self.settled and self.der and self._load.served.any():
+                self.strained |= self._lost_kw(before, now_ns) > _LEAST_LOSS_KW
+            self.set_load(self._load)
+
+    def _lost_kw(self, before: _Memory, now_ns: int) -> float:
+        """What the DER gave that have left since then."""
+        switching, served = self.site.switching, self._load.served
+        output, outage = self.der.output(before.der, now_ns), switching.outage(before.feeding, served)
+        left = switching.without(
+            self.der.output(self.der_state, now_ns), switching.outage(self.feeding, served)
+        )
+        with_all, with_left = (
+            self._model.curve(Case(*self._powers, before.controls.positions, each, outage)).nominal.source_kw
+            for each in (output, left)
+        )
+        return with_left - with_all
+
     def set_load(self, load: Load) -> None:
+        load = self.site.switching.supplied(self.feeding, load)
         self._load, self._powers = load, (load.p_kw.tobytes(), load.q_kvar.tobytes())
         if not self._memory.started and load.served.any():
             self._memory = self._memory._replace(started=True)
@@ -90,12 +133,21 @@ class QuasiStatic(Island):
         if self.settled and self.settled.served is self._load.served:
             self._keep(self.settled, case, state, not controls.waiting)
         now_ns += int(lasts_ns)
-        self._memory = _Memory(state.share, controls.at(now_ns), der_state, self._memory.started)
+        self._memory = _Memory(
+            state.share, controls.at(now_ns), der_state, self.feeding, self._memory.started
+        )
         return now_ns
 
     def state_of_rest(self, now_ns: int) -> tuple[object, ...]:
-        share, controls, der, _ = self._memory
-        return share, controls.positions, self.der.output(der, now_ns), self._capacity_kva, self._load
+        share, controls, der, feeding, _ = self._memory
+        return (
+            share,
+            controls.positions,
+            self.der.output(der, now_ns),
+            self._capacity_kva,
+            self._load,
+            feeding,
+        )
 
     def metering(self, now_ns: int) -> Metering:
         case, state, _ = self._reach(self._load, self._memory.controls.positions, now_ns)
@@ -163,10 +215,11 @@ class QuasiStatic(Island):
 
     def _reach(self, load: Load, positions: Positions, now_ns: int) -> tuple[Case, State, DerState]:
         """DER that come back, and would only cease again, hold the voltage where they come back."""
-        share, _, der_state, started = self._memory
+        share, _, der_state, feeding, started = self._memory
         model, der, highest = self._model, self.der, 1.0
         powers = self._powers if load is self._load else (load.p_kw.tobytes(), load.q_kvar.tobytes())
-        case = Case(*powers, positions, der.output(der_state, now_ns) if der else ())
+        outage = self.site.switching.outage(feeding, load.served)
+        case = Case(*powers, positions, der.output(der_state, now_ns) if der else (), outage)
         # A run that starts with everyone off has no island yet, into whose source the DER could pour their power.
         if not (started or load.served.any()) and (idle := model.curve(case).nominal).source_kw < 0:
             return case, idle, der_state

@@ -9,6 +9,7 @@ import numpy as np
 from bridge import BidSet
 from dss_models import LoadedFeeder
 from dss_models.elements.der import DerOutput
+from dss_models.solving.isolation import is_cut_off
 from hil_rig.arrays import Floats, Indices
 
 Reserve = Callable[[float], float]
@@ -36,17 +37,23 @@ class AutoReserve:
         """
         own_kw = max(plant.der.most_kw, surplus_kw)
         size = _REDRAWN_SIZE if redrawn else 1.0
-        p_kw, q_kvar = bids.p_kw * size, bids.q_kvar * size
-        assert bids.point is not None
+        # Any choice of breakers is a choice of their loads.
+        rows = bids.parts or bids
+        point = rows.point
+        assert point is not None
+        p_kw, q_kvar = rows.p_kw * size, rows.q_kvar * size
+        if outage := plant.outage():
+            supplied = np.array([not is_cut_off(each, outage) for each in plant.points])[point]
+            p_kw, q_kvar = p_kw * supplied, q_kvar * supplied
         angle = np.arctan2(q_kvar, p_kw)
         by_angle = np.argsort(angle)
         orders = (
-            np.argsort(-plant.point_weakness[bids.point], kind="stable"),
+            np.argsort(-plant.point_weakness[point], kind="stable"),
             by_angle[::-1],
             by_angle,
             np.random.default_rng(0).permutation(len(angle)),
             *(
-                np.argsort(-shares[bids.point], kind="stable")
+                np.argsort(-shares[point], kind="stable")
                 for shares in (plant.phase_shares if any_phase else ())
             ),
         )
@@ -54,8 +61,7 @@ class AutoReserve:
         self._total_kva = max(float(_reach_kva(p_kw[order], q_kvar[order])[-1]) for order in orders)
         amounts_kva = np.linspace(0.0, min(self._total_kva, highest_kva + 2 * own_kw), _LEVELS + 1)
         sets = [
-            _fill(p_kw[order], q_kvar[order], bids.point[order], len(bids.points), amounts_kva)
-            for order in orders
+            _fill(p_kw[order], q_kvar[order], point[order], len(bids.points), amounts_kva) for order in orders
         ]
 
         # From the largest amount down, and only as far as the lowest capacity calls for.

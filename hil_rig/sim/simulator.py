@@ -96,6 +96,9 @@ class IslandSimulator:
             due.append(self._coming.pop(0)[1])
         if due:
             self.island.disturb(due, self.now_ns)
+            # A breaker opens when it loses its supply, and stays open until it is told to close.
+            if (cut_off := self.island.site.switching.cut_off(self.island.feeding)) is not None:
+                self.breakers.open_now(cut_off)
         return bool(due)
 
     def _load(self, served: Served) -> Load:

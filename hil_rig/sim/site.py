@@ -16,6 +16,7 @@ from dss_models.topology.islands import ModelUnit
 from hil_rig.errors import InputError
 from hil_rig.record.schema import Bus, Diagram, Header
 from hil_rig.scenario.bidding import Bidding, seconds_after_midnight
+from hil_rig.scenario.element_events import ties
 from hil_rig.scenario.events import Schedule, Timing
 from hil_rig.scenario.feeder import open_feeder, point_refused
 from hil_rig.scenario.load import load_of
@@ -24,6 +25,7 @@ from hil_rig.scenario.population import Population, populate
 from hil_rig.scenario.service import PERCENTAGE
 from hil_rig.scenario.settings import Scenario
 from hil_rig.sim.der import Der
+from hil_rig.sim.switching import SiteSwitching
 
 BUNDLED_CAPACITY_KVA = 4000.0
 
@@ -33,14 +35,11 @@ class Site:
 
     def __init__(self, scenario: Scenario, bidding: Bidding | None = None) -> None:
         self.scenario = scenario
-        feeder = open_feeder(scenario.feeder, scenario.taken)
+        feeder = open_feeder(scenario.feeder, scenario.taken, ties(scenario.source, scenario.event))
         wire = partial(in_model, feeder, scenario.source)
         self.bidding = bidding or populate(scenario.part(Population), feeder.loads, feeder.bundled, wire)
         customers, bids = self.bidding.customers, self.bidding.first
         self._everyone = load_of(bids, np.ones(len(customers), np.bool_))
-        self.start = (
-            self._everyone if scenario.start_on else load_of(bids, np.zeros(len(customers), np.bool_))
-        )
         try:
             self.model = model = LoadedFeeder(
                 feeder,
@@ -55,6 +54,9 @@ class Site:
         except ModelError as error:
             raise InputError(str(error)) from None
         self.feeder = feeder = model.feeder  # Only the customers' island.
+        self.switching = switching = SiteSwitching(scenario, model, customers)
+        nobody = load_of(bids, np.zeros(len(customers), np.bool_))
+        self.start = switching.supplied(switching.start, self._everyone if scenario.start_on else nobody)
         self.buses = [Bus(*bus) for bus in model.buses]
         self.header = Header(
             plant="OpenDSS",
@@ -74,12 +76,15 @@ class Site:
             seconds_after_midnight(scenario.start_time),
             self.header.report,
         )
+        self.der.start_without(switching.events.der_off_at(-1))
+        switching.report(switching.start, 0, self.header.report)
+        model.switched = switching.events.for_vsource(switching.start)
         output = self.der.output(self.der.start, 0)
         # From the model's own regulator positions, so that it is the kVA of `hil-rig feeder`.
         self.full_kva = self._full_capacity_kva(output)
         powers = self.start.p_kw.tobytes(), self.start.q_kvar.tobytes()
         model.resume(Case(*powers, model.positions, output))
-        model.settle(self.start.p_kw, self.start.q_kvar)
+        model.settle(self.start.p_kw, self.start.q_kvar, switching.opened(self.start.served))
 
     def element_of(self, name: str) -> ModelUnit:
         """The element whose place a `[[source]]` takes, by the name that the table gives."""

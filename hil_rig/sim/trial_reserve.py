@@ -13,8 +13,10 @@ import numpy as np
 from bridge import BidSet
 from dss_models import LoadedFeeder, State
 from dss_models.elements.der import DerOutput
+from dss_models.topology.connectivity import Names
 from hil_rig.curtailment import Bids, Curtailer
 from hil_rig.scenario.load import Load, load_of
+from hil_rig.sim.switching import SiteSwitching
 
 _MOST_TRIES, _MOST_CLIMBS = 10, 3
 _NEAR_ENOUGH = 0.01
@@ -39,9 +41,16 @@ class TrialReserve:
     """A reserve by trial. An island that `sags` must also climb back. `surplus_kw` flow back with nobody on."""
 
     def __init__(
-        self, plant: LoadedFeeder, algorithm: str, sags: bool, absorb_kw: float, surplus_kw: float
+        self,
+        plant: LoadedFeeder,
+        algorithm: str,
+        sags: bool,
+        absorb_kw: float,
+        surplus_kw: float,
+        switching: SiteSwitching | None = None,
     ) -> None:
         self._plant, self._sags, self._absorb_kw = plant, sags, absorb_kw
+        self._switching = switching
         self._own_kw = max(plant.der.most_kw, surplus_kw)
         self._curtailer = Curtailer(algorithm)
         self._bids: BidSet | None = None
@@ -57,10 +66,15 @@ class TrialReserve:
         if bids is not self._bids:
             self._bids, self._known, self._hopeless = bids, {}, set()
             checked = Bids(
-                bids.p_kw, bids.q_kvar, bids.utility, critical=bids.critical, priority=bids.priority
+                bids.p_kw,
+                bids.q_kvar,
+                bids.utility,
+                critical=bids.critical,
+                priority=bids.priority,
+                parent=bids.parent,
             )
             self._curtailer.bid(checked, True)
-        key = capacity_kva, supply, self._plant.positions
+        key = capacity_kva, supply, self._plant.positions, self._plant.switched
         if key not in self._known:
             if len(self._known) > 1000:
                 self._known, self._hopeless = {}, set()
@@ -87,11 +101,14 @@ class TrialReserve:
                 continue
             tried.add(served.tobytes())
             load = load_of(bids, served)
-            state = plant.trial(load.p_kw, load.q_kvar, supply=supply)
+            state = plant.trial(load.p_kw, load.q_kvar, supply=supply, opened=self._opened(load))
             fits = plant.needed_kva(state) <= self._fitting_kva(capacity_kva)
             if fits and -state.source_kw <= self._absorb_kw and survives(load):
                 return _Try(0.0, amount_kva, load, state)
         return None
+
+    def _opened(self, load: Load) -> Names:
+        return self._switching.opened(load.served) if self._switching else frozenset()
 
     def _fitting_kva(self, capacity_kva: float) -> float:
         regulated = self._plant.controls and self._plant.has_controls
@@ -103,7 +120,7 @@ class TrialReserve:
             best = self._search(fitting_kva, capacity_kva, bids, supply)
             if not (self._sags and 0 < best.state.worst_amps < math.inf):
                 break
-            amps = plant.climbing_amps(best.load.p_kw, best.load.q_kvar, supply)
+            amps = plant.climbing_amps(best.load.p_kw, best.load.q_kvar, supply, self._opened(best.load))
             assumed, self._climb = self._climb, min(amps / best.state.worst_amps, 10.0)
             if plant.needed_kva(best.state, amps) <= fitting_kva and assumed < self._climb * (
                 1 + 3 * _NEAR_ENOUGH
@@ -119,7 +136,7 @@ class TrialReserve:
         tries = []
         for _ in range(_MOST_TRIES):
             load = load_of(bids, self._curtailer.decide(amount_kva).served)
-            state = plant.trial(load.p_kw, load.q_kvar, supply=supply)
+            state = plant.trial(load.p_kw, load.q_kvar, supply=supply, opened=self._opened(load))
             needed_kva = plant.needed_kva(state, state.worst_amps * self._climb)
             everyone = bool(load.served.all())
             # A feeder that needs no shedding is not shed for a margin's sake.

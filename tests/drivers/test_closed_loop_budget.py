@@ -203,7 +203,7 @@ def test_a_generator_of_the_model_can_be_lost(site):
         approx(1900, abs=1),
     )
     assert math.isfinite(confirmed(site, **given)["budget_ms"])
-    with pytest.raises(hil_rig.InputError, match=r'event 1: "pvsystem.roof" is not one of g1, generator.chp'):
+    with pytest.raises(hil_rig.InputError, match=r'event 1: "pvsystem.roof" is not in .* g1, generator.chp'):
         site(5, **given | {"event": [{"time_s": 1, "trip": "pvsystem.roof"}]})
 
 

@@ -30,13 +30,17 @@ def find_budgets(
         return plant.budgets(record)
     if isinstance(plant, DynamicPlant):
         return _of_dynamic(plant, record, open_controller, cautious)
-    return _budgets(RecordedRerun(plant, Steps(record))) if plant.site.model.can_limit else None
+    return (
+        _budgets(RecordedRerun(plant, Steps(record, plant.site.start.served)))
+        if plant.site.model.can_limit
+        else None
+    )
 
 
 def _of_dynamic(
     plant: DynamicPlant, record: Record, open_controller: OpenController | None, cautious: bool
 ) -> Iterator[Budget]:
-    steps = Steps(record)
+    steps = Steps(record, plant.site.start.served)
     with RecalledController(plant, record, steps, open_controller) as controller:
         budgets = list(_budgets(ClosedLoopRerun(plant, steps, controller)))
         if cautious and steps and plant.header.assumed:

@@ -44,9 +44,9 @@ class Steps:
     The others are `follow_ups`, which the island itself set off, and which a rerun may not have.
     """
 
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: Record, start: Served) -> None:
         self.record, self.pre_armed = record, record.scenario.pre_arm
-        self.start = np.full(record.customer_count, record.scenario.start_on)
+        self.start = start
         self.iterations, self.times_ns, self.switch_ns = array("q"), array("q"), array("q")
         self.follow_ups: list[int] = []
         before, round_trips_ms = None, list[float]()

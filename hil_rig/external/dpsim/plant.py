@@ -18,6 +18,7 @@ from hil_rig.external.gateway.signal_map import SignalMap
 from hil_rig.judge.plant import Observation, Output
 from hil_rig.lazy import require
 from hil_rig.models.salient_pole import SalientPole
+from hil_rig.scenario.element_events import of_elements
 from hil_rig.scenario.equipment import Channel, LinkSettings, Signal
 from hil_rig.scenario.events import Event
 from hil_rig.scenario.load import Load
@@ -40,13 +41,13 @@ def refuse_unconverted(scenario: Scenario) -> None:
     def refuse(cause: str) -> InputError:
         return InputError(f'plant = "dpsim": {cause}')
 
-    if not scenario.event:
+    if not (scenario.event and scenario.source):
         raise refuse("it needs [[source]] tables and an [[event]] that trips one, as diesel-island has")
     for unit in named(scenario.source):
         if unit.device is not SalientPole:
             raise refuse(f"{unit.name} is an {unit.kind}, and only diesel sets can be converted")
     for event in scenario.event:
-        if event.close is not None or event.name == GRID:
+        if event.close is not None or event.name == GRID or of_elements(scenario.source, [event]):
             raise refuse(f"the event at {event.time_s:g} s is not the loss of a diesel set")
     if not scenario.start_on:
         raise refuse("it does not restore load in stages, so it needs start_on")

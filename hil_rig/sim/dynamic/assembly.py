@@ -7,10 +7,8 @@ import numpy as np
 from msgspec.structs import replace
 
 from dss_models.diagnostics import Diagnostic, inconclusive, note, warning
-from dss_models.errors import listed
 from hil_rig.compliance import Rules
 from hil_rig.compliance.rules import SMALL_UNIT_KW
-from hil_rig.errors import InputError
 from hil_rig.protection.battery import Battery
 from hil_rig.protection.ieee1547 import PoleSlip
 from hil_rig.scenario.assumptions import assumed
@@ -18,7 +16,6 @@ from hil_rig.scenario.bidding import seconds_after_midnight
 from hil_rig.scenario.fleet import Fleet, stated_fleet, typical_fleet
 from hil_rig.scenario.relays import shedding_stages, unit_relays
 from hil_rig.scenario.settings import Scenario
-from hil_rig.scenario.sources import starts_on
 from hil_rig.sim.der import Der
 from hil_rig.sim.disturbances import Timetable
 from hil_rig.sim.dynamic.island import Dynamic
@@ -39,13 +36,7 @@ def dynamic_island(scenario: Scenario, staged: bool, site: Site | None = None) -
     rules, header = _rules(site, fleet), site.header
     sites = [""] * len(fleet.units) + local_buses(site.model)
     der = Der(site.model.der, sites, rules, seconds_after_midnight(scenario.start_time), header.report)
-    for number, event in enumerate(scenario.event, 1):
-        if (element := der.number(event.name)) is not None:
-            if not starts_on(event.name, scenario.event):
-                der.start = der.start._replace(tripped=der.start.tripped | {element})
-        elif event.name not in map(str.casefold, fleet.names):
-            known = listed([*fleet.names, *site.model.der.names])
-            raise InputError(f'event {number}: "{event.trip or event.close}" is not one of {known}')
+    der.start_without(site.switching.events.der_off_at(-1))
     machines = Machines(
         site.model,
         fleet,
@@ -53,6 +44,7 @@ def dynamic_island(scenario: Scenario, staged: bool, site: Site | None = None) -
         der.output(der.start, first_ns),
         scenario.step_ms,
         watch_buses=bool(scenario.limits),
+        switching=site.switching,
     )
     nominal_hz = machines.nominal_hz
     header.report(*scenario.check_frequencies(nominal_hz))
@@ -83,7 +75,8 @@ def _fleet(site: Site) -> Fleet:
         grid_kva = _AMPLE * max(float(load_kva), sum(unit.kva for unit in scenario.source))
         return stated_fleet(model.feeder, scenario.source, scenario.event, grid_kva)
     # Before the first event, the island has at least what its load needs.
-    state, kva = model.trial(start.p_kw, start.q_kvar), next(iter(site.schedule))[1]
+    opened = site.switching.opened(start.served)
+    state, kva = model.trial(start.p_kw, start.q_kvar, opened=opened), next(iter(site.schedule))[1]
     kw_per_kva = scenario.units[0].limit_kw
     needed_kva = max(math.hypot(state.source_kw, state.source_kvar), state.source_kw / kw_per_kva)
     if not 1.02 * needed_kva < kva:

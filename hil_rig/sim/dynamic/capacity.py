@@ -6,12 +6,14 @@ from msgspec.structs import replace
 from bridge import BidSet
 from dss_models import LoadedFeeder
 from dss_models.elements.der import DerOutput
+from dss_models.topology.connectivity import Names
 from hil_rig.record.schema import Header
 from hil_rig.scenario.bidding import Bidding
 from hil_rig.scenario.events import Event
 from hil_rig.scenario.load import load_of
 from hil_rig.scenario.settings import Scenario
 from hil_rig.sim.offer import automatic_reserve
+from hil_rig.sim.switching import SiteSwitching
 
 # Customers who crowd together lose more in the lines than the same load spread evenly.
 _CROWDING = 1.5
@@ -26,16 +28,17 @@ class AvailableCapacity:
 
     def __init__(
         self, scenario: Scenario, model: LoadedFeeder, bidding: Bidding, header: Header, span_kva: tuple[float, float],
-        network_aware: bool,
+        network_aware: bool, switching: SiteSwitching,
     ) -> None:  # fmt: skip
-        self._model, self._network_aware = model, network_aware
+        self._model, self._network_aware, self._switching = model, network_aware, switching
         self._stated_kva, self._headroom = scenario.reserve_kva, scenario.headroom
-        self._latest: tuple[tuple[float, float, DerOutput], BidSet, float, float] | None = None
+        self._latest: tuple[tuple[float, float, DerOutput, Names], BidSet, float, float] | None = None
         if self._stated_kva == "auto":
             # The span reaches down to a blackout, for which of course no reserve is enough.
             self._automatic = automatic_reserve(
                 model, bidding, header, span_kva, sags=False, absorb_kw=scenario.absorb_kw or 0.0, warns=False,
                 algorithm=None if scenario.switching_penalty or scenario.modbus else header.controller,
+                switching=switching,
             )  # fmt: skip
 
     def __call__(self, event: Event, supply: DerOutput) -> Event:
@@ -43,7 +46,7 @@ class AvailableCapacity:
             return replace(event, reserve_kva=self._stated_kva)
         if not event.capacity_kva:
             return event
-        key = event.capacity_kva, event.capacity_kw, supply
+        key = event.capacity_kva, event.capacity_kw, supply, self._model.switched
         if not (self._latest and self._latest[0] == key and self._latest[1] is event.bids):
             self._latest = key, event.bids, *self._reserves(event, supply)
         reserve_kva, reserve_kw = self._latest[2:]
@@ -57,12 +60,14 @@ class AvailableCapacity:
             (1 - self._headroom) * event.capacity_kva,
             (1 - self._headroom) * event.capacity_kw,
         )
-        allowed_kva = usable_kva - self._automatic(usable_kva, event.bids, supply, None)
-        everyone = load_of(event.bids, np.ones(len(event.bids.p_kw), np.bool_))
+        bids = self._switching.offered(event)
+        allowed_kva = usable_kva - self._automatic(usable_kva, bids, supply, None)
+        everyone = load_of(bids, np.ones(len(bids.p_kw), np.bool_))
+        supply = self._switching.beside_breakers(supply)
 
         def network_kw(share: float) -> float:
             state = self._model.trial(share * everyone.p_kw, share * everyone.q_kvar, supply=supply)
-            return state.source_kw - share * everyone.total_kw
+            return state.source_kw - share * everyone.drawn_kw
 
         idle_kw = network_kw(0.0)
         share = min(

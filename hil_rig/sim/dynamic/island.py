@@ -26,6 +26,7 @@ from hil_rig.protection.relay import (
     TripGenerator,
 )
 from hil_rig.record.schema import Bus
+from hil_rig.scenario.element_events import Feeding
 from hil_rig.scenario.load import Load, load_of
 from hil_rig.sim.control_timers import ControlTimers
 from hil_rig.sim.der import Der, DerState
@@ -136,6 +137,10 @@ class Dynamic(Island):
     def der_state(self) -> DerState:
         return self._memory.der
 
+    @property
+    def feeding(self) -> Feeding:
+        return self.machines.feeding
+
     def resolution_ns(self, delay_ns: int) -> int:
         return max(delay_ns // 500, 250_000)
 
@@ -154,11 +159,13 @@ class Dynamic(Island):
         return capacity_kva > math.fsum(self._kva)
 
     def disturb(self, disturbances: Sequence[Disturbance], now_ns: int) -> None:
-        before_kva, before_der = self._kva, self.der_state.tripped
+        before_kva, before_der = self._kva, self._der_off()
         with self._solving(now_ns):
             before_pu = None if self.hurried else self.present()["p_pu"][0]
             super().disturb(disturbances, now_ns)
-        lost = (self._kva < before_kva).any() or self.der_state.tripped - before_der
+            if self.site.switching.events.names:
+                self._follow_feeding()
+        lost = (self._kva < before_kva).any() or self._der_off() - before_der
         self._before_loss_pu = before_pu if lost else None
         if math.fsum(self._kva) > math.fsum(before_kva):
             self._remember(locked_out=None)
@@ -171,21 +178,52 @@ class Dynamic(Island):
         self.switch(self.units[0], kva > 0)
 
     def switch(self, name: str, closed: bool) -> None:
-        if (der := self.der.number(name)) is not None:
-            tripped = self.der_state.tripped
-            return self._remember(
-                der=self.der_state._replace(tripped=tripped - {der} if closed else tripped | {der})
-            )
+        if self.der.number(name) is not None:
+            return self._remember(der=self.der.switched(self.der_state, name, closed))
+        if self.site.switching.events.names and self._noted(name, closed):
+            return None
         unit = self._unit(name)
         if closed != self._integrator.online[unit]:
             (self._integrator.connect if closed else self._integrator.disconnect)(unit)
             self._resting = None
 
+    def _noted(self, name: str, closed: bool) -> bool:
+        """Whether this is an element, or a unit with no way to the island. They wait for `_follow_feeding`."""
+        events, feeding = self.site.switching.events, self.feeding
+        if name in events.names:
+            self.machines.feeding = feeding._replace(switched=events.switch(feeding.switched, name, closed))
+        elif events.source_buses[unit := self._unit(name)] not in feeding.origins:
+            stranded = feeding.stranded | {unit} if closed else feeding.stranded - {unit}
+            self.machines.feeding = feeding._replace(stranded=stranded)
+        else:
+            return False
+        return True
+
+    def _follow_feeding(self) -> None:
+        """A unit that is cut off from the island leaves it and keeps running, and returns when it has a way again."""
+        waiting, online = self.feeding.stranded, self._integrator.on.tolist()
+        feeding = self.site.switching.after(self.feeding, (), [*online, *waiting])
+        for unit in feeding.stranded.intersection(online):
+            self._integrator.disconnect(unit)
+        self.machines.feed(feeding)
+        self.set_load(self._memory.load)
+        self._resting = None
+        for unit in sorted(waiting - feeding.stranded):
+            self.switch(self.units[unit], closed=True)
+
+    def _der_off(self) -> frozenset[int]:
+        """Those that have tripped, or have no supply."""
+        if not (out := self.machines.outage.out):
+            return self.der_state.tripped
+        return self.der_state.tripped | {n for n, name in enumerate(self.site.model.der.names) if name in out}
+
     def set_power(self, name: str, kw: float) -> None:
         self._integrator.set_point(self._unit(name), kw)
 
     def name_of(self, name: str) -> str:
-        """A unit's or a DER's, as it was given."""
+        """A unit's or an element's, as it was given."""
+        if name in self.site.switching.events.names:
+            return name
         der = self.der.number(name)
         return self.units[self._unit(name)] if der is None else self.site.model.der.names[der]
 
@@ -196,7 +234,7 @@ class Dynamic(Island):
         raise InputError(f'"{name}" is not one of {", ".join(self.units)}')
 
     def set_load(self, load: Load) -> None:
-        memory = self._memory
+        memory, load = self._memory, self.site.switching.supplied(self.feeding, load)
         if (off := memory.locked_out) is not None and load.served[off].any():
             load = load_of(load.bids, load.served * ~off)
         self._remember(pick_up=memory.pick_up._replace(wanted=load.served), load=load)
@@ -269,7 +307,7 @@ class Dynamic(Island):
         connected = np.zeros(len(self.sites), np.bool_)
         connected[: len(self.units)] = self._integrator.online & ~self._integrator.is_grid
         if self.der and not self._black:
-            connected[list(self.der.sites(self.der_state).values())] = True
+            connected[list(self.der.sites(self.der_state._replace(tripped=self._der_off())).values())] = True
         return connected
 
     def _remember(self, **changes: Any) -> None:

@@ -8,13 +8,16 @@ from dss_models.elements.controls import Move, Positions
 from dss_models.elements.der import DerOutput
 from dss_models.loaded_feeder import judged_buses
 from dss_models.solving.solver import Solver
+from dss_models.topology.connectivity import Outage
 from hil_rig.arrays import Floats
 from hil_rig.errors import InputError
 from hil_rig.judge.plant import Output
 from hil_rig.models.coupling import Diverged
 from hil_rig.models.table import Phasors
+from hil_rig.scenario.element_events import Feeding
 from hil_rig.scenario.fleet import Fleet, settle_controls
 from hil_rig.scenario.load import Load
+from hil_rig.sim.switching import SiteSwitching
 
 _START_ROUNDS, _START_NS = 64, 60 * 10**9
 _CONTINUOUS_ROUNDS = 5
@@ -44,7 +47,7 @@ class Machines:
 
     def __init__(
         self, model: LoadedFeeder, fleet: Fleet, start: Load, supply: DerOutput, step_ms: float,
-        watch_buses: bool = False,
+        watch_buses: bool = False, switching: SiteSwitching | None = None,
     ) -> None:  # fmt: skip
         self.fleet, feeder = fleet, model.feeder
         self.local_buses = local_buses(model)
@@ -62,6 +65,13 @@ class Machines:
         self.positions, self.supply, self.load = model.positions, supply, start
         self._solver.set_state(model.positions, supply)
         self.network.set_load(start.p_kw, start.q_kvar)
+        self._switching, self.feeding = switching or None, switching.start if switching else Feeding()
+        fleet.start_on = [on and k not in self.feeding.stranded for k, on in enumerate(fleet.start_on)]
+        if not any(fleet.start_on):
+            raise InputError(
+                "event: no unit reaches any load at the start, where each element that is first closed is open"
+            )
+        self.feed(self.feeding)
         try:
             self._start()
         except (Diverged, ModelError) as error:
@@ -105,19 +115,39 @@ class Machines:
         )
 
     def save(self) -> Any:
-        return self.integrator.save(), self.network.volts().copy(), self.positions, self.supply, self.load
+        return (
+            self.integrator.save(),
+            self.network.volts().copy(),
+            self.positions,
+            self.supply,
+            self.load,
+            self.feeding,
+        )
 
     def restore(self, saved: Any) -> None:
-        integrator, volts, positions, supply, load = saved
+        integrator, volts, positions, supply, load, self.feeding = saved
         self.place(positions, supply)
         self.set_load(load)
+        self.feed(self.feeding)
         self.integrator.restore(integrator)
         self.network.volts()[:] = volts
 
     def set_load(self, load: Load) -> None:
-        if load is not self.load and self.network.set_load(load.p_kw, load.q_kvar):
+        if load is not self.load:
+            self.load = load
+            if self.network.set_load(load.p_kw, load.q_kvar):
+                self.integrator.disturb()
+            self.feed(self.feeding)
+
+    def feed(self, feeding: Feeding) -> None:
+        """Switch the network's elements so, and open those of the breakers that are off."""
+        self.feeding = feeding
+        if self._switching and self.network.set_outage(self._switching.outage(feeding, self.load.served)):
             self.integrator.disturb()
-        self.load = load
+
+    @property
+    def outage(self) -> Outage:
+        return self._solver.outage
 
     def place(self, positions: Positions, supply: DerOutput) -> None:
         if (positions, supply) != (self.positions, self.supply):

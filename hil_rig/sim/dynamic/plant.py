@@ -45,7 +45,13 @@ class DynamicPlant(IslandPlant):
         else:
             span_kva = 0.0, math.inf if self._metered else self.site.schedule.highest_kva
         self._available = AvailableCapacity(
-            scenario, self._model, self.bidding, self.header, span_kva, self.network_aware
+            scenario,
+            self._model,
+            self.bidding,
+            self.header,
+            span_kva,
+            self.network_aware,
+            self.site.switching,
         )
 
     def with_units(self, scenario: Scenario) -> "DynamicPlant":
@@ -55,11 +61,19 @@ class DynamicPlant(IslandPlant):
         return plant
 
     def announce(self, event: Event) -> Event:
-        self._on = self.fleet.after(self.machines.on, event.time_ns)
+        stranded = self.island.feeding.stranded
+        running = self.fleet.after(
+            [on or k in stranded for k, on in enumerate(self.machines.on)], event.time_ns
+        )
+        self._announce_feeding(
+            event, np.flatnonzero(running if self._scenario.source else event.capacity_kva).tolist()
+        )
+        self._on = [on and k not in self._feeding.stranded for k, on in enumerate(running)]
         changes = [
             f"{self.island.name_of(name)} {'returns' if closed else 'is lost'}"
             for name, closed in self.timetable.switchings(event.time_ns)
         ]
+        changes += [f"{self.fleet.names[k]} is cut off" for k in sorted(self._feeding.stranded - stranded)]
         return self._rated(replace(event, story=", ".join(changes)), self._on)
 
     def follow_up(self, event: Event) -> Event | None:
@@ -81,11 +95,14 @@ class DynamicPlant(IslandPlant):
     def _rated(self, event: Event, on: list[bool]) -> Event:
         if self._scenario.source:
             capacity_kva, capacity_kw = self.fleet.capacity(on)
+        elif self._feeding.stranded:
+            capacity_kva = capacity_kw = 0.0
         else:
             unit = self.fleet.units[0]
             capacity_kva, capacity_kw = event.capacity_kva, event.capacity_kva * unit.limit_kw / unit.kva
         locked_out = None if self.island.releases(capacity_kva) else self.island.locked_out()
-        return replace(event, capacity_kva=capacity_kva, capacity_kw=capacity_kw, locked_out=locked_out)
+        event = replace(event, capacity_kva=capacity_kva, capacity_kw=capacity_kw, locked_out=locked_out)
+        return self.site.switching.told(event, self._feeding)
 
     def contingencies(self, event: Event, load: Load, at_start: bool) -> Sequence[Event]:
         """The loss of each unit on line. With more unlike units than tables, each shares that of a larger loss."""
@@ -106,7 +123,15 @@ class DynamicPlant(IslandPlant):
 
     def _foresee(self, event: Event, load: Load) -> Observation:
         machines = self.machines
-        key = event.capacity_kva, machines.on, machines.supply, load.p_kw.tobytes(), load.q_kvar.tobytes()
+        key = (
+            event.capacity_kva,
+            machines.on,
+            machines.supply,
+            load.p_kw.tobytes(),
+            load.q_kvar.tobytes(),
+            machines.feeding,
+            self.site.switching.opened(load.served),
+        )
         if self._foreseen is None or self._foreseen[0] != key or event.story:
             snapshot, settles = self.island.foresee(load, self.simulator.now_ns)
             if not settles:

@@ -1,0 +1,132 @@
+"""Elements that events lose and close, and breakers that are elements, on both plants."""
+
+import pytest
+
+import hil_rig
+from hil_rig.errors import InputError
+from hil_rig.scenario.settings import Scenario
+from tests.dss_models.sites import HEAD, HOLDS, TAIL, plain_kva
+from tests.sim.dynamic.units import close, diesel, trip
+
+MAIN = "new line.pcc bus1=b0 bus2=main linecode=c length=0.5\n"
+EAST = "new line.east bus1=main bus2=e linecode=c length=1\n"
+WEST = "new line.west bus1=main bus2=w linecode=c length=2\n"
+WARD = f"new load.ward bus1=e kv=12.47 kw=400 kvar=100 {HOLDS}\n"
+SHOP = f"""new load.shop bus1=w kv=12.47 kw=300 kvar=60 {HOLDS}
+new pvsystem.roof bus1=w kv=12.47 kva=120 pmpp=100 irradiance=1
+"""
+TIE = "new line.tie bus1=e bus2=w linecode=c length=3\n"
+SPUR = f"""new line.spur bus1=e bus2=far linecode=c length=1
+new load.barn bus1=far kv=12.47 kw=50 kvar=10 {HOLDS}
+"""
+SITE = MAIN + EAST + WEST + WARD + SHOP + TIE + "open line.tie 1\n"
+LOADS = "id,bus,p_kw,q_kvar,utility,critical\nward,ward,400,100,900,{}\nshop,shop,300,60,10,{}\n"
+NONE_CRITICAL = LOADS.format(0, 0)
+QUASI_STATIC = {"capacity_kva": 2000, "iterations": 1}
+TYPICAL = {**QUASI_STATIC, "source_kind": "diesel"}
+UNITS = {"source": [diesel("g1", 1500, "main", isochronous=True), diesel("g2", 500, "main")]}
+PLANTS = pytest.mark.parametrize(
+    "plant", [QUASI_STATIC, TYPICAL, UNITS], ids=["quasi-static", "typical", "units"]
+)
+
+
+@pytest.fixture
+def site(tmp_path, table, gra_endpoint):
+    def site(*events, model=SITE, loads=NONE_CRITICAL, **given):
+        usual = {} if "algorithm" in given else {"controller": gra_endpoint}
+        given = {"start_on": True, "assume_latency_ms": 5, **usual, **given}
+        feeder, out = table(HEAD + model + TAIL, "site.dss"), tmp_path / f"run{len([*tmp_path.iterdir()])}"
+        return hil_rig.run(
+            Scenario(), feeder=feeder, customers=table(loads), event=list(events), out=out, **given
+        )
+
+    return site
+
+
+def after_start(run, column):
+    rows = run.iterations
+    return rows[column][rows.time_s > 0].tolist()
+
+
+@PLANTS
+def test_load_that_is_cut_off_is_not_served_until_a_tie_closes(site, plant):
+    run = site(trip(5, "Line.West"), close(40, "Line.tie"), **plant)
+    assert after_start(run, "story") == ["line.west is lost", "line.tie returns"]
+    assert after_start(run, "unserved_kw") == [300, 0]
+    assert after_start(run, "cause") == ["", ""]
+    expected = [plain_kva(HEAD + MAIN + EAST + WARD + more + TAIL).real for more in ("", TIE + SHOP)]
+    assert after_start(run, "source_kw") == pytest.approx(
+        expected, abs=0.01 if plant is QUASI_STATIC else 0.6
+    )
+    assert min(after_start(run, "v_min_pu")) > 0.97
+
+
+@PLANTS
+def test_a_critical_load_that_is_cut_off_fails_service(site, plant):
+    run = site(trip(5, "Line.west"), loads=LOADS.format(0, 1), **plant)
+    assert after_start(run, "cause") == ["service: critical loads are cut off: shop"]
+    assert after_start(run, "critical_unserved") == [1]
+
+
+def test_a_run_in_which_every_load_is_cut_off_fails(site):
+    run = site(trip(5, "Line.pcc"), **QUASI_STATIC)
+    assert after_start(run, "cause") == ["service: every load is cut off from the sources"]
+
+
+@pytest.mark.parametrize(
+    "opened",
+    ["open line.spur 2", "line.spur.enabled=no", "new swtcontrol.s switchedobj=line.spur state=open"],
+)
+def test_a_load_behind_an_open_tie_is_a_customer_who_starts_off(site, opened):
+    loads = NONE_CRITICAL + "barn,barn,50,10,5,0\n"
+    run = site(close(5, "Line.spur"), model=f"{SITE}{SPUR}{opened}\n", loads=loads, **QUASI_STATIC)
+    assert run.iterations.unserved_kw.tolist() == [50, 0]
+    assert run.iterations.switchings.tolist() == [0, 1]
+    expected = [plain_kva(HEAD + SITE + more + TAIL).real for more in ("", SPUR)]
+    assert run.iterations.source_kw.tolist() == pytest.approx(expected, abs=0.01)
+
+
+def test_events_fall_among_the_rows_of_a_profile_and_lost_pv_calls_for_shedding(site, table):
+    profile = table("time_s,capacity_kva\n0,900\n10,680\n30,680\n", "profile.csv")
+    run = site(trip(20, "PVSystem.roof"), trip(30, "Load.ward"), capacity_profile=profile, overload=2)
+    rows = run.iterations
+    assert rows.time_s.tolist() == [0, 10, 20, 30]
+    assert rows.capacity_kva.tolist() == [900, 680, 680, 680]
+    assert rows.served_kw.tolist() == [700, 700, 400, 300]
+    assert rows.stressed.tolist()[2] and run.summary["verdict"] == "pass"
+
+
+def test_a_unit_with_no_load_is_lost_to_the_capacity_and_returns_with_its_line(site):
+    units = [diesel("g1", 1500, "main", isochronous=True), diesel("g2", 500, "b0", start_kw=300)]
+    run = site(trip(5, "Line.pcc"), close(60, "Line.pcc"), source=units)
+    assert after_start(run, "story")[0] == "line.pcc is lost, g2 is cut off"
+    assert after_start(run, "capacity_kva") == [1500, 2000]
+    assert after_start(run, "stressed")[0] and run.summary["verdict"] == "pass"
+
+
+def test_islands_that_each_have_a_unit_and_load_are_inconclusive_and_named(site):
+    units = [diesel("g1", 1000, "e"), diesel("g2", 1000, "w")]
+    run = site(trip(5, "Line.west"), loads=LOADS.format(1, 1), source=units)
+    assert run.summary["verdict"] == "inconclusive"
+    assert "2 islands (g1 with the load at e; g2 with the load at w)" in str(run.summary)
+
+
+@pytest.mark.parametrize(
+    ("event", "plant", "words"),
+    [
+        (
+            trip(1, "Line.north"),
+            QUASI_STATIC,
+            r'event 1: "Line.north" is not in site.dss \(it has line.pcc, ',
+        ),
+        (trip(1, "Storage.bess"), UNITS, r'event 1: "Storage.bess" is not in site.dss'),
+        (trip(1, "Linecode.c"), QUASI_STATIC, 'event 1: "Linecode.c" is no Line, Transformer'),
+        (trip(1, "Line.tie"), QUASI_STATIC, "is open in site.dss, so its first event must close it"),
+        (trip(1, "Vsource.source"), QUASI_STATIC, "is the source"),
+        (trip(1, "Line.pcc"), UNITS, 'leads only to the grid.*write trip = "grid"'),
+        (trip(1, "Line.west"), {**UNITS, "plant": "dpsim"}, "is not the loss of a diesel set"),
+    ],
+)
+def test_an_event_that_cannot_happen_is_refused_in_one_line(site, event, plant, words):
+    with pytest.raises(InputError, match=words):
+        site(event, **plant)

@@ -157,6 +157,10 @@ class Stepping:
             1 / bus.base_v, -math.radians(self._zero_deg[k])
         )
 
+    def own_source_pu(self, k: int) -> float:
+        """The voltage of the model's own Vsource on open circuit, as `terminal_pu` would read it."""
+        return self._own_pu[k] * 1000 * self._sources[k].number("basekv") / (ROOT_3 * self._buses[k].base_v)
+
     def volts(self) -> Phasors:
         """The engine's own node voltages, from which the next solve starts. Good until then."""
         return np.frombuffer(self._engine.voltages(self._gauge.node_count), np.complex128)

@@ -18,7 +18,7 @@ from hil_rig.models.steady_state import gaps
 from hil_rig.models.table import Phasors
 from hil_rig.scenario.bidding import seconds_after_midnight
 from hil_rig.scenario.fleet import Fleet, settle_controls, stated_fleet, typical_fleet
-from hil_rig.scenario.sources import typical_unit
+from hil_rig.scenario.sources import starts_on, typical_unit
 
 _TOLERANCE_PU = 1e-5
 # A shorter move shows more of the solver's noise than of the Jacobian.
@@ -66,7 +66,7 @@ class UnitFeed(Feed):
         self._rated = np.array([not unit.is_grid for unit in units], float)
         self._per_limit = np.repeat([1 / unit.current_limit for unit in units], 3)
         self._per_i2_limit = np.array([1 / unit.i2_limit for unit in units])
-        self._start_on = self._standing = self._on = tuple(fleet.start_on)
+        self._start_on = self._standing = self._on = tuple(fleet.balanced_on)
         self._events = sorted(settings.event, key=lambda event: event.time_s)
         self._start_s = seconds_after_midnight(settings.start_time)
         self._guesses: dict[float, On] = {}
@@ -128,10 +128,14 @@ class UnitFeed(Feed):
         """The set that the events so far leave on line, if it has this capacity; or else the weakest that has."""
         known = self._standing
         if time_s is not None:
-            past = (event for event in self._events if event.time_s <= time_s - self._start_s + 1e-6)
-            closed = {event.name: event.trip is None for event in past}
-            starts = zip(self._units, self._start_on, strict=True)
-            known = tuple(closed.get(unit.name.casefold(), on) for unit, on in starts)
+            past = [event for event in self._events if event.time_s <= time_s - self._start_s + 1e-6]
+            closed = {event.name: event.trip is None for event in past if not event.set}
+            set_kw = {event.name: event.kw for event in past if event.set}
+            names = [unit.name.casefold() for unit in self._units]
+            known = tuple(closed.get(name, starts_on(name, self._events)) for name in names)
+            for k, name in enumerate(names):
+                if (kw := set_kw.get(name)) is not None:
+                    self._integrator.set_point(k, kw)
         if self._has(known, capacity_kva):
             return known
         if capacity_kva not in self._guesses:

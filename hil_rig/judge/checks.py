@@ -51,7 +51,8 @@ def plant_verdicts(
             why = f"at {event.time_ns / 1e9:g} s {surplus}; set absorb_kw to what it can take, or to 0"
             plant.header.report(inconclusive("reverse-power", "capacity", why))
 
-    if not math.isnan(seen.v_min_pu + seen.v_max_pu):
+    meant_dead = seen.black and plant.meant_dead(event.time_ns)
+    if not (math.isnan(seen.v_min_pu + seen.v_max_pu) or meant_dead):
         checked |= VOLTAGE
         if seen.black:
             causes["voltage"] = "the island is black: no unit is on line"
@@ -88,6 +89,12 @@ def plant_verdicts(
         checked |= SOLVE
         if not seen.solved:
             causes["solve"] = seen.cause or "the power flow was not solved"
+
+    for check in causes.keys() & seen.advice.keys():
+        causes[check] += f"; {seen.advice[check]}"
+    for check, cause in seen.transition.failures if seen.transition else ():
+        checked |= CHECKS[check]
+        causes[check] = "; ".join(filter(None, [cause, causes.get(check)]))
     return checked, causes, reverse_power
 
 

@@ -62,7 +62,10 @@ class Judge:
             unmoved = unmoved or self._name_stuck(shed.stuck_on, shed.stuck_on, "armed table")
         checked, causes, reverse_power = self._verdicts(event, answer, seen, unmoved)
         carries = self._plant.carries if answer.network_aware else None
-        wrongs.append(self._service.failure(event, load, before, decision is not None, carries))
+        if seen.black and self._plant.meant_dead(event.time_ns):
+            wrongs.append(self._service.outage_failure(event, load, before))
+        else:
+            wrongs.append(self._service.failure(event, load, before, decision is not None, carries))
         if wrong := "; ".join(filter(None, wrongs)):
             causes["service"] = wrong
         critical = event.bids.critical
@@ -139,6 +142,10 @@ class Judge:
         if seen.outputs:
             hardest = max(seen.outputs, key=lambda unit: unit.share)
             row.unit, row.unit_loading_pct = hardest.name, 100.0 * hardest.share
+        if seen.transition and (flow_kva := seen.transition.interrupted_kva) is not None:
+            row.interrupted_kw, row.interrupted_kvar = flow_kva.real, flow_kva.imag
+        if seen.transition and seen.transition.mismatch:
+            row.sync_slip_hz, row.sync_voltage_pu, row.sync_angle_deg = seen.transition.mismatch
         if shed:
             row.table_ms, row.table_served = shed.delay_ns / 1e6, pack(before)
             row.utility_given_up = max(load.utility - between.utility, 0.0)

@@ -3,12 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct
 
 from hil_rig.arrays import Flags, Floats, Served
 from hil_rig.judge.ride_through import Ride
+from hil_rig.protection.synchronism import Mismatch
 from hil_rig.record.reader import Record
 from hil_rig.record.schema import Budget, Bus, Header
 from hil_rig.scenario.bidding import Bidding
@@ -34,6 +36,15 @@ class Output(Struct, frozen=True):
     def share(self) -> float:
         kva = max(math.hypot(self.kw, self.kvar), self.phase_kva)
         return max(self.kw / self.limit_kw, kva / self.limit_kva, self.i2_pu / self.i2_limit_pu)
+
+
+class GridTransition(NamedTuple):
+    """The flow that the grid's breaker interrupted, and the mismatch that it closed on, if it did either."""
+
+    interrupted_kva: complex | None = None
+    mismatch: Mismatch | None = None
+    # Each check that fails because a transition could not be made, and why.
+    failures: tuple[tuple[str, str], ...] = ()
 
 
 class Observation(Struct, kw_only=True):
@@ -69,6 +80,9 @@ class Observation(Struct, kw_only=True):
     phase_overload: bool = False
     # Which of the site's `[limits]` were broken until the next event, or "".
     beyond_limits: str | None = None
+    transition: GridTransition | None = None
+    # By the check: which default to look at, should that check fail.
+    advice: dict[str, str] = {}
 
     def keep_voltages(self, low: Floats, high: Floats, v_min_pu: float, v_max_pu: float) -> None:
         """Widen the settled voltages by one more state's: each bus's, and the extremes of those."""
@@ -170,6 +184,10 @@ class Plant(ABC):
         `without` lacks the one customer who is in question.
         """
         return None
+
+    def meant_dead(self, time_ns: int) -> bool:
+        """Whether the scenario itself has the bus dead then, until a black start."""
+        return False
 
     def budgets(self, record: Record) -> Iterable[Budget] | None:
         """After `close`: the finite latency budgets, from a plant that can be run again with other delays."""

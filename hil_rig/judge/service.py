@@ -7,7 +7,7 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from dss_models.diagnostics import inconclusive
+from dss_models.diagnostics import inconclusive, warning
 from dss_models.errors import listed
 from hil_rig.arrays import Served
 from hil_rig.curtailment.tree import along_path
@@ -53,6 +53,13 @@ class ServiceCheck:
             self._max_switchings < math.inf and self._switched_too_often(load.served != before),
         )
         return "; ".join([cause for cause in causes if isinstance(cause, str) and cause])
+
+    def outage_failure(self, event: Event, load: Load, before: Served) -> str:
+        """The same while the bus is meant to be dead. Nobody can be served then, and critical loads are only named."""
+        if (critical := load.bids.critical) is not None and critical.any():
+            dark = f"critical loads were dark from {event.time_ns / 1e9:g} s, in the scenario's own outage"
+            self._header.report(warning("critical-dark", f"{dark}: {self._named(np.flatnonzero(critical))}"))
+        return self._switched_too_often(load.served != before) if self._max_switchings < math.inf else ""
 
     def table_failure(self, event: Event, before: Served, between: Served, after: Served) -> str:
         """An armed table is soon replaced by the decision, but a critical load that it drops has been off."""

@@ -4,8 +4,10 @@ They take their short steps in compiled code, against the network's Jacobian. Wh
 little, the network is solved again. If that shows the Jacobian to have strayed, those steps are taken again, fewer.
 """
 
+import cmath
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -32,6 +34,7 @@ _STEADY_DRIFT = 2e-5
 _CALM_DRIFT, _CALM_MARGINS_PU = 2e-3, np.array([[0.005], [-0.005]])
 _DRIFT_WINDOW_NS = 250_000_000
 _GROWING = 0.02
+_RAMPED_PU = 1e-3
 
 
 class Integrator:
@@ -57,8 +60,6 @@ class Integrator:
         self._longest_step_ns = round(step_ms * 1e6)
         self._tolerance_pu = max(_TOLERANCE_PU * min(step_ms / USUAL_STEP_MS, 1.0) ** 2, 3e-5)
         self._slopes, self._mark = np.zeros_like(table.states), np.zeros_like(table.states)
-        # The voltage set points that suit the grid, where there is one.
-        self._beside_grid = np.zeros(len(units))
         self._times_ns = np.zeros(_MOST_STEPS + 1, np.int64)
         widths = {
             prefix + name: width
@@ -98,6 +99,11 @@ class Integrator:
         return np.array(self._units["p_max"][: self._count] * self._kva)
 
     @property
+    def least_kw(self) -> Floats:
+        """Only a battery can take power."""
+        return np.where(self._units["stores_energy"][: self._count], -self.limit_kw, 0.0)
+
+    @property
     def set_point_kw(self) -> Floats:
         """Where each unit's power set point is now, which may be on its ramp."""
         return self._states[: self._count, POWER_SET] * self.kva
@@ -116,7 +122,78 @@ class Integrator:
     def set_point(self, k: int, kw: float) -> None:
         """Send a unit's power set point to `kw`, at its loading ramp. In an island, an isochronous unit ignores it."""
         self._states[k, POWER_TARGET] = kw / self._kva[k]
+        self._unsettle()
+
+    def ramping_s(self) -> Floats:
+        """How long each unit on line has still to ramp to its power set point."""
+        units, states = self._units[: self._count], self._states[: self._count]
+        gap_pu = np.abs(states[:, POWER_TARGET] - states[:, POWER_SET])
+        ramping = self.online & ~self.is_grid & (gap_pu > _RAMPED_PU)
+        return np.where(ramping, gap_pu / units["p_max"] * units["loading_s"], 0.0)
+
+    def speed_pu(self) -> float:
+        """The mean of the units on line, by their ratings."""
+        return float(np.average(self.now()[self.on], weights=self._kva[self.on]))
+
+    @property
+    def speed_bias_pu(self) -> float:
+        return float(self._units["speed_bias"][0])
+
+    def bias_speed(self, bias_pu: float) -> None:
+        """Move every unit's speed reference alike. That moves the island's frequency, and nobody's share."""
+        self._units["speed_bias"] = bias_pu
+        self._unsettle()
+
+    def end_speed_bias(self, slip_pu: float) -> None:
+        """The power set points take its place, so that nothing jumps if the speed then falls by `slip_pu`.
+
+        From there they ramp back to where they were.
+        """
+        on, states = self.on, self._states
+        moved_pu = states[on, POWER_SET] + (self.speed_bias_pu - slip_pu) / self._units["droop"][on]
+        states[on, POWER_SET] = np.clip(moved_pu, (self.least_kw / self._kva)[on], self._units["p_max"][on])
+        self.bias_speed(0.0)
+
+    def raise_voltages(self, rise_pu: float) -> None:
+        """Regulators whose set points disagree would drive each other to their limits, so all move together."""
+        self._states[: self._count, VOLTAGE_SET] += np.where(self.is_grid, 0.0, rise_pu)
+        self._unsettle()
+
+    def trim_voltages(self, kvar: Floats) -> None:
+        """Beside the grid: take the voltage set points at which the units settle with this kvar.
+
+        They stay as they are if there is no such state, as in a sag.
+        """
+        count, link, saved = self._count, self.coupling, self.save()
+        own_kva, voltage_set = self.set_point_kw + 1j * kvar, self._states[:count, VOLTAGE_SET].copy()
+
+        def shares_kva(table: UnitTable, v: Phasors, i: Phasors) -> Phasors:
+            return np.append(own_kva, steady_state.shares_kva(table, v, i)[count:])
+
+        link.sources *= cmath.rect(1.0, -cmath.phase(link.sources[:count][self.is_grid][0]))
+        with suppress(Diverged):
+            v, _ = steady_state.balance(self.table, link, shares_kva)
+            for k in np.flatnonzero(~self.is_grid).tolist():
+                at_pu = v[k] if self._on[k] else self._network.terminal_pu(k)
+                initialise(
+                    self._units, self._states, k, at_pu, (own_kva[k] / self._kva[k] / at_pu).conjugate(), 1.0
+                )
+                voltage_set[k] = self._states[k, VOLTAGE_SET]
+        self.restore(saved)
+        self._states[:count, VOLTAGE_SET] = voltage_set
         self.disturb()
+
+    def across(self, k: int) -> tuple[float, complex]:
+        """For the grid, off line: the island's speed less its own, and the island's voltage from its own angle."""
+        slip_pu, link = self.speed_pu() - 1, self.coupling
+        turn = terminals.emfs(self._units, self._states, link.reference)
+        self._network.solve(link.moved)
+        return slip_pu, self._network.terminal_pu(k) / (turn * cmath.rect(1.0, self._states[k, ANGLE]))
+
+    def skip(self, duration_ns: int, speed_pu: float) -> None:
+        """Time passes in a steady state at this speed, and so the island turns against a grid that is off line."""
+        turned_rad = self._units["nominal_rad_s"][0] * (speed_pu - 1) * duration_ns * 1e-9
+        self._states[: self._count, ANGLE][self.is_grid] -= math.remainder(turned_rad, math.tau)
 
     def save(self) -> tuple[Any, ...]:
         scalars = self.step_ns, self._radius_pu, self._since_mark_ns, self._solved, self.steady
@@ -134,13 +211,6 @@ class Integrator:
 
     def start(self, on: Sequence[bool]) -> None:
         """Find the steady state with these units on line. Loads that `on` does not reach are on."""
-        if self.is_grid.any():
-            self._start([*(self.is_grid | on[: self._count]), *on[self._count :]])
-            self._beside_grid = self._states[:, VOLTAGE_SET].copy()
-        if not (self.is_grid & on[: self._count]).any():
-            self._start(on)
-
-    def _start(self, on: Sequence[bool]) -> None:
         table, units, states = self.table, self._units, self._states
         units["on"] = [*on, *(True for _ in table.units[len(on) :])]
         for k in range(len(units)):
@@ -174,8 +244,11 @@ class Integrator:
 
     def disturb(self) -> None:
         """The network has changed. Voltages jump, and states do not."""
-        self._solved = self.steady = False
-        self._since_mark_ns = -1
+        self._solved = False
+        self._unsettle()
+
+    def _unsettle(self) -> None:
+        self.steady, self._since_mark_ns = False, -1
 
     def disconnect(self, k: int) -> None:
         self._units["on"][k], self._units["factor"][k], self.coupling.sources[k] = 0, 1.0, 0.0
@@ -184,23 +257,21 @@ class Integrator:
     def connect(self, k: int) -> None:
         """The unit closes in step and at no load, or onto a dead island at its `start_pu`.
 
-        Its power ramps to its old set point. Regulators whose set points disagree would drive each other to their
-        limits, so the voltage set points only ever move together.
+        Its power ramps to its old set point. The grid closes at whatever angle it has.
         """
         unit, states = self.table.units[k], self._states
         v, speed = complex(unit.start_pu), 1.0
         if len(on := self.on):
-            speed = float(np.average(self.now()[on], weights=self._kva[on]))
+            speed = self.speed_pu()
             self._align()
-            v = self._network.terminal_pu(k)
+            v = cmath.rect(unit.start_pu, states[k, ANGLE]) if unit.is_grid else self._network.terminal_pu(k)
         power_target, voltage_set = states[k, POWER_TARGET], states[k, VOLTAGE_SET]
         initialise(self._units, states, k, v, 0j, speed)
         rise_pu = 0.0 if len(on) else states[k, VOLTAGE_SET] - voltage_set
         states[k, POWER_TARGET], states[k, VOLTAGE_SET] = power_target, voltage_set
-        if unit.is_grid:
-            states[:, VOLTAGE_SET] = self._beside_grid
-        else:
-            states[:, VOLTAGE_SET] += rise_pu
+        states[k, POWER_SET] -= self.speed_bias_pu / unit.droop
+        if not unit.is_grid:
+            self.raise_voltages(rise_pu)
         if len(on):  # It is in step, so within half a turn of the others.
             states[k, ANGLE] -= _whole_turns(states[k, ANGLE] - states[on, ANGLE].mean())
         self._units["on"][k] = 1

@@ -1,6 +1,7 @@
 """Steady states: the one in which a run starts, and the one that another load would bring with the same set points."""
 
 import cmath
+from collections.abc import Callable
 
 import numpy as np
 
@@ -37,7 +38,11 @@ def shares_kva(table: UnitTable, v: Phasors, i: Phasors) -> Phasors:
     return wanted
 
 
-def balance(table: UnitTable, coupling: Coupling) -> tuple[Phasors, Phasors]:
+def balance(
+    table: UnitTable,
+    coupling: Coupling,
+    shares_kva: Callable[[UnitTable, Phasors, Phasors], Phasors] = shares_kva,
+) -> tuple[Phasors, Phasors]:
     """Newton's method on the sources, until the units have their shares. Returns their voltages and currents.
 
     The grid, or else the first unit on line, holds its `start_pu`.
@@ -108,6 +113,8 @@ def _gaps(units: Rows, states: Floats, at: Floats, held: Floats) -> Floats:
         for k in range(count):
             if units[k].on:
                 found[2 * k] -= states[k, POWER_TARGET]
+            if units[k].on and not units[k].is_grid:  # Beside the grid it gives no kvar.
+                found[2 * k + 1] = units[k].q_pu
     else:
         low, high, given_kw = -1.0, 1.0, total_kw
         for _ in range(_HALVINGS):

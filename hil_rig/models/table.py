@@ -51,6 +51,8 @@ _ROW = np.dtype(
             ("e", complex),
             # How many times its impedance a unit shows, to keep within its current limit.
             ("factor", float),
+            # What a synchroniser adds to the speed at which it gives its set point.
+            ("speed_bias", float),
         ],
     )
 )

@@ -33,7 +33,8 @@ def emfs(units: Rows, states: Floats, reference: Phasors) -> complex:
         unit.e = 0j
         if not unit.on:
             continue
-        unit.power_set, unit.voltage_set = states[k, POWER_SET], states[k, VOLTAGE_SET]
+        unit.power_set = states[k, POWER_SET] + unit.speed_bias / unit.droop
+        unit.voltage_set = states[k, VOLTAGE_SET]
         if unit.is_load:  # Loads come last.
             unit.speed = speed_kva / total_kva
         run(OUTPUTS, units, k, states, states)

@@ -28,6 +28,8 @@ class LimitsMonitor(Relay):
     def __init__(self, limits: Mapping[str, float | None], nominal_hz: float) -> None:
         self._limits = {name: limit for name, limit in limits.items() if limit is not None}
         self._nominal_hz, self._measured = nominal_hz, set[str]()
+        # When the bus is meant to be dead.
+        self.meant_outages_ns: Sequence[range] = ()
         # Since the last `take`, by the limit's name.
         self.breaches: dict[str, Breach] = {}
         # The latest frequencies and their times, for the rate of change.
@@ -35,12 +37,13 @@ class LimitsMonitor(Relay):
 
     def update(self, measured: Measurements) -> Sequence[Command]:
         f_hz = np.where(measured.kva > 0, measured["f_pu"] * self._nominal_hz, np.nan)
-        self.see(
-            measured.times_ns,
-            measured["bus_v_min_pu"].min(axis=1),
-            measured["bus_v_max_pu"].max(axis=1),
-            f_hz,
-        )
+        if not measured.kva.any() and any(
+            int(measured.times_ns[0]) in each for each in self.meant_outages_ns
+        ):
+            self.see(measured.times_ns, None, None, f_hz)
+        else:
+            low_pu, high_pu = measured["bus_v_min_pu"].min(axis=1), measured["bus_v_max_pu"].max(axis=1)
+            self.see(measured.times_ns, low_pu, high_pu, f_hz)
         return ()
 
     def supervision(self, now_ns: int) -> Supervision:

@@ -274,6 +274,12 @@ class Row(Struct, kw_only=True):
     black: int = 0
     # Whether the island itself set the event off: a trip, a relay, or a battery that ran out.
     follow_up: int = 0
+    # The flow from the grid that its breaker interrupted; and the island less the grid, at which it closed.
+    interrupted_kw: float = NAN
+    interrupted_kvar: float = NAN
+    sync_slip_hz: float = NAN
+    sync_voltage_pu: float = NAN
+    sync_angle_deg: float = NAN
 
 
 _TYPES = {int: "INTEGER", float: "REAL", str: "TEXT", bytes: "BLOB"}

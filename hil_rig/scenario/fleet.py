@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from operator import attrgetter
 
 import numpy as np
 from msgspec.structs import replace
@@ -17,6 +18,8 @@ from hil_rig.models.integrator import Integrator
 from hil_rig.models.table import Phasors
 from hil_rig.models.units import Unit
 from hil_rig.scenario.sources import GRID, Source, Switching, named, starts_on
+
+_time_ns = attrgetter("time_ns")
 
 
 class Fleet:
@@ -34,8 +37,12 @@ class Fleet:
         self.buses = [self._bus(feeder, k) for k in range(len(units))]
         self.own_buses = [bus for bus, unit in zip(self.buses, units, strict=True) if not unit.is_grid]
         self.start_on = [starts_on(name, events) for name in self.names]
+        # Those whose steady state gives the set points. On a dead bus, that of all the units does.
+        self.balanced_on = self.start_on if any(self.start_on) else [not unit.is_grid for unit in units]
         indices = {name.casefold(): k for k, name in enumerate(self.names)}
-        by_time = itertools.groupby(sorted(events, key=_time_ns), _time_ns)
+        by_time = itertools.groupby(
+            sorted((event for event in events if not event.set), key=_time_ns), _time_ns
+        )
         # Those that return come first, so that a changeover is no blackout.
         self.switchings = {
             time_ns: sorted(
@@ -98,10 +105,6 @@ def settle_controls(network: Stepping, settle: Callable[[], Phasors], most_round
             tuple(moves[at].position if at in moves else now for at, now in enumerate(solver.positions))
         )
         sources = settle()
-
-
-def _time_ns(event: Switching) -> int:
-    return round(event.time_s * 1e9)
 
 
 def stated_fleet(

@@ -15,20 +15,30 @@ from hil_rig.models.block import WrongParameter
 Source = AnyKind
 GRID = "grid"
 
-_TEXTS = ("name", "element", "bus", "trip", "close", "unit", "function")
+_TEXTS = ("name", "element", "bus", "trip", "close", "set", "unit", "function")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
 class Switching(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
-    """An `[[event]]`: the unit or element named by `trip` leaves, or that named by `close` returns."""
+    """An `[[event]]`: what `trip` names leaves, what `close` names returns, or what `set` names is to give `kw`."""
 
     time_s: Annotated[float, Meta(ge=0, le=1e9)]
     trip: str | None = None
     close: str | None = None
+    set: str | None = None
+    kw: Annotated[float, Meta(ge=-1e9, le=1e9)] | None = None
+    # The units take the load over first, and the grid opens once its flow is near zero.
+    planned: bool = False
+    # The site must ride through this trip: a blackout after it fails, though a later event would restart it.
+    contingency: bool = False
+
+    @property
+    def time_ns(self) -> int:
+        return round(self.time_s * 1e9)
 
     @property
     def name(self) -> str:
-        return (self.trip or self.close or "").strip().casefold()
+        return (self.trip or self.close or self.set or "").strip().casefold()
 
 
 class WrongSetting(Exception):
@@ -71,7 +81,7 @@ def typical_unit(kind: str, figures: Mapping[str, float]) -> Source:
 
 def starts_on(name: str, events: Sequence[Switching]) -> bool:
     """One whose first event closes it starts off line."""
-    own = [event for event in events if event.name == name.casefold()]
+    own = [event for event in events if event.name == name.casefold() and event.set is None]
     return not own or min(own, key=lambda event: event.time_s).close is None
 
 
@@ -93,8 +103,9 @@ def check_sources(sources: Sequence[Source], events: Sequence[Switching]) -> Non
         )
 
     for place, event in enumerate(events):
-        if (event.trip is None) == (event.close is None):
-            raise WrongSetting(f"event[{place}]", "give either trip or close, with the name of a unit")
+        if [event.trip, event.close, event.set].count(None) != 2:
+            raise WrongSetting(f"event[{place}]", "give either trip or close or set, with the name of a unit")
+        _check_transition(event, units, f"event[{place}]")
         # An element of the model is looked up once that has been read.
         if event.name not in (*names, GRID) and "." not in event.name:
             known = ", ".join([*(unit.name for unit in units), GRID])
@@ -102,11 +113,13 @@ def check_sources(sources: Sequence[Source], events: Sequence[Switching]) -> Non
             raise WrongSetting(
                 f"event[{place}].{field}", f"{event.trip or event.close!r} is not one of {known}"
             )
-    in_order = sorted(enumerate(events), key=lambda pair: (pair[1].name, pair[1].time_s))
+    in_order = sorted(enumerate(events), key=lambda pair: (pair[1].set is None, pair[1].name, pair[1].time_s))
     for (_, before), (place, event) in itertools.pairwise(in_order):
-        if before.name == event.name and before.time_s == event.time_s:
+        if before.name != event.name or (before.set is None) != (event.set is None):
+            continue
+        if before.time_s == event.time_s:
             raise WrongSetting(f"event[{place}].time_s", f"{event.name} already has an event then")
-        if before.name == event.name and (before.trip is None) == (event.trip is None):
+        if event.set is None and (before.trip is None) == (event.trip is None):
             state = "on line" if event.trip is None else "off line"
             raise WrongSetting(
                 f"event[{place}]", f"{event.name} is already {state}, since {before.time_s:g} s"
@@ -114,11 +127,9 @@ def check_sources(sources: Sequence[Source], events: Sequence[Switching]) -> Non
 
     grid = any(event.name == GRID for event in events) and starts_on(GRID, events)
     on = [(place, unit) for place, unit in enumerate(units) if starts_on(unit.name, events)]
-    if units and not (grid or on):
-        raise WrongSetting(
-            "event", "no unit is on line at the start, since the first event of each closes it"
-        )
-    if on and not grid:
+    if units and not grid:
+        # On a dead bus, the set points are those with which all the units would share the load.
+        on = on or [*enumerate(units)]
         if all(unit.start_kw is not None for _, unit in on):
             raise WrongSetting(
                 f"source[{on[0][0]}].start_kw", "one unit must go without it, and take the rest"
@@ -126,6 +137,29 @@ def check_sources(sources: Sequence[Source], events: Sequence[Switching]) -> Non
         for place, unit in on:
             if unit.isochronous and unit.start_kw is not None:
                 raise WrongSetting(f"source[{place}].start_kw", "an isochronous unit takes its share")
+
+
+def _check_transition(event: Switching, units: Sequence[Source], field: str) -> None:
+    if event.planned and not (event.trip and event.name == GRID):
+        raise WrongSetting(f"{field}.planned", f'it goes with trip = "{GRID}"')
+    if event.contingency and (event.trip is None or event.planned):
+        raise WrongSetting(f"{field}.contingency", "it goes with a trip that is not planned")
+    if event.set is None:
+        if event.kw is not None:
+            raise WrongSetting(f"{field}.kw", "it goes with set, and the name of a unit")
+        return
+    unit = next((unit for unit in units if unit.name.casefold() == event.name), None)
+    if unit is None:
+        raise WrongSetting(
+            f"{field}.set", f"{event.set!r} is not one of {', '.join(unit.name for unit in units)}"
+        )
+    if event.kw is None:
+        raise WrongSetting(f"{field}.kw", f"it is missing: give the kW that {unit.name} is set to")
+    least_kw = -unit.limit_kw if unit.stores_energy else 0.0
+    if not least_kw <= event.kw <= unit.limit_kw:
+        raise WrongSetting(
+            f"{field}.kw", f"{unit.name} can give {least_kw:g} to {unit.limit_kw:g}, and not {event.kw:g}"
+        )
 
 
 def check_unit(unit: Source, field: str) -> None:

@@ -11,7 +11,7 @@ from dss_models import State
 from hil_rig.arrays import Flags, Served
 from hil_rig.compliance import Rules
 from hil_rig.errors import InputError, RunError
-from hil_rig.judge.plant import Observation, Output
+from hil_rig.judge.plant import GridTransition, Observation, Output
 from hil_rig.judge.ride_through import RideThrough
 from hil_rig.models.table import Phasors
 from hil_rig.protection.limits import LimitsMonitor
@@ -72,6 +72,8 @@ class Island(ABC):
     def clear_news(self) -> None:
         # What the controller has not been told: units that have tripped or shut down, and loads that relays shed.
         self.tripped, self.shut_down, self.shed = list[str](), list[str](), list[str]()
+        # And how a transition across the grid's breaker has ended.
+        self.transferred = list[str]()
 
     def locked_out(self) -> Flags | None:
         """The loads that relays hold off."""
@@ -102,7 +104,7 @@ class Island(ABC):
         """How events have left the network."""
 
     def has_news(self) -> bool:
-        return bool(self.tripped or self.shut_down or self.shed)
+        return bool(self.tripped or self.shut_down or self.shed or self.transferred)
 
     @abstractmethod
     def resolution_ns(self, delay_ns: int) -> int:
@@ -129,6 +131,16 @@ class Island(ABC):
 
     def set_power(self, name: str, kw: float) -> None:
         raise InputError(f'"{name}" has no set point: give the scenario [[source]] tables')
+
+    def synchronise(self, leaving: Sequence[str]) -> None:
+        raise InputError("the grid cannot be switched: give the scenario [[source]] tables")
+
+    def unload_grid(self) -> None:
+        raise InputError("the grid cannot be switched: give the scenario [[source]] tables")
+
+    def take_transition(self) -> GridTransition | None:
+        """What the grid's breaker has done since the last call."""
+        return None
 
     @abstractmethod
     def set_load(self, load: Load) -> None:

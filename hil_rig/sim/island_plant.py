@@ -158,6 +158,7 @@ class IslandPlant(Plant):
             seen.solved, seen.cause = False, str(error)
             island.clear_news()
         island.settled, seen.lost_generation = None, island.strained
+        seen.transition = island.take_transition()
         if island.limits:
             seen.beyond_limits = island.limits.take()
         ride = simulator.ride.finish()
@@ -194,6 +195,9 @@ class IslandPlant(Plant):
             )
             doubt = inconclusive if self._scenario.source else untested
             self.header.report(doubt("loss-during-pick-up", "trip", why))
+
+    def meant_dead(self, time_ns: int) -> bool:
+        return self.timetable.meant_dead(time_ns)
 
     def _until_ns(self, event: Event) -> int:
         return event.until_ns or self.simulator.last_until_ns(event.time_ns)

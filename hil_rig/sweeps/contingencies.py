@@ -118,7 +118,7 @@ class Contingencies:
         # Losing a source that carried nothing would pass, and show nothing. PV may well give nothing at that hour.
         if loss.unit in self._sources and "trip" not in (*require, *scenario.waive):
             require = (*require, "trip")
-        events.append(Switching(time_s=loss.time_s, trip=loss.unit))
+        events.append(Switching(time_s=loss.time_s, trip=loss.unit, contingency=True))
         return load_scenario(
             replace(scenario, event=tuple(events), duration_s=duration_s, iterations=None, interval_s=None),
             require=require,

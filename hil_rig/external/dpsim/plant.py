@@ -47,7 +47,7 @@ def refuse_unconverted(scenario: Scenario) -> None:
         if unit.device is not SalientPole:
             raise refuse(f"{unit.name} is an {unit.kind}, and only diesel sets can be converted")
     for event in scenario.event:
-        if event.close is not None or event.name == GRID or of_elements(scenario.source, [event]):
+        if event.trip is None or event.name == GRID or of_elements(scenario.source, [event]):
             raise refuse(f"the event at {event.time_s:g} s is not the loss of a diesel set")
     if not scenario.start_on:
         raise refuse("it does not restore load in stages, so it needs start_on")

@@ -18,6 +18,7 @@ from hil_rig.scenario.relays import shedding_stages, unit_relays
 from hil_rig.scenario.settings import Scenario
 from hil_rig.sim.der import Der
 from hil_rig.sim.disturbances import Timetable
+from hil_rig.sim.dynamic.grid_breaker import GridBreaker
 from hil_rig.sim.dynamic.island import Dynamic
 from hil_rig.sim.dynamic.machines import Machines, local_buses
 from hil_rig.sim.site import Site
@@ -32,7 +33,8 @@ def dynamic_island(scenario: Scenario, staged: bool, site: Site | None = None) -
     # The reserve keeps the worst phase within its rating.
     limited = replace(scenario, overload=min(1.0, *limits))
     site = site.for_what_if(limited) if site else Site(limited)
-    fleet, first_ns = _fleet(site), next(iter(Timetable(site)))[0]
+    timetable = Timetable(site)
+    fleet, first_ns = _fleet(site), next(iter(timetable))[0]
     rules, header = _rules(site, fleet), site.header
     sites = [""] * len(fleet.units) + local_buses(site.model)
     der = Der(site.model.der, sites, rules, seconds_after_midnight(scenario.start_time), header.report)
@@ -54,7 +56,15 @@ def dynamic_island(scenario: Scenario, staged: bool, site: Site | None = None) -
         *unit_relays(scenario.protection, fleet.names, nominal_hz),
         *_batteries(site, fleet, machines, first_ns),
     ]
-    island = Dynamic(site, rules, machines, der, relays, scenario.pickup_s if staged else 0.0)
+    grid = None
+    if fleet.units[-1].is_grid:
+        aggregate_kva = math.fsum(unit.kva for unit in scenario.source) + math.fsum(_der_kw(site))
+        grid = GridBreaker(machines, aggregate_kva, (scenario.v_min_pu, scenario.v_max_pu))
+    pickup_s, outages_ns = scenario.pickup_s if staged else 0.0, timetable.meant_outages_ns
+    island = Dynamic(site, rules, machines, der, relays, pickup_s, grid, outages_ns)
+    if outages_ns and der:
+        why = "the model's own generation trips on a dead bus, and stays off unless an event closes it"
+        header.report(note("der-off-after-outage", why))
 
     header.plant, header.plant_kind = "OpenDSS, dynamic", "dynamic"
     header.units, header.nominal_hz, header.assumed = fleet.names, nominal_hz, assumed(scenario)
@@ -113,10 +123,13 @@ def _batteries(site: Site, fleet: Fleet, machines: Machines, first_ns: int) -> I
 
 def _rules(site: Site, fleet: Fleet) -> Rules:
     """Where the edition sets small units apart and there is one, all are held to its stricter rules."""
-    rules, known = site.scenario.rules, site.model.feeder.units
-    sizes_kw = [unit.limit_kw for unit in fleet.units]
-    sizes_kw += [known[name].kw or 0.0 for name in site.model.der.names if name in known]
+    rules, sizes_kw = site.scenario.rules, [*(unit.limit_kw for unit in fleet.units), *_der_kw(site)]
     return rules.for_small_units() if min(sizes_kw) <= SMALL_UNIT_KW else rules
+
+
+def _der_kw(site: Site) -> list[float]:
+    known = site.model.feeder.units
+    return [known[name].kw or 0.0 for name in site.model.der.names if name in known]
 
 
 def _of_model(scenario: Scenario, machines: Machines) -> Iterator[Diagnostic]:

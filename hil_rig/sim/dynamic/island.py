@@ -13,7 +13,7 @@ from dss_models.engine import ROOT_3
 from hil_rig.arrays import Flags, Floats
 from hil_rig.compliance import Rules
 from hil_rig.errors import InputError
-from hil_rig.judge.plant import Observation
+from hil_rig.judge.plant import GridTransition, Observation
 from hil_rig.judge.ride_through import RideThrough
 from hil_rig.models.coupling import Diverged
 from hil_rig.protection.relay import (
@@ -28,8 +28,10 @@ from hil_rig.protection.relay import (
 from hil_rig.record.schema import Bus
 from hil_rig.scenario.element_events import Feeding
 from hil_rig.scenario.load import Load, load_of
+from hil_rig.scenario.sources import GRID
 from hil_rig.sim.control_timers import ControlTimers
 from hil_rig.sim.der import Der, DerState
+from hil_rig.sim.dynamic.grid_breaker import GridBreaker, Task
 from hil_rig.sim.dynamic.machines import Machines, Snapshot
 from hil_rig.sim.dynamic.pick_up import PickUp
 from hil_rig.sim.island import Disturbance, Island, Metering, Unsolved
@@ -43,6 +45,10 @@ _FORESEEN_MOTION_NS, _FORESEEN_NS, _COLLAPSED_PU = 300 * 10**9, 1200 * 10**9, 0.
 _TOLERANCE = 1e-4
 # Of a unit's rating: the least step of load that puts its ride-through to the test.
 _STRAINING_STEP_PU = 0.05
+# An isochronous unit has its share after this many of its time constants.
+_RESETS_TO_SHARE = 3
+# Set points that put the speed this high have room for a block of load. Pick-up that waits looks this often.
+_ROOM_PU, _PICK_UP_EVERY_NS = 1.005, 250_000_000
 
 
 class _Memory(NamedTuple):
@@ -54,6 +60,8 @@ class _Memory(NamedTuple):
     locked_out: Flags | None = None
     # When the regulators are next looked at, if anything is moving.
     look_ns: int = 0
+    # When the units that have returned will have taken their load.
+    loaded_ns: int = 0
 
 
 class Dynamic(Island):
@@ -64,8 +72,10 @@ class Dynamic(Island):
     """
 
     def __init__(
-        self, site: Site, rules: Rules, machines: Machines, der: Der, relays: Sequence[Relay], pickup_s: float
-    ) -> None:
+        self, site: Site, rules: Rules, machines: Machines, der: Der, relays: Sequence[Relay], pickup_s: float,
+        grid: GridBreaker | None = None, meant_outages_ns: Sequence[range] = (),
+    ) -> None:  # fmt: skip
+        self.grid, self._meant_outages_ns, self._now_ns = grid, meant_outages_ns, 0
         self.machines, self._integrator, self.der = machines, machines.integrator, der
         self.units = machines.fleet.names
         self.sites = [*self.units, *machines.local_buses]
@@ -76,6 +86,8 @@ class Dynamic(Island):
             machines.nominal_hz,
         )
         self.relays += relays
+        if self.limits:
+            self.limits.meant_outages_ns = meant_outages_ns
         self.buses = [
             Bus(bus.name, bus.base_v * ROOT_3 / 1000, bus.distance_km, *(bus.xy or ()))
             for bus in machines.buses
@@ -106,15 +118,26 @@ class Dynamic(Island):
 
     @property
     def only_hunts(self) -> bool:
-        waiting = self._memory.pick_up.waiting or self._memory.controls.waiting
         return self.hurried and not (
-            waiting or self.ride.relay.running or any(relay.timing for relay in self.relays)
+            self._waiting or self.ride.relay.running or any(relay.timing for relay in self.relays)
         )
 
     @property
     def _settled(self) -> bool:
+        return self._still and not self._waiting
+
+    @property
+    def _waiting(self) -> bool:
         memory = self._memory
-        return self._still and not (memory.pick_up.waiting or memory.controls.waiting)
+        return bool(memory.pick_up.waiting or memory.controls.waiting or (self.grid and self.grid.busy))
+
+    @property
+    def counted_on(self) -> list[bool]:
+        """The units on line, less a grid that is being unloaded."""
+        on = self.machines.on
+        if self.grid and self.grid.task is Task.UNLOAD:
+            on[self.grid.unit] = False
+        return on
 
     @property
     def _still(self) -> bool:
@@ -145,11 +168,13 @@ class Dynamic(Island):
         return max(delay_ns // 500, 250_000)
 
     def save(self) -> Any:
-        return self._memory, self.machines.save()
+        return self._memory, self.machines.save(), self.grid and self.grid.state
 
     def restore(self, saved: Any) -> None:
         self._memory, self._resting, self._before_loss_pu = saved[0], None, None
         self.machines.restore(saved[1])
+        if self.grid:
+            self.grid.state = saved[2]
 
     def locked_out(self) -> Flags | None:
         return self._memory.locked_out
@@ -159,7 +184,7 @@ class Dynamic(Island):
         return capacity_kva > math.fsum(self._kva)
 
     def disturb(self, disturbances: Sequence[Disturbance], now_ns: int) -> None:
-        before_kva, before_der = self._kva, self._der_off()
+        before_kva, before_der, self._now_ns = self._kva, self._der_off(), now_ns
         with self._solving(now_ns):
             before_pu = None if self.hurried else self.present()["p_pu"][0]
             super().disturb(disturbances, now_ns)
@@ -167,10 +192,35 @@ class Dynamic(Island):
                 self._follow_feeding()
         lost = (self._kva < before_kva).any() or self._der_off() - before_der
         self._before_loss_pu = before_pu if lost else None
+        if self._black and self._meant_dead(now_ns):
+            # Nothing rides through it, and no DER comes back by itself.
+            off = frozenset(range(len(self.site.model.der.names)))
+            self._before_loss_pu = None
+            self._remember(der=self.der_state._replace(tripped=off))
+        self._admit(before_kva, now_ns)
+
+    def _meant_dead(self, now_ns: int) -> bool:
+        return any(now_ns in outage for outage in self._meant_outages_ns)
+
+    def _admit(self, before_kva: Floats, now_ns: int) -> None:
+        """Allow for the sources that have come on line since the units had these ratings."""
+        memory, integrator = self._memory, self._integrator
         if math.fsum(self._kva) > math.fsum(before_kva):
             self._remember(locked_out=None)
             for relay in self.relays:
                 relay.reset()
+        returned = np.flatnonzero(integrator.online & (before_kva == 0)).tolist()
+        if returned and not before_kva.any():
+            # The sequencer has opened every load of the dead bus.
+            pick_up = PickUp(np.zeros_like(memory.pick_up.wanted), memory.pick_up.wanted)
+            self._remember(pick_up=pick_up, loaded_ns=0)
+        elif returned:
+            units, ramping_s = self.machines.fleet.units, integrator.ramping_s()
+            loading_s = max(
+                _RESETS_TO_SHARE * units[k].reset_s if units[k].isochronous else ramping_s[k]
+                for k in returned
+            )
+            self._remember(loaded_ns=max(memory.loaded_ns, now_ns + round(loading_s * 1e9)))
 
     def set_capacity(self, kva: float) -> None:
         if 0 < kva != self._integrator.kva[0]:
@@ -183,9 +233,36 @@ class Dynamic(Island):
         if self.site.switching.events.names and self._noted(name, closed):
             return None
         unit = self._unit(name)
-        if closed != self._integrator.online[unit]:
+        if self.grid and unit == self.grid.unit:
+            if closed:
+                self.grid.begin(Task.AWAIT_SYNCHRONISM, self._now_ns)
+            else:
+                self.grid.open(self._now_ns)
+        elif closed != self._integrator.online[unit]:
             (self._integrator.connect if closed else self._integrator.disconnect)(unit)
-            self._resting = None
+        elif self.grid and closed:
+            self.grid.hand_over(unit, leaves=False)
+        self._resting = None
+
+    def synchronise(self, leaving: Sequence[str]) -> None:
+        assert self.grid
+        if self.site.switching.events.names and self._noted(GRID, closed=True):
+            return
+        self.grid.begin(Task.SYNCHRONISE, self._now_ns)
+        for name in leaving:
+            if self.grid.closed:
+                self.switch(name, closed=False)
+            else:
+                self.grid.hand_over(self._unit(name), leaves=True)
+        self._resting = None
+
+    def unload_grid(self) -> None:
+        assert self.grid
+        if not (self.site.switching.events.names and self._noted(GRID, closed=False)):
+            self.grid.begin(Task.UNLOAD, self._now_ns)
+
+    def take_transition(self) -> GridTransition | None:
+        return self.grid.take() if self.grid else None
 
     def _noted(self, name: str, closed: bool) -> bool:
         """Whether this is an element, or a unit with no way to the island. They wait for `_follow_feeding`."""
@@ -202,13 +279,22 @@ class Dynamic(Island):
     def _follow_feeding(self) -> None:
         """A unit that is cut off from the island leaves it and keeps running, and returns when it has a way again."""
         waiting, online = self.feeding.stranded, self._integrator.on.tolist()
+        grid = self.grid
+        if grid and grid.task and not grid.closed:
+            online.append(grid.unit)
         feeding = self.site.switching.after(self.feeding, (), [*online, *waiting])
-        for unit in feeding.stranded.intersection(online):
-            self._integrator.disconnect(unit)
+        for unit in sorted(feeding.stranded.intersection(online), reverse=True):
+            if grid and unit == grid.unit:
+                grid.open(self._now_ns)
+            else:
+                self._integrator.disconnect(unit)
         self.machines.feed(feeding)
         self.set_load(self._memory.load)
         self._resting = None
-        for unit in sorted(waiting - feeding.stranded):
+        returning = waiting - feeding.stranded
+        if grid and grid.unit in returning:
+            self.synchronise(())
+        for unit in sorted(returning):
             self.switch(self.units[unit], closed=True)
 
     def _der_off(self) -> frozenset[int]:
@@ -219,6 +305,8 @@ class Dynamic(Island):
 
     def set_power(self, name: str, kw: float) -> None:
         self._integrator.set_point(self._unit(name), kw)
+        if self.grid:
+            self.grid.set_points_moved()
 
     def name_of(self, name: str) -> str:
         """A unit's or an element's, as it was given."""
@@ -249,12 +337,17 @@ class Dynamic(Island):
                 self._remember(der=self.der.after(self.der_state, now_ns, storage_kw, passed_ns))
             if protected:
                 self._protect(self._measured(now_ns + times_ns, samples))
+            if self.grid and self.grid.task:
+                before_kva = self._kva
+                if news := self.grid.scan(now_ns + passed_ns):
+                    self.transferred, self._resting = [*self.transferred, news], None
+                    self._admit(before_kva, now_ns + passed_ns)
         return now_ns + passed_ns
 
     def foresee(self, load: Load, now_ns: int) -> tuple[Snapshot, bool]:
         """Where the island would settle from here with this load if nothing tripped, and whether it does."""
         saved, settled, self.settled = self.save(), self.settled, None
-        end_ns, moving_ns = now_ns + _FORESEEN_NS, 0
+        end_ns, moving_ns, transferred = now_ns + _FORESEEN_NS, 0, self.transferred
         try:
             self.set_load(load)
             while now_ns < end_ns and moving_ns < _FORESEEN_MOTION_NS:
@@ -272,7 +365,7 @@ class Dynamic(Island):
                 return self.machines.snapshot(self._sample()), False
         finally:
             self.restore(saved)
-            self.settled = settled
+            self.settled, self.transferred = settled, transferred
 
     def present(self, now_ns: int = 0) -> Measurements:
         """The one sample of this instant."""
@@ -318,6 +411,12 @@ class Dynamic(Island):
         machines, memory = self.machines, self._memory
         pick_up, load, black = memory.pick_up, memory.load, self._black
         if pick_up.waiting:
+            if (
+                pick_up.ready_ns <= now_ns < memory.loaded_ns
+                and not black
+                and self._integrator.speed_pu() < _ROOM_PU
+            ):
+                pick_up = pick_up._replace(ready_ns=min(now_ns + _PICK_UP_EVERY_NS, memory.loaded_ns))
             pick_up = pick_up.staged(
                 load.bids, now_ns, math.inf if black else machines.block_kw, self._interval_ns
             )
@@ -334,6 +433,9 @@ class Dynamic(Island):
 
             self._remember(der=self.der.cease_and_return(self.der_state, solve))
             limit_ns = min(limit_ns, now_ns + self.der.steady_ns(self.der_state, now_ns, machines.storage_kw))
+        if self.grid:
+            self.grid.trim(now_ns)
+            limit_ns = min(limit_ns, max(self.grid.due_ns, now_ns + 1))
         if not self._still:
             self._resting = None
         if black:
@@ -375,6 +477,10 @@ class Dynamic(Island):
             self._rest = self._rest or observation(self.machines.snapshot(self._resting))
             self.settled.seen.keep_worst(self._rest)
             self.settled.reached = True
+        if self.grid and not (self.grid.closed or self._black):
+            self._integrator.skip(
+                duration_ns, float(np.average(self._resting[: len(self.units)], weights=self._kva))
+            )
         return np.array([0, duration_ns]), np.array([self._resting, self._resting])
 
     def _band(self, ranges: Sequence[Mapping[str, Range]]) -> Floats:

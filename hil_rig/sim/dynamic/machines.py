@@ -67,7 +67,12 @@ class Machines:
         self.network.set_load(start.p_kw, start.q_kvar)
         self._switching, self.feeding = switching or None, switching.start if switching else Feeding()
         fleet.start_on = [on and k not in self.feeding.stranded for k, on in enumerate(fleet.start_on)]
-        if not any(fleet.start_on):
+        if self.feeding.switched:
+            reaching = (bus.name in self.feeding.origins for bus in fleet.buses)
+            fleet.balanced_on = [
+                on and reaches for on, reaches in zip(fleet.balanced_on, reaching, strict=True)
+            ]
+        if not any(fleet.balanced_on):
             raise InputError(
                 "event: no unit reaches any load at the start, where each element that is first closed is open"
             )
@@ -75,7 +80,7 @@ class Machines:
         try:
             self._start()
         except (Diverged, ModelError) as error:
-            kva = fleet.capacity(fleet.start_on)[0]
+            kva = fleet.capacity(fleet.balanced_on)[0]
             load = f"{math.hypot(start.total_kw + model.other_load_kw, start.total_kvar + model.other_load_kvar):,.0f}"
             field = "source_kind" if fleet.fields == ["source_kind"] else "source"
             raise InputError(
@@ -87,7 +92,7 @@ class Machines:
         integrator, fleet = self.integrator, self.fleet
 
         def start() -> Phasors:
-            integrator.start(fleet.start_on)
+            integrator.start(fleet.balanced_on)
             return integrator.coupling.sources
 
         if self.holds_controls:
@@ -96,6 +101,11 @@ class Machines:
         settle_controls(self.network, start, _START_ROUNDS if self.has_controls else 0)
         if self.holds_controls or self.has_controls:
             self.positions = self._solver.positions
+        if not any(fleet.start_on):
+            for k in integrator.on.tolist():
+                integrator.set_point(k, min(integrator.set_point_kw[k], integrator.limit_kw[k]))
+                integrator.disconnect(k)
+            return
         for k in integrator.on.tolist():
             if overload := integrator.overload(k):
                 setting, cause = overload

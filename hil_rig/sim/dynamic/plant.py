@@ -13,6 +13,7 @@ from hil_rig.protection.battery import Battery
 from hil_rig.scenario.events import Event
 from hil_rig.scenario.load import Load
 from hil_rig.scenario.settings import Scenario
+from hil_rig.sim.dynamic.announcing import announced
 from hil_rig.sim.dynamic.assembly import dynamic_island
 from hil_rig.sim.dynamic.capacity import AvailableCapacity
 from hil_rig.sim.dynamic.island import observation
@@ -61,30 +62,26 @@ class DynamicPlant(IslandPlant):
         return plant
 
     def announce(self, event: Event) -> Event:
-        stranded = self.island.feeding.stranded
+        island, due = self.island, self.timetable.at(event.time_ns, 0.0)
+        stranded = island.feeding.stranded
         running = self.fleet.after(
-            [on or k in stranded for k, on in enumerate(self.machines.on)], event.time_ns
+            [on or k in stranded for k, on in enumerate(island.counted_on)], event.time_ns
         )
         self._announce_feeding(
             event, np.flatnonzero(running if self._scenario.source else event.capacity_kva).tolist()
         )
-        self._on = [on and k not in self._feeding.stranded for k, on in enumerate(running)]
-        changes = [
-            f"{self.island.name_of(name)} {'returns' if closed else 'is lost'}"
-            for name, closed in self.timetable.switchings(event.time_ns)
-        ]
-        changes += [f"{self.fleet.names[k]} is cut off" for k in sorted(self._feeding.stranded - stranded)]
-        return self._rated(replace(event, story=", ".join(changes)), self._on)
+        self._on, story = announced(island, due, running, self._feeding.stranded)
+        return self._rated(replace(event, story=story), self._on)
 
     def follow_up(self, event: Event) -> Event | None:
         island, now_ns = self.island, self.simulator.now_ns
         if not island.has_news() or (event.until_ns is not None and now_ns >= event.until_ns):
             return None
-        self._on = self.machines.on
+        self._on = island.counted_on
         news = Event(
             now_ns, event.capacity_kva if any(self._on) else 0.0, 0.0, event.bids, event.until_ns,
-            story=", ".join(island.tripped + island.shut_down + island.shed), follow_up=True,
-            cascade=bool(island.tripped), relayed=not (island.tripped or island.shut_down),
+            story=", ".join(island.tripped + island.shut_down + island.shed + island.transferred), follow_up=True,
+            cascade=bool(island.tripped), relayed=bool(island.shed) and not (island.tripped or island.shut_down),
         )  # fmt: skip
         return self._rated(news, self._on)
 
@@ -146,7 +143,7 @@ class DynamicPlant(IslandPlant):
         island, scenario, feeder = self.island, self._scenario, self._model.feeder
         if not seen.solved:
             return
-        if seen.black:
+        if seen.black and not self.meant_dead(event.time_ns):
             why = "the island went black before it settled"
             self.header.report(*(untested("black", check, why) for check in ("frequency", "rating")))
         if event.until_ns is None and not (island.has_news() or island.at_rest):

@@ -130,7 +130,7 @@ def priorities(random, site):
 
 
 def grid(random, site):
-    """The site islands before its first loss or in place of it, and may return."""
+    """The site islands before its first loss or in place of it. It does not return, since we have no synchroniser."""
     if random.random() > 0.25:
         return
     start_s = site.events[0]["time_s"]
@@ -142,9 +142,7 @@ def grid(random, site):
     site.settings["event"] = site.shifted(_between(random, 0.2, 20)).events
     site.events.insert(0, {"time_s": start_s, "trip": "grid"})
     if random.random() < 0.5:
-        site.events.append(
-            {"time_s": round(site.events[-1]["time_s"] + random.uniform(2, 40), 3), "close": "grid"}
-        )
+        random.random()  # This was the time of its return, and so each seed keeps its island.
     loading = random.uniform(0.4, 0.85)
     for unit in site.units:
         if random.random() < 0.85:
@@ -162,6 +160,8 @@ def pick_up(random, site):
     if random.random() < 0.3:
         site.settings["pickup_s"] = random.choice([0, 0.5, 5])
     if not site.pv and all(unit.get("isochronous") for unit in site.units) and random.random() < 0.2:
+        if any(event.get("trip") == "grid" for event in site.events):
+            return  # Our units have no control of their kvar beside the grid.
         site.settings.update(start_on=False, event=site.shifted(60).events)
 
 

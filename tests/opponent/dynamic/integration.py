@@ -111,6 +111,7 @@ class Island:
         self.demand_kva = np.array([complex(each["p_kw"], each["q_kvar"]) for each in site.customers])
         self.closed = self.wanted = np.full(len(site.customers), site.settings["start_on"])
         self.pickup_s, self.ready_s = site.settings.get("pickup_s", 2), 0.0
+        self.loaded_s = 0.0
         self.pickup_order = sorted(
             range(len(site.customers)),
             key=lambda n: (site.customers[n].get("critical") != "yes", site.customers[n].get("priority", 0)),
@@ -173,7 +174,11 @@ class Island:
         self.states[k], _ = equations.steady(self.units[k], self.v, 0j, self.mean(self.speeds))
         turns = (self.states[self.on, ANGLE][0] - self.states[k, ANGLE]) / (2 * math.pi)
         self.states[k, ANGLE] += 2 * math.pi * round(turns)
-        self.units["on"][k], self.at_rest = 1, False
+        self.units["on"][k], self.at_rest, unit = 1, False, self.units[k]
+        ramp_s = abs(unit["p_target"] - self.states[k, P_SET]) * unit["kva"] / unit["kw"] * unit["loading_s"]
+        self.loaded_s = max(
+            self.loaded_s, self.now_s + (3 * unit["reset_s"] if unit["isochronous"] else ramp_s)
+        )
 
     def _block_kw(self):
         total_kw = 0.0
@@ -193,6 +198,9 @@ class Island:
         """Shed at once, and close what replaces that. Any more closes a block at a time."""
         if (self.closed == self.wanted).all():
             return
+        # It waits for a unit that has returned to take its load, unless the frequency is 0.5% high.
+        if self.ready_s <= self.now_s < self.loaded_s and self.mean(self.speeds) < 1.005:
+            self.ready_s = min(self.now_s + 0.25, self.loaded_s)
         waiting = [n for n in self.pickup_order if self.wanted[n] and not self.closed[n]]
         size_kw = np.maximum(self.demand_kva.real, self.demand_kva.imag)
         shed, block_kw, ready = self.closed & ~self.wanted, self._block_kw(), self.now_s >= self.ready_s

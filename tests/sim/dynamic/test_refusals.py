@@ -4,7 +4,7 @@ from hil_rig import InputError
 from hil_rig.scenario.files import as_toml, load_scenario
 from hil_rig.scenario.settings import Scenario
 from hil_rig.sim.dynamic.plant import DynamicPlant
-from tests.sim.dynamic.units import close, diesel, inverter, trip
+from tests.sim.dynamic.units import diesel, inverter, trip
 
 
 @pytest.mark.parametrize(
@@ -43,7 +43,6 @@ from tests.sim.dynamic.units import close, diesel, inverter, trip
             {"source": [diesel("a", 5000)], "event": [trip(1, "a"), trip(2, "a")]},
             "event 2: a is already off line",
         ),
-        ({"source": [diesel("a", 5000)], "event": [close(1, "a")]}, "event: no unit is on line at the start"),
         (
             {"source": [diesel("a", 5000)], "event": [trip(9, "a")], "duration_s": 5},
             "event 1, time_s: it is not within",

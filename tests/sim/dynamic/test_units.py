@@ -118,7 +118,7 @@ def test_the_models_pv_trips_on_its_own_timer(island, table):
 
 def test_the_grid_opens_with_load_on_and_returns(island):
     run = island(inverter("a", 1500, start_kw=400), event=[trip(1, "grid"), close(30, "grid")])
-    lost, back = (row for _, row in run.iterations.iterrows())
+    lost, _, back = (row for _, row in run.iterations.iterrows())
     assert (lost.capacity_kva, lost.served_kw, back.served_kw) == (1500, 1400, 2000)
     assert lost.f_min_hz == pytest.approx(60 * (1 - 0.01 * (1400 - 400) / 1500), abs=0.001)
     assert back.f_min_hz == pytest.approx(60, abs=0.001)

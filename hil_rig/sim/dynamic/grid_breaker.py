@@ -1,0 +1,291 @@
+"""The grid's breaker, and the controls that take an island across it: planned islanding and reconnection."""
+
+import math
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hil_rig.judge.plant import GridTransition
+from hil_rig.models.table import Phasors
+from hil_rig.protection.synchronism import Mismatch, synchronism_limits
+from hil_rig.sim.dynamic.machines import Machines
+
+TIMEOUT_S = 120
+_SCAN_NS, _LEAST_SCAN_NS, _TRIM_NS = 100_000_000, 5_000_000, 1_000_000_000
+# Of the units' kW and kVA: a flow that is near zero.
+_NEAR_ZERO = 0.02
+# The synchroniser's time constant, and how fast and how far it moves the set points.
+_RESPONSE_S, _RAMP_HZ_S, _RAMP_PU_S, _MOST_VOLTAGE_BIAS_PU = 1.0, 0.25, 0.01, 0.1
+# Of the check's limits: the slip at which it approaches, and the angle and the voltage at which it closes.
+_APPROACH, _AIMED_ANGLE, _AIMED_VOLTAGE = 0.5, 0.1, 0.2
+
+
+class Task(Enum):
+    UNLOAD = auto()
+    SYNCHRONISE = auto()
+    AWAIT_SYNCHRONISM = auto()
+
+
+class Progress(NamedTuple):
+    """A transition under way. `leaving` are the units that hand over to the grid once it has closed."""
+
+    task: Task
+    begun_ns: int
+    scanned_ns: int
+    due_ns: float
+    voltage_bias_pu: float = 0.0
+    leaving: frozenset[int] = frozenset()
+
+
+class GridBreakerState(NamedTuple):
+    progress: Progress | None
+    # What the voltage set points were last trimmed for; and when they next are, while power set points ramp.
+    trimmed_for: object
+    trim_ns: float = math.inf
+    # What has happened since the last `take`.
+    seen: GridTransition = GridTransition()
+
+
+class GridBreaker:
+    """The grid is the last of the units. `band_pu` is the voltage to which the synchroniser may take any other."""
+
+    def __init__(self, machines: Machines, aggregate_kva: float, band_pu: tuple[float, float]) -> None:
+        self._machines, self._integrator, self._band_pu = machines, machines.integrator, band_pu
+        self.unit = len(machines.fleet.units) - 1
+        self.limits = synchronism_limits(aggregate_kva)
+        self._grid_pu = machines.network.own_source_pu(self.unit)
+        self.state = GridBreakerState(None, (self._conditions(), False))
+
+    @property
+    def closed(self) -> bool:
+        return bool(self._integrator.online[self.unit])
+
+    @property
+    def task(self) -> Task | None:
+        return self.state.progress.task if self.state.progress else None
+
+    @property
+    def busy(self) -> bool:
+        """Whether something is bound to happen. A synchronism check may wait for ever."""
+        return self.task in (Task.UNLOAD, Task.SYNCHRONISE)
+
+    @property
+    def due_ns(self) -> float:
+        progress = self.state.progress
+        scanning = progress and (progress.due_ns < math.inf or not self._integrator.steady)
+        scan_ns = min(progress.due_ns, progress.scanned_ns + _SCAN_NS) if progress and scanning else math.inf
+        return min(scan_ns, self.state.trim_ns)
+
+    def begin(self, task: Task, now_ns: int) -> None:
+        """A task takes the place of any other, but a bare order does not stop the synchroniser."""
+        closing = task is not Task.UNLOAD
+        if task is self.task or (closing and self.task is Task.SYNCHRONISE):
+            return
+        self._countermand(now_ns)
+        if closing and not len(self._integrator.on):
+            self._integrator.connect(self.unit)
+        elif closing != self.closed:
+            self._set(Progress(task, now_ns, now_ns, now_ns + _LEAST_SCAN_NS))
+
+    def open(self, now_ns: int) -> None:
+        self._countermand(now_ns)
+        if self.closed:
+            self._open()
+
+    def hand_over(self, unit: int, leaves: bool) -> None:
+        """Whether this unit is to leave when the synchroniser has closed the grid."""
+        if progress := self.state.progress:
+            self._set(
+                progress._replace(leaving=progress.leaving | {unit} if leaves else progress.leaving - {unit})
+            )
+
+    def take(self) -> GridTransition:
+        seen, self.state = self.state.seen, self.state._replace(seen=GridTransition())
+        return seen
+
+    def mismatch(self) -> Mismatch:
+        slip_pu, v = self._integrator.across(self.unit)
+        return Mismatch(
+            slip_pu * self._machines.nominal_hz, abs(v) - self._grid_pu, float(np.angle(v, deg=True))
+        )
+
+    def trim(self, now_ns: int) -> None:
+        """Beside the grid the units control their kvar, since to hold a voltage would be to fight it."""
+        if not self.closed or len(self._integrator.on) < 2:
+            self.state = self.state._replace(trimmed_for=None, trim_ns=math.inf)
+            return
+        integrator, unloading = self._integrator, self.task is Task.UNLOAD
+        if (
+            conditions := (self._conditions(), unloading)
+        ) != self.state.trimmed_for or now_ns >= self.state.trim_ns:
+            integrator.trim_voltages(self._shares_kva().imag if unloading else np.zeros(self.unit + 1))
+            trim_ns = now_ns + _TRIM_NS if unloading or integrator.ramping_s().any() else math.inf
+            self.state = self.state._replace(trimmed_for=conditions, trim_ns=trim_ns)
+
+    def set_points_moved(self) -> None:
+        self.state = self.state._replace(trimmed_for=None)
+
+    def scan(self, now_ns: int) -> str:
+        """Do what is due. Returns what the controller must be told, if anything."""
+        progress = self.state.progress
+        if progress is None or now_ns < min(progress.due_ns, progress.scanned_ns + _SCAN_NS):
+            return ""
+        if progress.task is Task.UNLOAD:
+            return self._unload(progress, now_ns)
+        if not len(self._integrator.on):
+            if progress.task is Task.SYNCHRONISE:
+                self._fail("voltage", "the island went black while it was being synchronised")
+            return self._close(progress, None)
+        if progress.task is Task.SYNCHRONISE:
+            return self._synchronise(progress, now_ns)
+        if (mismatch := self.mismatch()).within(self.limits):
+            return self._close(progress, mismatch)
+        # At rest only the angle moves.
+        turning = mismatch.slip_hz and mismatch._replace(angle_deg=0.0).within(self.limits)
+        due_ns = now_ns + _SCAN_NS if turning else math.inf
+        self._set(progress._replace(scanned_ns=now_ns, due_ns=due_ns))
+        return ""
+
+    def _unload(self, progress: Progress, now_ns: int) -> str:
+        integrator, flow_kva = self._integrator, self._flow_kva()
+        units = integrator.on[:-1]
+        near_kw, near_kvar = (
+            _NEAR_ZERO * rating[units].sum() for rating in (integrator.limit_kw, integrator.kva)
+        )
+        if len(units) and abs(flow_kva.real) <= near_kw and abs(flow_kva.imag) <= near_kvar:
+            self._set(None)
+            self._open()
+            return "grid opens as planned"
+        if not len(units) or now_ns - progress.begun_ns >= TIMEOUT_S * 10**9:
+            why = f"after {TIMEOUT_S} s it still carries" if len(units) else "no unit is on line to take its"
+            self._fail("capacity", f"the grid was not opened: {why} {_flow(flow_kva)}")
+            self._abandon()
+            return "grid stays closed"
+        for k, kw in zip(units.tolist(), self._shares_kva().real[units].tolist(), strict=True):
+            integrator.set_point(k, kw)
+        self._set(progress._replace(scanned_ns=now_ns, due_ns=now_ns + _SCAN_NS))
+        return ""
+
+    def _shares_kva(self) -> Phasors:
+        """Of all that the units and the grid now give, in proportion to the units' kW and within their ratings."""
+        integrator = self._integrator
+        integrator.now()
+        limit_kw, total_kva = integrator.limit_kw, integrator.power_kva[integrator.on].sum()
+        wanted_kva = total_kva * limit_kw / limit_kw[integrator.on[:-1]].sum()
+        p_kw = np.clip(wanted_kva.real, integrator.least_kw, limit_kw)
+        room_kvar = np.sqrt(np.maximum(integrator.kva**2 - p_kw**2, 0.0))
+        return np.array(p_kw + 1j * np.clip(wanted_kva.imag, -room_kvar, room_kvar))
+
+    def _synchronise(self, progress: Progress, now_ns: int) -> str:
+        """Match the voltage, hold a small slip the short way round, and close as the angle passes zero."""
+        integrator, limits, mismatch = self._integrator, self.limits, self.mismatch()
+        passed_s, nominal_hz = (now_ns - progress.scanned_ns) / 1e9, self._machines.nominal_hz
+        rise_pu = self._voltage_step_pu(progress, mismatch, passed_s)
+        aimed_pu = _AIMED_VOLTAGE * limits.voltage_pu if rise_pu else limits.voltage_pu
+        if mismatch.within(Mismatch(limits.slip_hz, aimed_pu, _AIMED_ANGLE * limits.angle_deg)):
+            return self._close(progress, mismatch)
+        if now_ns - progress.begun_ns >= TIMEOUT_S * 10**9:
+            self._fail_to_close(f"after {TIMEOUT_S} s of synchronising")
+            self._abandon()
+            return "grid stays open"
+
+        # An isochronous unit follows a bias only as fast as its own reset.
+        units = [self._machines.fleet.units[k] for k in integrator.on]
+        response_s = max([_RESPONSE_S, *(2 * unit.reset_s for unit in units if unit.isochronous)])
+        error_hz = -math.copysign(_APPROACH * limits.slip_hz, mismatch.angle_deg) - mismatch.slip_hz
+        bias_pu = integrator.speed_bias_pu + _clip(error_hz / response_s, _RAMP_HZ_S) * passed_s / nominal_hz
+        # More than any unit's whole droop could only wind up.
+        most_pu = max(unit.droop for unit in units) + limits.slip_hz / nominal_hz
+        integrator.bias_speed(_clip(bias_pu, most_pu))
+        integrator.raise_voltages(rise_pu)
+
+        to_zero_ns = -1e9 * mismatch.angle_deg / (360 * mismatch.slip_hz) if mismatch.slip_hz else math.inf
+        due_ns = now_ns + (round(to_zero_ns) if _LEAST_SCAN_NS < to_zero_ns < _SCAN_NS else _SCAN_NS)
+        self._set(
+            progress._replace(
+                scanned_ns=now_ns, due_ns=due_ns, voltage_bias_pu=progress.voltage_bias_pu + rise_pu
+            )
+        )
+        return ""
+
+    def _voltage_step_pu(self, progress: Progress, mismatch: Mismatch, passed_s: float) -> float:
+        """0, if the units are at the end of their range."""
+        integrator = self._integrator
+        step_pu = _clip(-mismatch.voltage_pu / (2 * _RESPONSE_S), _RAMP_PU_S) * passed_s
+        v_pu = integrator.v_pu[integrator.on]
+        has_room = v_pu.max() < self._band_pu[1] if step_pu > 0 else v_pu.min() > self._band_pu[0]
+        return (
+            step_pu if has_room and abs(progress.voltage_bias_pu + step_pu) <= _MOST_VOLTAGE_BIAS_PU else 0.0
+        )
+
+    def _close(self, progress: Progress, mismatch: Mismatch | None) -> str:
+        integrator = self._integrator
+        self._set(None)
+        if mismatch:
+            self._note(mismatch=mismatch)
+            integrator.end_speed_bias(float(integrator.speed_pu() - 1))
+        else:
+            integrator.end_speed_bias(0.0)
+        integrator.connect(self.unit)
+        leaving = [k for k in sorted(progress.leaving) if integrator.online[k]]
+        for k in leaving:
+            integrator.disconnect(k)
+        closes = "grid closes in synchronism" if mismatch else "grid closes on a dead bus"
+        return ", ".join([closes, *(f"{self._machines.fleet.names[k]} leaves" for k in leaving)])
+
+    def _open(self) -> None:
+        self._note(interrupted_kva=self._flow_kva())
+        self._integrator.disconnect(self.unit)
+
+    def _flow_kva(self) -> complex:
+        self._integrator.now()
+        return complex(self._integrator.power_kva[self.unit])
+
+    def _countermand(self, now_ns: int) -> None:
+        when = f"by {now_ns / 1e9:g} s, when it was ordered"
+        if self.task is Task.SYNCHRONISE and len(self._integrator.on):
+            self._fail_to_close(f"{when} open again,")
+        elif self.task is Task.UNLOAD:
+            self._fail(
+                "capacity",
+                f"the grid was not opened as planned {when} again: it carried {_flow(self._flow_kva())}",
+            )
+        self._abandon()
+
+    def _fail_to_close(self, when: str) -> None:
+        mismatch, limits = self.mismatch(), self.limits
+        self._fail(
+            "voltage" if abs(mismatch.voltage_pu) > limits.voltage_pu else "frequency",
+            f"the grid was not closed: {when} the island is {mismatch.slip_hz:+.2f} Hz, {mismatch.voltage_pu:+.1%} and "
+            f"{mismatch.angle_deg:+.0f} degrees from it, and the synchronism check allows {limits.slip_hz:g} Hz, "
+            f"{limits.voltage_pu:.0%} and {limits.angle_deg:g} degrees",
+        )
+
+    def _fail(self, check: str, cause: str) -> None:
+        self._note(failures=(*self.state.seen.failures, (check, cause)))
+
+    def _note(self, **seen: Any) -> None:
+        self.state = self.state._replace(seen=self.state.seen._replace(**seen))
+
+    def _abandon(self) -> None:
+        if (progress := self.state.progress) and progress.task is Task.SYNCHRONISE:
+            self._integrator.end_speed_bias(0.0)
+            self._integrator.raise_voltages(-progress.voltage_bias_pu)
+        self._set(None)
+
+    def _set(self, progress: Progress | None) -> None:
+        self.state = self.state._replace(progress=progress)
+
+    def _conditions(self) -> object:
+        machines = self._machines
+        powers = machines.load.p_kw.tobytes(), machines.load.q_kvar.tobytes()
+        return *powers, machines.positions, machines.supply, machines.on
+
+
+def _clip(value: float, most: float) -> float:
+    return min(max(value, -most), most)
+
+
+def _flow(kva: complex) -> str:
+    return f"{kva.real:,.0f} kW and {kva.imag:,.0f} kvar"

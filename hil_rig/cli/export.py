@@ -15,10 +15,11 @@ class ExportedTable(StrEnum):
     ITERATIONS = "iterations"
     DECISIONS = "decisions"
     TRACE = "trace"
+    CONTINGENCIES = "contingencies"
 
 
 def export(
-    run: Annotated[Path, typer.Argument(help="A run's folder.")],
+    run: Annotated[Path, typer.Argument(help="A run's folder, or a sweep's for its contingencies.")],
     table: Annotated[
         ExportedTable, typer.Option(case_sensitive=False, help="Which one to print.")
     ] = ExportedTable.ITERATIONS,
@@ -50,6 +51,11 @@ def export(
 
     if not comtrade and (base_kv, from_s, to_s) != (None, None, None):
         raise InputError("--base-kv, --from and --to go with --comtrade")
+    if table is ExportedTable.CONTINGENCIES:
+        if file_read or pscad_out or comtrade:
+            raise InputError("--table contingencies is a sweep's, and the other formats are a run's")
+        _print_shed_matrix(run)
+        return
     with Record(run) as record:
         if record.header.status != "complete":
             warn(f"{run} is incomplete")
@@ -72,3 +78,16 @@ def export(
         for text in as_csv(pieces[table](record)):
             sys.stdout.buffer.write(text.encode())
         sys.stdout.buffer.flush()
+
+
+def _print_shed_matrix(folder: Path) -> None:
+    from hil_rig.sweeps.schema import MATRIX_FILE, RESULTS_FILE
+
+    if not (folder / RESULTS_FILE).is_file():
+        raise InputError(f"{folder}: no finished sweep is there; make one with hil-rig sweep SCENARIO --n-1")
+    if not (folder / MATRIX_FILE).is_file():
+        raise InputError(
+            f"{folder}: the sweep names no breakers: it is an older release's, or has too many customers"
+        )
+    sys.stdout.buffer.write((folder / MATRIX_FILE).read_bytes())
+    sys.stdout.buffer.flush()

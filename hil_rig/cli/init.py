@@ -20,7 +20,7 @@ def init(
     """
     from dss_models import Feeder
     from dss_models.topology.islands import ModelUnit
-    from hil_rig.scenario.starter import write_starter
+    from hil_rig.scenario.starter import proposed_breakers, write_starter
 
     model = Feeder(feeder)
     fed = [island for island in model.islands if island.loads and island.holds_voltage]
@@ -44,7 +44,12 @@ def init(
     for warning in model.base_case.warnings:
         warn(warning)
     paths = write_starter(
-        folder, model.name if model.bundled else model.script.master, model.loads, forming, others
+        folder,
+        model.name if model.bundled else model.script.master,
+        model.loads,
+        forming,
+        others,
+        proposed_breakers(model, forming),
     )
     for path in paths:
         say(f"wrote {path}")

@@ -19,7 +19,7 @@ def show_run(summary: Summary, json: bool, report: Path | None, warned: Collecti
 
     plural = "" if summary.iterations == 1 else "s"
     say(
-        f"{summary.name}: {summary.iterations:,} iteration{plural}, {summary.customers:,} customers, "
+        f"{summary.name}: {summary.iterations:,} iteration{plural}, {summary.customers:,} {summary.switched}s, "
         f"{summary.controller or 'unnamed controller'}, {summary.rules}"
     )
     say()
@@ -73,9 +73,10 @@ def _show_latency(summary: Summary) -> None:
 def _statistics(summary: Summary) -> list[str]:
     lines = []
     if summary.mean_served is not None:
+        worth = "with {:,.6g} kW of load" if summary.by_priority else "for a utility of {:,.6g}"
         lines.append(
-            f"Served, on average: {summary.mean_served:,.0f} of {summary.customers:,} customers, "
-            f"for a utility of {summary.mean_utility:,.6g}."
+            f"Served, on average: {summary.mean_served:,.0f} of {summary.customers:,} {summary.switched}s, "
+            f"{worth.format(summary.mean_utility)}."
         )
     if summary.misses or summary.overruns:
         lines.append(
@@ -93,7 +94,8 @@ def _statistics(summary: Summary) -> list[str]:
         ]
         lines.append(f"ANSI C84.1, as advice, in iterations: {', '.join(ranges)}.")
     if summary.other_load_kw or summary.other_load_kvar:
+        which = "are not customers" if summary.switched == "customer" else "are not in the list, and stay on"
         lines.append(
-            f"Loads that are not customers: {summary.other_load_kw:,.1f} kW, {summary.other_load_kvar:,.1f} kvar."
+            f"Loads that {which}: {summary.other_load_kw:,.1f} kW, {summary.other_load_kvar:,.1f} kvar."
         )
     return lines

@@ -158,6 +158,26 @@ class Record:
             [Breaker(name, *rest) for (name,), rest in zip(names, wiring, strict=True)],
         )
 
+    @cached_property
+    def by_priority(self) -> bool:
+        """Whether the load list had priorities and no utilities."""
+        ranked = self.one("SELECT 1 FROM customers WHERE rowid = 1 AND priority NOT NULL")
+        return bool(ranked) and self.customers.by_priority
+
+    @cached_property
+    def switched(self) -> str:
+        """What a page calls the things that are switched."""
+        if self.one("SELECT 1 FROM breakers LIMIT 1"):
+            return "breaker"
+        return "load" if self.by_priority else "customer"
+
+    @cached_property
+    def breaker_times_ms(self) -> list[float]:
+        """The distinct times that the loads' breakers take, rising."""
+        usual_ms = self.scenario.breaker_ms
+        found = self.query("SELECT DISTINCT coalesce(breaker_ms, ?) FROM breakers ORDER BY 1", [usual_ms])
+        return [time_ms for (time_ms,) in found] or [usual_ms]
+
     def _load_list(self, table: str, columns: tuple[Floats, Floats, Floats]) -> Customers:
         ids, owners, critical, priority, place = [], [], [], [], []
         buses: dict[str, int] = {}

@@ -118,6 +118,11 @@ class Summary(Struct, kw_only=True):
     other_load_kvar: float
     counters: dict[str, int]
     warnings: list[str]
+    # What `customers` counts: "customer", "load" or "breaker"; and whether kW stand for utilities.
+    switched: str = "customer"
+    by_priority: bool = False
+    # Where the load list gives times, `breaker_ms` is the quickest's.
+    slowest_breaker_ms: float = 0.0
 
     @property
     def latencies(self) -> dict[str, Latency]:
@@ -189,7 +194,10 @@ def summarise(record: Record) -> Summary:
         budget_element=_name_at(record, "budget_element", "budget_ms", figures),
         budget_is_lower_bound=header.budget_is_lower_bound or _is_lower_bound(record, figures["budget_ms"]),
         detect_ms=scenario.detect_ms,
-        breaker_ms=scenario.breaker_ms,
+        breaker_ms=record.breaker_times_ms[0],
+        slowest_breaker_ms=record.breaker_times_ms[-1],
+        switched=record.switched,
+        by_priority=record.by_priority,
         assumed=header.assumed,
         matters_most=header.matters_most or None,
         cautious_budget_ms=header.cautious_budget_ms,

@@ -119,6 +119,10 @@ def chain_of_times(summary: Summary) -> list[str]:
         lines.append(
             f"Clearing budget, from the event until the contacts part: {at_least(summary)}{clearing_ms:,.1f} ms."
         )
+    if summary.slowest_breaker_ms > summary.breaker_ms:
+        lines.append(
+            f"These times end with the quickest breaker. The slowest takes {summary.slowest_breaker_ms:g} ms."
+        )
     if not summary.detect_ms:
         lines.append("Detection is taken to be instant: set detect_ms to the time that yours takes.")
     return lines
@@ -220,7 +224,7 @@ def _detail(check: str, summary: Summary) -> str:
     if check == "trip":
         return _ride_through(summary)
     if check == "service":
-        return f"{summary.mean_served:,.0f} of {summary.customers:,} customers served, on average"
+        return f"{summary.mean_served:,.0f} of {summary.customers:,} {summary.switched}s served, on average"
     if check == "limits":
         broken = summary.first_failure.get(check, "").partition(": ")[2]
         return broken or "within " + ", ".join(f"{name} {limit:g}" for name, limit in summary.limits.items())

@@ -204,11 +204,14 @@ def _settings(kind: str) -> Callable[[Record], object]:
     return lambda record: tuple(_setting(record, name) for name in _SETTINGS[kind])
 
 
+_OF_CUSTOMERS = ("customers", "breakers", "loads")
 # For each input: what a warning calls it, and something that is equal just where it is the same.
 _INPUTS: dict[str, tuple[str, Callable[[Record], object]]] = {
     "customers": (
         "customers",
-        lambda record: _digest(record.query("SELECT * FROM customers ORDER BY rowid")),
+        lambda record: tuple(
+            _digest(record.query(f"SELECT * FROM {table} ORDER BY rowid")) for table in _OF_CUSTOMERS
+        ),
     ),
     "bids": ("bids", _bids),
     "events": (

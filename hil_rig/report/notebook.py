@@ -66,7 +66,7 @@ class Run:
     def customers(self) -> pd.DataFrame:
         """With their first bids."""
         with Record(self._path) as record:
-            first = record.customers
+            first = record.customers.by_load
             return customer_table(record).assign(p_kw=first.p_kw, q_kvar=first.q_kvar, utility=first.utility)
 
     @cached_property

@@ -44,7 +44,7 @@ def write_report(record: Record, summary: Summary, path: Path | None = None) -> 
         subtitle=[
             summary.controller or "unnamed controller",
             header.plant + feeder,
-            counted(summary.customers, "bid" if _several_bids(record) else "customer"),
+            counted(summary.customers, "bid" if _several_bids(record) else record.switched),
             counted(summary.iterations, "iteration"),
             summary.rules,
             header.started[:16].replace("T", " "),
@@ -66,6 +66,7 @@ def _sections(record: Record, summary: Summary, hurried: bool) -> tuple[list[Sec
         return [Section("Latency", [percentiles(summary)])], ["the charts", "the tables that go with them"]
     many = hurried and (customers > _HURRIED_CUSTOMERS or iterations * customers > _HURRIED_DECISIONS)
     history = History(record)
+    worth = [] if record.by_priority else utility(record, summary, history, with_bound=not hurried)
     sections = [
         Section("Events", [*events(record, summary), *([] if many else diagram(record))]),
         Section("Frequency", motion(record)),
@@ -74,8 +75,8 @@ def _sections(record: Record, summary: Summary, hurried: bool) -> tuple[list[Sec
         Section("Power", power(record, summary, history)),
         Section("Voltage", voltage(record, summary, history)),
         Section("Curtailment", [] if many else [*curtailed(record, summary, history), *tiers(record)]),
-        Section("Utility", utility(record, summary, history, with_bound=not hurried)),
+        Section("Utility", worth),
         Section("Failed iterations", failures(record, summary, history)),
     ]
-    left_out = {"who was curtailed": many, "the upper bound of the utility": hurried}
+    left_out = {"who was curtailed": many, "the upper bound of the utility": hurried and bool(worth)}
     return sections, [name for name, omitted in left_out.items() if omitted]

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from dss_models import Feeder, PointError
+from dss_models.engine import bus_of
 from dss_models.errors import listed
 from dss_models.reading.files import fold
 from dss_models.topology.points import Point, ServedLoad, resolve
@@ -47,8 +48,8 @@ def in_model(feeder: Feeder, units: Sequence[Source], customers: Customers) -> C
         customers = by_breaker(replace(customers, breaker=np.arange(len(customers), dtype=np.int32)), own)
     else:
         elements = _breakers_for_lines(customers, feeder)
-    unit_buses = {fold(unit.bus or "").partition(".")[0] for unit in units} | {
-        feeder.units[name].bus for name in feeder.taken
+    unit_buses = {bus_of(fold(unit.bus or "")) for unit in units} | {
+        bus_of(feeder.units[name].bus) for name in feeder.taken
     }
     wired = _Wiring(customers, feeder, elements, unit_buses).customers()
     _warn_of_loads_beside(wired.by_load, feeder)
@@ -287,10 +288,12 @@ class _Wiring:
         self._parts += [_Part(ids[row], self._texts[row], place, row) for row in rows]
         buses = {self._texts[row] for row in unplaced}
         buses |= {point.connection.bus for row in at_bus if (point := self._points[row])}
-        if covered := [load for load in unnamed if load.bus in buses]:
+        if covered := [load for load in unnamed if bus_of(load.bus) in buses]:
             self._replaced += [load.point for load in covered]
             self._say_replaced(at_bus, covered)
-        if (others := [load for load in unnamed if load.bus not in buses]) and not self._feeder.bundled:
+        if (
+            others := [load for load in unnamed if bus_of(load.bus) not in buses]
+        ) and not self._feeder.bundled:
             self._parts += [_Part(f"load.{load.name}", load.point, place, load=load) for load in others]
             diagnostics.note(
                 "loads-behind-breaker",
@@ -314,10 +317,8 @@ class _Wiring:
     def _only_bus(self, place: int, row: int, unnamed: list[ServedLoad]) -> str:
         """Where a row goes that says only which breaker it is on."""
         breaker, nodes = self._breakers[place], self._behind[place].nodes
-        far_end = {node.partition(".")[0] for node in nodes} & set(
-            self._feeder.connectivity.ends(breaker.element)
-        )
-        buses = sorted({load.bus for load in unnamed} or far_end)
+        far_end = {bus_of(node) for node in nodes} & set(self._feeder.connectivity.ends(breaker.element))
+        buses = sorted({bus_of(load.bus) for load in unnamed} or far_end)
         if len(buses) > 1:
             raise self._error(
                 self._numbers[row],
@@ -410,9 +411,11 @@ def _warn_of_loads_beside(loads: Customers, feeder: Feeder) -> None:
     replaced = {point.replaces for point in points}
     buses = {point.connection.bus for point in points if not point.replaces}
     if beside := [
-        load for load in feeder.loads if load.bus in buses and load.name not in replaced and load.p_kw > 0
+        load
+        for load in feeder.loads
+        if bus_of(load.bus) in buses and load.name not in replaced and load.p_kw > 0
     ]:
-        bus = beside[0].bus
+        bus = bus_of(beside[0].bus)
         places = [at for at, point in enumerate(points) if point.connection.bus == bus and not point.replaces]
         row = loads.rows[np.argmax(np.isin(np.asarray(loads.bus_index), places))]
         diagnostics.warn(

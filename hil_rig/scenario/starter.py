@@ -5,7 +5,7 @@ import io
 import json
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -17,6 +17,7 @@ from hil_rig.scenario.sources import GRID
 from hil_rig.tables.cells import as_text
 
 if TYPE_CHECKING:
+    from dss_models import Feeder
     from dss_models.topology.islands import ModelUnit
     from dss_models.topology.points import ServedLoad
 
@@ -31,7 +32,7 @@ feeder = {feeder}
 
 # A row a load that can be switched. `bus` is a load of the model, which its rows then replace, or a bus
 # (671), or a bus and phase (671.1). `utility` is what serving the row is worth: at first, its kVA.
-customers = "customers.csv"
+{breakers}customers = "customers.csv"
 
 {generation}
 # algorithm = "gra"                  # gra-pf also keeps to the voltage band and the ratings
@@ -47,6 +48,9 @@ customers = "customers.csv"
 # breaker_ms = 50
 # controls = true                    # regulators and capacitors act between events
 {sources}"""
+_BREAKERS = """\
+# `breaker` is the model's nearest switch. Rows on one breaker are switched together, and a row with none by itself.
+"""
 _CAPACITY = """\
 # What the island's source can give: kVA, or a share of its kVA with everyone on.
 capacity_kva = "70%"
@@ -129,13 +133,30 @@ def _start(feeder: str | Path, loads: Sequence["ServedLoad"], forming: Sequence[
     return _CAPACITY
 
 
+def proposed_breakers(feeder: "Feeder", units: Sequence["ModelUnit"]) -> dict[str, str]:
+    """For each load, the nearest switch that cuts it off from these units. One that feeds every load is no choice."""
+    wiring, served = feeder.connectivity, {load.name for load in feeder.loads}
+    origins = wiring.source_buses | (
+        feeder.network.buses.keys() & {unit.bus.partition(".")[0] for unit in units}
+    )
+    behind = {switch: wiring.behind(switch, origins) for switch in wiring.switches}
+    breakers = {}
+    for switch in sorted(behind, key=lambda switch: -len(behind[switch].nodes)):
+        name = switch.removeprefix("line.")
+        # A row that names no breaker goes by its id, which must not be taken for the switch.
+        if not behind[switch].loads >= served and (name not in served or name in behind[switch].loads):
+            breakers |= dict.fromkeys(behind[switch].loads & served, name)
+    return breakers
+
+
 def write_starter(
     folder: Path, feeder: str | Path, loads: Sequence["ServedLoad"], forming: Sequence["ModelUnit"] = (),
-    others: Sequence["ModelUnit"] = (),
+    others: Sequence["ModelUnit"] = (), breakers: Mapping[str, str] | None = None,
 ) -> list[Path]:  # fmt: skip
     """`feeder` is a bundled name, or the Path of a model. Nothing is overwritten.
 
-    The units in `forming` get a `[[source]]` each, and `others` one that is commented out.
+    The units in `forming` get a `[[source]]` each, and `others` one that is commented out. `breakers` has
+    the switch that feeds each load, for those that have one.
     """
     generation = _start(feeder, loads, forming)
     if generation is _CAPACITY:
@@ -149,17 +170,20 @@ def write_starter(
         feeder = feeder.as_posix()
     table = io.StringIO()
     rows = csv.writer(table, lineterminator="\n")
-    rows.writerow(("id", "bus", "p_kw", "q_kvar", "utility", "critical"))
+    headings = ["id", "bus", "p_kw", "q_kvar", "utility", "critical"]
+    rows.writerow([*headings, "breaker"] if breakers else headings)
     for load in loads:
         if load.p_kw >= 0:
             figures = (
                 f"{value:.10g}" for value in (load.p_kw, load.q_kvar, math.hypot(load.p_kw, load.q_kvar))
             )
-            rows.writerow((as_text(load.point.removeprefix("load.")), as_text(load.point), *figures, "no"))
+            row = [as_text(load.point.removeprefix("load.")), as_text(load.point), *figures, "no"]
+            rows.writerow([*row, as_text(breakers.get(load.name, ""))] if breakers else row)
     # A JSON string is a TOML string.
     scenario = _SCENARIO.format(
         feeder=json.dumps(feeder, ensure_ascii=False),
         generation=generation,
+        breakers=_BREAKERS if breakers else "",
         sources=_source_tables(forming, others),
     )
     texts = {folder / "scenario.toml": scenario, folder / "customers.csv": table.getvalue()}

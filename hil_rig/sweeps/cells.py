@@ -18,7 +18,7 @@ from hil_rig.compliance.verdict import WORST_FIRST, Verdict
 from hil_rig.errors import RigError
 from hil_rig.experiment.launcher import RunOptions, launch
 from hil_rig.record.reader import Record
-from hil_rig.record.schema import CHECKS
+from hil_rig.record.schema import CHECKS, SUPPLIED
 from hil_rig.record.summary import Summary, summarise
 from hil_rig.scenario.settings import Scenario
 from hil_rig.scenario.sources import GRID, named, starts_on
@@ -37,6 +37,8 @@ _one_at_a_time = threading.Lock()
 _runs = itertools.count()
 # The settings that add to the time until the load is off.
 _LINK_DELAYS = ("delay_ms", "assume_latency_ms")
+# Each cell names who was shed, up to so many entries of a load list, or of customers that were made up.
+_MOST_NAMED, _MOST_GENERATED = 5000, 200
 _DELAYS = (*_LINK_DELAYS, "detect_ms", "breaker_ms")
 # A budget is found to 0.2% or 0.25 ms, so this much past it is sure to be beyond it.
 _PAST_THE_BUDGET, _PAST_THE_BUDGET_MS = 1.005, 0.3
@@ -123,7 +125,8 @@ def attempt(
 def figures_of(folder: Path, inputs: Unpacked) -> RunFigures:
     with Record(folder) as record:
         summary, loss_kva = summarise(record), _largest_loss_kva(record)
-        cause = _cause(record, summary)
+        cause, (shed, shed_kw) = _cause(record, summary), _shed(record)
+        breakers = () if shed is None else tuple(record.customers.ids)
     figures = summary.as_json()
     return RunFigures(
         verdict=summary.verdict,
@@ -139,6 +142,9 @@ def figures_of(folder: Path, inputs: Unpacked) -> RunFigures:
         deadline_margin_ms=summary.deadline_margin_ms,
         round_trip_ms=summary.round_trip_ms["max"],
         loss_kva=loss_kva,
+        shed=shed,
+        shed_kw=shed_kw,
+        breakers=breakers,
         sag_pu=summary.sag_pu,
         nadir_hz=(summary.frequency_hz or {}).get("min"),
         mean_served=summary.mean_served,
@@ -155,6 +161,24 @@ def _cause(record: Record, summary: Summary) -> str:
     failed = sorted(summary.first_failure, key=lambda check: record.one(first, [CHECKS[check]])[0])
     causes = summary.first_failure or summary.inconclusive
     return "; ".join(f"{check}, {causes[check]}" for check in failed or causes)
+
+
+def _shed(record: Record) -> tuple[tuple[str, ...] | None, float | None]:
+    """Who was off, and their kW, at the worst from the latest loss on. Its cascades and relays are part of it."""
+    worst = record.one(
+        f"SELECT {SUPPLIED}, unserved_kw FROM iterations WHERE iteration >= "
+        "(SELECT coalesce(max(iteration), 0) FROM iterations WHERE stressed AND NOT follow_up AND ?) "
+        "ORDER BY unserved_kw DESC, iteration DESC LIMIT 1",
+        [bool(record.scenario.source)],
+    )
+    if not worst:
+        return None, None
+    if record.customer_count > (
+        _MOST_NAMED if isinstance(record.scenario.customers, str) else _MOST_GENERATED
+    ):
+        return None, worst[1]
+    ids = record.customers.ids
+    return tuple(ids[row] for row in np.flatnonzero(record.served(worst[0]) < 1)), worst[1]
 
 
 def _largest_loss_kva(record: Record) -> float | None:

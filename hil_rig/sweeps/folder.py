@@ -13,7 +13,10 @@ from hil_rig.sweeps.schema import Cell, Confirmation, Entry, Sample, SweepPlan
 from hil_rig.tasks.folder import JOURNAL_FILE, FolderKind, Journal
 
 _KIND = FolderKind(
-    "sweep", SweepPlan, schema.FORMAT, (schema.RESULTS_FILE, schema.REPORT_FILE, schema.WORST_FOLDER)
+    "sweep",
+    SweepPlan,
+    schema.FORMAT,
+    (schema.RESULTS_FILE, schema.MATRIX_FILE, schema.REPORT_FILE, schema.WORST_FOLDER),
 )
 _PARTS = {"vary": "other --vary or --n-1", "find": "another --find"}
 

@@ -9,6 +9,7 @@ from hil_rig.scenario.settings import Scenario
 from hil_rig.sweeps import schema, wording
 from hil_rig.sweeps.page import write_sweep_page
 from hil_rig.sweeps.results import Results
+from hil_rig.tables.cells import as_text as guarded
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,7 +34,18 @@ def write_outputs(results: Results, worst: Scenario | None) -> None:
     if worst:
         gather(worst, results.out / schema.WORST_FOLDER, float("inf"))
     write_whole(results.out / schema.RESULTS_FILE, as_csv(iter([as_table(results, as_text=True)])))
+    if any(row.run.breakers for row in results.rows):
+        write_whole(results.out / schema.MATRIX_FILE, as_csv(iter([shed_matrix(results)])))
     write_sweep_page(results)
+
+
+def shed_matrix(results: Results) -> "pd.DataFrame":
+    """A row a cell, and a column a breaker: 1 where it was open after the loss. Empty where a run cannot tell."""
+    import pandas as pd
+
+    leading = as_table(results, as_text=True)[[*results.rows[0].settings, "verdict", "shed_kw"]]
+    rows = [dict.fromkeys(row.run.breakers, 0) | dict.fromkeys(row.run.shed or (), 1) for row in results.rows]
+    return pd.concat([leading, pd.DataFrame(rows).astype("Int8").rename(columns=guarded)], axis=1)
 
 
 def as_table(results: Results, as_text: bool = False) -> "pd.DataFrame":
@@ -48,6 +60,8 @@ def as_table(results: Results, as_text: bool = False) -> "pd.DataFrame":
         values = [row.get(name) for row in rows]
         if name in ("failed", "untested", "assumed"):
             columns[name] = [" ".join(checks or ()) for checks in values]
+        elif name == "shed":  # A name may have spaces.
+            columns[name] = ["; ".join(names or ()) for names in values]
         elif name in _NOT_FIGURES:
             columns[name] = _column(values, as_text)
         elif name != "settings":

@@ -21,7 +21,16 @@ _FIGURES = (
     "mean_utility",
 )  # fmt: skip
 # New columns go last, since programs may read results.csv by position.
-_LAST = ("failed", "untested", "clearing_budget_ms", "cautious_budget_ms", "budget_is_lower_bound", "assumed")
+_LAST = (
+    "failed",
+    "untested",
+    "clearing_budget_ms",
+    "cautious_budget_ms",
+    "budget_is_lower_bound",
+    "assumed",
+    "shed",
+    "shed_kw",
+)
 CONFIDENCE = 0.95
 
 

@@ -13,6 +13,7 @@ from hil_rig.sweeps.search import Shape
 from hil_rig.sweeps.setting import Value
 
 FORMAT = 2
+MATRIX_FILE = "contingencies.csv"
 RESULTS_FILE = "results.csv"
 REPORT_FILE = "report.html"
 WORST_FOLDER = "worst"
@@ -63,6 +64,10 @@ class RunFigures(Struct, frozen=True, kw_only=True, omit_defaults=True):
     cautious_budget_ms: Allowance = None
     budget_is_lower_bound: bool = False
     assumed: tuple[str, ...] = ()
+    # The breakers that were open after the loss, and their load. None of a run with too many to name.
+    shed: tuple[str, ...] | None = None
+    shed_kw: float | None = None
+    breakers: tuple[str, ...] = ()
 
     @property
     def slack_ms(self) -> float:

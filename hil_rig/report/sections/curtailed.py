@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dss_models.errors import listed
+from hil_rig.arrays import Flags
 from hil_rig.record.reader import Record
 from hil_rig.record.schema import SUPPLIED
 from hil_rig.record.summary import Summary
@@ -16,7 +17,7 @@ from hil_rig.report.tally import Spells, Tally
 
 # A table lists everyone up to the first number, and otherwise the worst so many.
 _ALL_UP_TO, _LISTED = 25, 10
-_NAMED_BIDS = 3
+_NAMED_BIDS, _NAMED_LOADS = 3, 12
 # With more tiers than this, neighbours are drawn together.
 _MOST_LINES = len(SERIES)
 
@@ -28,7 +29,7 @@ def curtailed(record: Record, summary: Summary, history: History) -> list[Block]
     spells, everyone = tally.curtailed, len(tally.names)
     hit = np.flatnonzero(spells.iterations)
     always = int(np.count_nonzero(spells.iterations == summary.iterations))
-    of_all = f"of {counted(everyone, 'customer')}"
+    of_all = f"of {counted(everyone, record.switched)}"
     tiles = [
         Tile("Never curtailed", f"{everyone - len(hit):,}", of_all),
         Tile("Curtailed at times", f"{len(hit) - always:,}", of_all),
@@ -45,13 +46,13 @@ def curtailed(record: Record, summary: Summary, history: History) -> list[Block]
         tiles.append(Tile("Energy not served", energy, f"in {amount(span_s)} s"))
     blocks: list[Block] = [Tiles(tiles)]
     if summary.iterations > 1:
-        served = "Bids served" if tally.several else "Customers served"
+        served = "Bids served" if tally.several else f"{record.switched.capitalize()}s served"
         blocks += [
             _over_time(served, "served_count", history),
             _over_time("Switchings", "switchings", history),
         ]
         if len(hit) > _ALL_UP_TO and len(hit) > always:
-            blocks.append(_spread(_shares(spells, tally, summary)[hit]))
+            blocks.append(_spread(_shares(spells, tally, summary)[hit], record.switched))
     blocks += _critical(record, summary, tally)
     if len(hit):
         blocks += _customers(record, summary, tally, hit)
@@ -68,15 +69,15 @@ def _shares(spells: Spells, tally: Tally, summary: Summary) -> NDArray[np.float6
     return spells.time_s / tally.span_s if tally.span_s else spells.iterations / summary.iterations
 
 
-def _spread(shares: NDArray[np.float64]) -> Chart:
+def _spread(shares: NDArray[np.float64], switched: str) -> Chart:
     counts, edges = np.histogram(np.clip(100 * shares, 0, 100), 20, (0, 100))
     hover = "%{y:,} for %{x} to %{customdata}% of the run<extra></extra>"
-    trace = bars("customers", edges[:-1], counts, SERIES[0], width=4.6, offset=0.2)
+    trace = bars(f"{switched}s", edges[:-1], counts, SERIES[0], width=4.6, offset=0.2)
     return Chart(
         "For how much of the run they were curtailed",
         [trace | {"customdata": edges[1:], "hovertemplate": hover}],
         axis("Share of the run (%)", span=(0, 100)),
-        axis("Customers"),
+        axis(f"{switched.capitalize()}s"),
         "Those never curtailed are left out.",
         height_px=220,
     )
@@ -106,26 +107,53 @@ def _table(title: str, words: dict[str, list[Cell]], figures: dict[str, list[Cel
 
 
 def _bus_column(record: Record, groups: Iterable[Iterable[int]]) -> dict[str, list[Cell]]:
-    customers = record.customers
+    customers = record.customers.by_load
     if (index := customers.bus_index) is None:
         return {}
+    if customers.breaker is not None:
+        groups = [np.flatnonzero(np.isin(customers.breaker, list(rows))) for rows in groups]
     buses = [list(dict.fromkeys(customers.buses[index[row]] for row in rows)) for rows in groups]
     return {"Bus": [listed(names, _NAMED_BIDS) for names in buses]}
 
 
+def _first_kw(record: Record) -> str:
+    return "First bid (kW)" if record.switched == "customer" else "Load (kW)"
+
+
+def _breaker_columns(record: Record, at: list[int], only: Flags | None = None) -> dict[str, list[Cell]]:
+    """The loads on each of these breakers, or `only` some of them; and what feeds it."""
+    customers, loads = record.customers, record.customers.by_load
+    if loads.breaker is None:
+        return {}
+    shown = np.ones(len(loads), np.bool_) if only is None else only
+    on_each = [[loads.ids[row] for row in np.flatnonzero((loads.breaker == place) & shown)] for place in at]
+    columns: dict[str, list[Cell]] = {"Loads": [listed(names, _NAMED_LOADS) for names in on_each]}
+    parents = [customers.breakers[place].parent for place in at]
+    if max(parents) >= 0:
+        columns["Fed from"] = [customers.ids[parent] if parent >= 0 else "" for parent in parents]
+    return columns
+
+
 def _critical(record: Record, summary: Summary, tally: Tally) -> list[Block]:
     customers, spells = record.customers, tally.bids
-    if customers.critical is None or not (total := int(customers.critical.sum())):
+    if customers.critical is None or not customers.critical.any():
         return []
+    loads = customers.by_load
+    assert loads.critical is not None
+    total = int(loads.critical.sum())
     hit = np.flatnonzero(customers.critical & (spells.iterations > 0))
     if not len(hit):
         return [Text(f"Critical loads: {total:,}, all served in full in every iteration.")]
     at = hit[np.lexsort((-spells.iterations[hit], -spells.time_s[hit]))][:_ALL_UP_TO].tolist()
-    words: dict[str, list[Cell]] = {"Load": [customers.ids[row] for row in at]}
+    words: dict[str, list[Cell]] = {
+        "Breaker" if customers.breakers else "Load": [customers.ids[row] for row in at]
+    }
+    words |= _breaker_columns(record, at, loads.critical)
     if tally.several:
         words["Customer"] = [tally.names[tally.owner[row]] for row in at]
-    figures: dict[str, list[Cell]] = {"First bid (kW)": [number(customers.p_kw[row], 1) for row in at]}
-    note = f"{len(hit):,} of {counted(total, 'critical load')} went short."
+    figures: dict[str, list[Cell]] = {_first_kw(record): [number(customers.p_kw[row], 1) for row in at]}
+    short = len(hit) if loads.breaker is None else int(loads.critical[np.isin(loads.breaker, hit)].sum())
+    note = f"{short:,} of {counted(total, 'critical load')} went short."
     return [
         _table(
             "Critical loads that were curtailed",
@@ -142,9 +170,9 @@ def _customers(record: Record, summary: Summary, tally: Tally, hit: NDArray[np.i
     # Rounded, so that sums taken in another order still tie.
     longest = hit[np.lexsort((-p_kw[hit], -spells.iterations[hit], -spells.time_s[hit].round(6)))]
     if len(hit) <= _ALL_UP_TO:
-        lists = {"Customers curtailed": longest}
+        lists = {f"{record.switched.capitalize()}s curtailed": longest}
     elif summary.iterations == 1:
-        lists = {"Largest customers curtailed": longest[:_LISTED]}
+        lists = {f"Largest {record.switched}s curtailed": longest[:_LISTED]}
     else:
         lists = {"Curtailed longest": longest[:_LISTED]}
         if spells.times.max() > 1:
@@ -158,7 +186,7 @@ def _customers(record: Record, summary: Summary, tally: Tally, hit: NDArray[np.i
     notes.append("“hil-rig export RUN --table decisions” gives every decision.")
     blocks: list[Block] = []
     for place, (title, at) in enumerate(lists.items(), 1):
-        figures: dict[str, list[Cell]] = {"First bid (kW)": [number(p_kw[row], 1) for row in at]}
+        figures: dict[str, list[Cell]] = {_first_kw(record): [number(p_kw[row], 1) for row in at]}
         figures |= _measures(spells, at, tally, summary)
         if tally.off and tally.span_s:
             figures["Wholly off (s)"] = [_seconds(tally.off.time_s[row], tally) for row in at]
@@ -172,7 +200,10 @@ def _customers(record: Record, summary: Summary, tally: Tally, hit: NDArray[np.i
 def _who(record: Record, tally: Tally, at: list[int]) -> dict[str, list[Cell]]:
     customers = record.customers
     bids = [np.flatnonzero(tally.owner == place) for place in at]
-    columns: dict[str, list[Cell]] = {"Customer": [tally.names[place] for place in at]}
+    columns: dict[str, list[Cell]] = {record.switched.capitalize(): [tally.names[place] for place in at]}
+    columns |= _breaker_columns(record, at)
+    if record.by_priority and customers.priority is not None and not tally.several:
+        columns["Priority"] = [str(customers.priority[place]) for place in at]
     columns |= _bus_column(record, bids)
     if tally.several:
         cut = [rows[tally.bids.iterations[rows] > 0] for rows in bids]
@@ -188,7 +219,8 @@ def _who(record: Record, tally: Tally, at: list[int]) -> dict[str, list[Cell]]:
 
 
 def tiers(record: Record) -> list[Block]:
-    priority = record.customers.priority
+    loads = record.customers.by_load
+    priority = loads.priority
     if priority is None or not len(priority):
         return []
     numbers, tier = np.unique(priority, return_inverse=True)
@@ -203,18 +235,20 @@ def tiers(record: Record) -> list[Block]:
     ):
         time_s[at] = row[0]
         if row[1:] != last:
-            demand_kw, last = np.abs(record.bids(row[1]).p_kw), row[1:]
+            bids, served, last = record.bids(row[1]), record.served(row[2]), row[1:]
+            demand_kw = np.abs((bids.parts or bids).p_kw)
             asked_kw = np.bincount(group, demand_kw)
-            served_kw = np.bincount(group, demand_kw * record.served(row[2]))
+            served_kw = np.bincount(group, demand_kw * (served[bids.parts.bid] if bids.parts else served))
             share = np.divide(served_kw, asked_kw, out=np.ones(len(groups)), where=asked_kw > 0)
         shares[at] = share
 
     lasting_s = np.diff(time_s, append=time_s[-1])
     means = np.average(shares, axis=0, weights=lasting_s if lasting_s.any() else None)
-    counts, first_kw = np.bincount(group), np.bincount(group, record.customers.p_kw)
+    counts, first_kw = np.bincount(group), np.bincount(group, loads.p_kw)
+    counted_as = ("Bids", "First bids (kW)") if record.switched == "customer" else ("Loads", "Load (kW)")
     table = Table(
         "Tiers",
-        ("Priority", "Bids", "First bids (kW)", "Served at the least", "Served on average"),
+        ("Priority", *counted_as, "Served at the least", "Served on average"),
         [
             (name, f"{counts[at]:,}", number(first_kw[at], 1), Share(shares[:, at].min()), Share(means[at]))
             for at, name in enumerate(names)

@@ -20,7 +20,7 @@ _PLACED_SHARE = 0.8
 
 
 def diagram(record: Record) -> list[Block]:
-    tree, customers = record.header.diagram, record.customers
+    tree, customers = record.header.diagram, record.customers.by_load
     if tree is None or customers.bus_index is None or not len(customers):
         return []
     iteration, time_s, blob = record.one(
@@ -30,6 +30,8 @@ def diagram(record: Record) -> list[Block]:
     places = dict(zip(tree.points, tree.point_buses, strict=True))
     bus = np.array([places[point] for point in customers.buses], np.int32)[customers.bus_index]
     served, count = record.served(blob), len(tree.buses)
+    if customers.breaker is not None:
+        served = served[customers.breaker]
     at_bus, on = np.bincount(bus, minlength=count), np.bincount(bus, served, count)
     state = np.where(on == at_bus, 0, np.where(on > 0, 1, 2))
 
@@ -56,7 +58,7 @@ def diagram(record: Record) -> list[Block]:
             "cliponaxis": False,
         }
         traces.append(points("", x, y, LIMIT, showlegend=False, hoverinfo="skip") | labels)
-    off = counted(int(np.count_nonzero(served < 1)), "customer")
+    off = counted(int(np.count_nonzero(served < 1)), "customer" if record.switched == "customer" else "load")
     how = "At the model's own coordinates." if mapped else "Laid out by its branches, and not to scale."
     tall_px = 900 * np.ptp(y) / (np.ptp(x) or 1.0) if mapped else 62 * np.ptp(y)
     if mapped:

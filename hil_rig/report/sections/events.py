@@ -51,7 +51,7 @@ def events(record: Record, summary: Summary) -> list[Block]:
             }
         )
     header = max((list(row) for row in rows), key=len)
-    note = "“Off” counts the customers that the decision left wholly off."
+    note = f"“Off” counts the {record.switched}s that the decision left wholly off."
     if not every:
         note += f" Of {summary.iterations:,} events, these are the failures and those with the least margin."
     cells = [[row.get(name, number(None)) for name in header] for row in rows]

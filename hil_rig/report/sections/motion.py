@@ -57,8 +57,8 @@ def _event_charts(record: Record, event: Row) -> list[Block]:
     names, nominal_hz, rules = record.header.units, record.header.nominal_hz, record.scenario.rules
     run = _with_its_cascade(record, event)
     edge = unpacked(event.edge_motion, len(names)) if event.edge_motion else None
-    marks = _marks(event, record.scenario.breaker_ms)
-    edge_s = (event.detect_ms + event.budget_ms + record.scenario.breaker_ms) / 1e3 if edge else 0.0
+    marks = _marks(event, record.breaker_times_ms[-1])
+    edge_s = (event.detect_ms + event.budget_ms + record.breaker_times_ms[-1]) / 1e3 if edge else 0.0
     end_s = max(_LEAST_SHOWN_S, 1.5 * marks[-1][0], 2 * edge_s, _recovered_s(run))
     time = axis("Time since the event (s)", span=(-0.04 * end_s, end_s))
     on = run.f_hz > 0

@@ -116,7 +116,7 @@ def _rules(summary: Summary) -> dict[str, str]:
         "rating": "no branch past its stated rating",
         "trip": f"no trip under {summary.rules}",
         "solve": "the power flow converges",
-        "service": "no critical customer off, priorities kept, no needless blackout, and the limits of [service]",
+        "service": "no critical load off, priorities kept, no needless blackout, and the limits of [service]",
         "frequency": "settled frequency within continuous operation",
         "limits": "frequency, its rate of change and voltage within [limits], at every instant",
         "data": "the same verdict with each assumed figure at its cautious end",
@@ -234,7 +234,9 @@ def _delay(record: Record) -> str:
         parts.append(f"{scenario.delay_ms:g}{jitter} ms were added to each round trip")
     if scenario.loss:
         parts.append(f"{number(100 * scenario.loss, 1, '%')} of the round trips were dropped")
-    sentences = ["; ".join(parts) or "none was added", f"Breakers take {scenario.breaker_ms:g} ms"]
+    extremes_ms = dict.fromkeys((record.breaker_times_ms[0], record.breaker_times_ms[-1]))
+    times = " to ".join(f"{time_ms:g}" for time_ms in extremes_ms)
+    sentences = ["; ".join(parts) or "none was added", f"Breakers take {times} ms"]
     if scenario.pre_arm:
         sentences.append("Shed tables are armed in advance")
     if scenario.ufls:

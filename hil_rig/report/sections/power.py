@@ -42,10 +42,11 @@ def power(record: Record, summary: Summary, history: History) -> list[Block]:
                 _over_time("Worst branch loading", "% of rating", history, "loading_pct", "rating", 100.0)
             )
         blocks.append(_branches(record))
+    listed_as = "customers" if record.switched == "customer" else "in the list"
     if summary.other_load_kw or summary.other_load_kvar:
         blocks.append(
             Text(
-                f"Loads that are not customers stay on: {number(summary.other_load_kw, 1, 'kW')} and "
+                f"Loads that are not {listed_as} stay on: {number(summary.other_load_kw, 1, 'kW')} and "
                 f"{number(summary.other_load_kvar, 1, 'kvar')}."
             )
         )
@@ -74,7 +75,11 @@ def _tightest(record: Record, history: History) -> Table:
     figures = {
         "capacity": (None, None, row.capacity_kva),
         "reserve": (None, None, row.reserve_kva),
-        "customers served": (row.served_kw, row.served_kvar, math.hypot(row.served_kw, row.served_kvar)),
+        "customers served" if record.switched == "customer" else "loads served": (
+            row.served_kw,
+            row.served_kvar,
+            math.hypot(row.served_kw, row.served_kvar),
+        ),
         "source": (row.source_kw, row.source_kvar, math.hypot(row.source_kw, row.source_kvar)),
         "to spare": (None, None, float(spare.values.min())),
     }

@@ -121,6 +121,8 @@ def _bounds(record: Record) -> Iterator[_Bounded]:
         if row:
             iteration, time_s, served_utility, capacity_kva, reserve_kva, p_kw, q_kvar, bids_id, served = row
             bids = record.bids(bids_id)
+            if bids.parts:  # The bids are net of generation.
+                p_kw = float(bids.p_kw @ record.served(served))
             # A network's capacitors and generators can let the loads draw more than the source gives.
             allowed_kva = max(
                 capacity_kva - reserve_kva if has_reserve else capacity_kva, math.hypot(p_kw, q_kvar)

@@ -86,6 +86,11 @@ class Machines:
             raise InputError(
                 f"{field}: {kva:,.0f} kVA of units cannot start with {load} kVA of load: {error}"
             ) from None
+        except InputError as error:
+            if not (model.other_load_kw > 0 and start.total_kw):
+                raise
+            beside = f"the model's own loads draw {model.other_load_kw:,.0f} kW beside those in the list"
+            raise InputError(f"{error} ({beside})") from None
 
     def _start(self) -> None:
         """Regulators, capacitors and the inverters' own controls start where this supply brings them to rest."""

@@ -1,12 +1,14 @@
 """The model's own PV, storage and generators in one engine: setting their output, and reading it."""
 
+import functools
 from collections.abc import Collection
 
 from dss_models.engine import FIXED, GENERATORS, HOLDS_VOLTAGE, Element, Engine
 
 # The properties that set a unit's output, in order.
 Setting = tuple[tuple[str, float | str], ...]
-# For each unit, its setting; None for one that is off.
+# For each unit, its setting; None for one that is off. Those of any loads that follow shapes come after, each
+# beginning with ("load", its name).
 DerOutput = tuple[Setting | None, ...]
 
 # Full power at this voltage takes a quarter more than the rated current.
@@ -25,11 +27,25 @@ def multiplier_of(generator: Element) -> float:
     return 1.0 if generator.integer("status") == FIXED else generator.engine.dss.Solution.GenMult() or 1.0
 
 
+def blended(one: DerOutput, other: DerOutput, share: float) -> DerOutput:
+    """That share of the way from `one` to `other`. What is no number is `one`'s until the end."""
+
+    def between(first: Setting | None, last: Setting | None) -> Setting | None:
+        if not (first and last and len(first) == len(last)):
+            return first
+        return tuple(
+            (key, a if isinstance(a, str) or isinstance(b, str) else a + share * (b - a))
+            for (key, a), (_, b) in zip(first, last, strict=True)
+        )
+
+    return other if share == 1 else tuple(map(between, one, other))
+
+
 class Outputs:
     """The DER of one engine, set to a `DerOutput`."""
 
     def __init__(self, engine: Engine) -> None:
-        self._elements = engine.elements(*GENERATORS)
+        self._engine, self._elements = engine, engine.elements(*GENERATORS)
         self.present: DerOutput = ((),) * len(self._elements)
         self.stores = [number for number, unit in enumerate(self._elements) if has_store(unit)]
         # Those that are off, each with its rated kV.
@@ -39,12 +55,22 @@ class Outputs:
         }
 
     def set(self, output: DerOutput) -> None:
-        for element, wanted, present in zip(self._elements, output, self.present, strict=True):
+        count = len(self._elements)
+        for setting in set(output[count:]).difference(self.present[count:]):
+            assert setting is not None
+            self._loads[str(setting[0][1])].edit(**dict(setting[1:]))
+        for element, wanted, present in zip(
+            self._elements, output[:count], self.present[:count], strict=True
+        ):
             if (wanted is None) != (present is None):
                 self._connect(element, present is None)
             if wanted and wanted != present:
                 element.edit(**dict(wanted))
         self.present = output
+
+    @functools.cached_property
+    def _loads(self) -> dict[str, Element]:
+        return {load.name: load for load in self._engine.elements("load", enabled=False)}
 
     def _connect(self, element: Element, connected: bool) -> None:
         if element.kind != "generator":

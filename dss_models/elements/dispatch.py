@@ -89,6 +89,7 @@ class _Der:
     """One unit as the model states it. If it is `timed`, its `twin` is the same unit in the circuit that keeps time."""
 
     timed = False
+    only_follows = True
     most_kw = 0.0
     state = _IDLING
     twin: Element
@@ -139,6 +140,7 @@ class _Generator(_Der):
     def __init__(self, unit: Element) -> None:
         super().__init__(unit)
         self.dispatch = unit.text("dispmode") if unit.number("dispvalue") > 0 else "default"
+        self.only_follows = self.dispatch == "default"
         self.timed = bool(self.shapes) or self.dispatch != "default"
         self._multiplier, self._kva = multiplier_of(unit), unit.number("kva")
         self._own_kvar = unit.number("kvar") if unit.integer("model") in _OWN_KVAR else None
@@ -173,6 +175,7 @@ class _Battery(_Der):
         self.triggers = unit.number("chargetrigger"), unit.number("dischargetrigger")
         self.timed = self.dispatch == "follow" or (self.dispatch != "external" and any(self.triggers))
         self.timed &= not controlled
+        self.only_follows = self.dispatch == "follow"
         self.rated_kw, self._own_kw = unit.number("kwrated"), _requested_kw(unit)
         self.most_kw = self.rated_kw if self.timed or controlled else self._own_kw
         hour = unit.number("timechargetrig")
@@ -245,6 +248,8 @@ class DerSchedule:
         self._stores = {index: unit.store for index, unit in enumerate(self._units) if unit.store}
         self._timed = [unit for unit in self._units if unit.timed]
         self._latches = any(isinstance(unit, _Battery) for unit in self._timed)
+        # Those that only follow a shape, whose steps are its sampling. Any other change is a dispatch order.
+        self.shaped = [unit.timed and bool(unit.shapes) and unit.only_follows for unit in self._units]
         self._dispatcher = controls and bool(engine.elements("gendispatcher"))
         # Each is the seconds between changes, and the time of one. Between them, no order changes.
         self._grids: set[tuple[float, float]] = set()
@@ -310,6 +315,16 @@ class DerSchedule:
             last_s = first_s + step_s * math.floor((time_s + 1e-7 - first_s) / step_s)
             start_s, end_s = max(start_s, last_s), min(end_s, last_s + step_s)
         return start_s, end_s
+
+    def next_step(self, time_s: float) -> tuple[float, float]:
+        """When a shape may next step, and the least time between the points of those that do then."""
+        end_s = self._span(time_s)[1] if any(self.shaped) else math.inf
+        if end_s == math.inf:
+            return end_s, end_s
+        stepping = (
+            step_s for step_s, first_s in self._grids if abs(math.remainder(end_s - first_s, step_s)) < 1e-6
+        )
+        return end_s, min(stepping, default=math.inf)
 
     def _work_out(
         self, span: tuple[float, float], levels_kwh: tuple[float, ...], states: tuple[int, ...]

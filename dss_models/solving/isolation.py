@@ -55,9 +55,8 @@ class Isolation:
         self._supplied = np.array([not is_cut_off(point, outage) for point in self._points], np.float64)
 
     def output(self, output: DerOutput) -> DerOutput:
-        return tuple(
-            None if name in self._out else each for name, each in zip(self._der, output, strict=True)
-        )
+        units = zip(self._der, output, strict=False)
+        return *(None if name in self._out else each for name, each in units), *output[len(self._der) :]
 
     def supplied(self, power: bytes) -> bytes:
         return bytes((np.frombuffer(power) * self._supplied).tobytes())

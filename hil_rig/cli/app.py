@@ -72,13 +72,29 @@ def main() -> None:
     gc.set_threshold(50_000)  # At the usual 700, the collector takes half a second of a large model's start.
     try:
         _discard_old_junit(sys.argv[1:])
-        sys.exit(app(sys.argv[1:] or ["--help"], prog_name="hil-rig", standalone_mode=False))
+        sys.exit(app(_with_values(sys.argv[1:]) or ["--help"], prog_name="hil-rig", standalone_mode=False))
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)
     except Exception as error:
         _exit_for(error)
     finally:
         gc.freeze()  # Python's last collection would spend half a second on numba's objects.
+
+
+def _with_values(words: list[str]) -> list[str]:
+    """--load-shapes may stand alone, which typer cannot express. So may it before the scenario."""
+
+    def is_value(word: str) -> bool:
+        return word.lower() in ("true", "false") or (
+            not word.startswith("-")
+            and Path(word).suffix.lower() not in ("", ".toml")
+            and not Path(word).is_dir()
+        )
+
+    return [
+        f"{word}=true" if word == "--load-shapes" and not is_value(following) else word
+        for word, following in itertools.pairwise([*words, ""])
+    ]
 
 
 def _discard_old_junit(words: list[str]) -> None:

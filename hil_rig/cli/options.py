@@ -50,6 +50,8 @@ SETTINGS = {
     "case": _option(str, "How to generate the customers.", "CR|CM|UR|UM|split"),
     "capacity_kva": _option(str, "A constant capacity.", "KVA|60%", "--capacity"),
     "capacity_profile": _option(Path, "A table of time_s and capacity_kva.", "TABLE"),
+    "load_shapes": _option(str, "Loads follow the model's shapes, or those of your table.", "[TABLE]"),
+    "hold_off_s": _option(float, "How long shed load must fit before it is offered again [default: 300]."),
     "encoding": Encoding,
     "sheet": Sheet,
     "profile_sheet": _option(str, "The sheet that has the capacity profile.", "NAME"),

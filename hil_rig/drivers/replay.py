@@ -45,10 +45,20 @@ def _events(record: Record, present: Served) -> Iterator[Event]:
 
 class _FeederReplay(FeederPlant):
     def __init__(self, record: Record, scenario: Scenario) -> None:
-        super().__init__(scenario, Bidding(record.customers, scenario.rebid))
-        self._record = record
+        # The record has the bids only at its events, and shapes move the loads between those too.
+        super().__init__(
+            scenario, None if scenario.load_shapes else Bidding(record.customers, scenario.rebid)
+        )
+        self._record, self._follows_up = record, False
+        if scenario.load_shapes and list(self.bidding.customers.ids) != list(record.customers.ids):
+            raise InputError(
+                f"{record.folder}: its customers have changed since the run, so their shapes do not fit"
+            )
 
     def events(self) -> Iterator[Event]:
+        if self.bidding.shapes:
+            self.begin_offers()
+        self.run_up()
         for event in _events(self._record, self.site.start.served):
             yield self.announce(event)
 

@@ -139,6 +139,7 @@ class Judge:
         )
         if answer.assumed:  # The wall clock has timed another round trip.
             row.loop_ms = row.round_trip_ms + row.switch_ms + row.solve_ms
+        row.served_kwh, row.unserved_kwh, row.source_kwh = seen.energy
         if seen.outputs:
             hardest = max(seen.outputs, key=lambda unit: unit.share)
             row.unit, row.unit_loading_pct = hardest.name, 100.0 * hardest.share

@@ -47,6 +47,14 @@ class GridTransition(NamedTuple):
     failures: tuple[tuple[str, str], ...] = ()
 
 
+class Energy(NamedTuple):
+    """Of one iteration: what the customers got and went without, and what the sources gave."""
+
+    served_kwh: float = math.nan
+    unserved_kwh: float = math.nan
+    source_kwh: float = math.nan
+
+
 class Observation(Struct, kw_only=True):
     """What came of one event. Whatever is left at its default is recorded as not checked."""
 
@@ -78,6 +86,8 @@ class Observation(Struct, kw_only=True):
     lost_generation: bool = False
     # Only a plant written for 0.1.0 sets it: ours hold the current limit in each phase.
     phase_overload: bool = False
+    # Where the plant meters it. Otherwise the decision's kW hold until the next event.
+    energy: Energy = Energy()
     # Which of the site's `[limits]` were broken until the next event, or "".
     beyond_limits: str | None = None
     transition: GridTransition | None = None

@@ -221,16 +221,18 @@ class Record:
         return Row(**dict(zip(ROW_TYPES, figures, strict=True)))
 
     def event(self, iteration: int) -> Event:
-        time_s, capacity_kva, reserve_kva, capacity_kw, reserve_kw, bids_id, locked_out, until_s = self.one(
-            "SELECT time_s, capacity_kva, reserve_kva, capacity_kw, reserve_kw, bids_id, locked_out, "
-            "(SELECT time_s FROM iterations WHERE iteration = ?1 + 1) FROM iterations WHERE iteration = ?1",
-            [iteration],
+        time_s, capacity_kva, reserve_kva, capacity_kw, reserve_kw, bids_id, locked_out, story, until_s = (
+            self.one(
+                "SELECT time_s, capacity_kva, reserve_kva, capacity_kw, reserve_kw, bids_id, locked_out, story, "
+                "(SELECT time_s FROM iterations WHERE iteration = ?1 + 1) FROM iterations WHERE iteration = ?1",
+                [iteration],
+            )
         )
         return Event(
             round(time_s * 1e9), capacity_kva, reserve_kva, self.bids(bids_id),
             None if until_s is None else round(until_s * 1e9),
             capacity_kw=math.inf if capacity_kw is None else capacity_kw, reserve_kw=reserve_kw,
-            locked_out=self.served(locked_out) if locked_out else None,
+            locked_out=self.served(locked_out) if locked_out else None, story=story,
         )  # fmt: skip
 
     def durations_s(self) -> Floats:

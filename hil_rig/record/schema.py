@@ -280,6 +280,10 @@ class Row(Struct, kw_only=True):
     sync_slip_hz: float = NAN
     sync_voltage_pu: float = NAN
     sync_angle_deg: float = NAN
+    # Metered until the next event: what the customers got and went without, and what the sources gave.
+    served_kwh: float = NAN
+    unserved_kwh: float = NAN
+    source_kwh: float = NAN
 
 
 _TYPES = {int: "INTEGER", float: "REAL", str: "TEXT", bytes: "BLOB"}

@@ -111,6 +111,9 @@ class Summary(Struct, kw_only=True):
     mean_served: float | None
     switchings: int
     energy_not_served_kwh: float | None
+    # What the customers got, and what the sources gave, less what they took in.
+    energy_served_kwh: float | None
+    source_energy_kwh: float | None
     # With `pre_arm`: from an event to its table's switch order, and the most utility that a table gave up.
     table_ms: Latency
     utility_given_up: float | None
@@ -203,7 +206,9 @@ def summarise(record: Record) -> Summary:
         cautious_budget_ms=header.cautious_budget_ms,
         limits=msgspec.to_builtins(scenario.limits) or {},
         trip_elements=_trip_elements(record) if failures["trip"] else {},
-        energy_not_served_kwh=_energy_not_served_kwh(record),
+        energy_not_served_kwh=_energy_kwh(record, "unserved"),
+        energy_served_kwh=_energy_kwh(record, "served"),
+        source_energy_kwh=_energy_kwh(record, "source"),
         table_ms=latency(record.columns("table_ms")[0] if scenario.pre_arm else np.empty(0)),
         other_load_kw=header.other_load_kw,
         other_load_kvar=header.other_load_kvar,
@@ -281,11 +286,11 @@ def _capacity_margin_kva(record: Record) -> float | None:
     return None if math.isnan(margin_kva) else margin_kva
 
 
-def _energy_not_served_kwh(record: Record) -> float | None:
-    unserved_kw = record.columns("unserved_kw")[0]
-    if not len(unserved_kw) or np.isnan(unserved_kw).any():
-        return None
-    return float(unserved_kw @ record.durations_s()) / 3600
+def _energy_kwh(record: Record, name: str) -> float | None:
+    """As it was metered. In an iteration where it was not, the kW hold throughout."""
+    metered_kwh, kw = record.columns(f"{name}_kwh", f"{name}_kw")
+    kwh = float(np.where(np.isnan(metered_kwh), kw * record.durations_s() / 3600, metered_kwh).sum())
+    return None if not len(kw) or math.isnan(kwh) else kwh
 
 
 def _first_failed(record: Record, check: str, columns: str) -> tuple[Any, ...]:

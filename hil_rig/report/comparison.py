@@ -141,6 +141,7 @@ _FIGURES: dict[str, Callable[[Summary], str]] = {
     "worst loading (%)": lambda summary: number(summary.loading_pct, 1),
     "mean utility": lambda summary: amount(summary.mean_utility),
     "switchings": lambda summary: number(summary.switchings),
+    "energy served (kWh)": lambda summary: number(summary.energy_served_kwh, 3),
     "energy not served (kWh)": lambda summary: number(summary.energy_not_served_kwh, 3),
 }
 # Each with its digits. They are shown only if some run has them.
@@ -166,7 +167,15 @@ def _bids(record: Record) -> bytes:
         return _digest(record.one("SELECT p_kw, q_kvar, utility FROM bids WHERE id = ?", [bids_id]))
 
     digest, before = hashlib.sha256(), None
-    for iteration, bids_id in record.query("SELECT iteration, bids_id FROM iterations ORDER BY iteration"):
+    sql = "SELECT iteration, bids_id FROM iterations ORDER BY iteration"
+    if (
+        shapes := record.scenario.load_shapes
+    ):  # Each run is asked at times of its own, and so sees other bids.
+        digest.update(
+            repr((record.header.digests.get("load_shapes", shapes), record.scenario.start_time)).encode()
+        )
+        sql += " LIMIT 1"
+    for iteration, bids_id in record.query(sql):
         if bids_id != before:
             digest.update(b"%d:%b" % (iteration, content(before := bids_id)))
     return digest.digest()
@@ -185,6 +194,7 @@ _SETTINGS = {
         "source_kind",
         "source_figures",
         "pickup_s",
+        "hold_off_s",
         "step_ms",
     ),
     "rules": ("rules", "deadline_ms", "v_min_pu", "v_max_pu", "limits", "service", "require", "waive"),

@@ -1,5 +1,6 @@
 """Which bids are in force at each event."""
 
+import functools
 import re
 from bisect import bisect_right
 from collections.abc import Callable
@@ -11,9 +12,11 @@ from bridge.messages import Parts
 from hil_rig.arrays import Floats
 from hil_rig.errors import InputError
 from hil_rig.scenario.customers import Customers
+from hil_rig.scenario.load_shapes import LoadShapes
 
 Draw = Callable[[], tuple[Floats, Floats, Floats]]
 DAY_S = 86_400
+_REMEMBERED = 8
 
 
 def bid_set(customers: Customers, p_kw: Floats, q_kvar: Floats, utility: Floats) -> BidSet:
@@ -52,7 +55,23 @@ class Bidding:
         utilities = [utility for _, utility in loads.utility_by_time] or [loads.utility]
         self._by_time = [bid_set(customers, loads.p_kw, loads.q_kvar, utility) for utility in utilities]
         self._first_taken = False
+        self.shapes: LoadShapes | None = None
         self.first = self._standing(0.0)
+
+    def follow(self, shapes: LoadShapes) -> None:
+        """From now on the loads draw what these say. Their utilities stay as they are."""
+        self.shapes, self._shaped = shapes, dict[object, BidSet]()
+        self.between = functools.lru_cache(2)(self._between)
+        self.first = self._standing(0.0)
+
+    def _between(self, from_s: float, to_s: float, share: float) -> BidSet:
+        """The bids that share of the way from one time's to another's."""
+        first = self._standing(from_s)
+        if not share:
+            return first
+        one, other = ((bids.parts or bids) for bids in (first, self._standing(to_s)))
+        p_kw, q_kvar = (a + share * (b - a) for a, b in ((one.p_kw, other.p_kw), (one.q_kvar, other.q_kvar)))
+        return bid_set(self.customers, p_kw, q_kvar, one.utility)
 
     def next(self, time_s: float) -> BidSet:
         """The bids of the next event, which is at `time_s`."""
@@ -61,8 +80,20 @@ class Bidding:
         self._first_taken = True
         return self._standing(time_s)
 
+    def utilities_at(self, time_s: float) -> int:
+        """Which of the day's columns of utilities is in force."""
+        return bisect_right(self._from_s, (self._start_s + time_s) % DAY_S) - 1
+
     def _standing(self, time_s: float) -> BidSet:
-        return self._by_time[bisect_right(self._from_s, (self._start_s + time_s) % DAY_S) - 1]
+        flat = self._by_time[self.utilities_at(time_s)]
+        if not (self.shapes and self.shapes.moves_customers):
+            return flat
+        if (key := (flat, self.shapes.place(time_s))) not in self._shaped:
+            if len(self._shaped) >= _REMEMBERED:
+                del self._shaped[next(iter(self._shaped))]
+            utility = (flat.parts or flat).utility
+            self._shaped[key] = bid_set(self.customers, *self.shapes.customers(time_s), utility)
+        return self._shaped[key]
 
 
 def seconds_after_midnight(text: str) -> int:

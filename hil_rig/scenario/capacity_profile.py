@@ -23,7 +23,7 @@ def read_capacity_profile(
     `start_s` is the time of day at which the run starts. Dates and clock times are counted from it.
     """
     header = find_header(path, OF_PROFILES, "time_s, capacity_kva", layout)
-    time, date = _time_columns(header)
+    time, date = time_columns(header)
     apparent, real = _capacity_columns(header)
     stamped = time and any(map(times.is_stamp, header.first_cells(time.place)))
     numeric = [column.place for column in (None if stamped else time, apparent, real) if column]
@@ -35,7 +35,7 @@ def read_capacity_profile(
 
     for column in filter(None, (date, time)):
         drop_labelled_foot(table, column.place)
-    time_s, read, by_clock = _times(table, time, date, bool(stamped))
+    time_s, read, by_clock = read_times(table, time, date, bool(stamped))
     place = next(iter(read))
     table.refuse(time_s < 0, place, "is negative")
     table.refuse(np.diff(time_s, prepend=-1.0) <= 0, place, "is not later than the row before")
@@ -81,7 +81,7 @@ def _capacity_columns(header: TableHeader) -> tuple[Column | None, Column | None
     return header.need(CAPACITY, ", nor capacity_kw"), None
 
 
-def _time_columns(header: TableHeader) -> tuple[Column | None, Column | None]:
+def time_columns(header: TableHeader) -> tuple[Column | None, Column | None]:
     """The times, and the dates if they have a column of their own. One of the two is there."""
     time, date = header.find(WHEN), header.find(DATE)
     for place, heading in enumerate(header.headings):
@@ -102,7 +102,7 @@ def _time_columns(header: TableHeader) -> tuple[Column | None, Column | None]:
     return time, date
 
 
-def _times(
+def read_times(
     table: DataTable, time: Column | None, date: Column | None, stamped: bool
 ) -> tuple[Floats, dict[int, str], bool]:
     """Seconds, what each column was read as, and whether the seconds count from a midnight."""

@@ -117,6 +117,8 @@ def check_table_setting(name: str, settings: Mapping[str, Any]) -> None:
 
 def _is_used(name: str, settings: Mapping[str, Any]) -> bool:
     customers, profile = isinstance(settings.get("customers"), str), bool(settings.get("capacity_profile"))
+    if name == "encoding" and isinstance(settings.get("load_shapes"), str):
+        return True
     return {"sheet": customers, "profile_sheet": profile}.get(name, customers or profile)
 
 

@@ -84,6 +84,7 @@ class Timing(Struct, frozen=True):
     seed: int
     start_time: str
     profile_layout: TableOptions
+    load_shapes: bool | str = False
 
 
 class Schedule:
@@ -99,7 +100,15 @@ class Schedule:
             start_s = seconds_after_midnight(timing.start_time)
             self._profile = read_capacity_profile(timing.capacity_profile, timing.profile_layout, start_s)
             self.highest_kva = float(self._profile[1].max(initial=0.0))
+            if timing.load_shapes and self._profile[0][0] > 0:
+                why = "with load_shapes the run is judged from its start, so give the capacity then too"
+                raise InputError(
+                    f"{timing.capacity_profile}: the first row is at {self._profile[0][0]:g} s; {why}"
+                )
         self._limit = timing.iterations
+        steady = self._profile is None and timing.events == "constant"
+        if timing.load_shapes and steady and timing.duration_s and not (timing.interval_s or timing.rate_hz):
+            self._limit = self._limit or 1  # The loads call for the other decisions.
         if self._limit is None and timing.duration_s is None and self._profile is None:
             self._limit = DEFAULT_ITERATIONS
         self.count = self._limit if timing.duration_s is None and self._profile is None else None

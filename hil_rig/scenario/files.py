@@ -25,7 +25,7 @@ from hil_rig.tables.text import read_text
 
 BUNDLED = {path.stem: path for path in sorted((Path(__file__).parent / "bundled").glob("*.toml"))}
 
-_PATHS = ("feeder", "customers", "capacity_profile", "keys")
+_PATHS = ("feeder", "customers", "capacity_profile", "load_shapes", "keys")
 _NUMBERS = {
     name for name, kind in Scenario.__annotations__.items() if re.search(r"\b(int|float)\b", str(kind))
 }
@@ -174,6 +174,8 @@ def _normalised(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         if name in _NUMBERS and re.fullmatch(r"[-+]?(\d[\d_]*\.?\d*|\.\d+)(e[-+]?\d+)?", word, re.I):
             number = float(word)
             settings[name] = int(Decimal(word)) if number.is_integer() else number
+        elif name == "load_shapes" and word.lower() in ("true", "false"):
+            settings[name] = word.lower() == "true"
         elif name in _LOWER_CASE_WORDS or (name == "algorithm" and ":" not in word):
             settings[name] = word.lower().replace("_", "-")
         elif name in ("case", "category"):

@@ -107,6 +107,9 @@ class Scenario(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
     interval_s: Wait | None = None
     rebid: bool = False
     start_time: str = "00:00"
+    # Loads follow the model's shapes, or those of this table.
+    load_shapes: bool | str = False
+    hold_off_s: Annotated[float, Meta(ge=0, le=1e9)] = 300.0
 
     # How to read the two tables, where guessing cannot serve.
     encoding: str | None = None

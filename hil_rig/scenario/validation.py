@@ -49,6 +49,7 @@ def check_together(scenario: Scenario) -> None:
     if scenario.capacity_profile and scenario.events != "constant":
         raise WrongSetting("events", "the capacity_profile gives the events: leave one of them out")
     _check_dynamics(scenario)
+    _check_shapes(scenario)
     if scenario.modbus and scenario.link:
         raise WrongSetting("modbus", "with [link], the switches are the simulator's: leave one of them out")
     if scenario.modbus and not scenario.controller and lookup(scenario.algorithm).divisible:
@@ -61,6 +62,15 @@ def _check_limits(limits: SiteLimits) -> None:
     for unit, least, most in (("hz", limits.min_hz, limits.max_hz), ("pu", limits.min_pu, limits.max_pu)):
         if least and most and least >= most:
             raise WrongSetting(f"limits.min_{unit}", f"{least:g} is not below max_{unit}, {most:g}")
+
+
+def _check_shapes(scenario: Scenario) -> None:
+    if not scenario.load_shapes:
+        return
+    if scenario.link or scenario.plant != "opendss":
+        raise WrongSetting("load_shapes", "it is for our own plants, and this run is on another simulator")
+    if scenario.rebid and not isinstance(scenario.customers, str):
+        raise WrongSetting("load_shapes", "rebid draws other demands at each event: leave one of them out")
 
 
 def _check_dynamics(scenario: Scenario) -> None:

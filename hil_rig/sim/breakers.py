@@ -53,6 +53,11 @@ class Breakers:
         self.closed, self.last_ns = served, 0
         self._pending.clear()
 
+    @property
+    def ordered(self) -> Served:
+        """How they will stand once every order has landed."""
+        return self._pending[-1][1] if self._pending else self.closed
+
     def save(self) -> Any:
         return self.closed, self.last_ns, tuple(self._pending)
 

@@ -1,13 +1,14 @@
 """Regulators and capacitors in time: each moves once it has wanted to for the delay that the model states."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from dss_models.elements.controls import Move, Positions
 
 # No mechanism is quicker, and one that hunts must not stop the clock.
 _LEAST_DELAY_S = 0.1
+_MOST_MOVES = 100
 
 
 class _Waiting(NamedTuple):
@@ -38,6 +39,15 @@ class ControlTimers(NamedTuple):
             )
             waiting[place] = _Waiting(move, max(due_ns, self.dead_until_ns.get(place, 0) * move.rising))
         return self._replace(waiting=waiting)
+
+    def kept_up(self, moves_at: Callable[[Positions], Mapping[int, Move]], now_ns: int) -> "ControlTimers":
+        """Where a slow change would have brought them, the quickest first, in no time."""
+        timers = ControlTimers(self.positions)
+        for _ in range(_MOST_MOVES):
+            if not (timers := timers.wanting(moves_at(timers.positions), now_ns)).waiting:
+                break
+            timers = timers.at(now_ns := int(timers.due_ns))
+        return self._replace(positions=timers.positions)
 
     def at(self, now_ns: int) -> "ControlTimers":
         """With every move made that is due."""

@@ -1,13 +1,15 @@
 """The model's own PV, storage and generators (DER) over a run: they follow the clock, run out, cease and trip."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from dss_models import State
-from dss_models.elements.der import DerOutput
+from dss_models.elements.der import DerOutput, blended
 from dss_models.elements.dispatch import DerSchedule, DispatchState
 from hil_rig.compliance import Rules, TripTimers
+from hil_rig.scenario.load_shapes import LoadShapes
 
 Numbers = frozenset[int]
 
@@ -18,6 +20,14 @@ class DerState(NamedTuple):
     dispatch: DispatchState
     ceased: Numbers = frozenset()
     tripped: Numbers = frozenset()
+
+
+class Blend(NamedTuple):
+    """Whatever follows a shape stands as at `from_ns`, or that `share` of the way to how it stands at `to_ns`."""
+
+    from_ns: int
+    to_ns: int = 0
+    share: float = 0.0
 
 
 class Der:
@@ -33,16 +43,20 @@ class Der:
         rules: Rules,
         start_s: float,
         report: Callable[..., None],
+        shapes: LoadShapes | None = None,
     ) -> None:
         """`report` takes diagnostics, as the run comes to times at which an output cannot be vouched for."""
         self._schedule, self._start_s, self._report = schedule, start_s, report
         self._sites = {unit: sites.index(bus) for unit, bus in enumerate(schedule.buses) if bus in sites}
+        # The loads that are no customers follow their shapes as part of the output.
+        self._loads = shapes.other_loads if shapes and shapes.other_names else None
+        self.blend: Blend | None = None
         self.ceases_below_pu = rules.ceases_below_pu
         self.start = DerState(schedule.start(start_s))
         report(*schedule.diagnostics_at_start(start_s))
 
     def __bool__(self) -> bool:
-        return bool(self._schedule)
+        return bool(self._schedule or self._loads)
 
     def number(self, name: str) -> int | None:
         """That of an element such as "Generator.chp", if it is one of the DER."""
@@ -62,12 +76,31 @@ class Der:
 
     def output(self, state: DerState, now_ns: int, until_ns: int | None = None) -> DerOutput:
         """With `until_ns`, the least until then."""
+        output = self._output(state, now_ns, until_ns)
+        if self.blend is None:
+            return output
+        from_ns, to_ns, share = self.blend
+        held = self._output(state, from_ns)
+        if share:
+            held = blended(held, self._output(state, to_ns), share)
+        shaped = itertools.chain(self._schedule.shaped, itertools.repeat(True))
+        return tuple(
+            then if follows else now for now, then, follows in zip(output, held, shaped, strict=False)
+        )
+
+    def next_step(self, now_ns: int) -> tuple[float, float]:
+        """When a shape may next step, and how far apart its points are, in seconds."""
+        time_s, spacing_s = self._schedule.next_step(self._start_s + now_ns / 1e9)
+        return time_s - self._start_s, spacing_s
+
+    def _output(self, state: DerState, now_ns: int, until_ns: int | None = None) -> DerOutput:
         until_s = None if until_ns is None else self._start_s + (until_ns - 1000) / 1e9
         now_s = self._start_s + now_ns / 1e9
         self._report(*self._schedule.diagnostics_at(now_s, state.dispatch))
-        return self._schedule.output(
+        output = self._schedule.output(
             now_s, state.dispatch, state.ceased | state.tripped, until_s and max(until_s, now_s)
         )
+        return output + self._loads(now_ns / 1e9) if self._loads else output
 
     def least_kw(self, state: DerState, now_ns: int, until_ns: int) -> list[float]:
         """What each can be counted on for until then, if it stays connected."""

@@ -111,7 +111,9 @@ class Timetable:
         if not self._site.scenario.source:
             return self._site.schedule.among(self._by_time)
         # So has one that starts dead, and one whose controller watches, and may act before anything has happened.
-        waits = self._site.scenario.start_on and not (self._site.scenario.scan or self.meant_dead(0))
+        waits = self._site.scenario.start_on and not (
+            self._site.scenario.scan or self.meant_dead(0) or self._site.starts_at_zero
+        )
         times_ns = sorted(self._by_time if waits else {0, *self._by_time})
         return zip(times_ns, itertools.repeat(0.0), [*times_ns[1:], None], strict=False)
 

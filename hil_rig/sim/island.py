@@ -20,6 +20,7 @@ from hil_rig.record.schema import Bus
 from hil_rig.scenario.element_events import Feeding
 from hil_rig.scenario.load import Load
 from hil_rig.sim.der import Der, DerState
+from hil_rig.sim.energy import EnergyMeter
 from hil_rig.sim.site import Site
 
 
@@ -63,6 +64,7 @@ class Island(ABC):
         self.site, self.rules, self.ride = site, rules, ride
         self.relays: list[Relay] = [ride.relay]
         self.settled: SettledStates | None = None
+        self.meter: EnergyMeter | None = None
         self.limits: LimitsMonitor | None = None
         if site.scenario.limits:
             self.limits = LimitsMonitor(asdict(site.scenario.limits), nominal_hz)
@@ -74,6 +76,8 @@ class Island(ABC):
         self.tripped, self.shut_down, self.shed = list[str](), list[str](), list[str]()
         # And how a transition across the grid's breaker has ended.
         self.transferred = list[str]()
+        # And why the day's loads call for another decision.
+        self.reviews = list[str]()
 
     def locked_out(self) -> Flags | None:
         """The loads that relays hold off."""
@@ -104,7 +108,7 @@ class Island(ABC):
         """How events have left the network."""
 
     def has_news(self) -> bool:
-        return bool(self.tripped or self.shut_down or self.shed or self.transferred)
+        return bool(self.tripped or self.shut_down or self.shed or self.transferred or self.reviews)
 
     @abstractmethod
     def resolution_ns(self, delay_ns: int) -> int:
@@ -145,6 +149,10 @@ class Island(ABC):
     @abstractmethod
     def set_load(self, load: Load) -> None:
         """The breakers have moved, or the bids have changed."""
+
+    @abstractmethod
+    def drift(self, load: Load, now_ns: int, controls: bool) -> None:
+        """The loads and the DER have changed slowly. With `controls`, regulators and capacitors have kept up."""
 
     @abstractmethod
     def advance(self, now_ns: int, until_ns: int) -> int:

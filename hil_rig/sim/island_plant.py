@@ -3,7 +3,8 @@
 import math
 from abc import abstractmethod
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from functools import cached_property
 from time import perf_counter_ns
 from typing import NamedTuple
 
@@ -12,17 +13,21 @@ from msgspec.structs import replace
 
 from bridge import BidSet
 from bridge.messages import MAX_TABLES
+from dss_models import State
 from dss_models.diagnostics import inconclusive, untested
 from dss_models.elements.der import DerOutput
 from dss_models.topology.islands import ModelUnit
 from hil_rig.arrays import Served
 from hil_rig.judge.plant import Observation, Plant
 from hil_rig.judge.ride_through import Ride
+from hil_rig.protection.battery import Battery
 from hil_rig.scenario.breakers import net_of
 from hil_rig.scenario.events import Event
-from hil_rig.scenario.load import Load
+from hil_rig.scenario.load import Load, load_of
 from hil_rig.sim.disturbances import Timetable
+from hil_rig.sim.energy import EnergyMeter
 from hil_rig.sim.island import Island, SettledStates, Unsolved
+from hil_rig.sim.review import Review
 from hil_rig.sim.simulator import IslandSimulator
 
 # As a multiple of the load: where a ladder of tables ends, and what a network must have room for to carry it.
@@ -53,6 +58,11 @@ class IslandPlant(Plant):
         self._drawn_kwh: defaultdict[str, float] = defaultdict(float)
         # Whether the load has been on yet. Until then, the latest capacity, and whether anyone was to be on.
         self._loaded, self._decided = scenario.start_on, (0.0, False)
+        # Whether the controller is asked again between events.
+        self._follows_up = True
+        # One that scans has its meters for that.
+        self._review = Review(self) if scenario.load_shapes and not scenario.scan else None
+        self._metered_kwh = math.nan
         self._switchgear = None
         self._netted: tuple[BidSet, list[float]] | None = None
         # The network as of the latest event.
@@ -99,7 +109,78 @@ class IslandPlant(Plant):
 
     def follow_up(self, event: Event) -> Event | None:
         """What the island has done by itself since this event, as a new one for the controller."""
-        return None
+        island, now_ns = self.simulator.island, self.simulator.now_ns
+        if not island.has_news() or (event.until_ns is not None and now_ns >= event.until_ns):
+            return None
+        return self.announce(replace(self.brought_up_to(event, now_ns), story=", ".join(island.reviews)))
+
+    def brought_up_to(self, event: Event, now_ns: int) -> Event:
+        """A follow-up of this event with nothing to tell, but for the bids and the ratings of that time."""
+        bids = self.bidding.next(now_ns / 1e9) if self.bidding.shapes else event.bids
+        return Event(now_ns, event.capacity_kva, 0.0, bids, event.until_ns, follow_up=True)
+
+    def conditions(self, event: Event) -> Hashable:
+        """Where the shapes, the DER and the network stand at this event."""
+        shapes = self.bidding.shapes
+        return shapes and shapes.place(event.time_ns / 1e9), self._least_der(event), self._feeding
+
+    def conditions_by_clock(self, event: Event) -> Hashable:
+        """In a day's run, what sets an event's bids and reserves apart from those of another with the same units."""
+        if not (shapes := self.bidding.shapes):
+            return None
+        time_s, next_step = event.time_ns / 1e9, self.simulator.island.der.next_step(event.time_ns)
+        return shapes.place(time_s), self.bidding.utilities_at(time_s), next_step, event.story
+
+    def trial(self, event: Event, load: Load) -> State:
+        """The power flow of this load at that event, on the model's own source."""
+        opened = self.site.switching.opened(load.served)
+        return self._model.trial(load.p_kw, load.q_kvar, supply=self._least_der(event), opened=opened)
+
+    def run_up(self, what_if: bool = False) -> None:
+        """Take the DER and the batteries from the start to the first event.
+
+        If anything comes of that, a scenario with `[[event]]` tables gets an iteration at its start instead.
+        """
+        simulator, island = self.simulator, self.simulator.island
+        first_ns = next(iter(self.timetable))[0]
+        if not (first_ns and (island.der or any(isinstance(relay, Battery) for relay in island.relays))):
+            return
+
+        def orders() -> object:
+            """What the DER are asked for, whatever their batteries hold."""
+            output = island.der.output(island.der_state, simulator.now_ns)
+            return [setting and {**dict(setting), "kwhstored": None} for setting in output]
+
+        def eventful() -> bool:
+            return island.has_news() or orders() != at_first
+
+        at_first = orders()
+
+        may_ask = bool(self._scenario.source) and not what_if
+        if not self._scenario.dynamic:  # Before the first event, the source has what the load needs.
+            island.set_capacity(math.inf)
+        try:
+            simulator.advance(first_ns, eventful if may_ask else bool)
+            trouble = "" if not simulator.ride.tripped else f"a generator trips ({simulator.ride.element})"
+        except Unsolved as error:
+            trouble = str(error)
+        if may_ask and (trouble or eventful()):
+            self.site.starts_at_zero = True
+            self.header.planned_iterations = sum(1 for _ in self.timetable)
+        else:
+            self.at_start = simulator.save()
+            if trouble:
+                self.header.report(
+                    inconclusive("abnormal-start", "trip", f"before the first event, {trouble}")
+                )
+        simulator.restore(self.at_start)
+        island.clear_news()
+
+    @cached_property
+    def _end_of_shapes_ns(self) -> int:
+        if self._scenario.duration_s:
+            return round(self._scenario.duration_s * 1e9)
+        return max(time_ns for time_ns, _, _ in self.timetable) + self.simulator.horizon_ns
 
     @abstractmethod
     def _watch(self, event: Event, load: Load) -> SettledStates:
@@ -119,6 +200,7 @@ class IslandPlant(Plant):
 
     def events(self) -> Iterator[Event]:
         self.begin_offers()
+        self.run_up()
         self.switch(self.site.start.served)  # The hardware starts where the model does.
         for time_ns, capacity_kva, until_ns in self.timetable:
             scripted = Event(time_ns, capacity_kva, 0.0, self.bidding.next(time_ns / 1e9), until_ns)
@@ -135,6 +217,9 @@ class IslandPlant(Plant):
         if not event.follow_up:
             for disturbance in self.timetable.at(event.time_ns, event.capacity_kva):
                 simulator.apply(disturbance, event.time_ns)
+        if self._review and simulator.shapes:
+            simulator.shapes.review, simulator.shapes.end_ns = self._review, self._end_of_shapes_ns
+            self._review.begin(event, simulator.breakers.ordered)
         if event.until_ns is None:
             simulator.run_out(interrupted)
         else:
@@ -150,15 +235,21 @@ class IslandPlant(Plant):
         if not (seen := settled.seen).solved:
             return seen
         island.settled, island.strained = settled, False
+        if self.bidding.shapes or self._scenario.dynamic:
+            island.meter = self._meter(event)
         try:
-            self.play(event, island.has_news)
-            if not (settled.reached or island.has_news()):
-                seen.keep_worst(self._foresee(event, load))
+            self.play(event, island.has_news if self._follows_up else bool)
+            # With no duration, the last iteration takes no time.
+            if island.meter and (event.until_ns or island.has_news() or self._scenario.duration_s):
+                seen.energy = island.meter.energy
+            if not settled.reached and (island.reviews or not island.has_news()):
+                seen.keep_worst(self._foresee_held(event, load))
         except Unsolved as error:
             seen.solved, seen.cause = False, str(error)
             island.clear_news()
         island.settled, seen.lost_generation = None, island.strained
         seen.transition = island.take_transition()
+        island.meter, self._metered_kwh = None, seen.energy.source_kwh
         if island.limits:
             seen.beyond_limits = island.limits.take()
         ride = simulator.ride.finish()
@@ -168,6 +259,21 @@ class IslandPlant(Plant):
             self._report_unrepresented(ride)
         self._conclude(event, seen)
         return seen
+
+    def _meter(self, event: Event) -> EnergyMeter:
+        events, end_ns = self.site.switching.events, (self._scenario.duration_s or math.inf) * 1e9
+        dead = events.cut_off(events.outage(self._feeding)) if event.cut_off else None
+        # Loads that follow shapes are whole in the island's bids, even where they are cut off.
+        return EnergyMeter(end_ns, dead, 0.0 if self.bidding.shapes else event.part_cut_off_kw)
+
+    def _foresee_held(self, event: Event, load: Load) -> Observation:
+        """With the shapes standing where the island last had them, or at the event if that is later."""
+        if not (self.bidding.shapes and (shapes := self.simulator.shapes)):
+            return self._foresee(event, load)
+        if shapes.state.taken_ns > event.time_ns:
+            load = load_of(self.simulator.bids, load.served)
+        with shapes.holding(self.simulator.now_ns, max(event.time_ns, 1)):
+            return self._foresee(event, load)
 
     def _report_unrepresented(self, ride: Ride) -> None:
         """What the model has that matters only outside continuous operation, once the island has been there."""
@@ -202,13 +308,17 @@ class IslandPlant(Plant):
     def _until_ns(self, event: Event) -> int:
         return event.until_ns or self.simulator.last_until_ns(event.time_ns)
 
+    def _counted_until_ns(self, event: Event) -> int:
+        """A day's run counts on the DER as they are, and asks again when they fade."""
+        return event.time_ns + 1 if self.bidding.shapes else self._until_ns(event)
+
     def _least_der(self, event: Event) -> DerOutput:
         """What the DER can be counted on for, from this event until the next."""
         island = self.simulator.island
         state, switching = island.der_state._replace(ceased=frozenset()), self.site.switching
         for name, closed in () if event.follow_up else self.timetable.switchings(event.time_ns):
             state = island.der.switched(state, name, closed)
-        output = island.der.output(state, event.time_ns, self._until_ns(event))
+        output = island.der.output(state, event.time_ns, self._counted_until_ns(event))
         return switching.without(output, switching.events.outage(self._feeding))
 
     def _net_of_der(self, event: Event) -> Event:
@@ -216,8 +326,8 @@ class IslandPlant(Plant):
         island, breakers = self.simulator.island, self.bidding.customers.breakers
         if not any(breaker.der for breaker in breakers):
             return event
-        least_kw = island.der.least_kw(island.der_state, event.time_ns, self._until_ns(event))
-        units = zip(self._model.der.names, least_kw, self._least_der(event), strict=True)
+        least_kw = island.der.least_kw(island.der_state, event.time_ns, self._counted_until_ns(event))
+        units = zip(self._model.der.names, least_kw, self._least_der(event), strict=False)
         counted_kw = {name.casefold(): kw for name, kw, setting in units if setting is not None}
         der_kw = [sum(counted_kw.get(name.casefold(), 0.0) for name in breaker.der) for breaker in breakers]
         # Bids that have not changed stay the same object.
@@ -228,7 +338,10 @@ class IslandPlant(Plant):
     def _drain(self, unit: ModelUnit | None, kw: float, kvar: float, duration_ns: int) -> None:
         """What stands in for a battery or PV of the model has no end to its kWh, its kW or its kvar."""
         if unit:
-            self._drawn_kwh[unit.name] += max(kw, 0.0) * max(duration_ns, 0) / 3.6e12
+            kwh = kw * max(duration_ns, 0) / 3.6e12
+            if self.bidding.shapes and duration_ns and not math.isnan(self._metered_kwh):
+                kwh = self._metered_kwh
+            self._drawn_kwh[unit.name] += max(kwh, 0.0)
             if reason := unit.shortfall(kw, self._drawn_kwh[unit.name], kvar):
                 self.header.report(inconclusive("source-runs-out", "capacity", reason))
 

@@ -60,18 +60,19 @@ def automatic_reserve(
             "give --reserve KVA to offer it more"
         )
         header.report(warning("reserve-for-one-phase", why))
-    tables: dict[tuple[DerOutput, Names], AutoReserve] = {}
+    tables: dict[tuple[DerOutput, Names, object], AutoReserve] = {}
 
     def reserve_kva(capacity_kva: float, bids: BidSet, supply: DerOutput, _: Survives | None) -> float:
         # A breaker's bid is net of the generation behind it, and the network carries the whole of its load.
         netted_kw = demand_kw(bids) - float(bids.p_kw.sum()) if bids.parts else 0.0
         supply = switching.beside_breakers(supply) if switching else supply
-        if (key := (supply, model.switched)) not in tables:
+        usual = bids if bidding.shapes else bidding.first
+        if (key := (supply, model.switched, usual.parts or usual)) not in tables:
             if len(tables) > _REMEMBERED_TABLES:
                 tables.clear()
             tables[key] = AutoReserve(
                 model,
-                bidding.first,
+                usual,
                 span_kva[0],
                 span_kva[1] + (model.der.most_kw if everyone_off else 0.0),
                 bidding.redrawn,

@@ -12,7 +12,7 @@ from dss_models.diagnostics import inconclusive, untested
 from hil_rig.judge.plant import Observation
 from hil_rig.scenario.bidding import Bidding
 from hil_rig.scenario.events import Event
-from hil_rig.scenario.load import Load
+from hil_rig.scenario.load import Load, load_of
 from hil_rig.scenario.settings import Scenario
 from hil_rig.sim.island import SettledStates
 from hil_rig.sim.island_plant import IslandPlant, TriedLoad
@@ -73,13 +73,16 @@ class FeederPlant(IslandPlant):
 
     def announce(self, event: Event) -> Event:
         self._announce_feeding(event)
-        if self._model.has_controls or self._model.der:
+        if self._model.has_controls or self.island.der:
             with self._switched(event):
                 self._model.resume(self.island.standing(event.time_ns))
         if switchings := self.timetable.switchings(event.time_ns):
             story = ", ".join(f"{name} {'returns' if closed else 'is lost'}" for name, closed in switchings)
             event = replace(event, story=story)
         return self.site.switching.told(event, self._feeding)
+
+    def brought_up_to(self, event: Event, now_ns: int) -> Event:
+        return self.site.switching.told(super().brought_up_to(event, now_ns), self._feeding)
 
     @contextmanager
     def _switched(self, event: Event) -> Iterator[None]:
@@ -105,6 +108,8 @@ class FeederPlant(IslandPlant):
 
     def _watch(self, event: Event, load: Load) -> SettledStates:
         before, self._before = self._before, load
+        if self.bidding.shapes:
+            before = load_of(event.bids, before.served)
         if self._state.solved and not self._model.can_limit and before.total_kva > event.allowed_kva:
             self.header.report(inconclusive("several-sources", "trip", _SEVERAL_SOURCES))
         return self.island.watch(load, self._state, event.capacity_kva)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dss_models import State
-from dss_models.elements.controls import Positions
+from dss_models.elements.controls import Move, Positions
 from dss_models.loaded_feeder import Case
 from hil_rig.errors import InputError
 from hil_rig.judge.plant import Observation, Output
@@ -46,7 +46,7 @@ class QuasiStatic(Island):
         self._capacity_kva = 0.0
         # Of the settled states: the last whose voltages were kept, and the case whose power was.
         self._kept_state: State | None = None
-        self._kept_case: tuple[object, object] | None = None
+        self._kept_case: tuple[object, ...] | None = None
         self.set_load(site.start)
 
     @property
@@ -111,6 +111,15 @@ class QuasiStatic(Island):
         if not self._memory.started and load.served.any():
             self._memory = self._memory._replace(started=True)
 
+    def drift(self, load: Load, now_ns: int, controls: bool) -> None:
+        def moves_at(positions: Positions) -> dict[int, Move]:
+            case, state, _ = self._reach(load, positions, now_ns)
+            return self._model.moves(case, state.share)
+
+        self.set_load(load)
+        if controls and self._model.has_controls:
+            self._memory = self._memory._replace(controls=self._memory.controls.kept_up(moves_at, now_ns))
+
     def advance(self, now_ns: int, until_ns: int) -> int:
         der, controls = self.der, self._memory.controls
         case, state, der_state = self._reach(self._load, controls.positions, now_ns)
@@ -124,6 +133,8 @@ class QuasiStatic(Island):
                 tripped=tripped
             )
         self.ride.hold(int(lasts_ns), *state.sites_pu)
+        if self.meter:
+            self.meter.add(now_ns, int(lasts_ns), self._load, state.source_kw, black=not state.share)
         if self.limits:
             self.limits.see(np.array([now_ns]), np.array([state.v_min_pu]), np.array([state.v_max_pu]), None)
         if self.settled and not self.strained and self._memory.started:
@@ -157,8 +168,8 @@ class QuasiStatic(Island):
 
     def watch(self, load: Load, nominal: State, capacity_kva: float) -> SettledStates:
         """Begin with `nominal`, which the model has just settled in."""
-        model = self._model
-        self._kept_state, self._kept_case = None, (model.positions, model.der_output)
+        model, powers = self._model, (load.p_kw.tobytes(), load.q_kvar.tobytes())
+        self._kept_state, self._kept_case = None, (model.positions, model.der_output, *powers)
         return SettledStates(load.served, self._power(nominal, model.loading(), capacity_kva))
 
     def foresee(self, load: Load, now_ns: int) -> Observation:
@@ -191,8 +202,8 @@ class QuasiStatic(Island):
         if state is not self._kept_state:
             self._kept_state, settled.reached = state, True
             settled.seen.keep_worst(_voltages(state))
-        if (case.positions, case.der_output) != self._kept_case:
-            self._kept_case, model = (case.positions, case.der_output), self._model
+        if (kept := (case.positions, case.der_output, case.p_kw, case.q_kvar)) != self._kept_case:
+            self._kept_case, model = kept, self._model
             settled.seen.keep_worst(
                 self._power(model.curve(case).nominal, model.loading(case), self._capacity_kva)
             )

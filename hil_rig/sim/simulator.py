@@ -5,10 +5,12 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
+from bridge import BidSet
 from hil_rig.arrays import Served
 from hil_rig.scenario.load import Load, load_of
 from hil_rig.sim.breakers import breakers_for
 from hil_rig.sim.island import Disturbance, Island
+from hil_rig.sim.shape_steps import ShapeSteps
 
 # How long after its last decision a run waits for controls that are still moving, or the slowest timer.
 _LONGEST_ENDING_NS = 1100 * 10**9
@@ -28,6 +30,9 @@ class IslandSimulator:
         self._end_ns = round((site.scenario.duration_s or 0.0) * 1e9)
         self._coming: list[tuple[int, Disturbance]] = []
         self._loads: deque[Load] = deque(maxlen=4)
+        # Without motion, a step of the sun is no different from a slow change.
+        shaped = site.bidding.shapes or (site.scenario.dynamic and any(site.model.der.shaped))
+        self.shapes = ShapeSteps(island, self.breakers, self._set_bids) if shaped else None
 
     def apply(self, action: Disturbance, at_ns: int) -> None:
         """Have a disturbance come at that instant, after any others that do."""
@@ -41,6 +46,8 @@ class IslandSimulator:
     def advance(self, until_ns: int, interrupted: Callable[[], bool] = bool) -> None:
         """Run to that time, or until `interrupted`."""
         island, breakers, closed = self.island, self.breakers, None
+        if self.shapes:
+            self.bids = self.shapes.bids or self.bids
         self._disturb()
         while self.now_ns < until_ns:
             landing_ns = breakers.advance(self.now_ns)
@@ -49,7 +56,7 @@ class IslandSimulator:
             limit_ns = until_ns if landing_ns is None else min(landing_ns, until_ns)
             if self._coming:
                 limit_ns = min(limit_ns, self._coming[0][0])
-            self.now_ns = island.advance(self.now_ns, limit_ns)
+            self.now_ns = (self.shapes or island).advance(self.now_ns, limit_ns)
             if island.shed and (locked_out := island.locked_out()) is not None:
                 breakers.open_now(locked_out)
             if interrupted():
@@ -77,10 +84,13 @@ class IslandSimulator:
 
     def save(self) -> Any:
         relays = [relay.state for relay in self.island.relays]
-        return self.now_ns, self.bids, tuple(self._coming), self.breakers.save(), relays, self.island.save()
+        own = self.now_ns, self.bids, tuple(self._coming), self.shapes and self.shapes.state
+        return *own, self.breakers.save(), relays, self.island.save()
 
     def restore(self, saved: Any) -> None:
-        self.now_ns, self.bids, coming, breakers, relays, island = saved
+        self.now_ns, self.bids, coming, shapes, breakers, relays, island = saved
+        if self.shapes:
+            self.shapes.state = shapes
         self._coming = list(coming)
         self.breakers.restore(breakers)
         for relay, state in zip(self.island.relays, relays, strict=True):
@@ -100,6 +110,10 @@ class IslandSimulator:
             if (cut_off := self.island.site.switching.cut_off(self.island.feeding)) is not None:
                 self.breakers.open_now(cut_off)
         return bool(due)
+
+    def _set_bids(self, bids: BidSet | None) -> Load:
+        self.bids = bids or self.bids
+        return self._load(self.breakers.closed)
 
     def _load(self, served: Served) -> Load:
         for load in self._loads:

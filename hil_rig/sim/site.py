@@ -24,6 +24,7 @@ from hil_rig.scenario.model_breakers import in_model
 from hil_rig.scenario.population import Population, populate
 from hil_rig.scenario.service import PERCENTAGE
 from hil_rig.scenario.settings import Scenario
+from hil_rig.scenario.shape_choice import follow_shapes
 from hil_rig.sim.der import Der
 from hil_rig.sim.switching import SiteSwitching
 
@@ -38,8 +39,10 @@ class Site:
         feeder = open_feeder(scenario.feeder, scenario.taken, ties(scenario.source, scenario.event))
         wire = partial(in_model, feeder, scenario.source)
         self.bidding = bidding or populate(scenario.part(Population), feeder.loads, feeder.bundled, wire)
-        customers, bids = self.bidding.customers, self.bidding.first
-        self._everyone = load_of(bids, np.ones(len(customers), np.bool_))
+        customers = self.bidding.customers
+        self._everyone = load_of(self.bidding.first, np.ones(len(customers), np.bool_))
+        # Whether the run has an iteration at its start, though its first event is later.
+        self.starts_at_zero = bool(scenario.load_shapes)
         try:
             self.model = model = LoadedFeeder(
                 feeder,
@@ -55,8 +58,6 @@ class Site:
             raise InputError(str(error)) from None
         self.feeder = feeder = model.feeder  # Only the customers' island.
         self.switching = switching = SiteSwitching(scenario, model, customers)
-        nobody = load_of(bids, np.zeros(len(customers), np.bool_))
-        self.start = switching.supplied(switching.start, self._everyone if scenario.start_on else nobody)
         self.buses = [Bus(*bus) for bus in model.buses]
         self.header = Header(
             plant="OpenDSS",
@@ -68,20 +69,24 @@ class Site:
         )
         # Generating units take the place of every source.
         moot = "several-sources" if scenario.dynamic else ""
-        self.header.report(*(each for each in model.diagnostics if each.code != moot), *self._band_warnings())
+        diagnostics = follow_shapes(scenario, self.bidding, model)
+        self.header.report(*(each for each in diagnostics if each.code != moot), *self._band_warnings())
+        start = load_of(self.bidding.first, np.full(len(customers), scenario.start_on))
+        self.start = switching.supplied(switching.start, start)
         self.der = Der(
             model.der,
             model.sites,
             scenario.rules,
             seconds_after_midnight(scenario.start_time),
             self.header.report,
+            self.bidding.shapes,
         )
         self.der.start_without(switching.events.der_off_at(-1))
         switching.report(switching.start, 0, self.header.report)
         model.switched = switching.events.for_vsource(switching.start)
         output = self.der.output(self.der.start, 0)
         # From the model's own regulator positions, so that it is the kVA of `hil-rig feeder`.
-        self.full_kva = self._full_capacity_kva(output)
+        self.full_kva = self._full_capacity_kva(output[: len(model.der)])
         powers = self.start.p_kw.tobytes(), self.start.q_kvar.tobytes()
         model.resume(Case(*powers, model.positions, output))
         model.settle(self.start.p_kw, self.start.q_kvar, switching.opened(self.start.served))

@@ -137,10 +137,10 @@ class SiteSwitching:
         """What the DER give that have a supply."""
         if not outage:
             return output
-        return tuple(
-            None if name in outage.out else each
-            for name, each in zip(self._model.der.names, output, strict=True)
-        )
+        units = zip(self._model.der.names, output, strict=False)
+        return *(None if name in outage.out else each for name, each in units), *output[
+            len(self._model.der) :
+        ]
 
     def beside_breakers(self, output: DerOutput) -> DerOutput:
         """What the DER give that are behind no breaker. The others are counted in their breakers' bids."""

@@ -40,6 +40,7 @@ _FIGURES_OF_THE_LOAD = (
     "seed", "total_kva", "start_on", "controls", "overload", "knee_pu", "absorb_kw", "capacity_kva", "events",
     "capacity_profile", "iterations", "duration_s", "interval_s", "start_time", "reserve_kva", "v_min_pu",
     "v_max_pu", "event", "source_kind", "source_figures", "headroom", "pickup_s", "ufls", "protection",
+    "load_shapes", "hold_off_s",
 )  # fmt: skip
 
 

@@ -192,9 +192,9 @@ class Contingencies:
         return [Loss(unit, time_s, end_s) for time_s in self._times_s(first_s, end_s) for unit in on]
 
     def _times_s(self, first_s: float, end_s: float) -> list[float]:
-        """The sun moves and batteries run out, so with either a long stretch is tried through to its end."""
+        """Where loads or the sun move, or batteries run out, a long stretch is tried through to its end."""
         last_s = min(end_s, self._scenario.duration_s or math.inf) - _SETTLING_S
-        changes = self._der or any(unit.kwh for unit in self._sources.values())
+        changes = self._scenario.load_shapes or self._der or any(unit.kwh for unit in self._sources.values())
         if not changes or not first_s + _START_UP_S < last_s < math.inf:
             return [first_s]
         gaps = min(math.ceil((last_s - first_s) / _APART_S), _MOST_TIMES)

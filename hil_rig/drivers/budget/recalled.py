@@ -62,6 +62,7 @@ class RecalledController(AbstractContextManager["RecalledController"]):
     def _key(self, event: Event, present: Served) -> Hashable:
         """All that the controller sees, within a step. The reserves follow from it."""
         return (
+            self._plant.conditions_by_clock(event),
             event.capacity_kva,
             event.capacity_kw,
             event.locked_out is not None and event.locked_out.tobytes(),

@@ -54,7 +54,8 @@ class Steps:
             "SELECT iteration, time_s, switch_ms, iif(answered, round_trip_ms, NULL), follow_up, "
             "story, capacity_kva, capacity_kw, bids_id, answered, served FROM iterations ORDER BY iteration"
         ):
-            if follows:
+            # Those of the quasi-static island are the day's loads', and come at the same times at any delay.
+            if follows and record.header.plant_kind == "dynamic":
                 self.follow_ups.append(iteration)
             elif state != before:
                 self.iterations.append(iteration)

@@ -44,14 +44,14 @@ def gather(
     """
     names = itertools.chain(["inputs"], (f"inputs-{number}" for number in itertools.count(2)))
     copier = _Copier(next(folder / name for name in names if not (folder / name).exists()), most_bytes)
-    for name in ("customers", "capacity_profile", "feeder", "algorithm"):
+    for name in ("customers", "capacity_profile", "load_shapes", "feeder", "algorithm"):
         value = getattr(scenario, name)
         try:
             if name == "feeder" and value not in BUNDLED:
                 copier.model(value, feeder_digest)
             elif name == "algorithm" and ":" in value and not scenario.controller:
                 copier.function(value)
-            elif name in ("customers", "capacity_profile") and isinstance(value, str):
+            elif name in ("customers", "capacity_profile", "load_shapes") and isinstance(value, str):
                 copier.table(name, Path(value))
         except (OSError, InputError, ModelError) as error:
             cause = error.strerror if isinstance(error, OSError) else error

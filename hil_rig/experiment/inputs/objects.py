@@ -43,7 +43,7 @@ def as_files(settings: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
             for name, value in settings.items():
                 if value is None or isinstance(value, (str, PathLike)):
                     continue
-                if name in ("customers", "capacity_profile") and hasattr(value, "to_csv"):
+                if name in ("customers", "capacity_profile", "load_shapes") and hasattr(value, "to_csv"):
                     files[name] = _write_table(value, folder / f"{name}.csv")
                 elif name == "algorithm" and callable(value):
                     files[name] = _write_function(value, folder / "given_function.py")
@@ -74,8 +74,8 @@ def _write_table(given: Any, path: Path) -> str:
 
     from hil_rig.tables.sheets import cell_text
 
-    profile = path.stem == "capacity_profile"
-    frame = given.to_frame(given.name or "capacity_kva") if isinstance(given, pd.Series) else given
+    profile, unnamed = path.stem != "customers", "all" if path.stem == "load_shapes" else "capacity_kva"
+    frame = given.to_frame(given.name or unnamed) if isinstance(given, pd.Series) else given
     if any(frame.index.names):
         frame = frame.reset_index([name for name in frame.index.names if name and name not in frame.columns])
     elif profile:

@@ -16,6 +16,7 @@ _INPUTS = {
     "feeder": "feeder",
     "customers": "customers",
     "capacity_profile": "capacity profile",
+    "load_shapes": "load shapes",
     "algorithm": "algorithm",
 }
 

@@ -37,13 +37,14 @@ def dynamic_island(scenario: Scenario, staged: bool, site: Site | None = None) -
     fleet, first_ns = _fleet(site), next(iter(timetable))[0]
     rules, header = _rules(site, fleet), site.header
     sites = [""] * len(fleet.units) + local_buses(site.model)
-    der = Der(site.model.der, sites, rules, seconds_after_midnight(scenario.start_time), header.report)
+    start_s = seconds_after_midnight(scenario.start_time)
+    der = Der(site.model.der, sites, rules, start_s, header.report, site.bidding.shapes)
     der.start_without(site.switching.events.der_off_at(-1))
     machines = Machines(
         site.model,
         fleet,
         site.start,
-        der.output(der.start, first_ns),
+        der.output(der.start, 0),
         scenario.step_ms,
         watch_buses=bool(scenario.limits),
         switching=site.switching,
@@ -54,7 +55,7 @@ def dynamic_island(scenario: Scenario, staged: bool, site: Site | None = None) -
         PoleSlip(),
         *shedding_stages(scenario.ufls, site.bidding.customers, nominal_hz, scenario.breaker_ms),
         *unit_relays(scenario.protection, fleet.names, nominal_hz),
-        *_batteries(site, fleet, machines, first_ns),
+        *_batteries(site, fleet),
     ]
     grid = None
     if fleet.units[-1].is_grid:
@@ -82,6 +83,8 @@ def _fleet(site: Site) -> Fleet:
         load_kva = np.hypot(bids.p_kw, bids.q_kvar).sum() + math.hypot(
             model.other_load_kw, model.other_load_kvar
         )
+        if site.bidding.shapes:
+            load_kva = site.bidding.shapes.peak_kva
         grid_kva = _AMPLE * max(float(load_kva), sum(unit.kva for unit in scenario.source))
         return stated_fleet(model.feeder, scenario.source, scenario.event, grid_kva)
     # Before the first event, the island has at least what its load needs.
@@ -102,8 +105,8 @@ def _fleet(site: Site) -> Fleet:
     return typical_fleet(model.feeder, scenario.units[0], kva, idle)
 
 
-def _batteries(site: Site, fleet: Fleet, machines: Machines, first_ns: int) -> Iterator[Battery]:
-    """Those whose energy is known, each less what it has given in the steady state before the first event."""
+def _batteries(site: Site, fleet: Fleet) -> Iterator[Battery]:
+    """Those whose energy is known."""
     for k, unit in enumerate(fleet.units):
         kwh = full_kwh = unit.kwh
         if kwh is not None:
@@ -112,13 +115,7 @@ def _batteries(site: Site, fleet: Fleet, machines: Machines, first_ns: int) -> I
             element = site.element_of(unit.element)
             kwh, full_kwh = element.kwh, element.full_kwh or element.kwh  # A generator's is its fuel.
         if kwh is not None and full_kwh is not None:
-            given_kw = machines.integrator.power_kva[k].real if fleet.start_on[k] else 0.0
-            if given_kw > 1e-4 * unit.kva and given_kw * first_ns / 3.6e12 > kwh:
-                why = (
-                    f"{fleet.names[k]} runs out after {3600 * kwh / given_kw:,.0f} s, before the first event"
-                )
-                site.header.report(inconclusive("source-runs-out", "capacity", why))
-            yield Battery(k, unit.kva, max(kwh - given_kw * first_ns / 3.6e12, 0.0), full_kwh)
+            yield Battery(k, unit.kva, kwh, full_kwh)
 
 
 def _rules(site: Site, fleet: Fleet) -> Rules:

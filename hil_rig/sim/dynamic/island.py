@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dss_models import ModelError
+from dss_models.elements.controls import Move, Positions
 from dss_models.engine import ROOT_3
 from hil_rig.arrays import Flags, Floats
 from hil_rig.compliance import Rules
@@ -31,6 +32,7 @@ from hil_rig.scenario.load import Load, load_of
 from hil_rig.scenario.sources import GRID
 from hil_rig.sim.control_timers import ControlTimers
 from hil_rig.sim.der import Der, DerState
+from hil_rig.sim.dynamic.drift import drift
 from hil_rig.sim.dynamic.grid_breaker import GridBreaker, Task
 from hil_rig.sim.dynamic.machines import Machines, Snapshot
 from hil_rig.sim.dynamic.pick_up import PickUp
@@ -327,6 +329,24 @@ class Dynamic(Island):
             load = load_of(load.bids, load.served * ~off)
         self._remember(pick_up=memory.pick_up._replace(wanted=load.served), load=load)
 
+    def drift(self, load: Load, now_ns: int, controls: bool) -> None:
+        self.set_load(load)
+        if self._black or not self._still:
+            return
+        machines, memory, self._resting = self.machines, self._memory, None
+        calm = (
+            self._band([relay.supervision(now_ns).normal for relay in self.relays]) if self.hurried else None
+        )
+        closed, supply = load_of(load.bids, memory.pick_up.closed), self.der.output(self.der_state, now_ns)
+
+        def moves_at(positions: Positions) -> dict[int, Move]:
+            machines.place(positions, machines.supply)
+            drift(machines, closed, supply, calm)
+            return machines.moves() if controls and machines.has_controls else {}
+
+        with self._solving(now_ns):
+            self._remember(controls=memory.controls.kept_up(moves_at, now_ns))
+
     def advance(self, now_ns: int, until_ns: int, protected: bool = True) -> int:
         """Unless it is `protected`, nothing trips."""
         with self._solving(now_ns):
@@ -335,6 +355,12 @@ class Dynamic(Island):
             if self.der:
                 storage_kw = () if self._black else self.machines.storage_kw
                 self._remember(der=self.der.after(self.der_state, now_ns, storage_kw, passed_ns))
+            if protected and self.meter and passed_ns:
+                kw = (
+                    np.trapezoid(samples[:, self._integrator.columns["p_pu"]] @ self._kva, times_ns)
+                    / passed_ns
+                )
+                self.meter.add(now_ns, passed_ns, self.machines.load, float(kw), self._black)
             if protected:
                 self._protect(self._measured(now_ns + times_ns, samples))
             if self.grid and self.grid.task:

@@ -1,13 +1,14 @@
 """The dynamic island as the plant."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 from msgspec.structs import replace
 
 from bridge.messages import MAX_TABLES
-from dss_models.diagnostics import inconclusive, note, untested
+from dss_models.diagnostics import inconclusive, note, untested, warning
 from hil_rig.judge.plant import Observation
 from hil_rig.protection.battery import Battery
 from hil_rig.scenario.events import Event
@@ -20,6 +21,8 @@ from hil_rig.sim.dynamic.island import observation
 from hil_rig.sim.island import SettledStates, Unsolved
 from hil_rig.sim.island_plant import IslandPlant, TriedLoad
 from hil_rig.sim.site import Site
+
+_NOTICEABLE_HZ = 0.1
 
 
 class DynamicPlant(IslandPlant):
@@ -38,6 +41,8 @@ class DynamicPlant(IslandPlant):
         # The units on line as of the latest event.
         self._on = self.machines.on
         self._foreseen: tuple[object, Observation] | None = None
+        # The least and the most settled frequency of a day's run, while only droop has held it.
+        self._drooped_hz = math.inf, -math.inf
 
     def begin_offers(self) -> None:
         scenario, fleet = self._scenario, self.fleet
@@ -59,6 +64,7 @@ class DynamicPlant(IslandPlant):
         """A plant for what-ifs on the same site, whose scenario differs only in the figures of its units."""
         plant = DynamicPlant(scenario, self.site)
         plant.network_aware, plant._available = self.network_aware, self._available
+        plant.run_up(what_if=True)
         return plant
 
     def announce(self, event: Event) -> Event:
@@ -78,12 +84,21 @@ class DynamicPlant(IslandPlant):
         if not island.has_news() or (event.until_ns is not None and now_ns >= event.until_ns):
             return None
         self._on = island.counted_on
-        news = Event(
-            now_ns, event.capacity_kva if any(self._on) else 0.0, 0.0, event.bids, event.until_ns,
-            story=", ".join(island.tripped + island.shut_down + island.shed + island.transferred), follow_up=True,
-            cascade=bool(island.tripped), relayed=bool(island.shed) and not (island.tripped or island.shut_down),
-        )  # fmt: skip
-        return self._rated(news, self._on)
+        return replace(
+            self.brought_up_to(event, now_ns),
+            story=", ".join(
+                island.tripped + island.shut_down + island.shed + island.transferred + island.reviews
+            ),
+            cascade=bool(island.tripped),
+            relayed=bool(island.shed) and not (island.tripped or island.shut_down),
+        )
+
+    def brought_up_to(self, event: Event, now_ns: int) -> Event:
+        news, on = super().brought_up_to(event, now_ns), self.island.counted_on
+        return self._rated(news if any(on) else replace(news, capacity_kva=0.0), on)
+
+    def conditions(self, event: Event) -> Hashable:
+        return super().conditions(event), tuple(self._on)
 
     def offer(self, event: Event, on: list[bool]) -> Event:
         """The event with the capacities and reserves that these units on line would give it."""
@@ -143,6 +158,12 @@ class DynamicPlant(IslandPlant):
         island, scenario, feeder = self.island, self._scenario, self._model.feeder
         if not seen.solved:
             return
+        held = any(
+            unit.isochronous or unit.is_grid for unit in itertools.compress(self.fleet.units, self._on)
+        )
+        if self.bidding.shapes and seen.frequency_hz and not held:
+            both_hz = zip(self._drooped_hz, seen.frequency_hz, strict=True)
+            self._drooped_hz = min(next(both_hz)), max(next(both_hz))
         if seen.black and not self.meant_dead(event.time_ns):
             why = "the island went black before it settled"
             self.header.report(*(untested("black", check, why) for check in ("frequency", "rating")))
@@ -178,6 +199,13 @@ class DynamicPlant(IslandPlant):
         return TriedLoad(share, seen) if settles else None
 
     def close(self, broken: bool) -> None:
+        low_hz, high_hz = self._drooped_hz
+        if max(self.header.nominal_hz - low_hz, high_hz - self.header.nominal_hz) > _NOTICEABLE_HZ:
+            why = (
+                f"there is no secondary control, so as the load moved, droop let the settled frequency range from "
+                f"{low_hz:.2f} to {high_hz:.2f} Hz; if the site has one, give the units isochronous = true"
+            )
+            self.header.report(warning("droop-over-the-day", why))
         if self.island.staged:
             how = (
                 f"load was restored in stages {self._scenario.pickup_s:g} s apart, as a sequencer would; "

@@ -56,7 +56,9 @@ class Isolation:
 
     def output(self, output: DerOutput) -> DerOutput:
         units = zip(self._der, output, strict=False)
-        return *(None if name in self._out else each for name, each in units), *output[len(self._der) :]
+        # A load that is cut off is left out, so that it is set again when it returns.
+        loads = (each for each in output[len(self._der) :] if each and f"load.{each[0][1]}" not in self._out)
+        return *(None if name in self._out else each for name, each in units), *loads
 
     def supplied(self, power: bytes) -> bytes:
         return bytes((np.frombuffer(power) * self._supplied).tobytes())

@@ -106,8 +106,8 @@ def test_detection_comes_off_the_latency_budget_and_not_off_the_clearing_budget(
 
 
 def test_an_armed_table_leaves_the_breakers_a_budget(site):
-    summary = site(100, pre_arm=True).summary
-    assert summary["budget_ms"] == "inf"
+    summary = site(100, pre_arm=True, cautious=True).summary
+    assert (summary["budget_ms"], summary["matters_most"]) == ("inf", "g1.inertia_s")
     breakers_ms = [share * summary["clearing_budget_ms"] for share in (0.99, 1.01)]
     assert [fails(site, 100, pre_arm=True, breaker_ms=ms) for ms in breakers_ms] == [False, True]
 

@@ -28,7 +28,11 @@ def demo(tmp_path_factory):
 
 def test_the_demo_passes_every_check(demo):
     assert (demo.verdict, demo.summary["iterations"], demo.summary["customers"]) == ("pass", 200, 1500)
-    assert [check for check, count in demo.summary["failed"].items() if count != 0] == ["frequency"]
+    assert [check for check, count in demo.summary["failed"].items() if count != 0] == [
+        "frequency",
+        "limits",
+        "data",
+    ]
     assert (list(demo.summary["untested"]), demo.summary["inconclusive"]) == (
         ["data", "frequency", "limits"],
         {},

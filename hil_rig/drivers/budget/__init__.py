@@ -44,8 +44,13 @@ def _of_dynamic(
     with RecalledController(plant, record, steps, open_controller) as controller:
         budgets = list(_budgets(ClosedLoopRerun(plant, steps, controller)))
         if cautious and steps and plant.header.assumed:
-            finite_ms = [each.budget_ms for each in budgets if not math.isnan(each.budget_ms)]
-            weigh_assumptions(plant, record, steps, controller, min(finite_ms, default=math.inf))
+            budget_ms = min(
+                (each.budget_ms for each in budgets if each.budget_ms < math.inf), default=math.inf
+            )
+            clearing_ms = min(
+                (each.clearing_ms for each in budgets if each.clearing_ms < math.inf), default=math.inf
+            )
+            weigh_assumptions(plant, record, steps, controller, budget_ms, clearing_ms)
     yield from budgets
 
 

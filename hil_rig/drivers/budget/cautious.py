@@ -24,7 +24,12 @@ _THERE = "with the assumed figures at their cautious ends"
 
 
 def weigh_assumptions(
-    plant: DynamicPlant, record: Record, steps: Steps, controller: RecalledController, budget_ms: float
+    plant: DynamicPlant,
+    record: Record,
+    steps: Steps,
+    controller: RecalledController,
+    budget_ms: float,
+    clearing_ms: float,
 ) -> None:
     """Give the header the cautious budget, the figure that matters most, and why the check `data` is untested."""
     header, whole = plant.header, range(len(steps))
@@ -65,14 +70,22 @@ def weigh_assumptions(
     if why:
         header.report(untested("assumed-figures", "data", why))
 
+    # An armed table needs no round trip, so there the figures are ranked by what they leave its chain.
+    clearing = steps.pre_armed and header.cautious_budget_ms == math.inf
+    floor_ms = 0.0 if clearing else max(header.cautious_budget_ms, 0.0)
+    if clearing:
+        budget_ms = clearing_ms - plant.scenario.detect_ms - plant.scenario.breaker_ms
     for figures in candidates(plant.scenario):
-        if (within_ms := _DISTINCT * budget_ms) <= max(header.cautious_budget_ms, 0.0):
+        if (within_ms := _DISTINCT * budget_ms) <= floor_ms:
             break
         try:
-            alone_ms = least_ms(reruns(figures), within_ms, closely=False)
+            alone = reruns(figures)
         except InputError:
-            alone_ms = -math.inf
-        if alone_ms < within_ms:
+            header.matters_most = figures[0]
+            break
+        for rerun in alone:
+            rerun.clearing = clearing
+        if (alone_ms := least_ms(alone, within_ms, closely=False)) < within_ms:
             budget_ms, header.matters_most = alone_ms, figures[0]
 
 

@@ -100,12 +100,7 @@ class Budgets:
         """The longest lag up to which none fails, and the failure just beyond it. None if none up to `lags_ns` does."""
         rerun, fixed_ns = self._rerun, self._rerun.fixed_ns
         tried: dict[int, RerunResult] = {}
-        lags_ns = {ns for ns in lags_ns if ns > fixed_ns}
-        if rerun.plant.header.units and (own_ns := fixed_ns + self._steps.longest_delay_ns) < max(
-            lags_ns, default=0
-        ):
-            lags_ns.add(own_ns)
-        for lag_ns in sorted({fixed_ns, *lags_ns}):
+        for lag_ns in sorted({fixed_ns, *(ns for ns in lags_ns if ns > fixed_ns)}):
             tried[lag_ns] = result = rerun.play(saved, group, lag_ns)
             if result.failure or not result.switched:
                 break
@@ -116,6 +111,18 @@ class Budgets:
             if tried[0].failure:
                 return -math.inf, tried[0].failure if tried[0].failure.element else failure
 
+        found = self._close_in(saved, group, tried)
+        # The run's own delay comes last, so that it moves the edge only if it fails.
+        own_ns = fixed_ns + self._steps.longest_delay_ns
+        if rerun.plant.header.units and fixed_ns < own_ns < (found[0] if found else max(tried)):
+            tried[own_ns] = rerun.play(saved, group, own_ns)
+            if tried[own_ns].failure:
+                return self._close_in(saved, group, tried)
+        return found
+
+    def _close_in(
+        self, saved: Any, group: range, tried: dict[int, RerunResult]
+    ) -> tuple[int, RerunFailure] | None:
         looks = 0 if self._coarse else min(_LOOKS_IN_ALL // len(self._steps), _MOST_LOOKS)
         while True:
             safe = list(itertools.takewhile(lambda ns: not tried[ns].failure, in_order := sorted(tried)))
@@ -127,15 +134,14 @@ class Budgets:
                 safe_ns, unsafe_ns = safe[-1], in_order[len(safe)]
                 failure = tried[unsafe_ns].failure
                 assert failure is not None
-                if unsafe_ns - safe_ns <= rerun.simulator.island.resolution_ns(safe_ns) * (
-                    _COARSE if self._coarse else 1
-                ):
+                resolution_ns = self._rerun.simulator.island.resolution_ns(safe_ns)
+                if unsafe_ns - safe_ns <= (_COARSE * resolution_ns if self._coarse else resolution_ns):
                     return safe_ns, failure
                 guesses = (
                     ns for ns in self._landing_at(failure, safe_ns, unsafe_ns) if safe_ns < ns < unsafe_ns
                 )
                 lag_ns = next(guesses, (safe_ns + unsafe_ns) // 2)
-            tried[lag_ns] = rerun.play(saved, group, lag_ns)
+            tried[lag_ns] = self._rerun.play(saved, group, lag_ns)
 
     def _landing_at(self, failure: RerunFailure, safe_ns: int, unsafe_ns: int) -> list[int]:
         """Without motion, the edge is often where one of the late decisions lands just as the timer expires."""

@@ -23,11 +23,8 @@ def test_a_bundled_island_passes_up_to_its_budget_and_no_further(what_if, name):
     budget_ms = what_if(name).summary["budget_ms"]
     assert what_if(name, delay_ms=budget_ms).verdict == "pass"
     late = what_if(name, delay_ms=1.01 * budget_ms)
-    assert (late.verdict, late.iterations.trip_element[0], late.summary["budget_ms"]) == (
-        "fail",
-        "UF2",
-        budget_ms,
-    )
+    first = late.iterations.iloc[0]
+    assert (late.verdict, first.trip_element, first.budget_ms) == ("fail", "UF2", budget_ms)
 
 
 def test_a_second_loss_close_behind_tightens_the_budget(island):

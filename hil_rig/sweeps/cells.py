@@ -178,7 +178,7 @@ def _shed(record: Record) -> tuple[tuple[str, ...] | None, float | None]:
     ):
         return None, worst[1]
     ids = record.customers.ids
-    return tuple(ids[row] for row in np.flatnonzero(record.served(worst[0]) < 1)), worst[1]
+    return tuple(ids[row] for row in np.flatnonzero(record.served(worst[0]) < 1).tolist()), worst[1]
 
 
 def _largest_loss_kva(record: Record) -> float | None:

@@ -126,7 +126,9 @@ def _breaker_columns(record: Record, at: list[int], only: Flags | None = None) -
     if loads.breaker is None:
         return {}
     shown = np.ones(len(loads), np.bool_) if only is None else only
-    on_each = [[loads.ids[row] for row in np.flatnonzero((loads.breaker == place) & shown)] for place in at]
+    on_each = [
+        [loads.ids[row] for row in np.flatnonzero((loads.breaker == place) & shown).tolist()] for place in at
+    ]
     columns: dict[str, list[Cell]] = {"Loads": [listed(names, _NAMED_LOADS) for names in on_each]}
     parents = [customers.breakers[place].parent for place in at]
     if max(parents) >= 0:

@@ -7,6 +7,7 @@ import numpy as np
 from dss_models.engine import SOURCES, Batch, Element, Phasors
 from dss_models.solving.solver import Solver
 from dss_models.state import State
+from dss_models.topology.connectivity import Outage
 
 
 class Feed:
@@ -33,6 +34,12 @@ class Feed:
 
     def solve(self, p_kw: bytes, q_kvar: bytes, hold: bool = False) -> State:
         return self.solver.solve(p_kw, q_kvar, hold=hold)
+
+    def set_outage(self, outage: Outage) -> None:
+        self.solver.set_state(self.solver.positions, outage=outage)
+
+    def strand(self, units: frozenset[int], at_start: bool) -> None:
+        """These units are cut off, and so off line whatever the events say."""
 
     def needed_kva(self) -> Phasors:
         """For each row of `weights`, in the latest solution."""

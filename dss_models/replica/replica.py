@@ -214,7 +214,7 @@ class Replica:
     def tree(self) -> RadialEquivalent:
         """The single-phase equivalent at the first of `candidates`. Raises NotRadial."""
         solver, positions = self._solver, self.candidates[0]
-        key = positions, self._output, self._feed.connection
+        key = positions, self._output, self._feed.connection, solver.outage
         if self._tree is None or self._tree[0] != key:
             solver.set_state(positions, self._output)
             idle = self._feed.solve(solver.nothing, solver.nothing, hold=True)

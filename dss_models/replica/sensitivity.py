@@ -41,7 +41,6 @@ class Meters:
         self._responses: dict[int, Phasors] = {}
         self._responses_at: object = None
         self._node_count = gauge.node_count
-        self._ends, self._per_volt = gauge.ends, gauge.per_volt
 
         self._ratings = ratings = solver.ratings
         self._limited = np.flatnonzero(ratings.per_amp)
@@ -73,7 +72,8 @@ class Meters:
         values[_POWER] = complex(state.source_kw, state.source_kvar)
         first = self._first_voltage
         values[_FIRST_CURRENT:first] = self._feed.needed_kva()
-        values[first:split] = (volts[self._ends[0]] - volts[self._ends[1]]) * self._per_volt
+        gauge = state.gauge
+        values[first:split] = (volts[gauge.ends[0]] - volts[gauge.ends[1]]) * gauge.per_volt
         if len(self._limited):
             values[split:] = self._ratings.loadings()[self._limited]
         sizes = np.abs(values)
@@ -85,11 +85,9 @@ class Meters:
         """To first order, and with every other load's current held. `watched` starts with the source's own."""
         feed, volts, nodes = self._feed, reading.volts, self._source_nodes
         amps = feed.sources.currents()
-        if (
-            self._responses_at != (feed.solver.positions, feed.connection)
-            or len(self._responses) > _MOST_KEPT
-        ):
-            self._responses, self._responses_at = {}, (feed.solver.positions, feed.connection)
+        network = feed.solver.positions, feed.connection, feed.solver.outage
+        if self._responses_at != network or len(self._responses) > _MOST_KEPT:
+            self._responses, self._responses_at = {}, network
             self._siemens = _siemens(feed.sources.elements)
             self._driven_a = self._siemens @ feed.unit_volts
         entries = watched[self._first_voltage :].tolist()
@@ -128,8 +126,8 @@ class Meters:
 
     def _weights(self, entry: int) -> tuple[Indices, Phasors]:
         if entry < self._first_loading:
-            index = entry - self._first_voltage
-            return self._ends[:, index], np.array([1, -1], np.complex128) * self._per_volt[index]
+            index, gauge = entry - self._first_voltage, self._feed.solver.gauge
+            return gauge.ends[:, index], np.array([1, -1], np.complex128) * gauge.per_volt[index]
         index = self._limited[entry - self._first_loading]
         return _nodes(self._ratings.conductors[index][0]), self._ratings.weights(index)
 

@@ -9,6 +9,7 @@ import numpy as np
 from dss_models import Feeder, ModelError, State
 from dss_models.replica.feed import Feed
 from dss_models.solving.solver import Solver
+from dss_models.topology.connectivity import Outage
 from dss_models.topology.network import LiveBus
 from hil_rig.arrays import Floats
 from hil_rig.controller.settings import ControllerSettings
@@ -69,6 +70,7 @@ class UnitFeed(Feed):
         self._start_on = self._standing = self._on = tuple(fleet.balanced_on)
         self._events = sorted(settings.event, key=lambda event: event.time_s)
         self._start_s = seconds_after_midnight(settings.start_time)
+        self._stranded: frozenset[int] = frozenset()
         self._guesses: dict[float, On] = {}
         self._standing_kva, self._capacity_kva = 0.0, sum(unit.kva for unit in units)
         self._started, self._stale = False, True
@@ -96,6 +98,18 @@ class UnitFeed(Feed):
             self._start(self._load)
         except (Diverged, ModelError):  # No run starts so: the controller came in the middle of one.
             self._start((self.solver.nothing,) * 2)
+
+    def set_outage(self, outage: Outage) -> None:
+        self._network.set_outage(outage)
+
+    def strand(self, units: frozenset[int], at_start: bool) -> None:
+        self._stranded, self._guesses, self._stale = units, {}, True
+        if at_start:
+            self._start_on = self._standing = self._joined(self._start_on)
+            self._restart()
+
+    def _joined(self, on: On) -> On:
+        return tuple(live and k not in self._stranded for k, live in enumerate(on))
 
     def set_load(self, p_kw: bytes, q_kvar: bytes) -> bool:
         starts, self._started = not self._started, True
@@ -136,7 +150,7 @@ class UnitFeed(Feed):
             for k, name in enumerate(names):
                 if (kw := set_kw.get(name)) is not None:
                     self._integrator.set_point(k, kw)
-        if self._has(known, capacity_kva):
+        if self._has(known := self._joined(known), capacity_kva):
             return known
         if capacity_kva not in self._guesses:
             places = range(len(known))
@@ -144,7 +158,7 @@ class UnitFeed(Feed):
             rivals: dict[tuple[tuple[str, str, float], ...], On] = {}
             for switched in itertools.islice(switchings, _MOST_SETS):
                 on = tuple(live != (k in switched) for k, live in enumerate(known))
-                if self._has(on, capacity_kva):
+                if self._has(on, capacity_kva) and on == self._joined(on):
                     units = itertools.compress(self._units, on)
                     rivals.setdefault(tuple(sorted((unit.bus, unit.kind, unit.kva) for unit in units)), on)
             sets = list(rivals.values())[:_MOST_RIVALS] or [known]

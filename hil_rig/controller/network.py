@@ -11,7 +11,8 @@ from dss_models.replica.radial import NotRadial
 from dss_models.replica.replica import Replica
 from hil_rig.compliance import rules_for
 from hil_rig.controller.island import UnitFeed, unit_buses
-from hil_rig.controller.settings import ControllerSettings
+from hil_rig.controller.settings import OPF_AND_BREAKERS, ControllerSettings
+from hil_rig.controller.switched import SwitchedReplica
 from hil_rig.curtailment import Bids, Options, warm_up
 from hil_rig.curtailment.network.gra_pf import agree
 from hil_rig.curtailment.network.limits import FeederCopy
@@ -19,6 +20,7 @@ from hil_rig.curtailment.network.sweep import RadialSweep
 from hil_rig.errors import InputError
 from hil_rig.scenario.bidding import seconds_after_midnight
 from hil_rig.scenario.customers import Customers
+from hil_rig.scenario.element_events import ties
 from hil_rig.scenario.feeder import open_feeder, point_refused
 
 _USUAL = ControllerSettings()
@@ -28,7 +30,7 @@ def warm_networks(settings: ControllerSettings, options: Options) -> Callable[[t
     """Load every kernel that a decision can reach. Returns what builds a client's copy for its points."""
     if settings.feeder is None:
         raise InputError(f'algorithm "{settings.algorithm}" needs a network: give --feeder')
-    feeder = open_feeder(settings.feeder, settings.taken)
+    feeder = open_feeder(settings.feeder, settings.taken, ties(settings.source, settings.event))
 
     def network_at(points: Sequence[str]) -> FeederCopy:
         try:
@@ -64,16 +66,20 @@ def network_for(
 
 def _copy(feeder: Feeder, points: Sequence[str], settings: ControllerSettings) -> FeederCopy:
     units = unit_buses(feeder.around(points), settings)
-    replica = Replica(
-        feeder, points, controls=settings.controls, overload=settings.overload, knee_pu=settings.knee_pu,
-        units=units, feed=partial(UnitFeed, settings=settings) if units else None,
-    )  # fmt: skip
+    replica = SwitchedReplica(
+        feeder, points, settings, units, partial(UnitFeed, settings=settings) if units else None
+    )
     replica.reach(seconds_after_midnight(settings.start_time), 0.0)
     replica.warm_up()
     network = FeederCopy(
         replica, len(points), settings.v_min_pu, settings.v_max_pu, settings.absorb_kw or 0.0
     )
     network.cease_pu = rules_for(settings.category).ceases_below_pu
+    if replica.events.names:
+        network.not_radial = "opf cannot follow events that switch lines, transformers, capacitors or loads"
+        if settings.algorithm == "opf":
+            raise InputError(f"{network.not_radial}; use gra-pf")
+        return network
     try:
         tree = replica.tree()
     except NotRadial as error:
@@ -81,9 +87,25 @@ def _copy(feeder: Feeder, points: Sequence[str], settings: ControllerSettings) -
         if settings.algorithm == "opf":
             raise InputError(f"{network.not_radial}; use gra-pf") from None
         return network
-    if not (replica.remembers or units) and _sweep_is_right(network, replica):
+    if not (replica.remembers or units or replica.events.numbers) and _sweep_is_right(network, replica):
         network.swept = tree
     return network
+
+
+def on_network(network: FeederCopy, bids: Bids, algorithm: str) -> Bids:
+    """The bids to decide on. Where breakers are more than a load at one point, each becomes a point of the copy."""
+    replica = network.flow
+    assert isinstance(replica, SwitchedReplica)
+    if not replica.take_breakers(bids):
+        network.point_count = len(replica.points)
+        return bids
+    if algorithm == "opf":
+        raise InputError(OPF_AND_BREAKERS)
+    network.point_count, network.swept = len(bids), None
+    return Bids(
+        bids.p_kw, bids.q_kvar, bids.utility, critical=bids.critical, priority=bids.priority, ids=bids.ids,
+        point=np.arange(len(bids)), parent=bids.parent,
+    )  # fmt: skip
 
 
 def _sweep_is_right(network: FeederCopy, replica: Replica) -> bool:

@@ -62,6 +62,10 @@ class _Decider:
                 self._network = self._network_at(bids.points)
                 options = replace(self._options, network=self._network)
                 self._curtailer, self._points = Curtailer(self._algorithm, options), bids.points
+        if self._network:
+            from hil_rig.controller.network import on_network  # It loads OpenDSS.
+
+            checked = on_network(self._network, checked, self._algorithm)
         assert self._curtailer is not None
         self._curtailer.bid(checked, standing)
         return shortcut_for(self._algorithm, checked)
@@ -122,7 +126,7 @@ def warm_server(
         network_aware=needs_network or not entry.sheds,  # Either way, the plant is not to hold it to the sum.
         wants_present=needs_network or wants_context or settings.switching_penalty > 0,
         knows_priority=True,
-        wants_ids=wants_context,
+        wants_ids=wants_context or needs_network,
         arms=True,
         keys=keys,
         insecure=insecure,

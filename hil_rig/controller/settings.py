@@ -6,6 +6,10 @@ from bridge.server import LOOPBACK
 from bridge.transport import BUSY_POLL_MS
 from hil_rig.scenario.sources import Source, Switching
 
+OPF_AND_BREAKERS = (
+    "opf takes no breaker that is a line of the model, or has loads at several buses; use gra-pf"
+)
+
 
 class ControllerSettings(Struct, frozen=True, kw_only=True):
     endpoint: str = LOOPBACK

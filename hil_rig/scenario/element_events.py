@@ -114,28 +114,33 @@ class ElementEvents:
                 )
 
     @functools.cached_property
-    def _sources(self) -> list[tuple[str, str, bool]]:
-        """Each one's name, its bus, and whether it runs at the start."""
+    def _sources(self) -> list[tuple[str, str]]:
+        """Each one's name and bus."""
         if self._units:
             fleet = stated_fleet(self._feeder, self._units, self._events, 1.0)
-            return list(zip(fleet.names, (bus.name for bus in fleet.buses), fleet.start_on, strict=True))
+            return list(zip(fleet.names, (bus.name for bus in fleet.buses), strict=True))
         buses = (
             self._feeder.connectivity.source_buses if self._every_vsource else self._feeder.network.sites[:1]
         )
-        return [(f"the source at {bus}", bus, True) for bus in sorted(buses)]
+        return [(f"the source at {bus}", bus) for bus in sorted(buses)]
 
     @property
     def source_names(self) -> list[str]:
-        return [name for name, _, _ in self._sources]
+        return [name for name, _ in self._sources]
 
     @property
     def source_buses(self) -> list[str]:
-        return [bus for _, bus, _ in self._sources]
+        return [bus for _, bus in self._sources]
 
     @property
     def start(self) -> Feeding:
-        running = frozenset(k for k, (_, _, on) in enumerate(self._sources) if on)
-        return self.feeding(self.switched_at(-1), running)
+        return self.feeding_at(-1)
+
+    def feeding_at(self, time_ns: int) -> Feeding:
+        """Once the events of this time have come, if no source has tripped by itself."""
+        off = _open_at([event for event in self._events if event.trip or event.close], time_ns)
+        running = frozenset(k for k, name in enumerate(self.source_names) if name.casefold() not in off)
+        return self.feeding(self.switched_at(time_ns), running)
 
     def switched_at(self, time_ns: int) -> Names:
         """The elements that stand otherwise than in the base case, once the events of this time have come."""

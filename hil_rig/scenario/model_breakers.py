@@ -56,7 +56,7 @@ def in_model(feeder: Feeder, units: Sequence[Source], customers: Customers) -> C
     return wired
 
 
-def _element(name: str) -> str:
+def element_named(name: str) -> str:
     return f"line.{fold(breaker_key(name))}"
 
 
@@ -87,7 +87,7 @@ def _rows_for_lines(loads: Customers, feeder: Feeder) -> dict[int, str]:
     assert loads.bus_index is not None
     points, elements = _points(loads, feeder), {}
     for row in rows:
-        element, point = _element(loads.ids[row]), points[loads.bus_index[row]]
+        element, point = element_named(loads.ids[row]), points[loads.bus_index[row]]
         if _is_explicit(loads.ids[row]) or not (point or fold(loads.ids[row]) in feeder.network.loads):
             elements[row] = element
         elif point and not (point.replaces or feeder.bundled):
@@ -109,7 +109,7 @@ def _breakers_for_lines(customers: Customers, feeder: Feeder) -> dict[int, str]:
     for place, breaker in enumerate(customers.breakers):
         known = breaker.named and fold(breaker_key(breaker.name)) in feeder.network.lines
         if known or place in by_id or _is_explicit(breaker.name):
-            elements[place] = _element(breaker.name)
+            elements[place] = element_named(breaker.name)
     others = [each for at, each in enumerate(customers.breakers) if each.named and at not in elements]
     if elements and others:
         diagnostics.warn(

@@ -14,6 +14,7 @@ from dss_models.elements.der import DerOutput
 from dss_models.errors import listed
 from dss_models.topology.connectivity import Names, Outage
 from hil_rig.arrays import Flags, Served
+from hil_rig.controller.settings import OPF_AND_BREAKERS
 from hil_rig.curtailment.tree import fed, with_feeders
 from hil_rig.errors import InputError
 from hil_rig.judge.answer import withdrawn
@@ -46,6 +47,10 @@ class SiteSwitching:
         self.start = self.events.start if self else Feeding()
         if len(self._rows):
             self._check_breakers()
+        if scenario.algorithm == "opf" and not (scenario.controller or scenario.scan) and customers.breakers:
+            assert customers.bus_index is not None
+            if len(self._rows) or (self._point != customers.bus_index[self._bid]).any():
+                raise InputError(f"algorithm: {OPF_AND_BREAKERS}")
 
     def __bool__(self) -> bool:
         return bool(self.events.names or len(self._rows))

@@ -1,11 +1,12 @@
 """Elements that events lose and close, and breakers that are elements, on both plants."""
 
+import numpy as np
 import pytest
 
 import hil_rig
 from hil_rig.errors import InputError
 from hil_rig.scenario.settings import Scenario
-from tests.dss_models.sites import HEAD, HOLDS, TAIL, plain_kva
+from tests.dss_models.sites import HEAD, HOLDS, TAIL, drawn_sections, fed_sections, plain_kva, text_of
 from tests.sim.dynamic.units import close, diesel, trip
 
 MAIN = "new line.pcc bus1=b0 bus2=main linecode=c length=0.5\n"
@@ -130,3 +131,82 @@ def test_islands_that_each_have_a_unit_and_load_are_inconclusive_and_named(site)
 def test_an_event_that_cannot_happen_is_refused_in_one_line(site, event, plant, words):
     with pytest.raises(InputError, match=words):
         site(event, **plant)
+
+
+def by_breaker(sections):
+    """A row for each section's switch, which takes the place of its loads."""
+    rows = [
+        f"a{n},sw{n},a{n},{each.load_kw / 2},{each.load_kw / 6},{n}\n" for n, each in enumerate(sections, 1)
+    ]
+    return "id,breaker,bus,p_kw,q_kvar,priority\n" + "".join(rows)
+
+
+@pytest.mark.parametrize(
+    ("seed", "given"),
+    [
+        (0, {}),
+        (1, {"algorithm": "gra"}),
+        (2, {"algorithm": "gra-pf"}),
+        (3, {"source_kind": "inverter"}),
+        (4, {}),
+    ],
+)
+def test_on_drawn_sites_the_settled_power_is_that_of_plain_opendss_with_the_same_switches_open(
+    site, table, seed, given
+):
+    sections, rng = drawn_sections(seed), np.random.default_rng(seed)
+    total_kw, lost = sum(each.load_kw for each in sections), int(rng.integers(3, 7))
+    shares = [1.3, *rng.uniform(0.6, 0.9, 3)]
+    steps = "".join(f"{30 * step},{share * total_kw:.0f}\n" for step, share in enumerate(shares))
+    run = site(
+        trip(45, f"Line.l{lost}"), model="".join(each.text for each in sections), loads=by_breaker(sections),
+        capacity_profile=table(f"time_s,capacity_kva\n{steps}", "profile.csv"), start_on=False, **given,
+    )  # fmt: skip
+    assert run.summary["verdict"] == "pass"
+    for row in run.iterations.itertuples():
+        served = run.served(row.iteration)
+        opened = [n for n in range(1, 7) if not served[f"sw{n}"]]
+        assert opened == sorted({*range(1, 7)} - {*fed_sections(sections, opened)})
+        assert lost in opened or row.time_s < 45
+        expected = plain_kva(text_of(sections, opened))
+        assert row.source_kw == pytest.approx(expected.real, abs=0.5 if "source_kind" in given else 0.01)
+        assert row.unserved_kw == pytest.approx(sum(sections[n - 1].load_kw for n in opened))
+    assert run.iterations.served_count.nunique() > 1
+
+
+ON_BREAKERS = "id,breaker,bus,p_kw,q_kvar,priority,critical\nward,east,ward,400,100,1,0\nbarn,east,barn,50,10,1,{}\nshop,west,shop,300,60,2,0\n"
+
+
+@pytest.mark.parametrize("critical", [0, 1])
+def test_a_breaker_that_loses_some_of_its_loads_bids_for_the_rest(site, critical):
+    run = site(trip(5, "Line.spur"), model=SITE + SPUR, loads=ON_BREAKERS.format(critical), **QUASI_STATIC)
+    assert (after_start(run, "served_kw"), after_start(run, "unserved_kw")) == ([700], [50])
+    assert after_start(run, "cause") == [
+        "service: critical loads are cut off: barn (east)" if critical else ""
+    ]
+
+
+@pytest.mark.parametrize(
+    ("events", "given", "words"),
+    [
+        (
+            [close(5, "Line.tie")],
+            QUASI_STATIC,
+            'event 1: with line.tie switched, breaker "east" no longer switches',
+        ),
+        ([], {**QUASI_STATIC, "algorithm": "opf"}, "opf takes no breaker that is a line of the model"),
+    ],
+)
+def test_breakers_that_would_not_do_what_they_are_told_are_refused(site, events, given, words):
+    with pytest.raises(InputError, match=words):
+        site(*events, model=SITE + SPUR, loads=ON_BREAKERS.format(0), **given)
+
+
+@pytest.mark.parametrize("plant", [QUASI_STATIC, UNITS], ids=["quasi-static", "units"])
+def test_gra_pf_knows_of_a_lost_line_and_lost_pv_from_their_events_on(site, plant):
+    """The tie takes the shop's 200 kW net, but not its 300 kW."""
+    model = SITE.replace(TIE, TIE.replace("\n", " normamps=12 emergamps=12\n"))
+    events = trip(20, "Line.west"), close(20, "Line.tie"), trip(40, "PVSystem.roof")
+    run = site(*events, model=model, algorithm="gra-pf", **plant)
+    assert after_start(run, "served_kw") == [700, 400]
+    assert after_start(run, "cause") == ["", ""]

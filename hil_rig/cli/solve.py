@@ -84,7 +84,7 @@ def solve(
     offered = _bids_at(customers, time_of_day)
     network = None
     if feeder is not None:
-        from hil_rig.controller.network import network_for
+        from hil_rig.controller.network import network_for, on_network
 
         network = network_for(feeder, customers, settings.v_min_pu, settings.v_max_pu)
 
@@ -97,7 +97,7 @@ def solve(
     # What a user's function prints must not end up in the JSON.
     with redirect_stdout(sys.stderr):
         curtailer = Curtailer(algorithm, Options(time_limit_s=time_limit_s, network=network))
-        curtailer.bid(bids, standing=False)
+        curtailer.bid(on_network(network, bids, algorithm) if network else bids, standing=False)
         result = curtailer.decide(capacity, capacity_kw=capacity_kw)
 
     if bids.spread_deg > 90:

@@ -5,6 +5,8 @@ import pytest
 
 import hil_rig
 from hil_rig.errors import InputError
+from hil_rig.experiment.launcher import RunOptions, launch
+from hil_rig.scenario.files import load_scenario
 from hil_rig.scenario.settings import Scenario
 from tests.dss_models.sites import HEAD, HOLDS, TAIL, drawn_sections, fed_sections, plain_kva, text_of
 from tests.sim.dynamic.units import close, diesel, trip
@@ -32,14 +34,15 @@ PLANTS = pytest.mark.parametrize(
 
 
 @pytest.fixture
-def site(tmp_path, table, gra_endpoint):
-    def site(*events, model=SITE, loads=NONE_CRITICAL, **given):
-        usual = {} if "algorithm" in given else {"controller": gra_endpoint}
-        given = {"start_on": True, "assume_latency_ms": 5, **usual, **given}
-        feeder, out = table(HEAD + model + TAIL, "site.dss"), tmp_path / f"run{len([*tmp_path.iterdir()])}"
-        return hil_rig.run(
-            Scenario(), feeder=feeder, customers=table(loads), event=list(events), out=out, **given
-        )
+def site(tmp_path, table):
+    def site(*events, model=SITE, loads=NONE_CRITICAL, budgets=False, **given):
+        files = {"feeder": table(HEAD + model + TAIL, "site.dss"), "customers": table(loads)}
+        given = {"start_on": True, "assume_latency_ms": 5, **files, **given}
+        options = RunOptions(in_process=True, budgets=budgets, kept=False, cautious=False)
+        out = tmp_path / f"run{len([*tmp_path.iterdir()])}"
+        folder, ending = launch(load_scenario(Scenario(), event=list(events), **given), out, options=options)
+        assert ending is None
+        return hil_rig.load_run(folder)
 
     return site
 
@@ -94,7 +97,7 @@ def test_events_fall_among_the_rows_of_a_profile_and_lost_pv_calls_for_shedding(
     assert rows.time_s.tolist() == [0, 10, 20, 30]
     assert rows.capacity_kva.tolist() == [900, 680, 680, 680]
     assert rows.served_kw.tolist() == [700, 700, 400, 300]
-    assert rows.stressed.tolist()[2] and run.summary["verdict"] == "pass"
+    assert rows.stressed.tolist()[2] and run.verdict == "pass"
 
 
 def test_a_unit_with_no_load_is_lost_to_the_capacity_and_returns_with_its_line(site):
@@ -102,13 +105,13 @@ def test_a_unit_with_no_load_is_lost_to_the_capacity_and_returns_with_its_line(s
     run = site(trip(5, "Line.pcc"), close(60, "Line.pcc"), source=units)
     assert after_start(run, "story")[0] == "line.pcc is lost, g2 is cut off"
     assert after_start(run, "capacity_kva") == [1500, 2000]
-    assert after_start(run, "stressed")[0] and run.summary["verdict"] == "pass"
+    assert after_start(run, "stressed")[0] and run.verdict == "pass"
 
 
 def test_islands_that_each_have_a_unit_and_load_are_inconclusive_and_named(site):
     units = [diesel("g1", 1000, "e"), diesel("g2", 1000, "w")]
     run = site(trip(5, "Line.west"), loads=LOADS.format(1, 1), source=units)
-    assert run.summary["verdict"] == "inconclusive"
+    assert run.verdict == "inconclusive"
     assert "2 islands (g1 with the load at e; g2 with the load at w)" in str(run.summary)
 
 
@@ -145,7 +148,7 @@ def by_breaker(sections):
     ("seed", "given"),
     [
         (0, {}),
-        (1, {"algorithm": "gra"}),
+        (1, {"algorithm": "exact"}),
         (2, {"algorithm": "gra-pf"}),
         (3, {"source_kind": "inverter"}),
         (4, {}),
@@ -162,10 +165,10 @@ def test_on_drawn_sites_the_settled_power_is_that_of_plain_opendss_with_the_same
         trip(45, f"Line.l{lost}"), model="".join(each.text for each in sections), loads=by_breaker(sections),
         capacity_profile=table(f"time_s,capacity_kva\n{steps}", "profile.csv"), start_on=False, **given,
     )  # fmt: skip
-    assert run.summary["verdict"] == "pass"
+    assert run.verdict == "pass"
     for row in run.iterations.itertuples():
-        served = run.served(row.iteration)
-        opened = [n for n in range(1, 7) if not served[f"sw{n}"]]
+        served = run.decisions.query("iteration == @row.iteration").set_index("id").served
+        opened = [n for n in range(1, 7) if not served[f"a{n}"]]
         assert opened == sorted({*range(1, 7)} - {*fed_sections(sections, opened)})
         assert lost in opened or row.time_s < 45
         expected = plain_kva(text_of(sections, opened))
@@ -174,7 +177,11 @@ def test_on_drawn_sites_the_settled_power_is_that_of_plain_opendss_with_the_same
     assert run.iterations.served_count.nunique() > 1
 
 
-ON_BREAKERS = "id,breaker,bus,p_kw,q_kvar,priority,critical\nward,east,ward,400,100,1,0\nbarn,east,barn,50,10,1,{}\nshop,west,shop,300,60,2,0\n"
+ON_BREAKERS = """id,breaker,bus,p_kw,q_kvar,priority,critical
+ward,east,ward,400,100,1,0
+barn,east,barn,50,10,1,{}
+shop,west,shop,300,60,2,0
+"""
 
 
 @pytest.mark.parametrize("critical", [0, 1])

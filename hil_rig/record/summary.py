@@ -195,7 +195,7 @@ def summarise(record: Record) -> Summary:
         frequency_hz={"min": figures["nadir_hz"], "max": figures["peak_hz"]},
         rocof_hz_s=rocof_hz_s,
         budget_element=_name_at(record, "budget_element", "budget_ms", figures),
-        budget_is_lower_bound=header.budget_is_lower_bound or _is_lower_bound(record, figures["budget_ms"]),
+        budget_is_lower_bound=header.budget_is_lower_bound or _is_lower_bound(record, figures),
         detect_ms=scenario.detect_ms,
         breaker_ms=record.breaker_times_ms[0],
         slowest_breaker_ms=record.breaker_times_ms[-1],
@@ -275,9 +275,11 @@ def _name_at(record: Record, name: str, column: str, figures: dict[str, Any]) ->
     return str(found[0]) if found else None
 
 
-def _is_lower_bound(record: Record, budget_ms: float | None) -> bool:
-    sql = "SELECT min(budget_is_lower_bound) FROM iterations WHERE budget_ms = ?"
-    return budget_ms is not None and bool(record.one(sql, [budget_ms])[0])
+def _is_lower_bound(record: Record, figures: dict[str, Any]) -> bool:
+    sql = "SELECT min(budget_is_lower_bound) FROM iterations WHERE {} = ?"
+    return any(
+        record.one(sql.format(name), [figures[name]])[0] for name in ("budget_ms", "clearing_budget_ms")
+    )
 
 
 def _capacity_margin_kva(record: Record) -> float | None:

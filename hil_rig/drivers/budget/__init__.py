@@ -8,7 +8,7 @@ from hil_rig.drivers.budget.closed_loop import ClosedLoopRerun
 from hil_rig.drivers.budget.recalled import OpenController, RecalledController
 from hil_rig.drivers.budget.recorded import RecordedRerun
 from hil_rig.drivers.budget.rerun import Rerun, Steps
-from hil_rig.drivers.budget.search import Budgets
+from hil_rig.drivers.budget.search import BudgetEdge, Budgets
 from hil_rig.judge.plant import Plant
 from hil_rig.record.reader import Record
 from hil_rig.record.schema import Budget
@@ -56,19 +56,24 @@ def _of_dynamic(
 
 def _budgets(rerun: Rerun) -> Iterator[Budget]:
     """Where tables are armed, the controller's delay is no part of their chain. So that has a search of its own."""
-    iterations, clearing_ms = rerun.steps.iterations, dict[range, float]()
+    iterations, chains = rerun.steps.iterations, dict[range, BudgetEdge]()
     if rerun.steps.pre_armed:
         rerun.clearing = True
-        clearing_ms = {edge.steps: edge.lag_ns / 1e6 for edge in Budgets(rerun)}
+        chains = {edge.steps: edge for edge in Budgets(rerun)}
         rerun.clearing = False
-        for steps, lag_ms in clearing_ms.items():
-            yield Budget(iterations[steps[0]], iterations[steps[-1]], math.inf, "", clearing_ms=lag_ms)
+        for steps, chain in chains.items():
+            yield Budget(
+                iterations[steps[0]], iterations[steps[-1]], math.inf, "", clearing_ms=chain.lag_ns / 1e6,
+                lower_bound=chain.lower_bound,
+            )  # fmt: skip
     for edge in Budgets(rerun, traced=True):
         first, last = edge.steps[0], edge.steps[-1]
-        chain_ms = min((ms for steps, ms in clearing_ms.items() if first in steps), default=math.inf)
+        own = [chain for steps, chain in chains.items() if first in steps]
+        chain_ms = min((chain.lag_ns / 1e6 for chain in own), default=math.inf)
         yield Budget(
             iterations[first], iterations[last], (edge.lag_ns - rerun.fixed_ns) / 1e6, edge.element, edge.motion,
-            clearing_ms=chain_ms if rerun.steps.pre_armed else math.nan, lower_bound=edge.lower_bound,
+            clearing_ms=chain_ms if rerun.steps.pre_armed else math.nan,
+            lower_bound=any(each.lower_bound for each in (edge, *own)),
         )  # fmt: skip
     for iteration in rerun.steps.follow_ups:
         yield Budget(iteration, iteration, math.nan, "")

@@ -105,11 +105,13 @@ class ClosedLoopRerun(Rerun):
         plant, ride, steps = self.plant, self.simulator.ride, self.steps
         self.simulator.restore(saved[0])
         _, self._present, self._armed = saved
-        plant.island.hurried, failure, switched = judged is None, None, False
+        failure, switched = None, False
         course, nearness = list[Hashable](), [0 * each for each in self._nearness.take()]
         for step in range(group[0], len(steps)):
             if step > group[-1] and (not until_failure or self.is_over(group, step)):
                 break
+            # A calm is no rest, so no later event of the group may start from one.
+            plant.island.hurried = until_failure and judged is None and step >= group[-1]
             if step == traced:
                 ride.discard()
                 ride.recording = True

@@ -1,5 +1,6 @@
 """The controller of a rerun: its recorded answer where it sees what it saw in the run, and else a new one."""
 
+import math
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager, ExitStack
 from typing import NamedTuple
@@ -39,6 +40,9 @@ class RecalledController(AbstractContextManager["RecalledController"]):
         self._started = ExitStack()
         self._controller: Supervisor | None = None
         self._known: dict[int, dict[Hashable, Response]] = {}
+        # After a trip the run may have had fewer DER than a rerun has, and so other reserves.
+        first_trip = record.one("SELECT min(iteration) FROM iterations WHERE cascade")[0]
+        self._trusted_until = first_trip if first_trip and plant.site.model.der else math.inf
         self.first_tables = self._recorded_tables(0)
         self.build_ns = round(1e6 * (record.one("SELECT max(build_ms) FROM shed_tables")[0] or 0.0))
 
@@ -80,7 +84,7 @@ class RecalledController(AbstractContextManager["RecalledController"]):
             [iterations[step], end],
         ):
             event, served = record.event(iteration), record.served(blob)
-            if answered:
+            if answered and iteration < self._trusted_until:
                 key = self._key(event, present * event.may_be_on)
                 known.setdefault(key, Response(event, served, self._recorded_tables(iteration)))
             present = served

@@ -184,12 +184,17 @@ class ElementEvents:
                 bus in part for bus in others
             )
 
+        def is_loaded(part: set[str]) -> bool:
+            """What the grid feeds besides the customers is not the site's concern."""
+            alone = [self.source_names[k] for k in running if buses[k] in part] == [GRID]
+            return bool(size(part)[0]) if alone else any(size(part))
+
         def in_words(part: set[str]) -> str:
             loaded = dict.fromkeys([*(point.connection.bus for point in self._points), *others])
             units = [self.source_names[k] for k in sorted(running) if buses[k] in part]
             return f"{listed(units, 3)} with the load at {listed([bus for bus in loaded if bus in part], 3)}"
 
-        main, *rest = sorted((part for part in parts if any(size(part))), key=size, reverse=True) or [set()]
+        main, *rest = sorted(filter(is_loaded, parts), key=size, reverse=True) or [set()]
         islands = tuple(map(in_words, (main, *rest))) if rest and running else ()
         if self._every_vsource:
             return Feeding(switched, frozenset(buses), islands=islands)

@@ -27,6 +27,7 @@ from hil_rig.scenario.load import Load, load_of
 from hil_rig.sim.disturbances import Timetable
 from hil_rig.sim.energy import EnergyMeter
 from hil_rig.sim.island import Island, SettledStates, Unsolved
+from hil_rig.sim.returning_der import ReturningDer
 from hil_rig.sim.review import Review
 from hil_rig.sim.simulator import IslandSimulator
 
@@ -67,6 +68,9 @@ class IslandPlant(Plant):
         self._netted: tuple[BidSet, list[float]] | None = None
         # The network as of the latest event.
         self._feeding = island.feeding
+        self._returning = None
+        if site.switching and site.model.der:
+            self._returning = ReturningDer(site.model, site.switching.events.outage(island.feeding))
         if (cut_off := site.switching.cut_off(island.feeding)) is not None:
             self.supplied_at_start = ~cut_off
         if scripted:
@@ -228,7 +232,7 @@ class IslandPlant(Plant):
     def observe(self, event: Event, load: Load, delay_ns: int | None, switch_ns: int) -> Observation:
         simulator, island = self.simulator, self.simulator.island
         self._check_loaded(event, load)
-        self.site.switching.report(self._feeding, event.time_ns, self.header.report)
+        self._report_switching(event, load)
         if delay_ns is not None:
             simulator.order(load, event.time_ns + delay_ns)
         settled = self._watch(event, load)
@@ -274,6 +278,13 @@ class IslandPlant(Plant):
             load = load_of(self.simulator.bids, load.served)
         with shapes.holding(self.simulator.now_ns, max(event.time_ns, 1)):
             return self._foresee(event, load)
+
+    def _report_switching(self, event: Event, load: Load) -> None:
+        switching = self.site.switching
+        switching.report(self._feeding, event.time_ns, self.header.report)
+        if self._returning and "capacity" not in self.header.inconclusive:
+            outage, opened = switching.outage(self._feeding, load.served), switching.opened(load.served)
+            self.header.report(*self._returning.doubts(event, load, outage, opened, self._least_der))
 
     def _report_unrepresented(self, ride: Ride) -> None:
         """What the model has that matters only outside continuous operation, once the island has been there."""
@@ -369,6 +380,8 @@ class IslandPlant(Plant):
 
     def shed(self, event: Event, stays: Served, delay_ns: int) -> None:
         self.simulator.breakers.shed(event.time_ns + delay_ns, stays)
+        if self._returning:
+            self._returning.lose(self.site.switching.outage(self._feeding, stays))
 
     def carries(self, event: Event, load: Load, without: Load) -> bool | None:
         scenario, voltage_room = self._scenario, math.sqrt(_ROOM)

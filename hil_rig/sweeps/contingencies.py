@@ -108,7 +108,9 @@ class Contingencies:
                 loss.time_s if event.name == loss.unit.casefold() and event.trip else loss.until_s
             ):
                 events.append(event)
-            elif event in self._late_starts:  # Without it, the unit would be on line from the start.
+            elif (
+                event in self._late_starts
+            ):  # Without it, the unit or the tie would be closed from the start.
                 events.append(replace(event, time_s=end_s))
         last_s = max(loss.time_s, *(event.time_s for event in events), 0.0)
         duration_s = scenario.duration_s and min(scenario.duration_s, end_s)
@@ -130,8 +132,12 @@ class Contingencies:
         units = {name.casefold() for name in self._units}
         own = [event for event in events if event.name in units and (event.trip or event.close)]
         first = {event.name: event for event in reversed(own)}
-        self._late_starts = starts = {event for event in first.values() if event.close}
+        starts = {event for event in first.values() if event.close}
         starts_s = {event.time_s for event in starts}
+        first_of_any = {event.name: event for event in reversed(events) if event.trip or event.close}
+        self._late_starts = {
+            event for event in first_of_any.values() if event.close and event.name != GRID
+        } | starts
         handing_over = {
             event.name: event for event in reversed(own) if event.trip and event.time_s in starts_s
         }

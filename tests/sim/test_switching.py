@@ -217,3 +217,37 @@ def test_gra_pf_knows_of_a_lost_line_and_lost_pv_from_their_events_on(site, plan
     run = site(*events, model=model, algorithm="gra-pf", **plant)
     assert after_start(run, "served_kw") == [700, 400]
     assert after_start(run, "cause") == ["", ""]
+
+
+def test_a_load_that_fits_only_with_pv_that_has_just_been_dead_is_inconclusive(site):
+    """The site draws 720 kVA, and 620 with its PV."""
+    events, given = (trip(5, "Line.west"), close(30, "Line.west")), {"iterations": 1, "overload": 2}
+    assert site(*events, capacity_kva=740, **given).verdict == "pass"
+    run = site(*events, capacity_kva=680, **given)
+    assert after_start(run, "served_kw") == [400, 700]
+    assert "only with pvsystem.roof" in run.summary["inconclusive"]["capacity"]
+
+
+def test_a_line_that_parts_the_site_from_the_grid_and_its_town_makes_one_island(site):
+    town = f"new load.town bus1=b0 kv=12.47 kw=2000 kvar=300 {HOLDS}\n"
+    units = [diesel("g1", 1500, "main", start_kw=500, isochronous=False)]
+    run = site(trip(5, "Line.pcc"), trip(60, "grid"), model=SITE + town, source=units)
+    assert after_start(run, "story")[0] == "line.pcc is lost, grid is cut off"
+    assert after_start(run, "source_kw") == pytest.approx([600, 600], abs=2)
+    assert run.verdict == "pass"
+
+
+def test_the_budget_of_a_line_that_cuts_a_unit_off_is_that_of_losing_the_unit(site):
+    units = [diesel("g1", 500, "main", isochronous=True), diesel("g2", 600, "b0", start_kw=350)]
+    by_line, itself = (site(trip(5, name), source=units, budgets=True) for name in ("Line.pcc", "g2"))
+    assert 0 < itself.summary["budget_ms"] < 5000
+    assert by_line.summary["budget_ms"] == pytest.approx(itself.summary["budget_ms"], rel=0.02)
+
+
+def test_points_read_nothing_at_a_dead_bus_and_its_breaker_stays_open(table):
+    files = {"feeder": table(HEAD + SITE + TAIL, "site.dss"), "customers": table(NONE_CRITICAL)}
+    events = [trip(1, "Line.west"), close(2, "Line.tie")]
+    simulator = hil_rig.Simulator(Scenario(), event=events, start_on=True, **files, **UNITS)
+    names = "bus.w.v_pu", "breaker.shop.kw", "breaker.shop.closed"
+    assert [*map(simulator.step(1.5).get, names)] == [0, 0, 0]
+    assert [*map(simulator.step(20).get, names)] == pytest.approx([1, 0, 0], abs=0.02)

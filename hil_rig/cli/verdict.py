@@ -78,6 +78,10 @@ def _statistics(summary: Summary) -> list[str]:
             f"Served, on average: {summary.mean_served:,.0f} of {summary.customers:,} {summary.switched}s, "
             f"{worth.format(summary.mean_utility)}."
         )
+    if summary.load_shapes and summary.energy_served_kwh is not None:
+        lines.append(
+            f"Energy: {summary.energy_served_kwh:,.1f} kWh served, and {summary.energy_not_served_kwh:,.1f} not served."
+        )
     if summary.misses or summary.overruns:
         lines.append(
             f"Deadline misses: {summary.misses:,}, at most {summary.longest_miss_run:,} in a row, "

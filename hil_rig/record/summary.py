@@ -114,6 +114,8 @@ class Summary(Struct, kw_only=True):
     # What the customers got, and what the sources gave, less what they took in.
     energy_served_kwh: float | None
     source_energy_kwh: float | None
+    # Whether loads followed shapes. The means are then over time, and not over iterations.
+    load_shapes: bool
     # With `pre_arm`: from an event to its table's switch order, and the most utility that a table gave up.
     table_ms: Latency
     utility_given_up: float | None
@@ -148,6 +150,9 @@ def summarise(record: Record) -> Summary:
     failures = {name: int(np.count_nonzero(failed_bits & bit)) for name, bit in CHECKS.items()}
     values = record.one(f"SELECT {', '.join(_FIGURES.values())} FROM iterations")
     figures = dict(zip(_FIGURES, values, strict=True))
+    if scenario.load_shapes and (durations_s := record.durations_s()).sum() > 0:
+        means = record.columns("utility", "served_count") @ durations_s / durations_s.sum()
+        figures["mean_utility"], figures["mean_served"] = means.tolist()
     whole = header.status == "complete" and count > 0
     killed = "the run was killed, or is still going" if header.status == "running" else ""
     if failures["solve"] and record.format > 1:  # What had no solution may hide the tightest.
@@ -209,6 +214,7 @@ def summarise(record: Record) -> Summary:
         energy_not_served_kwh=_energy_kwh(record, "unserved"),
         energy_served_kwh=_energy_kwh(record, "served"),
         source_energy_kwh=_energy_kwh(record, "source"),
+        load_shapes=bool(scenario.load_shapes),
         table_ms=latency(record.columns("table_ms")[0] if scenario.pre_arm else np.empty(0)),
         other_load_kw=header.other_load_kw,
         other_load_kvar=header.other_load_kvar,

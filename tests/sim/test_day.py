@@ -66,6 +66,7 @@ def test_the_controller_is_asked_when_the_load_outgrows_the_supply_and_when_it_f
     unserved_kwh = 10 * 200 + 100 / 6
     assert run.summary["energy_not_served_kwh"] == approx(unserved_kwh, abs=0.2)
     assert run.summary["energy_served_kwh"] == approx(14 * 400 + 10 * 800 - unserved_kwh, abs=0.2)
+    assert run.summary["mean_served"] == approx(4 - (36_000 + 600) / DAY_S)
     assert rows.unserved_kwh.tolist() == approx([0, unserved_kwh, 0], abs=0.2)
 
 
@@ -263,3 +264,23 @@ def test_a_program_that_steps_the_island_sees_a_slow_step_as_a_ramp(table, plant
     )
     seen_kw = [island.step(seconds)["breaker.a.kw"] for seconds in (MORNING_S - 1, 17, 20)]
     assert seen_kw == approx([100, 150, 200], rel=1e-3)
+
+
+@both_plants
+def test_loads_that_a_lost_line_cuts_off_follow_their_shapes_as_not_served_and_return_on_them(day, plant):
+    model = OFFICE + (
+        "new line.spur bus1=main bus2=far switch=yes r1=1e-4 x1=0 r0=1e-4 x0=0\n"
+        "new load.listed bus1=far kv=0.48 kw=20 pf=1 daily=day\nnew load.other bus1=far kv=0.48 kw=10 pf=1 daily=day\n"
+    )
+    customers = "id,bus,p_kw,q_kvar,utility,breaker\na,a,20,0,1,x\nlisted,listed,20,0,1,x\n"
+    events = [{"time_s": 3600, "trip": "Line.spur"}, {"time_s": 36_000, "close": "Line.spur"}]
+    summary = day(model, customers, event=events, **plant).summary
+    # 6.5 hours at half load, and 2.5 at full.
+    assert summary["energy_not_served_kwh"] == approx(20 * 5.75, abs=0.01)
+    assert summary["source_energy_kwh"] == approx(650 * 17 - 30 * 5.75, rel=1e-4)
+
+
+def test_an_island_that_leaves_the_grid_at_the_peak_gets_its_load_back_in_the_evening(day):
+    units = [diesel("g", 700, isochronous=True, start_kw=600)]
+    run = day(customers=RANKED, source=units, event=[{"time_s": 36_000, "trip": "grid"}], absorb_kw=500)
+    assert (run.verdict, run.iterations.time_s.tolist()) == ("pass", [0, 36_000, EVENING_S + 300])

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 import msgspec
 
-EntryKind = Literal["ready", "error", "request", "news", "order", "late"]
+EntryKind = Literal["ready", "error", "request", "news", "order", "late", "refused"]
 
 
 class Entry(NamedTuple):
@@ -18,6 +18,7 @@ class Entry(NamedTuple):
     | news    |                | the `Snapshot.news` that was read a first time |
     | order   | the point      | its new value                                  |
     | late    |                | how long the server was held up until then, ns |
+    | refused | why, of one    | how many messages, since the last such entry   |
     """
 
     kind: EntryKind

@@ -49,6 +49,7 @@ class Port:
         self._pending: dict[int, tuple[int, float]] = {}
         self._orders = self._news = self._noted_ns = self._ticked_ns = self._polled_ns = 0
         self._polls_ns: deque[int] = deque(maxlen=15)
+        self._refused, self._why, self._refusals_noted_ns = 0, "", 0
 
     def ready(self, where: str) -> None:
         self.note(Entry("ready", perf_counter_ns(), where))
@@ -62,6 +63,15 @@ class Port:
         if self._ticked_ns and (late_ns := now_ns - self._ticked_ns - _TICK_NS) > _NOTED_LATE_NS:
             self.note(Entry("late", now_ns, value=late_ns))
         self._ticked_ns = now_ns
+        if self._refused and now_ns - self._refusals_noted_ns > REQUESTS_APART_NS:
+            self.note(Entry("refused", now_ns, self._why, self._refused))
+            self._refused, self._refusals_noted_ns = 0, now_ns
+
+    def refuse(self, why: str) -> None:
+        """Count a message that was not acted on."""
+        if not self._refused:
+            self._why = why
+        self._refused += 1
 
     def heard(self, polled: bool = False) -> None:
         """A client has sent something valid. The first time starts the clock. `polled`: a new scan of its began."""

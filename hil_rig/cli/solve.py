@@ -80,13 +80,18 @@ def solve(
     )
     with diagnostics.collected() as found:
         customers = read_customers(table, needs_network, settings.customer_layout)
+        if feeder is not None:
+            from hil_rig.scenario.feeder import open_feeder
+            from hil_rig.scenario.model_breakers import in_model
+
+            customers = in_model(model := open_feeder(feeder), (), customers)
     print_diagnostics(found)
     offered = _bids_at(customers, time_of_day)
     network = None
     if feeder is not None:
         from hil_rig.controller.network import network_for, on_network
 
-        network = network_for(feeder, customers, settings.v_min_pu, settings.v_max_pu)
+        network = network_for(model, customers, settings.v_min_pu, settings.v_max_pu)
 
     from hil_rig.curtailment import Bids, Curtailer
 

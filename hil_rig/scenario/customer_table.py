@@ -49,7 +49,7 @@ def read_customers(path: Path | str, need_bus: bool = True, layout: TableOptions
     switched = find_breaker_columns(header)
     breaker = switched.breaker
     if id_ == owner or not owner:
-        id_, owner = id_ or header.find(LABEL) or (None if breaker else header.need(ID)), None
+        id_, owner = id_ or _label_column(header) or (None if breaker else header.need(ID)), None
     # The model may know what is behind a breaker.
     bus = header.need(BUS) if need_bus and not breaker else header.find(BUS)
     demand = _demand_columns(header)
@@ -124,6 +124,13 @@ def read_customers(path: Path | str, need_bus: bool = True, layout: TableOptions
         priority=tiers,
     )
     return on_breakers(table, switched, loads) if any(switched) else loads
+
+
+def _label_column(header: TableHeader) -> Column | None:
+    """A column headed `Load` names the loads, but one headed `Load (kW)` does not."""
+    label = header.find(LABEL)
+    is_demand = label and any(field.match(header.headings[label.place]) for field in (P, Q, S))
+    return None if is_demand else label
 
 
 def _demand_columns(header: TableHeader) -> dict[str, Column]:

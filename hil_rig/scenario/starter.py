@@ -140,7 +140,7 @@ def proposed_breakers(feeder: "Feeder", units: Sequence["ModelUnit"]) -> dict[st
         feeder.network.buses.keys() & {unit.bus.partition(".")[0] for unit in units}
     )
     behind = {switch: wiring.behind(switch, origins) for switch in wiring.switches}
-    breakers = {}
+    breakers: dict[str, str] = {}
     for switch in sorted(behind, key=lambda switch: -len(behind[switch].nodes)):
         name = switch.removeprefix("line.")
         # A row that names no breaker goes by its id, which must not be taken for the switch.

@@ -80,7 +80,7 @@ def test_the_model_nests_the_breakers_and_gives_each_its_der(wired):
     [
         "id,bus,p_kw,pf,priority\nCB2,wards,600,1,1",
         "id,bus,p_kw,pf,priority\nLine.cb2,main,600,1,1",
-        "Breaker,kW,PF,Priority\nCB2,600,1,1",
+        "Breaker,Load (kW),PF,Priority\nCB2,600,1,1",
         f"{HEAD}\nall wards,Line.CB2,wards,600,1,1",
     ],
 )

@@ -1,19 +1,27 @@
 """A site whose load list names breakers, in runs: against hand sums and plain OpenDSS with the same switches open."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import opendssdirect
 import pytest
 
 import hil_rig
+from bridge import codec, json_codec
+from bridge.messages import BidsRequest
 from hil_rig.drivers.replay import compare_decisions, replay_plant
 from hil_rig.experiment.launcher import RunOptions, launch
+from hil_rig.judge.answer import accept
 from hil_rig.record.reader import Record
 from hil_rig.record.summary import summarise
 from hil_rig.report.run_page import write_report
+from hil_rig.scenario.events import Event
 from hil_rig.scenario.files import load_scenario
 from hil_rig.scenario.settings import Scenario
 from hil_rig.sim.breakers import UnlikeBreakers
+from hil_rig.sim.site import Site
 from tests.campus import LOADS, MODEL, PV, SETS
+from tests.devices.boards import coils, switchboard
 
 MS = 1_000_000
 
@@ -158,3 +166,33 @@ def test_unlike_breakers_land_each_at_its_time_and_can_be_restored():
         seen.append([(breakers.advance(ms * MS), breakers.closed.tolist()) for ms in (9, 10, 15, 30)])
     expected = [(10, [1, 1, 1]), (15, [0, 1, 1]), (30, [0, 1, 0]), (35, [0, 0, 0])]
     assert seen[0] == seen[1] == [(ms * MS, closed) for ms, closed in expected]
+
+
+def test_an_armed_table_sheds_whole_breakers_and_keeps_the_feeder_of_a_critical_load(campus, tmp_path):
+    loss = {"source": SETS, "event": [{"time_s": 0.5, "trip": "g2"}], "duration_s": 2}
+    run = finished(campus(pre_arm=True, **loss), tmp_path / "out")
+    with Record(run.folder) as record:
+        stays = record.served(record.row(1).table_served)
+        assert dict(zip(record.customers.ids, stays, strict=True)) == {"CB1": 1, "CB4": 1, "CB2": 1, "CB3": 0}
+    assert run.summary["failed"]["service"] == 0
+
+
+def test_an_outside_answer_is_judged_as_the_breakers_would_carry_it_out(campus):
+    bids = Site(campus()).bidding.first
+    for form in (codec, json_codec):
+        sent = form.decode(form.encode(BidsRequest(1, 0, 1, bids))).bids
+        assert (sent.parent.tolist(), sent.parts.bid.tolist()) == ([-1, 0, -1, -1], [0, 0, 1, 2, 2, 3])
+    # It opens cb1 above the theatres, and asks for half of the wards.
+    reply = SimpleNamespace(served=np.array([0.0, 1.0, 0.5, 1.0]))
+    answer, load = accept(Event(0, 210.0, 0.0, bids), reply, 0, None, False)
+    assert (answer.decision, load.served.tolist(), load.total_kw) == (reply, [False, False, False, True], 200)
+
+
+def test_each_breaker_has_one_coil(campus, tmp_path):
+    with switchboard() as board:
+        modbus = {"devices": [{"address": board.address}], "timeout_s": 30}
+        scenario = campus(
+            capacity_kva=480, iterations=1, start_on=False, modbus=modbus, assume_latency_ms=None
+        )
+        assert launch(scenario, tmp_path / "out", options=RunOptions(budgets=False))[1] is None
+        assert coils(board.address, 6) == [True, True, False, True, False, False]

@@ -209,8 +209,10 @@ class SignalMap:
         if self.switches:
             carried = sum(len(slot.rows) for slot in self.switches)
             if carried < len(customers):
-                raise InputError(f"[link]: the switches carry {carried:,} of {len(customers):,} customers")
+                named = "breakers" if customers.breakers else "customers"
+                raise InputError(f"[link]: the switches carry {carried:,} of {len(customers):,} {named}")
             return
+        customers = customers.by_load
         for quantity, demand in (("p", customers.p_kw), ("q", customers.q_kvar)):
             slots = [slot for slot in self.outputs if slot.signal.quantity == quantity]
             if any(not slot.signal.bus for slot in slots):

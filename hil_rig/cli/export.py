@@ -15,6 +15,7 @@ class ExportedTable(StrEnum):
     ITERATIONS = "iterations"
     DECISIONS = "decisions"
     TRACE = "trace"
+    ORDERS = "orders"
     CONTINGENCIES = "contingencies"
 
 
@@ -68,12 +69,19 @@ def export(
                 say(f"wrote {path}")
             return
 
-        from hil_rig.record.tables import as_csv, decision_pieces, iteration_pieces, trace_pieces
+        from hil_rig.record.tables import (
+            as_csv,
+            decision_pieces,
+            iteration_pieces,
+            order_pieces,
+            trace_pieces,
+        )
 
         pieces = {
             ExportedTable.ITERATIONS: iteration_pieces,
             ExportedTable.DECISIONS: decision_pieces,
             ExportedTable.TRACE: trace_pieces,
+            ExportedTable.ORDERS: order_pieces,
         }
         for text in as_csv(pieces[table](record)):
             sys.stdout.buffer.write(text.encode())

@@ -71,6 +71,12 @@ SETTINGS = {
     "time_limit_s": _option(float, "The limit on one decision of exact or opf [default: 10]."),
     "switching_penalty": _option(float, "The utility that one switching costs."),
     "pre_arm": _option(bool, "Have the controller send shed tables ahead of each event."),
+    "scan": _option(
+        str,
+        "A controller that scans the points, in the algorithm's place.",
+        "gra|gra-armed|FILE.py:function|FILE.fmu",
+    ),
+    "scan_ms": _option(float, "The time from one scan to the next [default: 20]."),
     "controller": _option(str, "Use an outside controller.", "ENDPOINT"),
     "keys": Keys,
     "key_name": _option(str, "Which client's key in --keys to use [default: plant].", "NAME"),

@@ -6,7 +6,7 @@ from pathlib import Path
 from hil_rig.cli.output import print_json, print_table, say, warn
 from hil_rig.compliance.verdict import verdict_line
 from hil_rig.record.summary import Summary
-from hil_rig.record.wording import assumptions, causes, chain_of_times, check_results, next_steps
+from hil_rig.record.wording import assumptions, causes, chain_of_times, check_results, next_steps, watching
 
 
 def show_run(summary: Summary, json: bool, report: Path | None, warned: Collection[str] = ()) -> None:
@@ -29,7 +29,7 @@ def show_run(summary: Summary, json: bool, report: Path | None, warned: Collecti
     ]
     print_table(("check", "verdict", "worst"), rows)
     say()
-    if summary.iterations:
+    if summary.iterations and (not summary.reaction_ms or summary.reaction_ms["max"]):
         _show_latency(summary)
     for line in _statistics(summary):
         say(line)
@@ -40,7 +40,7 @@ def show_run(summary: Summary, json: bool, report: Path | None, warned: Collecti
     }.get(summary.verdict)
     say(summary.verdict.upper() + ending if ending else headline(summary))
     show_causes(summary)
-    for line in [*chain_of_times(summary), *assumptions(summary)]:
+    for line in [*chain_of_times(summary), *watching(summary), *assumptions(summary)]:
         say(f"  {line}")
     for step in next_steps(summary):
         say(f"  Next: {step}")
@@ -82,7 +82,7 @@ def _statistics(summary: Summary) -> list[str]:
         lines.append(
             f"Energy: {summary.energy_served_kwh:,.1f} kWh served, and {summary.energy_not_served_kwh:,.1f} not served."
         )
-    if summary.misses or summary.overruns:
+    if (summary.misses or summary.overruns) and not summary.reaction_ms:
         lines.append(
             f"Deadline misses: {summary.misses:,}, at most {summary.longest_miss_run:,} in a row, "
             f"{summary.unanswered:,} with no valid reply. Overruns: {summary.overruns:,}."

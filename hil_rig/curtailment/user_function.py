@@ -81,7 +81,7 @@ def load(name: str) -> "UserFunction":
         named = split_file(name)
         module = import_file(named[0]) if named else import_module(module_name)
     except (Exception, SystemExit) as error:
-        raise InputError(f'algorithm "{name}": importing it raised {_one_line(error)}') from error
+        raise InputError(f'algorithm "{name}": importing it raised {one_line(error)}') from error
     function = getattr(module, function_name, None)
     if not callable(function):
         where = getattr(module, "__file__", None) or module_name
@@ -99,7 +99,7 @@ class UserFunction:
             try:
                 self._function = given()
             except (Exception, SystemExit) as error:
-                raise InputError(f'algorithm "{name}": making one raised {_one_line(error)}') from error
+                raise InputError(f'algorithm "{name}": making one raised {one_line(error)}') from error
         self._context_parameter = _context_parameter(self._function)
         self.wants_context = self._context_parameter is not None
 
@@ -120,7 +120,7 @@ class UserFunction:
             else:
                 answer = self._function(*columns, capacity_kva, **{asked.name: options.context})
         except (Exception, SystemExit) as error:
-            raise RunError(f'algorithm "{name}" raised {_one_line(error)}') from error
+            raise RunError(f'algorithm "{name}" raised {one_line(error)}') from error
         result = Result(bids, capacity_kva, _as_served(name, answer, len(bids)))
         if not ((result.served >= 0) & (result.served <= 1)).all():
             result.status, result.note = "infeasible", f"{name} returned a share that is not from 0 to 1"
@@ -163,7 +163,7 @@ def _as_served(name: str, answer: object, count: int) -> Served:
     return served.astype(np.bool_ if whole else np.float64, copy=False)
 
 
-def _one_line(error: BaseException) -> str:
+def one_line(error: BaseException) -> str:
     text = f"{type(error).__name__}: {' '.join(str(error).split())}"
     if isinstance(error, SyntaxError):  # Its text has the place, and its traceback does not.
         return text

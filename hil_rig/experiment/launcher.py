@@ -86,6 +86,10 @@ def launch(
 
     Whatever goes wrong before the first iteration is raised, and leaves no folder.
     """
+    if scenario.scan:
+        from hil_rig.experiment.watching import run_scan
+
+        return run_scan(scenario, out, options, observer)
     refuse_used(out)
     observer = observer or Observer()
     supervise = Supervisor

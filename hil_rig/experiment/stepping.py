@@ -19,6 +19,7 @@ class Simulator:
     def __init__(self, scenario: str | PathLike[str] | Scenario = "demo", **settings: Any) -> None:
         with as_files(settings) as files:
             self._stepper = Stepper(load_scenario(scenario, **files))
+        self._stepper.points.delay_ns = 0  # Whoever steps it is as quick or as slow as it likes.
 
     @property
     def time_s(self) -> float:
@@ -32,5 +33,5 @@ class Simulator:
         return dict(self._stepper.points.read())
 
     def write(self, point: str, value: float) -> None:
-        """Give a command now. A breaker then takes the scenario's `detect_ms` and `breaker_ms`."""
+        """Give a command now. A breaker then takes the scenario's `breaker_ms`."""
         self._stepper.points.write(point, value)

@@ -42,6 +42,8 @@ class Answer(Struct):
     shed: Shed | None = None
     # In a what-if, the wall clock decides nothing.
     assumed: bool = False
+    # Of a controller that watches, and so is never asked: whether the breakers stand as it meant to leave them.
+    at_rest: bool | None = None
 
 
 def as_asked(event: Event, network_aware: bool) -> tuple[float, float, float, float]:

@@ -32,7 +32,7 @@ class Judge:
         self.writer = writer
         # Who is on, as of the last row.
         self.served = before
-        self._service = ServiceCheck(limits.service or Service(), plant.bidding.customers.ids, plant.header)
+        self.service = ServiceCheck(limits.service or Service(), plant.bidding.customers.ids, plant.header)
         self._capacity_kva = math.inf
         self.backlog = Backlog()
         self._iterations = 0
@@ -41,7 +41,17 @@ class Judge:
             plant.header.report(untested("assumed-latency", "deadline", why))
         self._detect_ns = round(limits.detect_ms * 1e6)
 
-    def record(self, event: Event, answer: Answer, asked: Served, load: Load) -> Row:
+    def record_watched(self, event: Event, load: Load, seen: Observation, at_rest: bool) -> Row:
+        """Judge an iteration that has been played under a controller that watches, and that ended with `load` on."""
+        row = self.record(
+            event, Answer(None, "", 0, network_aware=True, at_rest=at_rest), load.served, load, seen
+        )
+        row.answered = 1
+        return row
+
+    def record(
+        self, event: Event, answer: Answer, asked: Served, load: Load, seen: Observation | None = None
+    ) -> Row:
         """Judge an iteration in which the switches were set to `asked`, and `load` is what was then on."""
         decision, served = answer.decision, load.served
         if self._limits.assume_latency_ms is None:  # An assumed round trip is the whole of it.
@@ -51,21 +61,22 @@ class Judge:
         if shed:
             self._plant.shed(event, shed.stays, self._detect_ns + shed.delay_ns)
             between = load_of(event.bids, before := before * shed.stays)
-            wrongs.append(self._service.table_failure(event, self.served, before, served))
+            wrongs.append(self.service.table_failure(event, self.served, before, served))
         moves = decision is not None or not np.array_equal(served, self.served)
         delay_ns = self._detect_ns + answer.round_trip_ns + answer.switch_ns if moves else None
-        seen = self._plant.observe(event, load, delay_ns, answer.switch_ns)
+        seen = seen or self._plant.observe(event, load, delay_ns, answer.switch_ns)
         ride = seen.ride or _NO_RIDE
         stuck = served is not asked and not np.array_equal(served, asked)
         unmoved = self._name_stuck(asked != served, served, "decision") if stuck else ""
         if shed and shed.stuck_on is not None and shed.stuck_on.any():
             unmoved = unmoved or self._name_stuck(shed.stuck_on, shed.stuck_on, "armed table")
         checked, causes, reverse_power = self._verdicts(event, answer, seen, unmoved)
+        decided = decision is not None or bool(answer.at_rest)
         carries = self._plant.carries if answer.network_aware else None
         if seen.black and self._plant.meant_dead(event.time_ns):
-            wrongs.append(self._service.outage_failure(event, load, before))
+            wrongs.append(self.service.outage_failure(event, load, before))
         else:
-            wrongs.append(self._service.failure(event, load, before, decision is not None, carries))
+            wrongs.append(self.service.failure(event, load, before, decided, carries))
         if wrong := "; ".join(filter(None, wrongs)):
             causes["service"] = wrong
         critical = event.bids.critical
@@ -174,6 +185,8 @@ class Judge:
         """As `plant_verdicts`, with the deadline."""
         limits, late = self._limits, {}
         checked, causes, reverse_power = plant_verdicts(limits, self._plant, event, seen, stuck)
+        if answer.at_rest is not None:  # Its deadline is on its reaction, which `ReactionJudge` finds.
+            return checked | SERVICE, causes, reverse_power
         taken_ms = (answer.round_trip_ns + answer.switch_ns) / 1e6
         if answer.decision is None or stuck:
             late["deadline"] = "; ".join(filter(None, [answer.failure, stuck]))

@@ -71,6 +71,15 @@ class ServiceCheck:
         names = self._named(rows)
         return f"the armed table shed critical customers until the decision came: {names}"
 
+    def orders_failure(self, event: Event, opened: Served, after: Served, further: NDArray[np.intp]) -> str:
+        """Of a controller that watches: what it `opened` on the way, and its switchings beyond the net changes."""
+        if self._max_switchings < math.inf and (cause := self._switched_too_often(further)):
+            return cause
+        critical = event.bids.critical
+        if critical is None or not len(rows := np.flatnonzero(critical & (opened > 0) & (after >= 1))):
+            return ""
+        return f"critical customers were opened, and closed again: {self._named(rows)}"
+
     def _critical_off(self, event: Event, load: Load) -> str:
         critical = load.bids.critical
         if critical is not None and event.cut_off:
@@ -157,9 +166,9 @@ class ServiceCheck:
         share = load.utility / bound
         return f"the utility is {share:.1%} of its upper bound, and min_utility is {self._min_utility:.1%}"
 
-    def _switched_too_often(self, switched: Served) -> str:
+    def _switched_too_often(self, switched: Served | NDArray[np.intp]) -> str:
         self._switchings += switched
-        if not len(rows := np.flatnonzero(switched & (self._switchings > self._max_switchings))):
+        if not len(rows := np.flatnonzero((switched > 0) & (self._switchings > self._max_switchings))):
             return ""
         names = self._named(rows)
         return f"switched more often than max_switchings, {self._max_switchings}: {names}"

@@ -17,7 +17,7 @@ from bridge import BidSet, Capacity, ShedTables
 from hil_rig.arrays import Floats, Served
 from hil_rig.errors import InputError
 from hil_rig.record import schema
-from hil_rig.record.schema import ROW_TYPES, Header, PlantKind, Row
+from hil_rig.record.schema import ROW_TYPES, Header, Order, PlantKind, Row
 from hil_rig.scenario.bidding import bid_set
 from hil_rig.scenario.breakers import by_breaker
 from hil_rig.scenario.customers import Breaker, Customers
@@ -246,6 +246,11 @@ class Record:
             end_s += self.scenario.rules.longest_clearing_ns / 1e9
         durations_s: Floats = np.diff(time_s, append=end_s)
         return durations_s
+
+    def orders(self) -> list[Order]:
+        """Those of a controller that watches, as it gave them."""
+        found = self.query("SELECT time_s, point, value FROM orders ORDER BY rowid")
+        return [Order(round(time_s * 1e9), point, value) for time_s, point, value in found]
 
     def shed_tables(self, after: int) -> ShedTables:
         cases, stays = self.one("SELECT cases, stays FROM shed_tables WHERE after = ?", [after])

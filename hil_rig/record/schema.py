@@ -284,6 +284,15 @@ class Row(Struct, kw_only=True):
     served_kwh: float = NAN
     unserved_kwh: float = NAN
     source_kwh: float = NAN
+    # Under a controller that watches, from the event: until it first read the points; until its first order that opens
+    # a load's breaker, and its last; and until the first and the last of those contacts part.
+    read_ms: float = NAN
+    reaction_ms: float = NAN
+    last_order_ms: float = NAN
+    contacts_ms: float = NAN
+    last_contacts_ms: float = NAN
+    # How much more it left off than gra-plus would have.
+    excess_shed_kw: float = NAN
 
 
 _TYPES = {int: "INTEGER", float: "REAL", str: "TEXT", bytes: "BLOB"}
@@ -300,6 +309,7 @@ CREATE TABLE breakers (parent INTEGER, element TEXT, breaker_ms REAL);
 CREATE TABLE loads (id TEXT NOT NULL, bus TEXT, customer TEXT, critical INTEGER, priority INTEGER, breaker INTEGER);
 CREATE TABLE replaced_loads (name TEXT);
 CREATE TABLE shed_tables (after INTEGER PRIMARY KEY, round_trip_ms REAL, build_ms REAL, cases BLOB, stays BLOB);
+CREATE TABLE orders (time_s REAL, point TEXT, value REAL, iteration INTEGER, caused INTEGER);
 CREATE TABLE iterations ({_ROW_COLUMNS}, PRIMARY KEY (iteration));
 """
 

@@ -123,6 +123,13 @@ class Summary(Struct, kw_only=True):
     other_load_kvar: float
     counters: dict[str, int]
     warnings: list[str]
+    # Of a controller that watches, and else None: from each event to its first order that opens a breaker.
+    reaction_ms: Latency | None = None
+    # The most that it shed beyond the optimum at one event, and how many of its orders had no cause.
+    excess_shed_kw: float | None = None
+    uncaused_orders: int | None = None
+    # Of a live run: how late the rig's own steps were.
+    lateness_ms: dict[str, float] | None = None
     # What `customers` counts: "customer", "load" or "breaker"; and whether kW stand for utilities.
     switched: str = "customer"
     by_priority: bool = False
@@ -131,6 +138,8 @@ class Summary(Struct, kw_only=True):
 
     @property
     def latencies(self) -> dict[str, Latency]:
+        if self.reaction_ms:
+            return {"reaction": self.reaction_ms}
         times = self.round_trip_ms, self.decide_ms, self.switch_ms, self.loop_ms
         armed = {"armed table": self.table_ms} if self.table_ms["max"] is not None else {}
         return armed | dict(zip(("round trip", "decide", "switch", "whole loop"), times, strict=True))
@@ -219,6 +228,11 @@ def summarise(record: Record) -> Summary:
         other_load_kw=header.other_load_kw,
         other_load_kvar=header.other_load_kvar,
         counters=header.counters,
+        reaction_ms=latency(record.columns("reaction_ms")[0]) if scenario.scan else None,
+        uncaused_orders=record.one("SELECT count(*) FROM orders WHERE NOT caused")[0]
+        if scenario.scan
+        else None,
+        lateness_ms=header.lateness_ms or None,
         warnings=[
             *header.warnings,
             *_warnings(figures, scenario.v_max_pu, count),
@@ -260,6 +274,7 @@ _FIGURES = {
     "margin_ms": "min(budget_ms - round_trip_ms)",
     "mean_utility": "avg(utility)",
     "utility_given_up": "max(utility_given_up)",
+    "excess_shed_kw": "max(excess_shed_kw)",
     "mean_served": "avg(served_count)",
     "switchings": "coalesce(sum(switchings), 0)",
     "past_ride_through": "sum(past_ride_through)",

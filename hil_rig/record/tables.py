@@ -85,6 +85,14 @@ def decision_pieces(record: Record) -> Iterator[pd.DataFrame]:
         yield table if iteration else table[:0]
 
 
+def order_pieces(record: Record) -> Iterator[pd.DataFrame]:
+    """Those of a controller that watches. One in an iteration that was cut short has no `iteration` or `caused`."""
+    kinds = {"time_s": "float64", "point": "str", "value": "float64", "iteration": "Int64", "caused": "Int64"}
+    rows = record.query(f"SELECT {', '.join(kinds)} FROM orders ORDER BY rowid")
+    for _ in range(0, max(record.one("SELECT count(*) FROM orders")[0], 1), _PIECE_ROWS):
+        yield pd.DataFrame(list(islice(rows, _PIECE_ROWS)), columns=list(kinds)).astype(kinds)
+
+
 def trace_pieces(record: Record) -> Iterator[pd.DataFrame]:
     """The frequency and each unit's voltage over time, as `check-voltage` reads them."""
     names = ["time_s", "frequency_hz", *(f"v_pu_{name}" for name in record.header.units)]

@@ -102,8 +102,11 @@ def chain_of_times(summary: Summary) -> list[str]:
     """The time from an event until the contacts part: what it took, and what it may take."""
     if summary.failed["trip"] is None or "trip" in summary.untested:
         return []
-    chains = {}
-    if not summary.unanswered:
+    chains: dict[str, dict[str, float | None]] = {}
+    if summary.reaction_ms:
+        if (reaction_ms := summary.reaction_ms["max"]) is not None:
+            chains["Slowest chain"] = {"reaction": reaction_ms}
+    elif not summary.unanswered:
         chains["Slowest chain"] = {
             "round trip": summary.round_trip_ms["max"],
             "switching": summary.switch_ms["max"],
@@ -123,14 +126,42 @@ def chain_of_times(summary: Summary) -> list[str]:
         lines.append(
             f"These times end with the quickest breaker. The slowest takes {summary.slowest_breaker_ms:g} ms."
         )
-    if not summary.detect_ms:
+    if not (summary.detect_ms or summary.reaction_ms):
         lines.append("Detection is taken to be instant: set detect_ms to the time that yours takes.")
     return lines
+
+
+def watching(summary: Summary) -> list[str]:
+    """What a controller that watches did, beside its times."""
+    if not summary.reaction_ms:
+        return []
+    lines = (
+        [] if summary.reaction_ms["max"] is not None else ["No order opened a breaker in answer to an event."]
+    )
+    if summary.excess_shed_kw:
+        lines.append(f"It shed up to {summary.excess_shed_kw:,.1f} kW more than the optimum needed.")
+    elif not lines:
+        lines.append("It shed no more than the optimum needed.")
+    return lines
+
+
+def _steps_for_a_watcher(summary: Summary) -> list[str]:
+    assert summary.reaction_ms is not None
+    failed, budget_ms = summary.failed, summary.budget_ms
+    if summary.reaction_ms["max"] is None and (failed["trip"] or failed["capacity"] or failed["service"]):
+        return [
+            "Check that the controller reads the points that show the loss, and writes 0 to a breaker's command."
+        ]
+    if (failed["trip"] or failed["limits"]) and budget_ms is not None and 0 < budget_ms < math.inf:
+        return [f"Bring the reaction under {round(budget_ms, 1):,g} ms, or shorten breaker_ms."]
+    return ["See in the report what the controller ordered, and when."]
 
 
 def next_steps(summary: Summary) -> list[str]:
     """What to try, for each kind of failure."""
     failed, steps = summary.failed, []
+    if summary.reaction_ms and summary.verdict == "fail":
+        return _steps_for_a_watcher(summary)
     if summary.unanswered:  # An island that was left overloaded fails every other check too.
         return ["Some events got no valid reply, and the fallback applied. Mend the cause of that first."]
     # Only on a feeder of ours can gra-pf have a copy of the network.
@@ -202,6 +233,10 @@ def _mend_capacity(summary: Summary, blind: bool) -> str:
 
 
 def _detail(check: str, summary: Summary) -> str:
+    if check == "deadline" and summary.reaction_ms:
+        if (reaction_ms := summary.reaction_ms["max"]) is None:
+            return "no order opened a breaker"
+        return f"slowest reaction {reaction_ms:,.1f} ms of {summary.deadline_ms:g} allowed"
     if check == "deadline":
         slowest_ms = summary.deadline_ms - (summary.deadline_margin_ms or 0.0)
         detail = f"slowest {slowest_ms:,.3f} ms of {summary.deadline_ms:g} allowed"
@@ -248,7 +283,7 @@ def _ride_through(summary: Summary) -> str:
         )
     budget_ms, margin_ms = summary.budget_ms, summary.margin_ms
     if budget_ms == math.inf:
-        parts.append(NO_BUDGET_NEEDED)
+        parts.append("no slower reaction can cause a trip" if summary.reaction_ms else NO_BUDGET_NEEDED)
     elif budget_ms == -math.inf:
         parts.append(no_budget(summary))
     elif budget_ms is not None:

@@ -22,7 +22,7 @@ from hil_rig.arrays import Floats
 from hil_rig.compliance import ansi_ranges
 from hil_rig.errors import InputError, RunError
 from hil_rig.record import schema
-from hil_rig.record.schema import Budget, Bus, Header, Row, Status
+from hil_rig.record.schema import Budget, Bus, Header, Order, Row, Status
 from hil_rig.scenario.customers import Customers
 from hil_rig.version import __version__
 
@@ -136,6 +136,16 @@ class Writer:
         )
         with self._writing():
             self._database.execute("INSERT INTO shed_tables VALUES (?, ?, ?, ?, ?)", row)
+
+    def add_orders(
+        self, iteration: int | None, orders: Sequence[Order], caused: Sequence[bool | None]
+    ) -> None:
+        rows = [
+            (time_ns / 1e9, point, value, iteration, has_cause)
+            for (time_ns, point, value), has_cause in zip(orders, caused, strict=True)
+        ]
+        with self._writing():
+            self._database.executemany("INSERT INTO orders VALUES (?, ?, ?, ?, ?)", rows)
 
     def due(self, at_ns: int) -> bool:
         return at_ns - self._flushed_ns > FLUSH_EVERY_NS

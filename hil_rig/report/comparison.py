@@ -111,7 +111,8 @@ def figures_note(runs: Sequence[Compared]) -> str:
 
 def _latency(figure: str, rank: str) -> Callable[[Summary], str]:
     def shown(summary: Summary) -> str:
-        time_ms = getattr(summary, figure)[rank]
+        # A controller that watches has a reaction in place of a round trip.
+        time_ms = ((figure == "round_trip_ms" and summary.reaction_ms) or getattr(summary, figure))[rank]
         return number(time_ms, 3) + ("*" if time_ms is not None and rank in summary.too_few_samples else "")
 
     return shown
@@ -127,6 +128,7 @@ _FIGURES: dict[str, Callable[[Summary], str]] = {
     "round trip max (ms)": _latency("round_trip_ms", "max"),
     "decide p50 (ms)": _latency("decide_ms", "p50"),
     "decide max (ms)": _latency("decide_ms", "max"),
+    "shed beyond the optimum (kW)": lambda summary: number(summary.excess_shed_kw, 1),
     "deadline margin (ms)": lambda summary: number(summary.deadline_margin_ms, 2),
     "tightest budget (ms)": lambda summary: allowance(summary.budget_ms, summary.budget_is_lower_bound),
     "clearing budget (ms)": lambda summary: allowance(
@@ -198,7 +200,7 @@ _SETTINGS = {
         "step_ms",
     ),
     "rules": ("rules", "deadline_ms", "v_min_pu", "v_max_pu", "limits", "service", "require", "waive"),
-    "timing": ("rate_hz", "delay_ms", "jitter_ms", "loss", "assume_latency_ms"),
+    "timing": ("rate_hz", "delay_ms", "jitter_ms", "loss", "assume_latency_ms", "scan_ms"),
 }
 
 

@@ -13,6 +13,7 @@ from hil_rig.report.sections.diagram import diagram
 from hil_rig.report.sections.events import events, failures
 from hil_rig.report.sections.latency import latency, percentiles
 from hil_rig.report.sections.motion import motion
+from hil_rig.report.sections.orders import orders
 from hil_rig.report.sections.power import power
 from hil_rig.report.sections.provenance import repeat, signing
 from hil_rig.report.sections.ride_through import ride_through
@@ -70,7 +71,9 @@ def _sections(record: Record, summary: Summary, hurried: bool) -> tuple[list[Sec
     sections = [
         Section("Events", [*events(record, summary), *([] if many else diagram(record))]),
         Section("Frequency", motion(record)),
-        Section("Latency", latency(record, summary, history)),
+        Section("Orders", orders(record, summary))
+        if summary.reaction_ms
+        else Section("Latency", latency(record, summary, history)),
         Section("Ride-through", ride_through(record, summary, history)),
         Section("Power", power(record, summary, history)),
         Section("Voltage", voltage(record, summary, history)),

@@ -20,7 +20,7 @@ from hil_rig.scenario.columns import column_map, without_unused
 from hil_rig.scenario.elements import completed, without_defaults
 from hil_rig.scenario.settings import Scenario
 from hil_rig.scenario.sources import KINDS, WrongSetting, counted_from_one, normalised
-from hil_rig.scenario.validation import check_together, explain, line_of
+from hil_rig.scenario.validation import NOT_WITH_A_SCAN, check_together, explain, line_of
 from hil_rig.tables.text import read_text
 
 BUNDLED = {path.stem: path for path in sorted((Path(__file__).parent / "bundled").glob("*.toml"))}
@@ -57,11 +57,20 @@ def load_scenario(source: str | PathLike[str] | Scenario = "demo", /, **override
     if settings.keys() >= _ONLY_IN_A_STORED_FILE and "source" in settings:
         settings["source"] = without_defaults(settings["source"])
     stated = dict(settings)
-    for one, other in (("algorithm", "controller"), ("capacity_kva", "capacity_profile")):
+    for one, other in (
+        ("algorithm", "controller"),
+        ("algorithm", "scan"),
+        ("capacity_kva", "capacity_profile"),
+    ):
         if one in overrides and other in overrides:
             raise InputError(f"{one}: it would have no effect beside {other}; give one of the two")
     if "algorithm" in overrides:  # An outside controller has its own.
         settings.pop("controller", None)
+    if "algorithm" in overrides or "controller" in overrides:
+        settings.pop("scan", None)
+    if "scan" in overrides:  # It takes the place of the scenario's controller, and of the link to that.
+        for name in NOT_WITH_A_SCAN:
+            settings.pop(name, None)
     if "capacity_kva" in overrides:  # A capacity given on its own is a constant one.
         settings.pop("capacity_profile", None)
         settings.pop("events", None)
@@ -176,13 +185,15 @@ def _normalised(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
             settings[name] = int(Decimal(word)) if number.is_integer() else number
         elif name == "load_shapes" and word.lower() in ("true", "false"):
             settings[name] = word.lower() == "true"
-        elif name in _LOWER_CASE_WORDS or (name == "algorithm" and ":" not in word):
+        elif name == "scan" and word.lower().endswith(".fmu"):
+            settings[name] = str(_existing(folder, word).absolute())
+        elif name in _LOWER_CASE_WORDS or (name in ("algorithm", "scan") and ":" not in word):
             settings[name] = word.lower().replace("_", "-")
         elif name in ("case", "category"):
             settings[name] = word.upper().replace("SPLIT", "split")
         elif name == "feeder" and word.lower() in BUNDLED_FEEDERS:
             settings[name] = word.lower()
-        elif name == "algorithm" and (named := user_function.split_file(word)):
+        elif name in ("algorithm", "scan") and (named := user_function.split_file(word)):
             settings[name] = f"{_existing(folder, str(named[0])).absolute()}:{named[1]}"
         elif name in _PATHS:
             settings[name] = str(_existing(folder, word).absolute())

@@ -26,6 +26,7 @@ PerUnit = Annotated[float, Meta(ge=0, le=10)]
 
 # As `scan`: the orders come from outside, as those of a live controller do.
 RECORDED = "recorded"
+OUR_SCANS = ("gra", "gra-armed")
 
 Part = TypeVar("Part", bound=Struct)
 

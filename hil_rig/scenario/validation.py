@@ -4,17 +4,24 @@ import difflib
 import re
 from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
 from typing import get_args
 
 import msgspec
 
+from hil_rig.curtailment import user_function
 from hil_rig.curtailment.registry import lookup
 from hil_rig.errors import InputError, SettingError
 from hil_rig.scenario.bidding import seconds_after_midnight
 from hil_rig.scenario.columns import TABLE_SETTINGS, check_table_setting
 from hil_rig.scenario.service import PERCENTAGE
-from hil_rig.scenario.settings import CheckName, Scenario, SiteLimits, TripSetting
+from hil_rig.scenario.settings import OUR_SCANS, RECORDED, CheckName, Scenario, SiteLimits, TripSetting
 from hil_rig.scenario.sources import KINDS, Switching, WrongSetting, check_sources, check_unit, typical_unit
+
+# The settings of a controller that is asked, and of the link to it.
+NOT_WITH_A_SCAN = (
+    "algorithm", "controller", "pre_arm", "switching_penalty", "rate_hz", "jitter_ms", "loss", "assume_latency_ms",
+)  # fmt: skip
 
 
 def check_together(scenario: Scenario) -> None:
@@ -49,11 +56,34 @@ def check_together(scenario: Scenario) -> None:
     if scenario.capacity_profile and scenario.events != "constant":
         raise WrongSetting("events", "the capacity_profile gives the events: leave one of them out")
     _check_dynamics(scenario)
+    if scenario.scan is not None:
+        _check_scan(scenario, scenario.scan)
     _check_shapes(scenario)
     if scenario.modbus and scenario.link:
         raise WrongSetting("modbus", "with [link], the switches are the simulator's: leave one of them out")
     if scenario.modbus and not scenario.controller and lookup(scenario.algorithm).divisible:
         raise WrongSetting("algorithm", f"{scenario.algorithm} serves fractions, and a coil is on or off")
+
+
+def _check_scan(scenario: Scenario, scan: str) -> None:
+    if scan == RECORDED:
+        return
+    _refuse_if_set(
+        scenario, NOT_WITH_A_SCAN, "it is for a controller that is asked, and scan names one that watches"
+    )
+    _refuse_if_set(
+        scenario, ("modbus", "link", "plant"), "a scan runs only on our own simulator, in simulated time"
+    )
+    if scan.lower().endswith(".fmu"):
+        if not Path(scan).is_file():
+            raise WrongSetting("scan", f'"{scan}": no such file')
+    elif ":" in scan:
+        try:
+            user_function.locate(scan)
+        except SettingError as error:
+            raise WrongSetting("scan", error.args[1]) from None
+    elif scan not in OUR_SCANS:
+        raise WrongSetting("scan", f'"{scan}" is not {", ".join(OUR_SCANS)}, FILE.py:function or FILE.fmu')
 
 
 def _check_limits(limits: SiteLimits) -> None:

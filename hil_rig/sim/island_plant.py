@@ -58,7 +58,7 @@ class IslandPlant(Plant):
         self._reading = -math.inf, 0
         self._drawn_kwh: defaultdict[str, float] = defaultdict(float)
         # Whether the load has been on yet. Until then, the latest capacity, and whether anyone was to be on.
-        self._loaded, self._decided = scenario.start_on, (0.0, False)
+        self._loaded, self._decided = scenario.start_on or bool(scenario.scan), (0.0, False)
         # Whether the controller is asked again between events.
         self._follows_up = True
         # One that scans has its meters for that.
@@ -164,7 +164,7 @@ class IslandPlant(Plant):
         if not self._scenario.dynamic:  # Before the first event, the source has what the load needs.
             island.set_capacity(math.inf)
         try:
-            simulator.advance(first_ns, eventful if may_ask else bool)
+            simulator.advance_alone(first_ns, eventful if may_ask else bool)
             trouble = "" if not simulator.ride.tripped else f"a generator trips ({simulator.ride.element})"
         except Unsolved as error:
             trouble = str(error)
@@ -243,6 +243,9 @@ class IslandPlant(Plant):
             island.meter = self._meter(event)
         try:
             self.play(event, island.has_news if self._follows_up else bool)
+            if simulator.attendant:
+                load = simulator.attendant.end_iteration()
+                self._report_switching(event, load)
             # With no duration, the last iteration takes no time.
             if island.meter and (event.until_ns or island.has_news() or self._scenario.duration_s):
                 seen.energy = island.meter.energy
@@ -285,6 +288,20 @@ class IslandPlant(Plant):
         if self._returning and "capacity" not in self.header.inconclusive:
             outage, opened = switching.outage(self._feeding, load.served), switching.opened(load.served)
             self.header.report(*self._returning.doubts(event, load, outage, opened, self._least_der))
+
+    def observe_watched(self, event: Event) -> Observation:
+        """`observe`, where the simulator's attendant gives the orders."""
+        self._watched, load = event, load_of(event.bids, self.simulator.breakers.closed)
+        self.settle(event, load)
+        return self.observe(event, load, None, 0)
+
+    def watch_instead(self, settled: SettledStates, load: Load) -> None:
+        """During `observe_watched`: forget the settled states so far, and judge those of this load."""
+        self.settle(self._watched, load)
+        fresh = self._watch(self._watched, load).seen
+        for name in fresh.__struct_fields__:
+            setattr(settled.seen, name, getattr(fresh, name))
+        settled.served, settled.reached = load.served, False
 
     def _report_unrepresented(self, ride: Ride) -> None:
         """What the model has that matters only outside continuous operation, once the island has been there."""
@@ -332,7 +349,7 @@ class IslandPlant(Plant):
         output = island.der.output(state, event.time_ns, self._counted_until_ns(event))
         return switching.without(output, switching.events.outage(self._feeding))
 
-    def _net_of_der(self, event: Event) -> Event:
+    def net_of_der(self, event: Event) -> Event:
         """The event in which each breaker bids its load less the DER that would be lost with it."""
         island, breakers = self.simulator.island, self.bidding.customers.breakers
         if not any(breaker.der for breaker in breakers):

@@ -68,7 +68,7 @@ class FeederPlant(IslandPlant):
         self._reserve = reserve_kva
 
     def with_reserve(self, event: Event) -> Event:
-        event = self._net_of_der(event)
+        event = self.net_of_der(event)
         return replace(event, reserve_kva=self._reserve(event))
 
     def announce(self, event: Event) -> Event:

@@ -1,5 +1,6 @@
 """The points of an island: what a real controller could measure and command, each by its name."""
 
+import difflib
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
@@ -172,6 +173,11 @@ class Points:
         row = self.index[point] - self._first_writable
         return row if 0 <= row < self._breaker_count else None
 
+    def is_on_line(self, point: str) -> bool:
+        """Whether this is the command of a unit that is on line."""
+        island, unit = self._simulator.island, self.index[point] - self._first_writable - self._breaker_count
+        return isinstance(island, Dynamic) and 0 <= unit < len(self._switched) and island.machines.on[unit]
+
     def check(self, point: str, value: float) -> int:
         """The place of a point that can be given this value. Otherwise InputError."""
         place = self.index.get(point, -1) if isinstance(point, str) else -1
@@ -222,10 +228,19 @@ class PointValues(Mapping[str, float]):
     def __init__(self, points: Points, array: Floats, time_s: float) -> None:
         self._info, self._index = points.info, points.index
         self.array, self.time_s = array, time_s
+        # The names that were asked for, and are no points.
+        self.missed: list[str] = []
 
     def __getitem__(self, name: str) -> float:
-        value: float = self.array.item(place := self._index[name])
+        if (place := self._index.get(name)) is None:
+            self.missed.append(name)
+            raise KeyError(name)
+        value: float = self.array.item(place)
         return value if self._info[place].unit else int(value)
+
+    def nearest(self, name: str) -> str:
+        """A hint for a message about a name that is no point."""
+        return "".join(f"; did you mean {each}?" for each in difflib.get_close_matches(name, self._index, 1))
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._index)
@@ -236,7 +251,7 @@ class PointValues(Mapping[str, float]):
 
 def _drawn(metering: Metering) -> list[Floats]:
     """The kW and kvar through each breaker. In a sag, the loads at one connection point draw alike of their demand."""
-    load, bids, drawn = metering.load, metering.load.bids, []
+    load, bids, drawn = metering.load, metering.load.bids, list[Any]()
     rows = bids.parts or bids
     for demand, asked, given in (
         (rows.p_kw, load.p_kw, metering.point_kva.real), (rows.q_kvar, load.q_kvar, metering.point_kva.imag)

@@ -3,7 +3,7 @@
 from bisect import insort
 from collections import deque
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 from bridge import BidSet
 from hil_rig.arrays import Served
@@ -18,6 +18,17 @@ _LONGEST_ENDING_NS = 1100 * 10**9
 _HUNTING_NS = 30 * 10**9
 
 
+class Attending(Protocol):
+    """Whoever gives the orders of a controller that watches, as `sim.attending` does."""
+
+    @property
+    def busy(self) -> bool: ...
+
+    def advance(self, until_ns: int, interrupted: Callable[[], bool]) -> None: ...
+
+    def end_iteration(self) -> Load: ...
+
+
 class IslandSimulator:
     """`bids` are the loads' present demands. Moving it in time may raise Unsolved."""
 
@@ -29,10 +40,12 @@ class IslandSimulator:
         self.horizon_ns = island.rules.longest_clearing_ns
         self._end_ns = round((site.scenario.duration_s or 0.0) * 1e9)
         self._coming: list[tuple[int, Disturbance]] = []
-        self._loads: deque[Load] = deque(maxlen=4)
         # Without motion, a step of the sun is no different from a slow change.
         shaped = site.bidding.shapes or (site.scenario.dynamic and any(site.model.der.shaped))
         self.shapes = ShapeSteps(island, self.breakers, self._set_bids) if shaped else None
+        # The latest loads, each with the breakers that give it.
+        self._loads: deque[tuple[Served, Load]] = deque(maxlen=4)
+        self.attendant: Attending | None = None
 
     def apply(self, action: Disturbance, at_ns: int) -> None:
         """Have a disturbance come at that instant, after any others that do."""
@@ -40,11 +53,15 @@ class IslandSimulator:
 
     def order(self, load: Load, told_ns: int) -> None:
         """The breakers are told at `told_ns`, and then take their own time."""
-        self._loads.appendleft(load)
+        self._loads.appendleft((load.served, load))
         self.breakers.add(told_ns, load.served)
 
     def advance(self, until_ns: int, interrupted: Callable[[], bool] = bool) -> None:
         """Run to that time, or until `interrupted`."""
+        (self.attendant.advance if self.attendant else self.advance_alone)(until_ns, interrupted)
+
+    def advance_alone(self, until_ns: int, interrupted: Callable[[], bool]) -> None:
+        """The same with no further order."""
         island, breakers, closed = self.island, self.breakers, None
         if self.shapes:
             self.bids = self.shapes.bids or self.bids
@@ -52,7 +69,7 @@ class IslandSimulator:
         while self.now_ns < until_ns:
             landing_ns = breakers.advance(self.now_ns)
             if closed is not breakers.closed:
-                island.set_load(self._load(closed := breakers.closed))
+                island.set_load(self.load_on(closed := breakers.closed))
             limit_ns = until_ns if landing_ns is None else min(landing_ns, until_ns)
             if self._coming:
                 limit_ns = min(limit_ns, self._coming[0][0])
@@ -72,7 +89,8 @@ class IslandSimulator:
             self.advance(until_ns, interrupted)
             # A battery or the sun can give out near the end, and start a timer.
             timing = not self.ride.tripped and any(ns > 0 for ns in self.ride.timers.counting().values())
-            if interrupted() or (rested and self.island.at_rest and not timing) or self.now_ns > latest_ns:
+            waiting = timing or (self.attendant and self.attendant.busy)
+            if interrupted() or (rested and self.island.at_rest and not waiting) or self.now_ns > latest_ns:
                 return
             if self.now_ns > hunting_ns and self.island.only_hunts:
                 return
@@ -113,11 +131,12 @@ class IslandSimulator:
 
     def _set_bids(self, bids: BidSet | None) -> Load:
         self.bids = bids or self.bids
-        return self._load(self.breakers.closed)
+        return self.load_on(self.breakers.closed)
 
-    def _load(self, served: Served) -> Load:
-        for load in self._loads:
-            if load.bids is self.bids and load.served is served:
+    def load_on(self, served: Served) -> Load:
+        """With these breakers closed."""
+        for closed, load in self._loads:
+            if load.bids is self.bids and closed is served:
                 return load
-        self._loads.appendleft(load := load_of(self.bids, served))
+        self._loads.appendleft((served, load := load_of(self.bids, served)))
         return load

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from hil_rig.errors import InputError
 from hil_rig.scenario.events import Event
 from hil_rig.scenario.settings import RECORDED, Scenario
+from hil_rig.sim.attending import order_delay_ns
 from hil_rig.sim.dynamic.plant import DynamicPlant
 from hil_rig.sim.island_plant import IslandPlant
 from hil_rig.sim.plant import FeederPlant
@@ -35,7 +36,7 @@ class Stepper:
         self.plant = plant = watched_plant(scenario)
         self.simulator, self.header = plant.simulator, plant.header
         self.points = Points(self.simulator)
-        self.points.delay_ns = round(scenario.detect_ms * 1e6)
+        self.points.delay_ns = order_delay_ns(scenario)
         self.simulator.ride.recording = False
         self._timetable = iter(plant.timetable)
         # The events that have been read from the timetable, how many have come, and the latest as it was announced.
@@ -63,7 +64,7 @@ class Stepper:
         while (now_ns := simulator.now_ns) < until_ns:
             next_ns = self.next_event_ns
             if due := next_ns is not None and next_ns <= now_ns:
-                self._event = plant.announce(self._events[self._come])
+                self._event = plant.net_of_der(plant.announce(self._events[self._come]))
                 self._come += 1
                 next_ns = self.next_event_ns
                 happened.append((now_ns, self._event.story))

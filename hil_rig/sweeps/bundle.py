@@ -16,7 +16,7 @@ from msgspec.structs import replace
 from hil_rig.experiment.inputs import gather
 from hil_rig.scenario.settings import Scenario
 
-_FILE_SETTINGS = ("feeder", "customers", "capacity_profile", "load_shapes", "algorithm")
+_FILE_SETTINGS = ("feeder", "customers", "capacity_profile", "load_shapes", "algorithm", "scan")
 _PACKED = "packed-"
 
 

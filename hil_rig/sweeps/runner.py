@@ -21,7 +21,17 @@ from hil_rig.sweeps.folder import opened, samples_in
 from hil_rig.sweeps.grid import SweepGrid
 from hil_rig.sweeps.outputs import write_outputs
 from hil_rig.sweeps.results import Results, closest
-from hil_rig.sweeps.schema import ASSUMED, INVALID, REAL, Cell, Confirmation, RunFigures, Sample, SweepPlan
+from hil_rig.sweeps.schema import (
+    ASSUMED,
+    INVALID,
+    REAL,
+    SCANNED,
+    Cell,
+    Confirmation,
+    RunFigures,
+    Sample,
+    SweepPlan,
+)
 from hil_rig.sweeps.setting import Value
 from hil_rig.tasks.runner import Runner, Watcher
 from hil_rig.tasks.worker import Failure, Job, Reply, job_for
@@ -68,7 +78,7 @@ class Sweep:
         ]
         self._refuse_useless_values()
         self._earlier = samples_in(options.round_trips) if options.round_trips else {}
-        if options.round_trips and set(shared) - {ASSUMED, REAL, INVALID} - set(self._earlier):
+        if options.round_trips and set(shared) - {ASSUMED, SCANNED, REAL, INVALID} - set(self._earlier):
             raise InputError(
                 f"--round-trips: {options.round_trips} was timed with another controller, customers or feeder"
             )
@@ -142,6 +152,8 @@ class Sweep:
         if scenarios[0].controller or scenarios[0].modbus:
             self._outside = True
             return REAL
+        if scenarios[0].scan:
+            return SCANNED
         if scenarios[0].assume_latency_ms is not None:
             return ASSUMED
         # Whether the plant keeps pace is for the wall clock to show.
@@ -223,7 +235,7 @@ class Sweep:
         groups: dict[str, list[int]] = {}
         for index in pending:
             timing = self._timings[index]
-            if timing not in (ASSUMED, REAL, INVALID) and timing not in self._folder.samples:
+            if timing not in (ASSUMED, SCANNED, REAL, INVALID) and timing not in self._folder.samples:
                 groups.setdefault(timing, []).append(index)
         errors: dict[str, RigError] = {}
         for number, (timing, indices) in enumerate(groups.items(), 1):

@@ -21,7 +21,7 @@ CONFIRMED_FOLDER = "confirmed"
 # The names under which `--n-1` appears among the varied settings.
 LOST, LOST_AT = "lost", "lost_at_s"
 # In place of its timing's digest, for a cell that needs no sample.
-ASSUMED, REAL, INVALID = "assumed", "real", "invalid"
+ASSUMED, SCANNED, REAL, INVALID = "assumed", "scanned", "real", "invalid"
 
 # JSON has no infinity.
 Allowance = float | Literal["inf", "-inf"] | None

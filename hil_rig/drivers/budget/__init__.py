@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from functools import partial
 
 from hil_rig.drivers.budget.cautious import weigh_assumptions
 from hil_rig.drivers.budget.closed_loop import ClosedLoopRerun
@@ -50,7 +51,8 @@ def _of_dynamic(
             clearing_ms = min(
                 (each.clearing_ms for each in budgets if each.clearing_ms < math.inf), default=math.inf
             )
-            weigh_assumptions(plant, record, steps, controller, budget_ms, clearing_ms)
+            rerun_on = partial(ClosedLoopRerun, steps=steps, controller=controller)
+            weigh_assumptions(plant, record, steps, rerun_on, budget_ms, clearing_ms)
     yield from budgets
 
 

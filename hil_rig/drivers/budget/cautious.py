@@ -1,12 +1,11 @@
 """What the assumed figures of a dynamic run are worth: its budget and its checks with those at their cautious ends."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from dss_models.diagnostics import untested
-from hil_rig.drivers.budget.closed_loop import ClosedLoopRerun
-from hil_rig.drivers.budget.recalled import RecalledController
+from hil_rig.drivers.budget.closed_loop import JudgedRerun
 from hil_rig.drivers.budget.rerun import Steps
 from hil_rig.drivers.budget.search import Budgets
 from hil_rig.errors import InputError
@@ -27,24 +26,21 @@ def weigh_assumptions(
     plant: DynamicPlant,
     record: Record,
     steps: Steps,
-    controller: RecalledController,
+    rerun_on: Callable[[DynamicPlant], JudgedRerun],
     budget_ms: float,
     clearing_ms: float,
 ) -> None:
     """Give the header the cautious budget, the figure that matters most, and why the check `data` is untested."""
     header, whole = plant.header, range(len(steps))
 
-    def reruns(only: Sequence[str] | None) -> list[ClosedLoopRerun]:
+    def reruns(only: Sequence[str] | None) -> list[JudgedRerun]:
         """Where figures that are each real make an island that cannot start, they go only part of the way."""
         for share in _SHARES:
             with suppress(InputError):
-                return [
-                    ClosedLoopRerun(plant.with_units(each), steps, controller)
-                    for each in corners(plant.scenario, only, share)
-                ]
+                return [rerun_on(plant.with_units(each)) for each in corners(plant.scenario, only, share)]
         raise InputError("the island cannot start")
 
-    def least_ms(reruns: Sequence[ClosedLoopRerun], within_ms: float, closely: bool) -> float:
+    def least_ms(reruns: Sequence[JudgedRerun], within_ms: float, closely: bool) -> float:
         for rerun in reruns:
             within_ns = rerun.fixed_ns + max(within_ms, 0.0) * 1e6
             lags_ns = [
@@ -89,7 +85,7 @@ def weigh_assumptions(
             budget_ms, header.matters_most = alone_ms, figures[0]
 
 
-def _failure(rerun: ClosedLoopRerun, cautious_ms: float, record: Record) -> str:
+def _failure(rerun: JudgedRerun, cautious_ms: float, record: Record) -> str:
     """Why the run would not pass at its own slowest round trip, or ""."""
     plant, limits, steps = rerun.plant, record.scenario.part(Limits), rerun.steps
     if cautious_ms * 1e6 < steps.longest_delay_ns:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from abc import abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -61,7 +62,17 @@ class Nearness(Relay):
         return nearest
 
 
-class ClosedLoopRerun(Rerun):
+class JudgedRerun(Rerun):
+    """One that can judge its settled states too."""
+
+    @abstractmethod
+    def play(
+        self, saved: Any, group: range, lag_ns: int, until_failure: bool = True, traced: int | None = None,
+        judged: Judged | None = None,
+    ) -> RerunResult: ...  # fmt: skip
+
+
+class ClosedLoopRerun(JudgedRerun):
     """The decisions before a group of steps have landed, since putting an older one back would itself be a jolt."""
 
     plant: DynamicPlant

@@ -44,13 +44,17 @@ def gather(
     """
     names = itertools.chain(["inputs"], (f"inputs-{number}" for number in itertools.count(2)))
     copier = _Copier(next(folder / name for name in names if not (folder / name).exists()), most_bytes)
-    for name in ("customers", "capacity_profile", "load_shapes", "feeder", "algorithm"):
+    for name in ("customers", "capacity_profile", "load_shapes", "feeder", "algorithm", "scan"):
         value = getattr(scenario, name)
         try:
             if name == "feeder" and value not in BUNDLED:
                 copier.model(value, feeder_digest)
             elif name == "algorithm" and ":" in value and not scenario.controller:
-                copier.function(value)
+                copier.function(name, value)
+            elif name == "scan" and value and value.lower().endswith(".fmu"):
+                copier.table(name, Path(value))
+            elif name == "scan" and value and ":" in value:
+                copier.function(name, value)
             elif name in ("customers", "capacity_profile", "load_shapes") and isinstance(value, str):
                 copier.table(name, Path(value))
         except (OSError, InputError, ModelError) as error:
@@ -72,10 +76,11 @@ def with_copies(scenario: Scenario, folder: Path, copies: Mapping[str, str]) -> 
     """The scenario, with the copy in `folder` for each input that is no longer where it was."""
 
     def is_there(name: str) -> bool:
-        if name != "algorithm":
-            return Path(getattr(scenario, name)).exists()
+        value = getattr(scenario, name)
+        if name not in ("algorithm", "scan") or value.lower().endswith(".fmu"):
+            return Path(value).exists()
         try:
-            user_function.locate(scenario.algorithm)
+            user_function.locate(value)
         except InputError:
             return False
         return True
@@ -105,16 +110,16 @@ class _Copier:
         if self._fits("feeder", master, model.files):
             self._keep("feeder", model.copy(self._inputs / "model"))
 
-    def function(self, algorithm: str) -> None:
+    def function(self, name: str, algorithm: str) -> None:
         files, folder = modules.files_of(algorithm), self._inputs / "function"
-        if files and self._fits("algorithm", algorithm, files.values()):
+        if files and self._fits(name, algorithm, files.values()):
             for path, file in files.items():
                 (folder / path).parent.mkdir(parents=True, exist_ok=True)
                 shutil.copyfile(file, folder / path)
             own = next(iter(files))
             for package in own.parents[:-1]:  # These tell where the module's name begins.
                 (folder / package / "__init__.py").touch()
-            self._keep("algorithm", folder / own, ":" + algorithm.rpartition(":")[2])
+            self._keep(name, folder / own, ":" + algorithm.rpartition(":")[2])
 
     def _keep(self, name: str, copy: Path, ending: str = "") -> None:
         self.result.copies[name] = copy.relative_to(self._inputs.parent).as_posix() + ending

@@ -47,6 +47,8 @@ def as_files(settings: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
                     files[name] = _write_table(value, folder / f"{name}.csv")
                 elif name == "algorithm" and callable(value):
                     files[name] = _write_function(value, folder / "given_function.py")
+                elif name == "scan" and callable(value):
+                    files[name] = _write_function(value, folder / "given_scan.py", name)
                 elif name == "feeder" and hasattr(value, "dss_lib"):
                     files[name] = _write_circuit(value, folder / "live_circuit.dss")
             yield files
@@ -64,7 +66,7 @@ def by_own_name(line: str) -> str:
     if not (found := _IN_TEXT.search(line)):
         return line
     if not found[1].endswith(".csv"):
-        return _IN_TEXT.sub(r"\1", line).replace("given_function.py:", "")
+        return _IN_TEXT.sub(r"\1", line).replace("given_function.py:", "").replace("given_scan.py:", "")
     line = line.replace(found[0], f"the DataFrame {found[1].removesuffix('.csv')}").replace(", row 1:", ":")
     return re.sub(r"\brow (\d+)", lambda row: f"iloc[{int(row[1]) - 2}]", line)
 
@@ -105,7 +107,7 @@ def _write_table(given: Any, path: Path) -> str:
     return str(path)
 
 
-def _write_function(function: Any, path: Path) -> str:
+def _write_function(function: Any, path: Path, setting: str = "algorithm") -> str:
     import cloudpickle  # type: ignore[import-untyped]
 
     name = getattr(function, "__name__", type(function).__name__)
@@ -124,9 +126,10 @@ def _write_function(function: Any, path: Path) -> str:
     try:
         pickled = base64.encodebytes(cloudpickle.dumps(function)).decode()
     except Exception as error:
-        raise InputError(
-            f'algorithm "{name}" runs in a process of its own, and cannot be sent there: {error}'
-        ) from error
+        why = "runs in a process of its own, and cannot be sent there"
+        if setting == "scan":
+            why = "is copied for each run and rerun, and cannot be"
+        raise InputError(f'{setting} "{name}" {why}: {error}') from error
     finally:
         for module in own:
             cloudpickle.unregister_pickle_by_value(module)

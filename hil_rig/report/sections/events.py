@@ -25,7 +25,8 @@ def events(record: Record, summary: Summary) -> list[Block]:
     found = record.query(
         "SELECT iteration, time_s, story, capacity_kva, "
         "(SELECT capacity_kva FROM iterations AS before WHERE before.iteration = now.iteration - 1), "
-        "answered, round_trip_ms + switch_ms, served_count, unserved_kw, sag_pu, nadir_hz, budget_ms, "
+        "answered AND (excess_shed_kw IS NULL OR reaction_ms NOT NULL), "
+        "round_trip_ms + switch_ms, served_count, unserved_kw, sag_pu, nadir_hz, budget_ms, "
         "budget_is_lower_bound, failed "
         "FROM iterations AS now WHERE iteration IN (SELECT iteration FROM iterations ORDER BY "
         "failed = 0, NOT stressed, coalesce(budget_ms - round_trip_ms, 1e99), sag_pu, iteration LIMIT ?) "

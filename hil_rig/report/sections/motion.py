@@ -134,7 +134,14 @@ def _recovered_s(run: Motion) -> float:
 def _marks(event: Row, breaker_ms: float) -> list[tuple[float, str, Style]]:
     """Each instant since the event, with its label."""
     marks = []
-    if event.answered:
+    if not math.isnan(event.reaction_ms):
+        marks += [
+            (event.reaction_ms / 1e3, "first order", GUIDE),
+            (event.contacts_ms / 1e3, "breakers", GUIDE),
+        ]
+    elif event.answered and math.isnan(
+        event.excess_shed_kw
+    ):  # Only a controller that watches has that figure.
         decided_ms = event.detect_ms + event.round_trip_ms
         marks.append((decided_ms / 1e3, "decision", GUIDE))
         marks.append(((decided_ms + event.switch_ms + breaker_ms) / 1e3, "breakers", GUIDE))

@@ -109,7 +109,7 @@ def _not_shown(summary: Summary) -> list[str]:
 
 def _rules(summary: Summary) -> dict[str, str]:
     return {
-        "deadline": f"decided and switched within {summary.deadline_ms:g} ms",
+        "deadline": f"{'reacted' if summary.reaction_ms else 'decided and switched'} within {summary.deadline_ms:g} ms",
         "capacity": "source kVA, with losses, within the capacity"
         + (", and each unit within its kVA and kW" if summary.plant_kind == "dynamic" else ""),
         "voltage": f"settled voltages from {summary.band_pu[0]:g} to {summary.band_pu[1]:g} pu",
@@ -154,7 +154,7 @@ def _deadline_margin(summary: Summary) -> tuple[str, str]:
     if summary.unanswered:
         return "none", f"{summary.unanswered:,} with no valid reply"
     if summary.misses and (summary.deadline_margin_ms or 0.0) >= 0:
-        return "none", "switches did not follow"
+        return "none", "no reaction" if summary.reaction_ms else "switches did not follow"
     return number(summary.deadline_margin_ms, 2, "ms"), f"against {summary.deadline_ms:g} ms"
 
 

@@ -18,6 +18,7 @@ _INPUTS = {
     "capacity_profile": "capacity profile",
     "load_shapes": "load shapes",
     "algorithm": "algorithm",
+    "scan": "scanning controller",
 }
 
 

@@ -102,7 +102,7 @@ class DynamicPlant(IslandPlant):
 
     def offer(self, event: Event, on: list[bool]) -> Event:
         """The event with the capacities and reserves that these units on line would give it."""
-        return self._available(self._rated(self._net_of_der(event), on), self._least_der(event))
+        return self._available(self._rated(self.net_of_der(event), on), self._least_der(event))
 
     def _rated(self, event: Event, on: list[bool]) -> Event:
         if self._scenario.source:

@@ -46,9 +46,9 @@ def fresh_scanner(plant: IslandPlant, points: Points) -> Scanner:
     def load() -> Any:
         if not scan.lower().endswith(".fmu"):
             return _fresh_function(scan)
-        from hil_rig.drivers.fmu import FmuController
-
-        return FmuController(Path(scan), points.info, scenario.scan_ms / 1e3)
+        return import_module("hil_rig.drivers.fmu").FmuController(
+            Path(scan), points.info, scenario.scan_ms / 1e3
+        )
 
     try:
         return GuardedScanner(load, scenario.start_timeout_s, scenario.time_limit_s)

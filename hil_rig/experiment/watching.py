@@ -10,7 +10,7 @@ from hil_rig.drivers.orders import RecordedOrders, Recording, ScannedOrders
 from hil_rig.drivers.scanners import fresh_scanner, name_of
 from hil_rig.drivers.watching import WatchedLoop
 from hil_rig.errors import InputError, RigError
-from hil_rig.experiment.launcher import IN_FULL, Observer, RunOptions, close_record, open_record
+from hil_rig.experiment.run_record import IN_FULL, Observer, RunOptions, close_record, open_record
 from hil_rig.record.reader import Record
 from hil_rig.record.writer import refuse_used
 from hil_rig.scenario.settings import RECORDED, Scenario

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -34,9 +35,7 @@ _EVERY_LOAD = (
     "factor",
     "",
 )
-_ENDS_IN_A_UNIT = re.compile(
-    r"(.*?)(?:(?:^|[\s_(\[/-]+(?:in )?)([km]?w|[km]?va|[km]?var|p\.?u\.?)|\W*(%))[)\]]?"
-)
+_ENDS_IN_A_UNIT = re.compile(r"(.*?)(?:(?:^|[\s_(\[/-]+(?:in )?)([km]? ?(?:w|va|var)|p\.?u\.?)|\W*(%))[)\]]?")
 # More than this is no multiplier, but kW or a percentage that has lost its unit.
 _LARGEST_MULTIPLIER = 10.0
 
@@ -76,9 +75,8 @@ def read_shape_table(
     hours = bool(time and time.factor == 3600)
     steps, rows = _steps(table, time_s, next(iter(read)), by_clock or hours, start_s)
 
-    filled = [place for place in places if not table.empty(place).all()]
     followers: dict[tuple[int, int], Follower] = {}
-    columns = _columns(header, table, filled, named, stated.shape[1])
+    columns = _columns(header, table, places, named, stated.shape[1])
     for column in sorted(columns, key=lambda column: (column.narrowness, column.unit in KVAR)):
         values, totals = _values(table, column)[rows], stated[:, column.loads].sum(axis=1)
         scale = 1.0
@@ -133,13 +131,13 @@ def _columns(
                     return (rank + 1, -len(loads)), loads
         return ((0, 0), list(range(count))) if key(name) in _EVERY_LOAD else None
 
-    numbers = [place for place in places if not table.is_prose(place)]
+    numbers = [place for place in places if not (table.is_prose(place) or table.empty(place).all())]
     columns: dict[tuple[object, bool], _ShapeColumn] = {}
     for place in places:
         heading = header.headings[place]
-        name, unit = heading.strip().casefold(), ""
+        name, unit = unicodedata.normalize("NFKC", heading).strip().casefold(), ""
         if not any(name in names for names in by_name) and (split := _ENDS_IN_A_UNIT.fullmatch(name)):
-            name, unit = split[1], (split[2] or split[3]).replace(".", "")
+            name, unit = split[1], (split[2] or split[3]).replace(".", "").replace(" ", "")
         found = find(name) or (find("all") if numbers == [place] else None)
         if not found and place in numbers:
             known = listed(list(dict.fromkeys(name for names in reversed(named) for name in names)))

@@ -79,6 +79,7 @@ def test_a_table_gives_the_loads_from_start_time(site, table, text, at_hours, kw
         ("time,all\n00:00,1\n01:00,85\n", 'row 3: all "85" is too large for a multiplier'),
         ("time,all\n00:00,1\n01:00,\n", "row 3: all"),
         ("time,all\n10:00,1\n09:00,1\n", "row 3: .* is not later than the row before"),
+        ("time,all,a\n00:00,1,\n", "row 2: a is empty"),
         ("time,a,load.a\n00:00,1,1\n", "are for the same loads"),
         ("time,a (kVA)\n00:00,1\n", "is in kVA"),
         ("time\n00:00\n", "there is no column of loads"),

@@ -37,7 +37,8 @@ class _Decider:
     def __init__(self, settings: ControllerSettings, options: Options, network_at: NetworkAt | None) -> None:
         self._algorithm = algorithm = settings.algorithm
         self._start_s = seconds_after_midnight(settings.start_time)
-        self._interval_s = settings.interval_s or 0.0
+        # A day's run asks again when the sun fades, so there is no interval to look ahead over.
+        self._interval_s = 1e-6 if settings.load_shapes else settings.interval_s or 0.0
         self._options = options
         self._network_at = network_at
         self._points: tuple[str, ...] | None = None

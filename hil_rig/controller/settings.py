@@ -29,6 +29,7 @@ class ControllerSettings(Struct, frozen=True, kw_only=True):
     absorb_kw: float | None = None
     start_time: str = "00:00"
     interval_s: float | None = None
+    load_shapes: bool | str = False
     source: tuple[Source, ...] = ()
     source_kind: str | None = None
     source_figures: dict[str, float] = {}

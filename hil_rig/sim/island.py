@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 from msgspec.structs import asdict
 
+from bridge import BidSet
 from dss_models import State
 from hil_rig.arrays import Flags, Served
 from hil_rig.compliance import Rules
@@ -153,6 +154,9 @@ class Island(ABC):
     @abstractmethod
     def drift(self, load: Load, now_ns: int, controls: bool) -> None:
         """The loads and the DER have changed slowly. With `controls`, regulators and capacitors have kept up."""
+
+    def spread_shedding(self, bids: BidSet, excess_kva: float, now_ns: int) -> None:  # noqa: B027 (only with motion)
+        """Breakers have just opened because a slow change to these bids would outgrow the supply by this much."""
 
     @abstractmethod
     def advance(self, now_ns: int, until_ns: int) -> int:

@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from bridge import BidSet
 from bridge.messages import MAX_TABLES
 from dss_models import State
-from dss_models.diagnostics import inconclusive, untested
+from dss_models.diagnostics import inconclusive, note, untested
 from dss_models.elements.der import DerOutput
 from dss_models.topology.islands import ModelUnit
 from hil_rig.arrays import Served
@@ -205,6 +205,9 @@ class IslandPlant(Plant):
     def events(self) -> Iterator[Event]:
         self.begin_offers()
         self.run_up()
+        if self.bidding.shapes and not self._scenario.duration_s:
+            how = "load shapes are followed only until the last event; duration_s = 86400 runs a whole day"
+            self.header.report(note("shapes-until-last-event", how))
         self.switch(self.site.start.served)  # The hardware starts where the model does.
         for time_ns, capacity_kva, until_ns in self.timetable:
             scripted = Event(time_ns, capacity_kva, 0.0, self.bidding.next(time_ns / 1e9), until_ns)

@@ -22,6 +22,8 @@ OUTGROWN, FITS_AGAIN, TABLES_STALE = (
     "the load has moved since the tables were armed",
 )
 _REMEMBERED = 256
+# An excess of which no more is known than that there is one.
+_UNKNOWN_KVA = 1e-9
 
 
 class Reviewed(Protocol):
@@ -58,10 +60,12 @@ class Review:
         self._hold_off_ns = round(self._scenario.hold_off_s * 1e9)
         bids = site.bidding.first
         self._tiers = None if bids.priority is None else Tiers(bids)
-        self._outgrown: dict[Hashable, bool] = {}
+        self._outgrown: dict[Hashable, float] = {}
         self._rooms: dict[Hashable, _Room] = {}
         # When the controller is to be asked, if things stay as they are.
         self.due_ns = math.inf
+        # By how much the load outgrew the supply at the latest look.
+        self.excess_kva = 0.0
 
     def begin(self, event: Event, ordered: Served) -> None:
         """The breakers have been told to have `ordered` on."""
@@ -74,12 +78,14 @@ class Review:
 
     def look(self, now_ns: int) -> None:
         """Whatever the controller should hear goes among the island's news."""
+        self.excess_kva = 0.0
         if not self._event.capacity_kva:
             return
         island, event = self._plant.simulator.island, self._plant.brought_up_to(self._event, now_ns)
         if (conditions := self._plant.conditions(event)) != self._latest:
             self._latest = conditions
-            if self._recalled(self._outgrown, event, lambda: self._is_outgrown(event)):
+            self.excess_kva = self._recalled(self._outgrown, event, lambda: self._excess_kva(event))
+            if self.excess_kva > 0:
                 return island.reviews.append(OUTGROWN)
             if self._scenario.pre_arm:
                 stale = conditions != self._first
@@ -102,28 +108,30 @@ class Review:
             known[key] = work_out()
         return known[key]
 
-    def _is_outgrown(self, event: Event) -> bool:
+    def _excess_kva(self, event: Event) -> float:
         """By a power flow, since what fits can depend on who is on. Units keep their headroom."""
         plant, scenario, model = self._plant, self._scenario, self._model
-        load = load_of(event.bids, self._ordered)
         stated = scenario.reserve_kva != "auto"
-        if stated and not plant.network_aware:
-            offer = plant.with_reserve(event)
-            if infeasibility(offer, load_of(offer.bids, self._ordered)):
-                return True
-        state = plant.trial(event, load)
         usable = 1 - scenario.headroom if scenario.dynamic and not stated else 1.0
-        if (
+        state = plant.trial(event, load_of(event.bids, self._ordered))
+        if not state.solved:
+            return _UNKNOWN_KVA
+        excess_kva = max(
             model.needed_kva(state)
-            > usable * event.capacity_kva + model.tolerance_kva(event.capacity_kva) / 2
-            or state.source_kw > usable * event.capacity_kw
-        ):
-            return True
-        if not plant.network_aware:
-            return False
-        loading = model.loading()
-        within = scenario.v_min_pu <= state.v_min_pu and state.v_max_pu <= scenario.v_max_pu
-        return not within or bool(loading and loading[0] > 1)
+            - usable * event.capacity_kva
+            - model.tolerance_kva(event.capacity_kva) / 2,
+            state.source_kw - usable * event.capacity_kw,
+        )
+        if plant.network_aware:
+            loading = model.loading()
+            within = scenario.v_min_pu <= state.v_min_pu and state.v_max_pu <= scenario.v_max_pu
+            if not within or (loading and loading[0] > 1):
+                return max(excess_kva, _UNKNOWN_KVA)
+        elif stated:
+            offer = plant.with_reserve(event)
+            if infeasibility(offer, load := load_of(offer.bids, self._ordered)):
+                return max(load.total_kva - offer.allowed_kva, load.total_kw - offer.allowed_kw)
+        return excess_kva
 
     def _room(self, event: Event) -> _Room:
         def work_out() -> _Room:

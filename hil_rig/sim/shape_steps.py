@@ -27,6 +27,7 @@ class Reviewer(Protocol):
     """Looks at each instant, before any step at it, and wants to look again by `due_ns`."""
 
     due_ns: float
+    excess_kva: float
 
     def look(self, now_ns: int) -> None: ...
 
@@ -38,8 +39,8 @@ class _Progress(NamedTuple):
     due_ns: float
     spacing_ns: float
     part: int = 0
-    # Whether the controller is being asked at this step.
-    asked: bool = False
+    # Where the controller is being asked at this step: by how much the step outgrows the supply.
+    excess_kva: float | None = None
 
 
 class ShapeSteps:
@@ -71,12 +72,14 @@ class ShapeSteps:
         with self.holding(now_ns):
             now_ns = island.advance(now_ns, limit_ns)
         if now_ns < self.end_ns:
+            excess_kva = 0.0
             if self.review and not island.has_news():
                 self.review.look(now_ns)
+                excess_kva = max(self.review.excess_kva, 0.0)
             if not island.has_news():
                 self._take_if_due(now_ns)
-            elif now_ns >= self.state.due_ns:
-                self.state = self.state._replace(asked=True)
+            elif now_ns >= self.state.due_ns and self.state.excess_kva is None:
+                self.state = self.state._replace(excess_kva=excess_kva)
         return now_ns
 
     @contextmanager
@@ -94,7 +97,8 @@ class ShapeSteps:
 
     def _take_if_due(self, now_ns: int) -> float:
         """Returns when to look again."""
-        island, (_, due_ns, spacing_ns, part, asked) = self._island, self.state
+        island, (_, due_ns, spacing_ns, part, excess_kva) = self._island, self.state
+        asked = excess_kva is not None
         if now_ns < due_ns:
             return due_ns
         if due_ns >= self.end_ns:
@@ -112,6 +116,8 @@ class ShapeSteps:
         elif asked and now_ns < (landing_ns := min(self._breakers.last_ns, due_ns + grace_ns)):
             return landing_ns
         elif not island.at_rest and now_ns < due_ns + _PATIENCE * spacing_ns:
+            if excess_kva:
+                island.spread_shedding(self._bidding.next(now_ns / 1e9), excess_kva, now_ns)
             return now_ns + _POLL_NS
         else:
             self.state = self._after(now_ns)

@@ -284,3 +284,45 @@ def test_an_island_that_leaves_the_grid_at_the_peak_gets_its_load_back_in_the_ev
     units = [diesel("g", 700, isochronous=True, start_kw=600)]
     run = day(customers=RANKED, source=units, event=[{"time_s": 36_000, "trip": "grid"}], absorb_kw=500)
     assert (run.verdict, run.iterations.time_s.tolist()) == ("pass", [0, 36_000, EVENING_S + 300])
+
+
+def test_many_loads_that_a_slow_rise_sheds_are_no_one_rejection_but_shedding_beyond_the_need_is(day, table):
+    given = {
+        "customers": 40, "load_shapes": table("time_s,all\n0,0.55\n600,1\n", "shape.csv"), "duration_s": 700,
+        "source": [diesel("g", 500, isochronous=True)], "limits": {"max_hz": 61.5},
+    }  # fmt: skip
+    run = day(**given)
+    assert (run.verdict, run.iterations.served_count.iloc[-1] < 30) == ("pass", True)
+    rule = table(
+        "def half(p_kw, q_kvar, utility, kva):\n    return p_kw.cumsum() < 450 - 300 * (p_kw.sum() > kva)\n",
+        "r.py",
+    )
+    assert day(**given, algorithm=f"{rule}:half").summary["failed"]["limits"]
+
+
+def test_gra_pf_counts_on_the_sun_as_it_is(day):
+    run = day(
+        OFFICE + PV,
+        RANKED,
+        source=[diesel("g", 600, isochronous=True)],
+        algorithm="gra-pf",
+        start_time="09:00",
+        duration_s=20_000,
+    )
+    assert (run.verdict, run.iterations.served_count.tolist()) == ("pass", [4, 3])
+
+
+def test_a_scanning_controller_meets_a_slow_step_through_its_meters(run, table):
+    shedder = (
+        "def scan(points):\n    return {'breaker.d.command': 0} if points['unit.g.kw'] > 650 else None\n"
+    )
+    summary = run(
+        feeder=table(OFFICE + BASES, "site.dss"), customers=table(RANKED), start_on=True, load_shapes=True,
+        source=[diesel("g", 700, isochronous=True)], scan=table(shedder, "plc.py") + ":scan", scan_ms=1000,
+        start_time="07:29:50", duration_s=100, iterations=None,
+    ).summary  # fmt: skip
+    assert (summary["verdict"], summary["switchings"]) == ("pass", 1)
+    # The seventh part of the ramp, 21.6 s into it, brings 680 kW. The next scan is 0.4 s later.
+    assert summary["energy_not_served_kwh"] == approx(
+        (170 * 3.15 + (180 + 190) * 3.6 + 200 * 57.6) / 3600, rel=0.02
+    )

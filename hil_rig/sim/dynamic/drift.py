@@ -5,11 +5,12 @@ import math
 import numpy as np
 from msgspec.structs import replace
 
+from bridge import BidSet
 from dss_models import ModelError
 from dss_models.elements.der import DerOutput, blended
-from hil_rig.arrays import Floats
+from hil_rig.arrays import Floats, Served
 from hil_rig.models.coupling import Diverged
-from hil_rig.scenario.load import Load
+from hil_rig.scenario.load import Load, load_of
 from hil_rig.sim.dynamic.machines import Machines
 
 _PARTS = 8
@@ -23,13 +24,34 @@ def drift(machines: Machines, load: Load, supply: DerOutput, calm: Floats | None
     if _settle(machines, load, supply, calm):
         return
     for share in np.linspace(0, 1, _PARTS + 1)[1:].tolist():
-        part = replace(
-            load,
-            p_kw=share * load.p_kw + (1 - share) * first.p_kw,
-            q_kvar=share * load.q_kvar + (1 - share) * first.q_kvar,
-        )
-        if not _settle(machines, part, blended(first_supply, supply, share), calm):
+        if not _settle(
+            machines, _between(load, first, 1 - share), blended(first_supply, supply, share), calm
+        ):
             return
+
+
+def shed_slowly(
+    machines: Machines, stays: Served, bids: BidSet, excess_kva: float, calm: Floats | None
+) -> None:
+    """Over a slow rise to `bids`, loads would have been shed one at a time, as each became too much.
+
+    So the excess goes with no transient. The rest of what is shed, and never less than the largest load, is left
+    for the breakers.
+    """
+    before = machines.load
+    left = load_of(before.bids, np.minimum(before.served, stays))
+    shed_kva = np.hypot(bids.p_kw, bids.q_kvar) * (before.served.astype(float) - left.served)
+    if (slow_kva := min(excess_kva, shed_kva.sum() - shed_kva.max())) > 0:
+        drift(machines, _between(before, left, slow_kva / shed_kva.sum()), machines.supply, calm)
+
+
+def _between(first: Load, last: Load, share: float) -> Load:
+    """With the first's breakers."""
+    return replace(
+        first,
+        p_kw=first.p_kw + share * (last.p_kw - first.p_kw),
+        q_kvar=first.q_kvar + share * (last.q_kvar - first.q_kvar),
+    )
 
 
 def _settle(machines: Machines, load: Load, supply: DerOutput, calm: Floats | None) -> bool:

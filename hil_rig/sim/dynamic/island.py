@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bridge import BidSet
 from dss_models import ModelError
 from dss_models.elements.controls import Move, Positions
 from dss_models.engine import ROOT_3
@@ -32,7 +33,7 @@ from hil_rig.scenario.load import Load, load_of
 from hil_rig.scenario.sources import GRID
 from hil_rig.sim.control_timers import ControlTimers
 from hil_rig.sim.der import Der, DerState
-from hil_rig.sim.dynamic.drift import drift
+from hil_rig.sim.dynamic.drift import drift, shed_slowly
 from hil_rig.sim.dynamic.grid_breaker import GridBreaker, Task
 from hil_rig.sim.dynamic.machines import Machines, Snapshot
 from hil_rig.sim.dynamic.pick_up import PickUp
@@ -334,18 +335,25 @@ class Dynamic(Island):
         if self._black or not self._still:
             return
         machines, memory, self._resting = self.machines, self._memory, None
-        calm = (
-            self._band([relay.supervision(now_ns).normal for relay in self.relays]) if self.hurried else None
-        )
         closed, supply = load_of(load.bids, memory.pick_up.closed), self.der.output(self.der_state, now_ns)
 
         def moves_at(positions: Positions) -> dict[int, Move]:
             machines.place(positions, machines.supply)
-            drift(machines, closed, supply, calm)
+            drift(machines, closed, supply, self._calm(now_ns))
             return machines.moves() if controls and machines.has_controls else {}
 
         with self._solving(now_ns):
             self._remember(controls=memory.controls.kept_up(moves_at, now_ns))
+
+    def spread_shedding(self, bids: BidSet, excess_kva: float, now_ns: int) -> None:
+        if self._still and not self._black:
+            self._resting = None
+            shed_slowly(self.machines, self._memory.load.served, bids, excess_kva, self._calm(now_ns))
+
+    def _calm(self, now_ns: int) -> Floats | None:
+        return (
+            self._band([relay.supervision(now_ns).normal for relay in self.relays]) if self.hurried else None
+        )
 
     def advance(self, now_ns: int, until_ns: int, protected: bool = True) -> int:
         """Unless it is `protected`, nothing trips."""

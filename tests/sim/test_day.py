@@ -7,6 +7,7 @@ import pytest
 from pytest import approx
 
 import hil_rig
+from hil_rig.scenario.settings import Scenario
 from tests.days import BASES, DAY_S, FOUR_LOADS, OFFICE, RANKED, STIFF, diesel, plain_kva, runner
 
 MORNING_S, EVENING_S = 7.5 * 3600, 17.5 * 3600
@@ -317,9 +318,9 @@ def test_a_scanning_controller_meets_a_slow_step_through_its_meters(run, table):
         "def scan(points):\n    return {'breaker.d.command': 0} if points['unit.g.kw'] > 650 else None\n"
     )
     summary = run(
-        feeder=table(OFFICE + BASES, "site.dss"), customers=table(RANKED), start_on=True, load_shapes=True,
+        Scenario(), feeder=table(OFFICE + BASES, "site.dss"), customers=table(RANKED), start_on=True, load_shapes=True,
         source=[diesel("g", 700, isochronous=True)], scan=table(shedder, "plc.py") + ":scan", scan_ms=1000,
-        start_time="07:29:50", duration_s=100, iterations=None,
+        start_time="07:29:50", duration_s=100,
     ).summary  # fmt: skip
     assert (summary["verdict"], summary["switchings"]) == ("pass", 1)
     # The seventh part of the ramp, 21.6 s into it, brings 680 kW. The next scan is 0.4 s later.

@@ -251,3 +251,16 @@ def test_points_read_nothing_at_a_dead_bus_and_its_breaker_stays_open(table):
     names = "bus.w.v_pu", "breaker.shop.kw", "breaker.shop.closed"
     assert [*map(simulator.step(1.5).get, names)] == [0, 0, 0]
     assert [*map(simulator.step(20).get, names)] == pytest.approx([1, 0, 0], abs=0.02)
+
+
+@pytest.mark.parametrize("algorithm", ["gra", "gra-pf"])
+def test_a_unit_behind_an_open_tie_joins_at_the_voltage_of_the_island(site, algorithm):
+    model = SITE + SPUR.splitlines()[0] + "\nopen line.spur 1\n"
+    units = [diesel("g1", 1000, "main"), diesel("g2", 1000, "far")]
+    run = site(close(5, "Line.spur"), model=model, source=units, algorithm=algorithm)
+    assert (run.verdict, after_start(run, "capacity_kva"), after_start(run, "served_kw")) == (
+        "pass",
+        [2000],
+        [700],
+    )
+    assert after_start(run, "v_min_pu") == pytest.approx([1], abs=0.01)

@@ -153,8 +153,8 @@ class ClosedLoopRerun(JudgedRerun):
         switch_ns, stays = self.steps.switch_ns[step], None
         if self.steps.pre_armed:
             self._armed = self._armed.at(event.time_ns)
-            if self._armed.called_for(response.event, load_of(event.bids, present)):
-                stays = self._armed.pick(event)
+            if self._armed.called_for(response.event, load_of(response.event.bids, present)):
+                stays = self._armed.pick(response.event)
         round_trip_ns, table_ns, decision_ns = self.delays_ns(lag_ns, stays is not None)
         if stays is not None:
             self.simulator.breakers.shed(
@@ -162,7 +162,7 @@ class ClosedLoopRerun(JudgedRerun):
             )
         if self.steps.pre_armed:
             arrives_ns = event.time_ns + 2 * round_trip_ns + switch_ns + self._controller.build_ns
-            self._armed = self._armed.after(event, response.tables, arrives_ns)
+            self._armed = self._armed.after(response.event, response.tables, arrives_ns)
         return stays is not None, switch_ns + decision_ns
 
     def _exchange(

@@ -152,6 +152,8 @@ class Stepping:
     def terminal_pu(self, k: int) -> complex:
         """The positive-sequence voltage at a port, on line or not, in the latest solution."""
         bus = self._buses[k]
+        if bus.name in self.solver.outage.dead_buses:  # It floats at whatever leaks through the open source.
+            return 0j
         volts = self.volts()[[self._gauge.index(bus.name, node) for node in self._nodes[k]]]
         return complex(volts @ _POSITIVE_SEQUENCE) * cmath.rect(
             1 / bus.base_v, -math.radians(self._zero_deg[k])

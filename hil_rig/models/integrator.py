@@ -27,7 +27,6 @@ _RETRIES = 30
 _STRIDE_STEPS, _MOST_STEPS = 100, 4000
 # A step is at most this share of the time constant of the quickest mode.
 _STEP_SHARE = 0.6
-_DEAD_PU = 0.1
 _SHORTEST_STEP_NS = 10_000
 # In a steady state, no state drifts faster than this, in per unit or radians a second.
 _STEADY_DRIFT = 2e-5
@@ -221,7 +220,7 @@ class Integrator:
         for k, unit in enumerate(table.units):
             if not units["on"][k]:  # It gets the set points that it would have had.
                 v[k] = unit.start_pu if unit.is_grid else self._network.terminal_pu(k)
-                if abs(v[k]) < _DEAD_PU:  # An open tie lies between it and the island.
+                if not v[k]:  # An open tie lies between it and the island.
                     v[k] = unit.start_pu
                 i[k] = (wanted_kva[k] / unit.kva / v[k].item()).conjugate()
             initialise(units, states, k, v[k], i[k], 1.0)

@@ -158,11 +158,15 @@ def _of_start(scenario: Scenario, island: Dynamic, first_ns: int) -> Iterator[Di
         why = "a generator is outside continuous operation before the first event"
         yield inconclusive("abnormal-start", "trip", why)
 
+    if any(event.set or event.planned for event in scenario.event):
+        return
     ours = np.flatnonzero(~integrator.is_grid).tolist()
     idle = [fleet.names[k] for k in ours if fleet.start_on[k] and fleet.units[k].start_kw is None]
     if len(ours) < len(fleet.units) and fleet.start_on[-1] and idle:
         yield warning(
-            "idle-units", f"beside the grid, a unit with no start_kw is taken to idle: {', '.join(idle)}"
+            "idle-units",
+            f"beside the grid, a unit with no start_kw is taken to idle: {', '.join(idle)}; "
+            "with planned = true they take the load before the grid opens",
         )
     if not any(unit.isochronous for unit in fleet.units):
         spare_pu = ((1 - scenario.headroom) * integrator.limit_kw - integrator.set_point_kw) / integrator.kva

@@ -1,17 +1,23 @@
 """The grid's breaker, and the controls that take an island across it: planned islanding and reconnection."""
 
 import math
+from collections.abc import Iterator
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dss_models.diagnostics import Diagnostic, note
+from hil_rig.compliance.rules import CONTINUOUS_MAX_PU, CONTINUOUS_MIN_PU
 from hil_rig.judge.plant import GridTransition
 from hil_rig.models.table import Phasors
 from hil_rig.protection.synchronism import Mismatch, synchronism_limits
 from hil_rig.sim.dynamic.machines import Machines
 
-TIMEOUT_S = 120
+# How long a transition may take, and how much of that is left for the angle to come round.
+TIMEOUT_S, _LAST_TURNS_S = 180, 30
+# How far the controls stay from the ends of continuous operation.
+_MARGIN_PU = 0.02
 _SCAN_NS, _LEAST_SCAN_NS, _TRIM_NS = 100_000_000, 5_000_000, 1_000_000_000
 # Of the units' kW and kVA: a flow that is near zero.
 _NEAR_ZERO = 0.02
@@ -35,6 +41,8 @@ class Progress(NamedTuple):
     scanned_ns: int
     due_ns: float
     voltage_bias_pu: float = 0.0
+    # How much of their shares of the kvar the units have taken.
+    kvar_share: float = 0.0
     leaving: frozenset[int] = frozenset()
 
 
@@ -48,10 +56,14 @@ class GridBreakerState(NamedTuple):
 
 
 class GridBreaker:
-    """The grid is the last of the units. `band_pu` is the voltage to which the synchroniser may take any other."""
+    """The grid is the last of the units. Its controls keep the generators' voltages inside `band_pu`."""
 
     def __init__(self, machines: Machines, aggregate_kva: float, band_pu: tuple[float, float]) -> None:
-        self._machines, self._integrator, self._band_pu = machines, machines.integrator, band_pu
+        self._machines, self._integrator = machines, machines.integrator
+        self._band_pu = (
+            max(band_pu[0], CONTINUOUS_MIN_PU + _MARGIN_PU),
+            min(band_pu[1], CONTINUOUS_MAX_PU - _MARGIN_PU),
+        )
         self.unit = len(machines.fleet.units) - 1
         self.limits = synchronism_limits(aggregate_kva)
         self._grid_pu = machines.network.own_source_pu(self.unit)
@@ -119,26 +131,27 @@ class GridBreaker:
         if (
             conditions := (self._conditions(), unloading)
         ) != self.state.trimmed_for or now_ns >= self.state.trim_ns:
-            integrator.trim_voltages(self._shares_kva().imag if unloading else np.zeros(self.unit + 1))
+            share = self.state.progress.kvar_share if self.state.progress else 0.0
+            integrator.trim_voltages(share * self._shares_kva().imag)
             trim_ns = now_ns + _TRIM_NS if unloading or integrator.ramping_s().any() else math.inf
             self.state = self.state._replace(trimmed_for=conditions, trim_ns=trim_ns)
 
     def set_points_moved(self) -> None:
         self.state = self.state._replace(trimmed_for=None)
 
-    def scan(self, now_ns: int) -> str:
-        """Do what is due. Returns what the controller must be told, if anything."""
+    def scan(self, now_ns: int, regulating: bool) -> str:
+        """Do what is due, maybe while a regulator is `regulating`. Returns what the controller must be told."""
         progress = self.state.progress
         if progress is None or now_ns < min(progress.due_ns, progress.scanned_ns + _SCAN_NS):
             return ""
         if progress.task is Task.UNLOAD:
-            return self._unload(progress, now_ns)
+            return self._unload(progress, now_ns, regulating)
         if not len(self._integrator.on):
             if progress.task is Task.SYNCHRONISE:
                 self._fail("voltage", "the island went black while it was being synchronised")
             return self._close(progress, None)
         if progress.task is Task.SYNCHRONISE:
-            return self._synchronise(progress, now_ns)
+            return self._synchronise(progress, now_ns, regulating)
         if (mismatch := self.mismatch()).within(self.limits):
             return self._close(progress, mismatch)
         # At rest only the angle moves.
@@ -147,23 +160,34 @@ class GridBreaker:
         self._set(progress._replace(scanned_ns=now_ns, due_ns=due_ns))
         return ""
 
-    def _unload(self, progress: Progress, now_ns: int) -> str:
+    def _unload(self, progress: Progress, now_ns: int, regulating: bool) -> str:
+        """Regulators that were boosting for the load's sake must tap down as it leaves them, and are given time."""
         integrator, flow_kva = self._integrator, self._flow_kva()
-        units = integrator.on[:-1]
+        units, taken_s = integrator.on[:-1], (now_ns - progress.begun_ns) / 1e9
         near_kw, near_kvar = (
             _NEAR_ZERO * rating[units].sum() for rating in (integrator.limit_kw, integrator.kva)
         )
-        if len(units) and abs(flow_kva.real) <= near_kw and abs(flow_kva.imag) <= near_kvar:
+        near_zero = len(units) and abs(flow_kva.real) <= near_kw and abs(flow_kva.imag) <= near_kvar
+        if near_zero and not (regulating and taken_s < TIMEOUT_S):
             self._set(None)
             self._open()
             return "grid opens as planned"
-        if not len(units) or now_ns - progress.begun_ns >= TIMEOUT_S * 10**9:
+        has_room = self._has_room(rising=True)
+        if not len(units) or taken_s >= TIMEOUT_S:
             why = f"after {TIMEOUT_S} s it still carries" if len(units) else "no unit is on line to take its"
-            self._fail("capacity", f"the grid was not opened: {why} {_flow(flow_kva)}")
+            held = (
+                "" if has_room else f", and to take more would raise a generator past {self._band_pu[1]:g} pu"
+            )
+            self._fail("capacity", f"the grid was not opened: {why} {_flow(flow_kva)}{held}")
             self._abandon()
             return "grid stays closed"
-        for k, kw in zip(units.tolist(), self._shares_kva().real[units].tolist(), strict=True):
-            integrator.set_point(k, kw)
+        targets_kw = self._shares_kva().real if has_room else integrator.set_point_kw
+        for k in units.tolist():
+            integrator.set_point(k, float(targets_kw[k]))
+        if has_room:
+            loading_s = max(self._machines.fleet.units[k].loading_s for k in units)
+            share = min(progress.kvar_share + (now_ns - progress.scanned_ns) / 1e9 / loading_s, 1.0)
+            progress = progress._replace(kvar_share=share)
         self._set(progress._replace(scanned_ns=now_ns, due_ns=now_ns + _SCAN_NS))
         return ""
 
@@ -177,15 +201,18 @@ class GridBreaker:
         room_kvar = np.sqrt(np.maximum(integrator.kva**2 - p_kw**2, 0.0))
         return np.array(p_kw + 1j * np.clip(wanted_kva.imag, -room_kvar, room_kvar))
 
-    def _synchronise(self, progress: Progress, now_ns: int) -> str:
+    def _synchronise(self, progress: Progress, now_ns: int, regulating: bool) -> str:
         """Match the voltage, hold a small slip the short way round, and close as the angle passes zero."""
         integrator, limits, mismatch = self._integrator, self.limits, self.mismatch()
         passed_s, nominal_hz = (now_ns - progress.scanned_ns) / 1e9, self._machines.nominal_hz
         rise_pu = self._voltage_step_pu(progress, mismatch, passed_s)
-        aimed_pu = _AIMED_VOLTAGE * limits.voltage_pu if rise_pu else limits.voltage_pu
+        taken_s = (now_ns - progress.begun_ns) / 1e9
+        # The check's own limit must do, once neither the units nor the regulators will bring it nearer.
+        improving = (rise_pu or regulating) and taken_s < TIMEOUT_S - _LAST_TURNS_S
+        aimed_pu = _AIMED_VOLTAGE * limits.voltage_pu if improving else limits.voltage_pu
         if mismatch.within(Mismatch(limits.slip_hz, aimed_pu, _AIMED_ANGLE * limits.angle_deg)):
             return self._close(progress, mismatch)
-        if now_ns - progress.begun_ns >= TIMEOUT_S * 10**9:
+        if taken_s >= TIMEOUT_S:
             self._fail_to_close(f"after {TIMEOUT_S} s of synchronising")
             self._abandon()
             return "grid stays open"
@@ -211,13 +238,18 @@ class GridBreaker:
 
     def _voltage_step_pu(self, progress: Progress, mismatch: Mismatch, passed_s: float) -> float:
         """0, if the units are at the end of their range."""
-        integrator = self._integrator
         step_pu = _clip(-mismatch.voltage_pu / (2 * _RESPONSE_S), _RAMP_PU_S) * passed_s
-        v_pu = integrator.v_pu[integrator.on]
-        has_room = v_pu.max() < self._band_pu[1] if step_pu > 0 else v_pu.min() > self._band_pu[0]
-        return (
-            step_pu if has_room and abs(progress.voltage_bias_pu + step_pu) <= _MOST_VOLTAGE_BIAS_PU else 0.0
+        in_range = abs(progress.voltage_bias_pu + step_pu) <= _MOST_VOLTAGE_BIAS_PU
+        return step_pu if in_range and self._has_room(rising=step_pu > 0) else 0.0
+
+    def _has_room(self, rising: bool) -> bool:
+        """Whether the voltage may move that way, by the worst phase of any generator."""
+        integrator = self._integrator
+        sites = np.append(
+            integrator.online & ~integrator.is_grid, np.ones(len(self._machines.local_buses), np.bool_)
         )
+        v_pu = integrator.now()[integrator.columns["v_max_pu" if rising else "v_min_pu"]][: len(sites)][sites]
+        return bool((v_pu < self._band_pu[1]).all() if rising else (v_pu[v_pu > 0] > self._band_pu[0]).all())
 
     def _close(self, progress: Progress, mismatch: Mismatch | None) -> str:
         integrator = self._integrator
@@ -281,6 +313,16 @@ class GridBreaker:
         machines = self._machines
         powers = machines.load.p_kw.tobytes(), machines.load.q_kvar.tobytes()
         return *powers, machines.positions, machines.supply, machines.on
+
+
+def transition_notes(transition: GridTransition, event_ns: int) -> Iterator[Diagnostic]:
+    after = f"after the event at {event_ns / 1e9:g} s"
+    if (flow_kva := transition.interrupted_kva) is not None:
+        yield note("grid-opened", f"{after} the grid's breaker interrupted {_flow(flow_kva)}")
+    if transition.mismatch:
+        slip_hz, voltage_pu, angle_deg = map(abs, transition.mismatch)
+        apart = f"{slip_hz:.3f} Hz, {voltage_pu:.1%} and {angle_deg:.1f} degrees"
+        yield note("grid-closed", f"{after} the grid closed, {apart} from the island")
 
 
 def _clip(value: float, most: float) -> float:

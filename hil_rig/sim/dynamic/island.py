@@ -373,7 +373,7 @@ class Dynamic(Island):
                 self._protect(self._measured(now_ns + times_ns, samples))
             if self.grid and self.grid.task:
                 before_kva = self._kva
-                if news := self.grid.scan(now_ns + passed_ns):
+                if news := self.grid.scan(now_ns + passed_ns, bool(self._memory.controls.waiting)):
                     self.transferred, self._resting = [*self.transferred, news], None
                     self._admit(before_kva, now_ns + passed_ns)
         return now_ns + passed_ns

@@ -17,7 +17,9 @@ from hil_rig.scenario.settings import Scenario
 from hil_rig.sim.dynamic.announcing import announced
 from hil_rig.sim.dynamic.assembly import dynamic_island
 from hil_rig.sim.dynamic.capacity import AvailableCapacity
+from hil_rig.sim.dynamic.grid_breaker import transition_notes
 from hil_rig.sim.dynamic.island import observation
+from hil_rig.sim.dynamic.sharing import sharing_advice
 from hil_rig.sim.island import SettledStates, Unsolved
 from hil_rig.sim.island_plant import IslandPlant, TriedLoad
 from hil_rig.sim.site import Site
@@ -158,6 +160,9 @@ class DynamicPlant(IslandPlant):
         island, scenario, feeder = self.island, self._scenario, self._model.feeder
         if not seen.solved:
             return
+        seen.advice = sharing_advice(self.fleet.units, seen, self.band_hz)
+        if seen.transition:
+            self.header.report(*transition_notes(seen.transition, event.time_ns))
         held = any(
             unit.isochronous or unit.is_grid for unit in itertools.compress(self.fleet.units, self._on)
         )

@@ -15,3 +15,7 @@ def trip(time_s, name):
 
 def close(time_s, name):
     return {"time_s": time_s, "close": name}
+
+
+def set_point(time_s, name, kw):
+    return {"time_s": time_s, "set": name, "kw": kw}

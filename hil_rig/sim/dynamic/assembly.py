@@ -40,6 +40,8 @@ def dynamic_island(scenario: Scenario, staged: bool, site: Site | None = None) -
     start_s = seconds_after_midnight(scenario.start_time)
     der = Der(site.model.der, sites, rules, start_s, header.report, site.bidding.shapes)
     der.start_without(site.switching.events.der_off_at(-1))
+    if not any(fleet.start_on):
+        der.start = der.start._replace(tripped=frozenset(range(len(site.model.der.names))))
     machines = Machines(
         site.model,
         fleet,

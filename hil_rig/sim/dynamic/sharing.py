@@ -59,6 +59,6 @@ def _uneven(unit: Unit, output: Output, others: Sequence[tuple[Unit, Output]]) -
     stiff = [each.name for each in (unit, *(each for each, _ in others)) if not each.voltage_droop]
     if abs(output.kvar / output.limit_kva) > abs(theirs_kvar) + _UNEVEN and stiff:
         yield (
-            f"{unit.name} gives {output.kvar:,.0f} kvar, more than its share, with a voltage_droop of 0 for {listed(stiff)}: "
-            "give every unit one, such as 0.05"
+            f"{unit.name} gives {output.kvar:,.0f} kvar, more than its share, "
+            f"with a voltage_droop of 0 for {listed(stiff)}: give every unit one, such as 0.05"
         )

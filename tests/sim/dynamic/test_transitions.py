@@ -17,11 +17,13 @@ from hil_rig.sim.dynamic import grid_breaker
 from hil_rig.sweeps.contingencies import Contingencies
 from tests.sim.dynamic.units import close, diesel, inverter, set_point, trip
 
-LOADS = "id,bus,p_kw,q_kvar,utility,critical\nward,b1,1000,0,9000,yes\nmill,b1,600,0,60,no\npit,b1,400,0,10,no\n"
+LOADS = (
+    "id,bus,p_kw,q_kvar,utility,critical\nward,b1,1000,0,9000,yes\nmill,b1,600,0,60,no\npit,b1,400,0,10,no\n"
+)
 FEEDER = """Clear
 New Circuit.c bus1=s basekv=11 pu={pu} r1=0.01 x1=0.05 r0=0.01 x0=0.05
 New Line.a bus1=s bus2=b1 r1={ohm} x1={ohm} r0={ohm} x0={ohm} c1=0 c0=0
-New Load.table bus1=b1 kv=11 kw=0.001
+New Load.needed bus1=s kv=11 kw=0.001
 {more}
 Set VoltageBases=[11]
 CalcVoltageBases
@@ -68,15 +70,19 @@ def traces(result):
 @pytest.mark.parametrize(("opens_s", "flow_kw"), [(3, 1500), (20, 500)])
 def test_a_set_point_ramps_and_the_record_has_the_flow_that_was_left(site, run, opens_s, flow_kw):
     # 2,500 kW in 10 s, so it has 500 kW after 2 s.
-    last = run(site(inverter("a", 2500), event=[set_point(1, "a", 1500), trip(opens_s, "grid")])).iterations.iloc[-1]
+    last = run(
+        site(inverter("a", 2500), event=[set_point(1, "a", 1500), trip(opens_s, "grid")])
+    ).iterations.iloc[-1]
     assert last.interrupted_kw == pytest.approx(flow_kw, abs=15)
     assert last.f_min_hz == pytest.approx(60 * (1 - 0.01 * 500 / 2500), abs=0.001)
 
 
 def test_beside_the_grid_a_set_gives_no_kvar_whatever_its_set_point(site, run):
     # To hold its voltage on a line whose R is its X, it would have to absorb a kvar for each kW.
-    last = run(site(diesel("a", 2000), event=[set_point(1, "a", 1500)], ohm=2)).iterations.iloc[-1]
-    assert last.unit_loading_pct == pytest.approx(100 * 1500 / 1600, abs=0.5)
+    row = run(
+        site(diesel("a", 2000), event=[set_point(1, "a", 1500), trip(99, "grid")], ohm=2)
+    ).iterations.iloc[0]
+    assert row.unit_loading_pct == pytest.approx(100 * 1500 / 1600, abs=0.5)
 
 
 def test_planned_islanding_sheds_first_and_opens_near_zero(site, run):
@@ -103,7 +109,7 @@ def test_the_synchroniser_takes_its_time_and_moves_nobodys_share(site, run):
     # It has to raise the frequency to within 0.1 Hz, at no more than 0.25 Hz a second.
     assert closed.time_s - 30 > (59.9 - lost.f_min_hz) / 0.25 > 4
     assert abs(waiting.sync_slip_hz) <= 0.1 and abs(waiting.sync_angle_deg) <= 1
-    _, synchronising, after = traces(result)
+    *_, synchronising, after = traces(result)
     assert synchronising.kw / [1600 * 2 / 3, 1600 / 3, 1] == pytest.approx(
         np.broadcast_to([1, 1, 0], synchronising.kw.shape), abs=0.01
     )
@@ -123,7 +129,11 @@ def test_the_synchroniser_matches_the_voltage(site, run, isochronous):
 @pytest.mark.parametrize(
     ("given", "events", "says"),
     [
-        ({"pu": 1.07, "v_max_pu": 1.01}, [], r"voltage: the grid was not closed: after 50 s .* -(5\.[7-9]|6\.0)%"),
+        (
+            {"pu": 1.07, "v_max_pu": 1.01},
+            [],
+            r"voltage: the grid was not closed: after 50 s .* -(5\.[7-9]|6\.0)%",
+        ),
         ({"pu": 1.07}, [trip(2, "grid")], "voltage: the grid was not closed: by 2 s"),
         ({"pu": 1.07}, [trip(2, "a")], "voltage: the island went black while it was being synchronised"),
     ],
@@ -145,7 +155,9 @@ def test_the_grid_is_synchronised_when_its_line_is_closed_again(site, run):
     assert (rows.capacity_kva[1], rows.story[2]) == (2500, "grid closes in synchronism")
 
 
-@pytest.mark.parametrize(("kva", "slip_hz", "closes_at_deg"), [(2500, 0.05, 350), (2500, 0.12, None), (1500, 0.12, 345)])
+@pytest.mark.parametrize(
+    ("kva", "slip_hz", "closes_at_deg"), [(2500, 0.05, 350), (2500, 0.12, None), (1500, 0.12, 345)]
+)
 def test_a_bare_command_closes_only_when_the_check_permits(site, table, kva, slip_hz, closes_at_deg):
     step_pu = slip_hz / 60 / 0.01
     unit = inverter("a", kva, start_kw=1000 - step_pu * kva)
@@ -181,7 +193,9 @@ def test_a_black_start_passes_in_stages_and_the_outage_is_counted(site, run, bef
     result = run(site(unit, event=[*before, close(10, "a")], algorithm=algorithm, limits={"min_pu": 0.9}))
     assert result.verdict == "pass" and not result.iterations.stressed[0]
     assert result.iterations.unserved_kwh[0] == pytest.approx(2000 * 10 / 3600, rel=0.01)
-    assert any("critical loads were dark from 0 s" in line and "ward" in line for line in result.summary["warnings"])
+    assert any(
+        "critical loads were dark from 0 s" in line and "ward" in line for line in result.summary["warnings"]
+    )
     # A block is half of its kW, so the ward comes first and the rest 2 s later.
     restart = traces(result)[1]
     assert np.interp([11.5, 14], restart.time_s, restart.kw[:, 0]) == pytest.approx([1000, 2000], abs=5)
@@ -197,7 +211,9 @@ def test_a_black_start_passes_in_stages_and_the_outage_is_counted(site, run, bef
     ids=["never-restored", "contingency", "tripped"],
 )
 def test_a_blackout_that_is_not_meant_fails(site, run, events, given):
-    result = run(site(inverter("a", 2400), inverter("b", 1000), event=events, limits={"min_pu": 0.1}, **given))
+    result = run(
+        site(inverter("a", 2400), inverter("b", 1000), event=events, limits={"min_pu": 0.1}, **given)
+    )
     causes = " ".join(result.iterations.cause)
     assert result.verdict == "fail" and "the island is black" in causes and "past min_pu" in causes
 
@@ -208,9 +224,10 @@ def test_n_minus_1_fails_the_loss_of_the_only_source_though_another_starts_later
     assert "the island is black" in " ".join(run(losses.scenario_of(0)).iterations.cause)
 
 
-def test_a_black_start_does_not_count_on_pv_that_tripped_in_the_outage(site, run):
+@pytest.mark.parametrize("before", [[], [trip(1, "grid")]], ids=["dead", "outage"])
+def test_a_black_start_does_not_count_on_pv_that_tripped_in_the_outage(site, run, before):
     pv = "New PVSystem.pv bus1=b1 kv=11 kva=500 pmpp=500"
-    events = [trip(1, "grid"), close(10, "a")]
+    events = [*before, close(10, "a")]
     last = run(site(inverter("a", 1800), event=events, more=pv)).iterations.iloc[-1]
     assert (last.served_kw, last.source_kw) == (1600, pytest.approx(1600, abs=1))
 
@@ -222,14 +239,14 @@ def test_a_units_return_dips_less_than_its_loss(run):
 
 def test_pick_up_waits_for_the_ramp_of_a_unit_that_returns(site, run):
     units = inverter("a", 1250), inverter("b", 1250, loading_s=20)
-    back = traces(run(site(*units, event=[trip(1, "b"), close(10, "b")])))[1]
+    back = traces(run(site(*units, event=[trip(1, "b"), close(10, "b")])))[-1]
     # It ramps to its 1,000 kW in 16 s. Alone, a had just its own 1,000 kW, and the two never reach 60.3 Hz.
     assert np.interp([25.5, 27], back.time_s, back.kw.sum(axis=1)) == pytest.approx([1000, 2000], abs=5)
 
 
-def test_the_budget_allows_for_transitions_beside_relays_and_tables(site, run):
+def test_the_budget_allows_for_transitions_beside_relays(site, run):
     events = [planned(1), trip(20, "b"), close(30, "grid")]
-    given = {"pre_arm": False, "ufls": [{"below_hz": 57, "delay_s": 5, "share": 0.2}]}
+    given = {"ufls": [{"below_hz": 57, "delay_s": 5, "share": 0.2}]}
     scenario = site(diesel("a", 1600), diesel("b", 1600), event=events, **given)
     budget_ms = run(scenario, budgets=True).summary["budget_ms"]
     within, beyond = (run(load_scenario(scenario, delay_ms=share * budget_ms)) for share in (1, 1.02))
@@ -241,7 +258,11 @@ def test_the_budget_allows_for_transitions_beside_relays_and_tables(site, run):
     ("units", "given", "says"),
     [
         ([diesel("a", 4000)], {}, "frequency: .*isochronous = true"),
-        ([diesel("a", 2500), inverter("b", 500)], {"kvar": 1200}, "a droop of 0.01 against 0.05 .* give it a kw"),
+        (
+            [diesel("a", 2500), inverter("b", 500)],
+            {"kvar": 1200},
+            "a droop of 0.01 against 0.05 .* give it a kw",
+        ),
         ([diesel("a", 1600, "s"), diesel("b", 1600)], {"ohm": 2, "kvar": 900}, "voltage_droop of 0 for"),
     ],
 )

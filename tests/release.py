@@ -26,7 +26,7 @@ _PLAIN_CLIENT = (
 
 
 @cache
-def folder(version=FIRST):
+def folder(version=FIRST, compiled=False):
     """Its tree, out of the git history, once for each process."""
     commit = COMMITS[version]
     archive = subprocess.run([program("git"), "archive", commit], cwd=ROOT, capture_output=True, timeout=60)
@@ -37,7 +37,7 @@ def folder(version=FIRST):
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extraction_filter = getattr(tarfile, "data_filter", None)
         files.extractall(tree)
-    if (fast_path := tree / "hil_rig/controller/express/client.py").exists():
+    if not compiled and (fast_path := tree / "hil_rig/controller/express/client.py").exists():
         fast_path.write_text(_PLAIN_CLIENT)
     return tree
 

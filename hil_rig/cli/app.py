@@ -19,6 +19,7 @@ from hil_rig.version import __version__
 COMMANDS = {
     "run": "Run a controller against a feeder, and judge it.",
     "sweep": "Run many combinations, and find where a scheme breaks.",
+    "live": "Run the island in real time, for a PLC or another controller.",
     "init": "Write a scenario and a customer table to edit.",
     "feeder": "Show an OpenDSS model's base case.",
     "solve": "Decide once who stays on.",

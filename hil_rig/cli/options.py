@@ -7,6 +7,8 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
+from hil_rig.devices.live import PROTOCOLS
+
 Command = TypeVar("Command", bound=Callable[..., None])
 
 Out = Annotated[
@@ -110,6 +112,11 @@ SETTINGS = {
     "approved_by": _option(str, "Named in the report, beside a line to sign on.", "NAME"),
     "busy_poll_ms": _option(float, "How long each end polls before it sleeps [default: 2]."),
 }
+PROTOCOL_OPTIONS = {
+    name: _option(str, purpose, metavar)
+    for protocol in PROTOCOLS.values()
+    for name, (metavar, purpose) in protocol.options.items()
+}
 CONTROLLER = ("algorithm", "controller", "keys", "key_name")
 LINKED = (
     "duration_s", "customers", "encoding", "sheet", "columns",
@@ -125,7 +132,8 @@ def overriding(*names: str) -> Callable[[Command], Command]:
     def with_options(command: Command) -> Command:
         *own, _ = inspect.signature(command).parameters.values()
         keyword = inspect.Parameter.KEYWORD_ONLY
-        added = [inspect.Parameter(name, keyword, default=None, annotation=SETTINGS[name]) for name in names]
+        known = SETTINGS | PROTOCOL_OPTIONS
+        added = [inspect.Parameter(name, keyword, default=None, annotation=known[name]) for name in names]
         parameters = sorted([*added, *own], key=lambda parameter: parameter.kind)
         command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         return command

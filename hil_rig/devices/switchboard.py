@@ -47,7 +47,7 @@ def free_address(wanted: Address, option: str) -> Address:
         with socket.create_server(wanted) as trial:
             return Address(*trial.getsockname())
     except OSError as error:
-        cause = os.strerror(error.errno) if (error.errno or 0) > 0 and os.name == "posix" else error
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 and os.name == "posix" else error
         raise RunError(f"cannot listen on {wanted}: {cause}; choose another {option}") from None
 
 

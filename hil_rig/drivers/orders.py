@@ -32,6 +32,8 @@ class Recording:
     # Shown the judged record with its budgets, just before it is closed. It returns further diagnostics.
     review: Callable[[Record], Iterable[Diagnostic]] | None = None
     replay_of: str | None = None
+    # Removes the record that stood in while it was made. It is called at the last moment.
+    make_room: Callable[[], None] | None = None
 
 
 def recording_of(record: Record) -> Recording:

@@ -52,7 +52,8 @@ def _run(
     scenario: Scenario, out: Path | None, recording: Recording, fresh: FreshSource | None, options: RunOptions,
     observer: Observer,
 ) -> Launched:  # fmt: skip
-    refuse_used(out)
+    if not recording.make_room:
+        refuse_used(out)
     with diagnostics.collected() as of_files:
         plant = watched_plant(scenario)
     header, plant.kept = plant.header, options.kept
@@ -70,6 +71,8 @@ def _run(
 
     ending: BaseException | None = None
     with closing(attendant.source):
+        if recording.make_room:
+            recording.make_room()
         judge = open_record(scenario, plant, out, options)
         try:
             observer.begin(header)

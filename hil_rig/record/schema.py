@@ -41,6 +41,8 @@ class Check(IntFlag):
 
 
 CHECKS = {name: int(bit) for name, bit in Check.__members__.items()}
+# Named among the inconclusive checks where a live run was no fair test. Then what failed is in doubt too.
+REAL_TIME = "real_time"
 # Who was supplied in an iteration, in SQL. The column `served` has the breakers, which stay closed in a blackout.
 SUPPLIED = "iif(black, zeroblob(length(served)), served)"
 

@@ -13,7 +13,7 @@ from hil_rig.arrays import Flags, Floats
 from hil_rig.compliance import Rules
 from hil_rig.compliance.verdict import Verdict, weigh
 from hil_rig.record.reader import Record
-from hil_rig.record.schema import CHECKS, Check, PlantKind, as_builtins
+from hil_rig.record.schema import CHECKS, REAL_TIME, Check, PlantKind, as_builtins
 
 PERCENTILES = {"p50": 500, "p99": 990, "p99.9": 999}  # In thousandths.
 
@@ -168,6 +168,10 @@ def summarise(record: Record) -> Summary:
         figures["budget_ms"] = figures["clearing_budget_ms"] = figures["margin_ms"] = None
     rocof_hz_s = max((figures["falling"], figures["rising"]), key=lambda hz_s: abs(hz_s or 0.0))
     inconclusive, untested = _coverage(record, checked_bits, made, figures, solved=not failures["solve"])
+    if REAL_TIME in inconclusive:
+        for name in filter(failures.get, CHECKS):
+            inconclusive[name] = f"it failed, but the run was no fair test; {_first_failure(record, name)}"
+        failures = dict.fromkeys(CHECKS, 0)
     failing = [name for name in CHECKS if failures[name]]
     weighed = weigh(failing, inconclusive, untested, scenario.require, scenario.waive)
     return Summary(
@@ -188,7 +192,9 @@ def summarise(record: Record) -> Summary:
         not_checked={name: count - made[name] for name in CHECKS},
         inconclusive=weighed.inconclusive,
         untested=weighed.untested,
-        waivable=[check for check in weighed.inconclusive if check in inconclusive],
+        waivable=[
+            check for check in weighed.inconclusive if check in inconclusive and REAL_TIME not in inconclusive
+        ],
         first_failure={name: _first_failure(record, name) for name in failing},
         reverse_power="capacity" in failing and bool(_first_failed(record, "capacity", "reverse_power")[0]),
         deadline_ms=scenario.deadline_ms,

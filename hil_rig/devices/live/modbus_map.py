@@ -140,7 +140,8 @@ def _point(given: dict[str, Any], spelt: dict[str, str]) -> MappedPoint:
     given.setdefault(
         "type", "bit" if "bit" in given and is_binary(name) else _usual_type(table, is_binary(name))
     )
-    point = MappedPoint(**given | {"name": name})
+    given["name"] = name
+    point = MappedPoint(**given)
     if problem := _problem(point):
         raise ValueError(f"{name} {problem}")
     return point

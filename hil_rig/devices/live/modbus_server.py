@@ -53,7 +53,7 @@ class _Datastore:
         self._reads.add((unit, function, address))
         self._port.heard(polled=again)
         if isinstance(table := self._table(unit, function, address, count), ExcCodes):
-            return table
+            return self._refuse(table, unit, function, address)
         words = table.read(self._port.values(), address, count)
         if table.has_measurements:
             self._port.sent()
@@ -62,12 +62,21 @@ class _Datastore:
     async def async_setValues(self, unit: int, function: int, address: int, values: Any) -> ExcCodes | None:
         stamp_ns = perf_counter_ns()
         if isinstance(table := self._table(unit, function, address, len(values)), ExcCodes):
-            return table
+            return self._refuse(table, unit, function, address)
         commands = table.commands(self._port.values(), address, list(map(int, values)))
         if commands is None:
-            return ExcCodes.ILLEGAL_ADDRESS
+            return self._refuse(ExcCodes.ILLEGAL_ADDRESS, unit, function, address)
         self._written = values
-        return None if self._port.write(commands.items(), stamp_ns) else ExcCodes.ILLEGAL_VALUE
+        if not self._port.write(commands.items(), stamp_ns):
+            return self._refuse(ExcCodes.ILLEGAL_VALUE, unit, function, address)
+        return None
+
+    def _refuse(self, code: ExcCodes, unit: int, function: int, address: int) -> ExcCodes:
+        cause = (
+            "unknown unit id" if code == ExcCodes.GATEWAY_NO_RESPONSE else code.name.lower().replace("_", " ")
+        )
+        self._port.refuse(f"Modbus function {function} at address {address} of unit {unit}: {cause}")
+        return code
 
     def _table(self, unit: int, function: int, address: int, count: int) -> RegisterTable | ExcCodes:
         if unit not in self._units and ANY_UNIT not in self._units:

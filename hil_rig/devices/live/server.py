@@ -1,8 +1,11 @@
 """A server's process, and its handle in the stepping process."""
 
+import ctypes
 import importlib
+import os
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import msgspec
@@ -58,6 +61,13 @@ class ServerProcess:
 
 def _serve(setup: PortSetup) -> None:
     exit_with_parent()
+    if sys.platform == "win32":  # Its timers would tick only every 16 ms.
+        ctypes.windll.winmm.timeBeginPeriod(1)
+    elif setup.settings is not None:
+        with suppress(
+            OSError
+        ):  # A larger share of the processor, but not real time: a client could flood it.
+            os.nice(-10)
     port = Port(setup)
     try:
         importlib.import_module(setup.module).serve(port, setup.settings)

@@ -151,7 +151,10 @@ def _on_network(
 
     assert bids.parent is not None
     parent, chosen = bids.parent, np.asarray(alone.served >= 1)
-    if np.array_equal(served := with_feeders(parent, chosen), chosen):
+    served = with_feeders(parent, chosen)
+    # The algorithm comes to a breaker that exports only in its own tier, when the room may go to a lower one.
+    rival, stands = (bids.p_kw < 0).any() and not served.all(), np.array_equal(served, chosen)
+    if stands and not rival:
         return alone
     limits, sags = limits_with_room(network, capacity_kva, capacity_kw), network.sags(capacity_kva)
 
@@ -162,8 +165,13 @@ def _on_network(
         climb_kva = network.climbing_kva(bids, served, capacity_kva) if climbs else 0.0
         return np.append(figures - limits, climb_kva - capacity_kva).clip(0.0)
 
-    if excess(served).any():
-        served = _by_power_flow(bids, chosen, excess)
+    if rival or excess(served).any():
+        found = _by_power_flow(bids, chosen, excess)
+        better = not excess(found).any() and worth_by_tier(bids, found) > worth_by_tier(bids, served)
+        if stands and not better:
+            return alone
+        if better or excess(served).any():
+            served = found
     if not excess(served).any():
         return Result(bids, capacity_kva, served)
     violations = network.violations(network.solve(bids, served).figures, capacity_kva, capacity_kw)
@@ -173,17 +181,30 @@ def _on_network(
 
 
 def _by_power_flow(bids: Bids, chosen: Flags, excess: Callable[[Flags], Floats]) -> Flags:
-    """Keep each breaker that, with those that feed it, worsens no violation."""
+    """Keep each breaker that, with those that feed it, and if need be those that export, worsens no violation."""
     assert bids.parent is not None
-    order, tier = bids.order(), np.zeros(len(bids), np.intp)
-    for number, rows in enumerate(bids.tier_rows):
-        tier[rows] = number
-    tier[along_path(bids.parent, bids.p_kw) < 0] = -1
+    parent, order, first = bids.parent, bids.order(), 0
     served = np.zeros(len(bids), np.bool_)
     past = excess(served)
-    for row in order[np.lexsort((~chosen[order], tier[order]))].tolist():
-        if not served[row]:
-            trial = with_feeders(bids.parent, served | (np.arange(len(bids)) == row))
-            if ((trial_past := excess(trial)) <= past).all():
-                served, past = trial, trial_past
+
+    def add(rows: Indices) -> bool:
+        nonlocal served, past
+        before = served
+        for row in rows.tolist():
+            if served[row]:
+                continue
+            alone = with_feeders(parent, served | (np.arange(len(bids)) == row))
+            exporting = along_path(parent, bids.p_kw * ~alone) < 0
+            for trial in [alone, with_feeders(parent, alone | exporting)] if exporting.any() else [alone]:
+                if ((trial_past := excess(trial)) <= past).all():
+                    served, past = trial, trial_past
+                    break
+        return served is not before
+
+    for rows in bids.tier_rows:
+        ranked, first = order[first : first + len(rows)], first + len(rows)
+        add(ranked := ranked[np.argsort(~chosen[ranked], kind="stable")])
+        # One that exports may have to wait until there is load to take its power.
+        while add(np.flatnonzero(along_path(parent, bids.p_kw * ~served) < 0).astype(np.int32)):
+            add(ranked)
     return served

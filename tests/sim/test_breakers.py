@@ -101,6 +101,15 @@ def test_the_pv_behind_an_open_breaker_is_lost(campus, tmp_path, algorithm):
     assert run.iterations.source_kw[0] == pytest.approx(plain_kw(more, ["cb2", "cb3"]), rel=1e-4)
 
 
+@pytest.mark.parametrize("algorithm", ["gra", "gra-pf"])
+def test_the_room_that_an_exporting_breaker_makes_goes_to_the_highest_priority(campus, tmp_path, algorithm):
+    # The wards' 300 kW fit in 280 kVA only with the kitchen's surplus of 50, though the kitchen comes last.
+    loads = "breaker,kw,pf,priority\ncb2,300,1,1\ncb1,250,1,2\ncb3,200,1,3\n"
+    given = {"capacity_kva": 280, "iterations": 1, "start_on": False, "algorithm": algorithm}
+    run = finished(campus(loads, PV.format(bus="kitchen", kw=250), **given), tmp_path / "out")
+    assert off(run) == {"cb1"}
+
+
 def test_the_page_speaks_of_breakers_and_a_replay_decides_alike(campus, tmp_path):
     scenario = campus(more=PV.format(bus="wards", kw=120), capacity_kva=500, iterations=2, start_on=False)
     run = finished(scenario, tmp_path / "out")

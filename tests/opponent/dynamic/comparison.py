@@ -68,7 +68,11 @@ class Examination:
                 again = _against(claim, Playback(site, orders, *leeways).run())
                 found = {kind: figures for kind, figures in found.items() if kind in again}
         for kind, figures in found.items():
-            self._note(kind, f"at {site.settings['assume_latency_ms']:.2f} ms, {figures}")
+            chain = (site.settings.get(name, 0) for name in ("detect_ms", "assume_latency_ms", "breaker_ms"))
+            self._note(
+                kind,
+                "with {:.2f} ms to detect, {:.2f} to answer and {:.2f} to open, {}".format(*chain, figures),
+            )
 
     def check_budget(self):
         budget_ms, settings = self.claim.budget_ms(), self.site.settings

@@ -36,7 +36,7 @@ CEASES_PU = {"I": 0.5, "II": 0.3, "III": 0.5}
 BAND_PU = {"frequency": (58.8 / 60, 61.2 / 60), "voltage": (0.88, 1.1)}
 # The numerical margin, by which a `leeway` of 1 moves every limit outwards, and one of -1 inwards.
 MARGIN_PU = {"frequency": 0.01 / 60, "voltage": 0.002, "capacity": 0.001}
-MARGIN_S, MARGIN_HZ_S = 0.001, 0.1
+MARGIN_S, MARGIN_OF_ROCOF = 0.001, 0.03
 ROCOF_WINDOW_S = 0.1
 
 _STRETCH_S, _REST_PU_S, _LONGEST_S = 1.0, 1e-5, 700.0
@@ -261,9 +261,10 @@ class Island:
         units, powers = self.units[self.generators], self.powers[self.generators]
         loading = max(np.abs(powers).max(), (powers.real * units["kva"] / units["kw"]).max())
         figures = {"frequency": self.mean(self.speeds), "voltage": abs(self.v), "capacity": loading}
+        # An inverter can rest exactly on its kW.
         return {
             check
-            for check, (low, high) in {**BAND_PU, "capacity": (0, 1)}.items()
+            for check, (low, high) in {**BAND_PU, "capacity": (0, 1.0001)}.items()
             if not low - leeway * MARGIN_PU[check] <= figures[check] <= high + leeway * MARGIN_PU[check]
         }
 
@@ -349,7 +350,7 @@ class Playback:
             "max_hz": (ABOVE, result.peak_hz, margin_hz),
             "min_pu": (BELOW, result.sag_pu, MARGIN_PU["voltage"]),
             "max_pu": (ABOVE, result.swell_pu, MARGIN_PU["voltage"]),
-            "rocof_hz_s": (ABOVE, result.rocof_hz_s, MARGIN_HZ_S),
+            "rocof_hz_s": (ABOVE, result.rocof_hz_s, MARGIN_OF_ROCOF * result.rocof_hz_s),
         }
         return any(
             side * (figure - self.limits[name]) > self.leeway * margin

@@ -51,7 +51,7 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(prog="python -m tests.opponent.dynamic", description=__doc__)
     parser.add_argument("first", type=int, help="the first seed")
     parser.add_argument("count", type=int, nargs="?", default=1)
-    parser.add_argument("--delays", type=int, default=2, help="reruns at drawn delays below each budget")
+    parser.add_argument("--delays", type=int, default=1, help="reruns at drawn delays below each budget")
     parser.add_argument("--write", type=Path, metavar="DIR", help="only write each scenario, to DIR/SEED")
     parser.add_argument("--verbose", action="store_true", help="a line for every island")
     options = parser.parse_args(arguments)

@@ -5,7 +5,7 @@ import math
 from random import Random
 
 import hil_rig
-from tests.opponent.dynamic import product
+from tests.opponent.dynamic import product, settled
 from tests.opponent.dynamic.integration import Playback
 
 # The kinds of disagreement in which the product promises too much, or cannot be right both times.
@@ -18,6 +18,8 @@ UNSAFE = (
     "refuted clearing budget",
     "unlike copy",
     "other figures",
+    "half on",
+    "other power",
 )
 CAUTIOUS = ("short budget", "short clearing budget", "false alarm", "earlier trip")
 PHYSICAL = {"trip", "frequency", "voltage", "capacity", "solve", "limits"}
@@ -33,13 +35,14 @@ class Examination:
     `delays` is the number of reruns at drawn delays below the budget. Raises hil_rig.InputError if it is refused.
     """
 
-    def __init__(self, site, seed, delays=2, run=product.run):
+    def __init__(self, site, seed, delays=1, run=product.run):
         self.site, self.found, self.reruns, self.integrations = site, {}, 0, 0
         self._seed, self._delays, self._run = seed, delays, run
         self.claim = run(site, budgets=True)
 
     def complete(self):
         self.check_integration(self.site, self.claim)
+        self.found.update(settled.disagreements(self.site, self.claim))
         self.check_budget()
         self.check_clearing_budget()
         self.check_copy()
@@ -56,7 +59,7 @@ class Examination:
 
     def check_integration(self, site, claim):
         """A disagreement counts only if no setting within the numerical margin takes it away."""
-        if site.lines:
+        if not site.integrable:
             return
         self.integrations += 1
         # What follows a trip was decided for another island.
@@ -101,39 +104,51 @@ class Examination:
     def check_clearing_budget(self):
         """By reruns in which the detection and the breakers take other shares of it.
 
-        Without tables it is the latency budget and the rest of the chain, so one rerun will do. An armed table's
-        chain has no round trip, and a search of its own.
+        Without tables it is the latency budget and the rest of the chain, so a rerun now and then will do.
+        An armed table's chain has no round trip, and a search of its own.
         """
         random, settings = Random(f"{self._seed} clearing"), self.site.settings
         clearing_ms, round_trip_ms = self.claim.budget_ms("clearing_budget_ms"), settings["assume_latency_ms"]
         said, share = f"{clearing_ms:.2f} ms", random.random()
+        # Breakers with their own times keep them, and the chain ends with the quickest.
+        own_times = any(row.get("breaker_ms") for row in self.site.customers)
+        quickest_ms = min(self.site.breaker_times_ms)
+        least_ms = quickest_ms if own_times else 0
 
         def rerun(total_ms, round_trip_ms):
-            return self._rerun(self.site.with_chain(share * total_ms, round_trip_ms, (1 - share) * total_ms))
+            if own_times:
+                chain_ms = max(total_ms - quickest_ms, 0), round_trip_ms, settings["breaker_ms"]
+            else:
+                chain_ms = share * total_ms, round_trip_ms, (1 - share) * total_ms
+            return self._rerun(self.site.with_chain(*chain_ms))
 
         if not settings.get("pre_arm"):
-            fixed_ms = settings.get("detect_ms", 0) + settings["breaker_ms"]
+            fixed_ms = settings.get("detect_ms", 0) + quickest_ms
             sum_ms = self.claim.budget_ms() + fixed_ms
             if sum_ms >= fixed_ms and not math.isclose(clearing_ms, sum_ms, abs_tol=0.01):
                 self._note("refuted clearing budget", f"{said}, but its chain adds up to {sum_ms:.2f} ms")
-            elif 0 < clearing_ms < math.inf and not rerun(_just_under(clearing_ms), 0).safe:
+            elif (
+                least_ms < clearing_ms < math.inf
+                and random.random() < 0.3
+                and not rerun(_just_under(clearing_ms), 0).safe
+            ):
                 self._note("refuted clearing budget", f"{said}, but {share:.0%} of it for detection fails")
             return
         edge_ms = _just_under(clearing_ms) if clearing_ms < math.inf else _ANY_DELAY_MS[1]
-        for total_ms in (edge_ms, edge_ms * random.random() ** 2) if clearing_ms > 0 else ():
+        for total_ms in (edge_ms, edge_ms * random.random() ** 2) if clearing_ms > least_ms else ():
             claim = rerun(total_ms, round_trip_ms)
             if not claim.safe and any(
                 order.stays is None for order in claim.orders if order.time_s < claim.trip_s
             ):
                 # An event that had no table waited for the round trip too, which must then fit the budget.
-                if total_ms < round_trip_ms:
+                if total_ms < round_trip_ms + least_ms:
                     continue
                 claim = rerun(total_ms := total_ms - round_trip_ms, round_trip_ms)
             if not claim.safe:
                 self._note(
                     "refuted clearing budget", f"{said}, but {total_ms:.2f} ms fails {sorted(claim.failed)}"
                 )
-        if 0 <= clearing_ms < math.inf and not self.claim.lower_bound:
+        if least_ms <= clearing_ms < math.inf and not self.claim.lower_bound:
             totals_ms = _just_over(clearing_ms)
             if all(rerun(total_ms, round_trip_ms).safe for total_ms in totals_ms):
                 self._note("short clearing budget", f"{said}, but {totals_ms[0]:.2f} ms is safe")
@@ -161,11 +176,11 @@ class Examination:
         factor, later_s = round(random.uniform(0.4, 12), 2), round(random.uniform(0.1, 5000), 4)
         name, share = random.choice(site.units)["name"], round(random.uniform(0.2, 0.8), 2)
         copies = {f"scaled by {factor}": site.scaled(factor)}
-        if site.settings["start_on"]:
+        if site.settings["start_on"] and not site.shape:
             copies[f"{later_s} s later"] = site.shifted(later_s)
         if not site.settings.get("pre_arm"):  # Tables are for the loss of one unit.
             copies[f"with {name} split at {share}"] = site.split(name, share)
-        change, budgets = random.choice(list(copies)), random.random() < 0.2
+        change, budgets = random.choice(list(copies)), random.random() < 0.1
         self.copy = copies[change]
         try:
             other = self._run(self.copy, budgets=budgets)

@@ -130,7 +130,7 @@ def priorities(random, site):
 
 
 def grid(random, site):
-    """The site islands before its first loss or in place of it. It does not return, since we have no synchroniser."""
+    """The site islands before its first loss or in place of it, and may return."""
     if random.random() > 0.25:
         return
     start_s = site.events[0]["time_s"]
@@ -141,8 +141,9 @@ def grid(random, site):
             customer["p_kw"], customer["q_kvar"] = (round(more * customer[n], 1) for n in ("p_kw", "q_kvar"))
     site.settings["event"] = site.shifted(_between(random, 0.2, 20)).events
     site.events.insert(0, {"time_s": start_s, "trip": "grid"})
-    if random.random() < 0.5:
-        random.random()  # This was the time of its return, and so each seed keeps its island.
+    if random.random() < 0.35:
+        time_s = round(site.events[-1]["time_s"] + random.uniform(2, 40), 3)
+        site.events.append({"time_s": time_s, "close": "grid"})
     loading = random.uniform(0.4, 0.85)
     for unit in site.units:
         if random.random() < 0.85:
@@ -242,7 +243,86 @@ def loss_of_pv(random, site):
         site.events.sort(key=lambda event: event["time_s"])
 
 
+def breakers(random, site):
+    """Rows share breakers, which may be nested. They are switches of the model, or only names in the list."""
+    if random.random() > 0.4:
+        return
+    in_model, own_times, tables = random.random() < 0.7, random.random() < 0.4, []
+    for customer in site.customers:
+        if tables and random.random() < 0.3:
+            customer.update(random.choice(tables))
+            continue
+        name, parent = (
+            f"cb{len(tables) + 1}",
+            random.choice(tables) if tables and random.random() < 0.25 else None,
+        )
+        table = {"breaker": name, "bus": (parent or customer)["bus"]}
+        if in_model:
+            site.switches.append({"start": table["bus"], "end": name})
+            table["bus"] = name
+        else:
+            table["parent"] = parent["breaker"] if parent else ""
+        if own_times:
+            table["breaker_ms"] = random.choice(["", 30, 100])
+        customer.update(table)
+        tables.append(table)
+    for pv in site.pv:
+        if in_model and random.random() < 0.7:
+            pv["bus"] = random.choice(tables)["bus"]
+    free = [breaker.name for breaker in site.breakers()]
+    for stage in site.settings.get("ufls", []):
+        count = max(round(stage.pop("share") * len(tables)), 1)
+        stage["breakers"] = [free.pop(random.randrange(len(free))) for _ in range(min(count, len(free)))]
+    if "ufls" in site.settings:
+        site.settings["ufls"] = [stage for stage in site.settings["ufls"] if stage["breakers"]]
+
+
+def loss_of_a_line(random, site):
+    """It cuts off some load, and perhaps PV. It may be closed again."""
+    if random.random() > 0.25:
+        return
+    if site.lines:
+        name = random.choice(site.lines)["end"]
+        if random.random() < 0.85:  # Otherwise the site may split into two live islands.
+            for unit in site.units:
+                unit["bus"] = MAIN_BUS
+    else:
+        name = "spur"
+        moved = random.sample([breaker.name for breaker in site.breakers() if len(breaker.path) == 1], 1)
+        for breaker in site.breakers():
+            for row in breaker.rows:
+                if breaker.path[-1] in moved and row["bus"] == MAIN_BUS:
+                    row["bus"] = name
+        for switch in site.switches:
+            if switch["end"] in moved:
+                switch["start"] = name
+        site.switches.insert(0, {"start": MAIN_BUS, "end": name})
+        for pv in site.pv:
+            if pv["bus"] == MAIN_BUS and random.random() < 0.5:
+                pv["bus"] = name
+    time_s = random.choice(site.events)["time_s"]
+    for verb in ["trip", "close"][: random.randint(1, 2)]:
+        time_s = round(time_s + _between(random, *random.choice([(0.05, 1), (1, 20)])), 3)
+        site.events.append({"time_s": time_s, verb: f"Line.{name}"})
+    site.events.sort(key=lambda event: event["time_s"])
+
+
+def load_shape(random, site):
+    """Sudden steps among the events, or slow ones over some minutes."""
+    if random.random() > 0.2 or not site.settings["start_on"]:
+        return
+    slow = random.random() < 0.35
+    time_s, site.shape = site.events[0]["time_s"], [(0, 1.0)]
+    for _ in range(random.randint(1, 3)):
+        time_s = round(time_s + _between(random, *((60, 200) if slow else (0.5, 25))), 3)
+        site.shape.append((time_s, round(site.shape[-1][1] * random.uniform(0.8, 1.25), 3)))
+    hold_off_s = random.choice([5, 20, 60])
+    site.settings.update(
+        hold_off_s=hold_off_s, duration_s=round(max(time_s, site.events[-1]["time_s"]) + hold_off_s + 10)
+    )
+
+
 FEATURES = [
     network, units, losses, loads, priorities, grid, pv, pick_up, relays, controller, detection, limits, protection,
-    loss_of_pv,
+    loss_of_pv, breakers, loss_of_a_line, load_shape,
 ]  # fmt: skip

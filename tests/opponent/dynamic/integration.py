@@ -92,11 +92,11 @@ class Timer:
 
 @dataclass
 class Stage:
-    """Under-frequency relays, and the customers wired to them."""
+    """Under-frequency relays, and the breakers wired to them."""
 
     timer: Timer
     lag_s: float
-    customers: list[int]
+    breakers: np.ndarray
     opens_s: float = math.inf
     open: bool = False
 
@@ -107,15 +107,14 @@ class Island:
     def __init__(self, site):
         self.nominal_hz, self.now_s, self.v, self.at_rest = site.nominal_hz, 0.0, 1 + 0j, False
         self.ceases_pu = CEASES_PU[site.settings["category"]]
-        self.pv_kw = {f"PVSystem.{pv['name']}": pv["kw"] for pv in site.pv}
-        self.demand_kva = np.array([complex(each["p_kw"], each["q_kvar"]) for each in site.customers])
-        self.closed = self.wanted = np.full(len(site.customers), site.settings["start_on"])
+        self.breakers, self.lost, self.load_share = site.breakers(), set(), 1.0
+        # Each one's kW, and what it is lost with.
+        self.pv = [(pv["kw"], {f"PVSystem.{pv['name']}", *site.path(pv["bus"])}) for pv in site.pv]
+        self.demand_kva = np.array([breaker.kva for breaker in self.breakers])
+        self.closed = self.wanted = np.full(len(self.breakers), site.settings["start_on"])
         self.pickup_s, self.ready_s = site.settings.get("pickup_s", 2), 0.0
+        # Until when a unit that has returned is taking its load.
         self.loaded_s = 0.0
-        self.pickup_order = sorted(
-            range(len(site.customers)),
-            key=lambda n: (site.customers[n].get("critical") != "yes", site.customers[n].get("priority", 0)),
-        )
         tables = list(site.units)
         if any(event.get("trip") == "grid" for event in site.events):
             # Its rating is only a weight in the island's mean frequency.
@@ -132,7 +131,7 @@ class Island:
 
     def _start(self, stated_kw):
         """The units share by their kW at 1 pu. Beside the grid, they give what is stated."""
-        units, net_kva = self.units, self.demand_kva[self.closed].sum() - sum(self.pv_kw.values())
+        units, net_kva = self.units, self.load_kva - self.pv_kw
         given_kva = net_kva * units["kw"] / units["kw"].sum()
         if (grid := units[-1])["model"] == GRID:
             given_kva = stated_kw
@@ -158,18 +157,40 @@ class Island:
     def generators(self):
         return self.on & (self.units["model"] != GRID)
 
+    def behind(self, names):
+        """Which breakers are among these breakers and lines, or fed through one."""
+        return np.array([not set(names).isdisjoint(breaker.path) for breaker in self.breakers])
+
+    @property
+    def _open(self):
+        return self.lost | {
+            breaker.name for breaker, on in zip(self.breakers, self.closed, strict=True) if not on
+        }
+
+    @property
+    def load_kva(self):
+        return complex(self.load_share * self.demand_kva[~self.behind(self._open)].sum())
+
+    @property
+    def pv_kw(self):
+        return float(sum(kw for kw, needs in self.pv if needs.isdisjoint(self._open)))
+
     def mean(self, speeds):
         return speeds @ (self.units["kva"] * self.on) / self.units["kva"][self.on].sum()
 
     def trip(self, name):
-        if name in self.pv_kw:
-            del self.pv_kw[name]
-        else:
+        if name in self.names:
             self.units["on"][self.names.index(name)] = 0
+        else:
+            self.lost.add(name.removeprefix("Line."))
         self.at_rest = False
 
     def close(self, name):
-        """In step and at no load."""
+        """A line; or a unit, in step and at no load."""
+        if name not in self.names:
+            self.lost.remove(name.removeprefix("Line."))
+            self.at_rest = False
+            return
         k = self.names.index(name)
         self.states[k], _ = equations.steady(self.units[k], self.v, 0j, self.mean(self.speeds))
         turns = (self.states[self.on, ANGLE][0] - self.states[k, ANGLE]) / (2 * math.pi)
@@ -194,6 +215,24 @@ class Island:
                 total_kw += unit["kw"] / 2
         return total_kw
 
+    def _waiting(self):
+        """Critical loads first, and then by priority. A breaker closes before the first of those that it feeds."""
+        breakers = self.breakers
+        places = {breakers[n].name: n for n in np.flatnonzero(self.wanted & ~self.closed)}
+        turns = sorted(places.values(), key=lambda n: (not breakers[n].critical, breakers[n].priority))
+        return list(
+            dict.fromkeys(places[name] for n in turns for name in breakers[n].path[::-1] if name in places)
+        )
+
+    def _sizes_kw(self):
+        """Each breaker's own load less its own PV, or its kvar if that is more."""
+        net_kva = self.load_share * self.demand_kva
+        for kw, needs in self.pv:
+            feeding = [n for n, breaker in enumerate(self.breakers) if breaker.name in needs]
+            if feeding and needs.isdisjoint(self.lost):
+                net_kva[max(feeding, key=lambda n: len(self.breakers[n].path))] -= kw
+        return np.maximum(np.abs(net_kva.real), net_kva.imag)
+
     def switch(self):
         """Shed at once, and close what replaces that. Any more closes a block at a time."""
         if (self.closed == self.wanted).all():
@@ -201,8 +240,7 @@ class Island:
         # It waits for a unit that has returned to take its load, unless the frequency is 0.5% high.
         if self.ready_s <= self.now_s < self.loaded_s and self.mean(self.speeds) < 1.005:
             self.ready_s = min(self.now_s + 0.25, self.loaded_s)
-        waiting = [n for n in self.pickup_order if self.wanted[n] and not self.closed[n]]
-        size_kw = np.maximum(self.demand_kva.real, self.demand_kva.imag)
+        waiting, size_kw = self._waiting(), self._sizes_kw()
         shed, block_kw, ready = self.closed & ~self.wanted, self._block_kw(), self.now_s >= self.ready_s
         before, self.closed = self.closed, self.closed & self.wanted
         if not self.pickup_s or block_kw == math.inf:
@@ -234,8 +272,8 @@ class Island:
         speeds, powers = np.empty(history.shape[:2]), np.empty(history.shape[:2], complex)
         history[0] = self.states
         equations.integrate(
-            self.units, history, (until_s - self.now_s) / steps, complex(self.demand_kva[self.closed].sum()),
-            float(sum(self.pv_kw.values())), self.ceases_pu, float(self.nominal_hz), voltages, speeds, powers,
+            self.units, history, (until_s - self.now_s) / steps, self.load_kva,
+            self.pv_kw, self.ceases_pu, float(self.nominal_hz), voltages, speeds, powers,
         )  # fmt: skip
         return np.linspace(self.now_s, until_s, steps + 1), history, voltages, speeds, powers
 
@@ -269,23 +307,48 @@ class Island:
         }
 
 
-def _stages(site, leeway):
-    """The highest setting takes the lowest priority first, and the last rows. No critical customer is wired."""
-    customers, stages = site.customers, []
-    free = [n for n, customer in enumerate(customers) if customer.get("critical") != "yes"]
-    free.sort(key=lambda n: (customers[n].get("priority", 0), n))
-    owed_kw, total_kw = 0.0, sum(customer["p_kw"] for customer in customers)
+def _stages(site, island, leeway):
+    """By share, the highest setting takes the lowest priority first and the last rows, and nothing critical.
+
+    Breakers with unlike times make a stage for each time.
+    """
+    breakers, stages = island.breakers, []
+    free = sorted((each for each in breakers if not each.critical), key=lambda each: each.priority)
+    owed_kw = 0.0
     for table in sorted(site.settings.get("ufls", []), key=lambda table: -table["below_hz"]):
-        owed_kw, wired = owed_kw + table["share"] * total_kw, []
+        wired = [each for each in breakers if each.name in table.get("breakers", ())]
+        owed_kw += table.get("share", 0) * island.demand_kva.real.sum()
         while owed_kw > 0 or not wired:
             wired.append(free.pop())
-            owed_kw -= customers[wired[-1]]["p_kw"]
+            owed_kw -= wired[-1].kva.real if "share" in table else 0
         below_pu = table["below_hz"] / site.nominal_hz - leeway * MARGIN_PU["frequency"]
-        lag_ms = table.get("measure_ms", 50) + table.get("breaker_ms", site.settings["breaker_ms"])
-        stages.append(
-            Stage(Timer("frequency", _MEAN, BELOW, below_pu, table["delay_s"]), lag_ms / 1000, wired)
-        )
+        usual_ms = table.get("breaker_ms", site.settings["breaker_ms"])
+        for time_ms in {each.time_ms(usual_ms) for each in wired}:
+            timer = Timer("frequency", _MEAN, BELOW, below_pu, table["delay_s"])
+            names = [each.name for each in wired if each.time_ms(usual_ms) == time_ms]
+            stages.append(Stage(timer, (table.get("measure_ms", 50) + time_ms) / 1000, island.behind(names)))
     return stages
+
+
+class Contacts:
+    """One breaker: how it is to stand, and the orders that are on their way to it, in order of time."""
+
+    def __init__(self, closed, time_s):
+        self.closed, self.time_s, self.landings = closed, time_s, []
+
+    def order(self, told_s, closed):
+        self.landings.append((told_s + self.time_s, closed))
+
+    def shed(self, opens_s):
+        """It waits for no order that is on its way, and none of those closes it again."""
+        sooner = [each for each in self.landings if each[0] <= opens_s]
+        later = [(time_s, False) for time_s, _ in self.landings[len(sooner) :]]
+        self.landings = [*sooner, (opens_s, False), *later]
+
+    def at(self, now_s):
+        while self.landings and self.landings[0][0] <= now_s:
+            self.closed = self.landings.pop(0)[1]
+        return self.closed
 
 
 def _trip_timers(site, leeway):
@@ -309,15 +372,19 @@ class Playback:
 
     def __init__(self, site, orders, leeway=0, relay_leeway=0):
         self.island, self.result, self.leeway = Island(site), Result(), leeway
-        self.timers, self.stages = _trip_timers(site, leeway), _stages(site, relay_leeway)
+        self.timers, self.stages = _trip_timers(site, leeway), _stages(site, self.island, relay_leeway)
         self.events, self.orders = sorted(site.events, key=lambda event: event["time_s"]), list(orders)
-        self.breaker_s = site.settings["breaker_ms"] / 1000
         self.limits, self.detect_s = site.settings.get("limits", {}), site.settings.get("detect_ms", 0) / 1000
         # Each stretch's times, and its units' frequencies, which are NaN off line.
         self.trace = []
         self.round_trip_s = site.settings["assume_latency_ms"] / 1000
-        # Who is to be on from when, in order of time. `latest` is the decision for the present island.
-        self.landings, self.ordered, self.latest = [], self.island.closed, None
+        self.contacts = [
+            Contacts(site.settings["start_on"], breaker.time_ms(site.settings["breaker_ms"]) / 1000)
+            for breaker in self.island.breakers
+        ]
+        self.shape = site.shape[1:]
+        # The decision for the present island, until a state of rest has been judged with it.
+        self.latest = None
 
     def run(self):
         island, result = self.island, self.result
@@ -328,7 +395,8 @@ class Playback:
                 island.next_block_s,
                 *(event["time_s"] for event in self.events),
                 *(order.time_s for order in self.orders),
-                *(time_s for time_s, _ in self.landings),
+                *(time_s for contacts in self.contacts for time_s, _ in contacts.landings),
+                *(time_s for time_s, _ in self.shape),
                 *(stage.opens_s for stage in self.stages),
                 end_s,
             )
@@ -368,14 +436,25 @@ class Playback:
             if stage.opens_s <= now_s:
                 stage.opens_s, stage.open = math.inf, True
                 self.result.relays_s.append(now_s)
-                self.ordered = self._unlocked(self.ordered)
-                self.landings = [(time_s, self._unlocked(served)) for time_s, served in self.landings]
+                self._open(stage.breakers)
+        while self.shape and self.shape[0][0] <= now_s:
+            island.load_share, island.at_rest = self.shape.pop(0)[1], False
         while self.orders and self.orders[0].time_s <= now_s:
             self._send(self.orders.pop(0))
-        while self.landings and self.landings[0][0] <= now_s:
-            self.ordered = self.landings.pop(0)[1]
-        island.wanted = self.ordered
+        island.wanted = np.array([contacts.at(now_s) for contacts in self.contacts])
         island.switch()
+        if (
+            island.at_rest
+            and island.next_block_s == math.inf
+            and not any(each.landings for each in self.contacts)
+        ):
+            self.result.failed |= island.out_of_limits(self.leeway)
+            self.latest = None
+
+    def _open(self, breakers):
+        """At once, and until a later decision closes them."""
+        for n in np.flatnonzero(breakers):
+            self.contacts[n].shed(self.island.now_s)
 
     def _apply_events(self):
         island, time_s = self.island, self.events[0]["time_s"]
@@ -386,6 +465,7 @@ class Playback:
                 island.close(event["close"])
             else:
                 island.trip(event["trip"])
+        self._open(island.behind(island.lost))
         for timer in self.timers:
             if not island.on[timer.unit]:
                 timer.since_s = math.inf
@@ -396,25 +476,19 @@ class Playback:
                     stage.open, stage.timer.since_s = False, math.inf
 
     def _unlocked(self, served):
-        served = served.copy()
-        for stage in self.stages:
-            if stage.open:
-                served[stage.customers] = False
-        return served
+        held = [stage.breakers for stage in self.stages if stage.open]
+        return served & ~np.any([self.island.behind(self.island.lost), *held], axis=0)
 
     def _send(self, order):
-        """A table waits for no decision, and none that is on its way closes what the table has opened."""
-        if order.stays is not None:
-            table_s = order.time_s + self.detect_s + self.breaker_s
-            sooner = [each for each in self.landings if each[0] <= table_s]
-            later = [(table_s, sooner[-1][1] if sooner else self.ordered), *self.landings[len(sooner) :]]
-            self.landings = [*sooner, *((time_s, served & order.stays) for time_s, served in later)]
-        landing_s = order.time_s + self.detect_s + self.round_trip_s + self.breaker_s
-        self.landings.append((landing_s, self._unlocked(order.served)))
+        known_s = order.time_s + self.detect_s
+        for n, closed in enumerate(self._unlocked(order.served)):
+            if order.stays is not None and not order.stays[n]:
+                self.contacts[n].shed(known_s + self.contacts[n].time_s)
+            self.contacts[n].order(known_s + self.round_trip_s, closed)
         self.latest = order.served
 
     def _judge_decision(self):
-        """Where the island comes to rest with the latest decision, or would if the next event did not come."""
+        """Where the island would come to rest with the latest decision, if the next event did not come first."""
         if self.latest is not None:
             island = deepcopy(self.island)
             island.wanted = self._unlocked(self.latest)

@@ -21,7 +21,9 @@ class Claim(NamedTuple):
     summary: dict
     orders: list[Order]
     trip_s: float
-    relays_s: list[float]
+    iterations: list[dict]
+    # The table of loads, for a run with budgets.
+    decisions: object
 
     @property
     def verdict(self):
@@ -66,15 +68,13 @@ def run(site, budgets=False):
             record.row_factory = sqlite3.Row
             rows = record.execute("SELECT * FROM iterations ORDER BY iteration").fetchall()
             tables = record.execute("SELECT * FROM shed_tables ORDER BY after").fetchall()
-        count, detect_ms = len(site.customers), site.settings.get("detect_ms", 0)
+        count, recorded = len(site.breakers()), hil_rig.load_run(folder)
         return Claim(
-            hil_rig.load_run(folder).summary,
-            [
-                Order(row["time_s"], _flags(row["served"], count), _table(row, rows, tables, detect_ms))
-                for row in rows
-            ],
+            recorded.summary,
+            [Order(row["time_s"], _flags(row["served"], count), _table(row, rows, tables)) for row in rows],
             min((row["trip_time_s"] for row in rows if row["trip_element"]), default=math.inf),
-            [row["time_s"] for row in rows if row["relayed"]],
+            [dict(row) for row in rows],
+            recorded.decisions if budgets else None,
         )
 
 
@@ -82,8 +82,8 @@ def _flags(blob, count):
     return np.unpackbits(np.frombuffer(blob, np.uint8))[:count] == 1
 
 
-def _table(row, rows, tables, detect_ms):
-    """Who may stay on, by the table that this event set off. Tables are armed two round trips after their event."""
+def _table(row, rows, tables):
+    """Who may stay on, by the table that this event set off. A table is armed two round trips after its event."""
     if not row["table_served"]:
         return None
 
@@ -91,10 +91,7 @@ def _table(row, rows, tables, detect_ms):
         if not sent["after"]:
             return True
         asked = rows[sent["after"] - 1]
-        return (
-            asked["time_s"] + (detect_ms + asked["round_trip_ms"] + sent["round_trip_ms"]) / 1000
-            <= row["time_s"]
-        )
+        return asked["time_s"] + (asked["round_trip_ms"] + sent["round_trip_ms"]) / 1000 <= row["time_s"]
 
     sent = [sent for sent in tables if sent["after"] < row["iteration"] and armed(sent)][-1]
     kva, kw = np.frombuffer(sent["cases"], "<f8").reshape(-1, 2).T

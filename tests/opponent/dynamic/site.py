@@ -3,12 +3,35 @@
 import json
 from copy import deepcopy
 from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import NamedTuple
 
 KV = 12.47
 MAIN_BUS = "b0"
 # PV gives constant power between these voltages, and is an impedance outside them.
 PV_RANGE_PU = 0.8, 1.2
 _POWERS = {"kva", "kw", "start_kw", "step_kw", "p_kw", "q_kvar", "absorb_kw", "utility"}
+
+
+class Breaker(NamedTuple):
+    name: str
+    rows: list[dict]
+    path: list[str]
+
+    @property
+    def kva(self):
+        return sum(complex(row["p_kw"], row["q_kvar"]) for row in self.rows)
+
+    @property
+    def critical(self):
+        return any(row.get("critical") == "yes" for row in self.rows)
+
+    @property
+    def priority(self):
+        return min(row.get("priority", 0) for row in self.rows)
+
+    def time_ms(self, usual_ms):
+        return self.rows[0].get("breaker_ms") or usual_ms
 
 
 @dataclass
@@ -23,6 +46,10 @@ class Site:
     grid_pu: complex = 0.005 + 0.03j
     lines: list[dict] = field(default_factory=list)  # start, end, z_pu
     pv: list[dict] = field(default_factory=list)  # name, bus, kw
+    # Lines of next to no impedance, each named for its end. Those that rows name are breakers.
+    switches: list[dict] = field(default_factory=list)  # start, end
+    # From when all loads draw what share of their kW and kvar.
+    shape: list[tuple[float, float]] = field(default_factory=list)
 
     @property
     def units(self):
@@ -36,6 +63,31 @@ class Site:
     def buses(self):
         return [MAIN_BUS, *(line["end"] for line in self.lines)]
 
+    @property
+    def integrable(self):
+        """Whether it is one bus, with no synchroniser at work and no step of load that stands for a slow change."""
+        slow = any(later[0] - earlier[0] >= 60 for earlier, later in pairwise(self.shape))
+        return not (self.lines or slow or any(event.get("close") == "grid" for event in self.events))
+
+    def path(self, bus):
+        """The lines and switches that feed this bus, from the nearest."""
+        starts = {line["end"]: line["start"] for line in (*self.lines, *self.switches)}
+        return [bus, *self.path(starts[bus])] if bus in starts else []
+
+    def breakers(self):
+        """What is switched, in the order in which the rows name it."""
+        groups = {}
+        for customer in self.customers:
+            groups.setdefault(customer.get("breaker") or customer["id"], []).append(customer)
+
+        def feeders(name):
+            """Itself, and the breakers and lines that feed it."""
+            row = groups[name][0]
+            above = feeders(row["parent"]) if row.get("parent") else self.path(row["bus"])
+            return list(dict.fromkeys([name, *above]))
+
+        return [Breaker(name, rows, feeders(name)) for name, rows in groups.items()]
+
     def with_settings(self, **settings):
         site = deepcopy(self)
         site.settings.update(settings)
@@ -47,6 +99,10 @@ class Site:
         for stage in site.settings.get("ufls", []):
             stage.setdefault("breaker_ms", self.settings["breaker_ms"])
         return site
+
+    @property
+    def breaker_times_ms(self):
+        return {breaker.time_ms(self.settings["breaker_ms"]) for breaker in self.breakers()}
 
     def scaled(self, factor):
         """Every power times `factor`, and every impedance over it."""
@@ -92,8 +148,13 @@ class Site:
                 for line in self.lines
             ),
             *(
-                f"New Load.{bus} bus1={bus} kv={KV} kw={self.base_kva / 10} pf=0.9"
-                for bus in sorted({customer["bus"] for customer in self.customers})
+                f"New Line.{switch['end']} bus1={switch['start']} bus2={switch['end']} switch=yes length=1 c1=0 c0=0 "
+                + impedance(1e-5j)
+                for switch in self.switches
+            ),
+            *(
+                f"New Load.{load['id']} bus1={load['bus']} kv={KV} kw={load['p_kw']} kvar={load['q_kvar']}"
+                for load in self.customers
             ),
             *(
                 f"New PVSystem.{pv['name']} bus1={pv['bus']} kv={KV} kva={1.5 * pv['kw']} pmpp={pv['kw']} "
@@ -106,12 +167,16 @@ class Site:
 
     def write(self, folder):
         """Returns the scenario's file."""
-        rows = [self.customers[0].keys(), *(customer.values() for customer in self.customers)]
+        rows = [self.customers[0].keys(), *({**load, "bus": load["id"]}.values() for load in self.customers)]
+        settings = {"feeder": "site.dss", "customers": "loads.csv", **self.settings}
         files = {
             "site.dss": self.model(),
             "loads.csv": [",".join(map(str, row)) for row in rows],
-            "scenario.toml": _toml({"feeder": "site.dss", "customers": "loads.csv", **self.settings}),
         }
+        if self.shape:
+            settings["load_shapes"] = "shape.csv"
+            files["shape.csv"] = ["time_s,all", *(f"{time_s},{share}" for time_s, share in self.shape)]
+        files["scenario.toml"] = _toml(settings)
         folder.mkdir(parents=True, exist_ok=True)
         for name, lines in files.items():
             (folder / name).write_text("\n".join(lines) + "\n", encoding="utf-8")
@@ -123,7 +188,7 @@ def _toml(settings):
     for name, value in settings.items():
         if isinstance(value, dict):
             tables += ["", f"[{name}]", *_toml(value)]
-        elif isinstance(value, list):
+        elif isinstance(value, list) and not any(isinstance(each, str) for each in value):
             for table in value:
                 tables += ["", f"[[{name}]]", *_toml(table)]
         else:

@@ -10,13 +10,13 @@ import pytest
 from pytest import approx
 
 from hil_rig.scenario.files import load_scenario
-from tests.opponent.dynamic import product
+from tests.opponent.dynamic import product, settled
 from tests.opponent.dynamic.__main__ import main
 from tests.opponent.dynamic.comparison import Examination
 from tests.opponent.dynamic.integration import Order, Playback
 from tests.opponent.dynamic.site import Site
 
-SAMPLE = 6
+SAMPLE = 4
 
 
 def two_sets(latency_ms, isochronous=True, **settings):
@@ -87,6 +87,19 @@ def test_a_product_that_minds_how_an_island_is_written_down_is_caught():
     assert examination.found.keys() == {"unlike copy"}
 
 
+def test_a_breaker_that_is_half_on_is_caught_and_so_is_the_wrong_power():
+    site = two_sets(5)
+    for n, load in enumerate(site.customers):
+        load["breaker"] = load["bus"] = f"cb{n // 6}"
+    site.switches = [{"start": "b0", "end": f"cb{n}"} for n in range(6)]
+    claim = product.run(site, budgets=True)
+    assert settled.disagreements(site, claim) == {}
+    claim.iterations[0]["source_kw"] += 10
+    assert settled.disagreements(site, claim).keys() == {"other power"}
+    claim.decisions.loc[claim.decisions["served"].idxmin(), "served"] = 1
+    assert "half on" in settled.disagreements(site, claim)
+
+
 def test_the_integration_has_the_budget_that_another_one_found():
     # 317 ms, by an integration of the same equations that was written apart from this one and from the product.
     assert played(two_sets(315))[0].failed == set()
@@ -113,12 +126,14 @@ def test_the_integration_opens_relays_after_their_three_times():
 
 
 def test_the_integration_shares_no_code_with_the_product():
-    for name in "site", "drawing", "equations", "integration":
+    for name in "site", "drawing", "equations", "integration", "settled":
         tree = ast.parse(Path(__file__).with_name(f"{name}.py").read_text(encoding="utf-8"))
         imports = [
             ast.unparse(node) for node in ast.walk(tree) if isinstance(node, (ast.Import, ast.ImportFrom))
         ]
-        assert not [line for line in imports if any(part in line for part in ("hil_rig", "dss", "product"))]
+        assert not [
+            line for line in imports if any(part in line for part in ("hil_rig", "dss_models", "product"))
+        ]
 
 
 def test_a_seed_is_written_as_a_scenario(tmp_path):

@@ -109,6 +109,11 @@ class Integrator:
         return self._states[: self._count, POWER_SET] * self.kva
 
     @property
+    def target_kw(self) -> Floats:
+        """Where each ramp ends."""
+        return self._states[: self._count, POWER_TARGET] * self.kva
+
+    @property
     def power_kva(self) -> Phasors:
         """What each unit gave at the latest sample."""
         units = self._units[: self._count]

@@ -18,9 +18,16 @@ from hil_rig.sim.dynamic.machines import Machines
 TIMEOUT_S, _LAST_TURNS_S = 180, 30
 # How far the controls stay from the ends of continuous operation.
 _MARGIN_PU = 0.02
-_SCAN_NS, _LEAST_SCAN_NS, _TRIM_NS = 100_000_000, 5_000_000, 1_000_000_000
-# Of the units' kW and kVA: a flow that is near zero.
-_NEAR_ZERO = 0.02
+# How often the synchronism check, the synchroniser and the unloading look, and the voltages are trimmed.
+_CHECK_NS, _SYNCHRONISE_SCAN_NS, _UNLOAD_SCAN_NS, _TRIM_NS = (
+    100_000_000,
+    250_000_000,
+    500_000_000,
+    1_000_000_000,
+)
+_LEAST_SCAN_NS = 5_000_000
+# Of the units' kW and kVA: a flow that is near zero, and a move of a set point that is not worth making.
+_NEAR_ZERO, _DEAD_BAND = 0.02, 0.002
 # The synchroniser's time constant, and how fast and how far it moves the set points.
 _RESPONSE_S, _RAMP_HZ_S, _RAMP_PU_S, _MOST_VOLTAGE_BIAS_PU = 1.0, 0.25, 0.01, 0.1
 # Of the check's limits: the slip at which it approaches, and the angle and the voltage at which it closes.
@@ -41,9 +48,15 @@ class Progress(NamedTuple):
     scanned_ns: int
     due_ns: float
     voltage_bias_pu: float = 0.0
-    # How much of their shares of the kvar the units have taken.
+    # How much of their shares of the kvar the units have taken, and what each is to give.
     kvar_share: float = 0.0
+    kvar: tuple[float, ...] = ()
     leaving: frozenset[int] = frozenset()
+
+    @property
+    def next_scan_ns(self) -> float:
+        """A check with nothing due still looks whenever the island moves."""
+        return self.due_ns if self.due_ns < math.inf else self.scanned_ns + _CHECK_NS
 
 
 class GridBreakerState(NamedTuple):
@@ -67,7 +80,7 @@ class GridBreaker:
         self.unit = len(machines.fleet.units) - 1
         self.limits = synchronism_limits(aggregate_kva)
         self._grid_pu = machines.network.own_source_pu(self.unit)
-        self.state = GridBreakerState(None, (self._conditions(), False))
+        self.state = GridBreakerState(None, self._conditions())
 
     @property
     def closed(self) -> bool:
@@ -84,9 +97,9 @@ class GridBreaker:
 
     @property
     def due_ns(self) -> float:
-        progress = self.state.progress
-        scanning = progress and (progress.due_ns < math.inf or not self._integrator.steady)
-        scan_ns = min(progress.due_ns, progress.scanned_ns + _SCAN_NS) if progress and scanning else math.inf
+        progress, scan_ns = self.state.progress, math.inf
+        if progress and (progress.due_ns < math.inf or not self._integrator.steady):
+            scan_ns = progress.next_scan_ns
         return min(scan_ns, self.state.trim_ns)
 
     def begin(self, task: Task, now_ns: int) -> None:
@@ -127,14 +140,12 @@ class GridBreaker:
         if not self.closed or len(self._integrator.on) < 2:
             self.state = self.state._replace(trimmed_for=None, trim_ns=math.inf)
             return
-        integrator, unloading = self._integrator, self.task is Task.UNLOAD
-        if (
-            conditions := (self._conditions(), unloading)
-        ) != self.state.trimmed_for or now_ns >= self.state.trim_ns:
-            share = self.state.progress.kvar_share if self.state.progress else 0.0
-            integrator.trim_voltages(share * self._shares_kva().imag)
-            trim_ns = now_ns + _TRIM_NS if unloading or integrator.ramping_s().any() else math.inf
-            self.state = self.state._replace(trimmed_for=conditions, trim_ns=trim_ns)
+        integrator, state, conditions = self._integrator, self.state, self._conditions()
+        if conditions != state.trimmed_for or now_ns >= state.trim_ns:
+            kvar = state.progress.kvar if state.progress else ()
+            integrator.trim_voltages(np.array(kvar) if kvar else np.zeros(self.unit + 1))
+            trim_ns = now_ns + _TRIM_NS if integrator.ramping_s().any() else math.inf
+            self.state = state._replace(trimmed_for=conditions, trim_ns=trim_ns)
 
     def set_points_moved(self) -> None:
         self.state = self.state._replace(trimmed_for=None)
@@ -142,7 +153,7 @@ class GridBreaker:
     def scan(self, now_ns: int, regulating: bool) -> str:
         """Do what is due, maybe while a regulator is `regulating`. Returns what the controller must be told."""
         progress = self.state.progress
-        if progress is None or now_ns < min(progress.due_ns, progress.scanned_ns + _SCAN_NS):
+        if progress is None or now_ns < progress.next_scan_ns:
             return ""
         if progress.task is Task.UNLOAD:
             return self._unload(progress, now_ns, regulating)
@@ -156,7 +167,7 @@ class GridBreaker:
             return self._close(progress, mismatch)
         # At rest only the angle moves.
         turning = mismatch.slip_hz and mismatch._replace(angle_deg=0.0).within(self.limits)
-        due_ns = now_ns + _SCAN_NS if turning else math.inf
+        due_ns = now_ns + _CHECK_NS if turning else math.inf
         self._set(progress._replace(scanned_ns=now_ns, due_ns=due_ns))
         return ""
 
@@ -181,14 +192,21 @@ class GridBreaker:
             self._fail("capacity", f"the grid was not opened: {why} {_flow(flow_kva)}{held}")
             self._abandon()
             return "grid stays closed"
-        targets_kw = self._shares_kva().real if has_room else integrator.set_point_kw
-        for k in units.tolist():
-            integrator.set_point(k, float(targets_kw[k]))
         if has_room:
             loading_s = max(self._machines.fleet.units[k].loading_s for k in units)
             share = min(progress.kvar_share + (now_ns - progress.scanned_ns) / 1e9 / loading_s, 1.0)
-            progress = progress._replace(kvar_share=share)
-        self._set(progress._replace(scanned_ns=now_ns, due_ns=now_ns + _SCAN_NS))
+            progress, shares_kva = progress._replace(kvar_share=share), self._shares_kva()
+            wanted_kva = shares_kva.real + 1j * share * shares_kva.imag
+        else:
+            wanted_kva = integrator.set_point_kw + 1j * np.array(progress.kvar or 0.0)
+        # Set points that are as good as right stay, so that an island that has to wait can rest.
+        moves_kva = wanted_kva - integrator.target_kw - 1j * np.array(progress.kvar or 0.0)
+        if (np.abs(moves_kva) > _DEAD_BAND * integrator.kva)[units].any():
+            for k in units.tolist():
+                integrator.set_point(k, float(wanted_kva[k].real))
+            progress = progress._replace(kvar=tuple(wanted_kva.imag))
+            self.state = self.state._replace(trim_ns=min(self.state.trim_ns, now_ns + _UNLOAD_SCAN_NS))
+        self._set(progress._replace(scanned_ns=now_ns, due_ns=now_ns + _UNLOAD_SCAN_NS))
         return ""
 
     def _shares_kva(self) -> Phasors:
@@ -228,7 +246,8 @@ class GridBreaker:
         integrator.raise_voltages(rise_pu)
 
         to_zero_ns = -1e9 * mismatch.angle_deg / (360 * mismatch.slip_hz) if mismatch.slip_hz else math.inf
-        due_ns = now_ns + (round(to_zero_ns) if _LEAST_SCAN_NS < to_zero_ns < _SCAN_NS else _SCAN_NS)
+        passes_zero = _LEAST_SCAN_NS < to_zero_ns < _SYNCHRONISE_SCAN_NS
+        due_ns = now_ns + (round(to_zero_ns) if passes_zero else _SYNCHRONISE_SCAN_NS)
         self._set(
             progress._replace(
                 scanned_ns=now_ns, due_ns=due_ns, voltage_bias_pu=progress.voltage_bias_pu + rise_pu
@@ -304,6 +323,8 @@ class GridBreaker:
         if (progress := self.state.progress) and progress.task is Task.SYNCHRONISE:
             self._integrator.end_speed_bias(0.0)
             self._integrator.raise_voltages(-progress.voltage_bias_pu)
+        elif progress:
+            self.set_points_moved()
         self._set(None)
 
     def _set(self, progress: Progress | None) -> None:

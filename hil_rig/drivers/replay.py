@@ -58,7 +58,7 @@ class _FeederReplay(FeederPlant):
     def events(self) -> Iterator[Event]:
         if self.bidding.shapes:
             self.begin_offers()
-        self.run_up()
+        self.run_up(first_ns=self._record.event(1).time_ns)
         for event in _events(self._record, self.site.start.served):
             yield self.announce(event)
 

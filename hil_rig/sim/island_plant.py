@@ -140,13 +140,14 @@ class IslandPlant(Plant):
         opened = self.site.switching.opened(load.served)
         return self._model.trial(load.p_kw, load.q_kvar, supply=self._least_der(event), opened=opened)
 
-    def run_up(self, what_if: bool = False) -> None:
+    def run_up(self, what_if: bool = False, first_ns: int | None = None) -> None:
         """Take the DER and the batteries from the start to the first event.
 
         If anything comes of that, a scenario with `[[event]]` tables gets an iteration at its start instead.
         """
         simulator, island = self.simulator, self.simulator.island
-        first_ns = next(iter(self.timetable))[0]
+        if first_ns is None:
+            first_ns = next(iter(self.timetable))[0]
         if not (first_ns and (island.der or any(isinstance(relay, Battery) for relay in island.relays))):
             return
 

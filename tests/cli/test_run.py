@@ -42,7 +42,7 @@ def test_a_failure_has_status_1_a_next_step_and_junit(tmp_path):
     assert "Next: Try --algorithm gra-pf" in result.stdout
     suite = ElementTree.parse(tmp_path / "out/junit.xml").find("testsuite")
     failed = {case.get("name") for case in suite if case.find("failure") is not None}
-    assert ("voltage" in failed, "deadline" in failed, suite.get("tests")) == (True, False, "9")
+    assert ("voltage" in failed, "deadline" in failed, suite.get("tests")) == (True, False, "11")
     assert suite.get("failures") == str(len(failed))
 
 

@@ -15,7 +15,7 @@ GREEN = '<?xml version="1.0"?><testsuites><testsuite><testcase name="trip"/></te
 def test_a_run_with_no_loss_passes_and_says_that_trip_was_not_tested(tmp_path):
     done = hil_rig(*QUIET, cwd=tmp_path)
     assert (done.returncode, "PASS (untested: data, frequency, limits, trip)\n" in done.stdout) == (0, True)
-    assert "no generation was lost with load on" in done.stdout
+    assert "no event overloaded the source" in done.stdout
 
 
 def test_requiring_it_gives_status_4_and_an_error_in_junit(tmp_path):

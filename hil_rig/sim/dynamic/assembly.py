@@ -25,6 +25,8 @@ from hil_rig.sim.site import Site
 
 # The grid's capacity, as a multiple of all the load that there is.
 _AMPLE = 4.0
+# The usual step rounds off an inverter's sharp turns of frequency, and would read their rate 3% low.
+_ROCOF_STEP_MS = 2.0
 
 
 def dynamic_island(scenario: Scenario, staged: bool, site: Site | None = None) -> Dynamic:
@@ -47,7 +49,9 @@ def dynamic_island(scenario: Scenario, staged: bool, site: Site | None = None) -
         fleet,
         site.start,
         der.output(der.start, 0),
-        scenario.step_ms,
+        min(scenario.step_ms, _ROCOF_STEP_MS)
+        if scenario.limits and scenario.limits.rocof_hz_s
+        else scenario.step_ms,
         watch_buses=bool(scenario.limits),
         switching=site.switching,
     )

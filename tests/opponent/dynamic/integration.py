@@ -36,7 +36,7 @@ CEASES_PU = {"I": 0.5, "II": 0.3, "III": 0.5}
 BAND_PU = {"frequency": (58.8 / 60, 61.2 / 60), "voltage": (0.88, 1.1)}
 # The numerical margin, by which a `leeway` of 1 moves every limit outwards, and one of -1 inwards.
 MARGIN_PU = {"frequency": 0.01 / 60, "voltage": 0.002, "capacity": 0.001}
-MARGIN_S, MARGIN_OF_ROCOF = 0.001, 0.03
+MARGIN_S, MARGIN_OF_ROCOF = 0.001, 0.01
 ROCOF_WINDOW_S = 0.1
 
 _STRETCH_S, _REST_PU_S, _LONGEST_S = 1.0, 1e-5, 700.0

@@ -104,6 +104,7 @@ class ScanningGra:
         if available_kw.sum() > before_kw.sum():  # Relays let go when generation returns.
             self._commanded = self._commanded & ~self._tripped
             self._tripped = np.zeros_like(self._tripped)
+            self._stage_due_ns = round(now_s * 1e9) + self._stage_ns  # A unit takes up its share first.
         else:
             fitting = [(kw.sum(), stays) for kw, stays in self._tables if (kw <= available_kw).all()]
             if fitting:

@@ -102,7 +102,7 @@ class Attendant:
         commands = list(self.source.commands(points, now_ns))
         if not commands:
             return
-        load, closed = simulator.load_on(simulator.breakers.closed), simulator.breakers.closed
+        load, closed = simulator.load_on(simulator.breakers.closed), self._ordered()
         for point, value in commands:
             row = points.breaker_of(point)
             is_closed = points.is_on_line(point) if row is None else bool(closed[row])
@@ -143,12 +143,15 @@ class Attendant:
 
     def ordered(self) -> Load:
         """The load that is on once every order has landed."""
+        return self._simulator.load_on(self._ordered())
+
+    def _ordered(self) -> Served:
         breakers = self._simulator.breakers
         saved = breakers.save()
         breakers.advance(breakers.last_ns)
         closed = breakers.closed
         breakers.restore(saved)
-        return self._simulator.load_on(closed)
+        return closed
 
     def end_iteration(self) -> Load:
         """Returns the load that the iteration is judged with."""

@@ -72,9 +72,8 @@ class WatchedLoop:
             self._settled_ns = simulator.now_ns
         row = self._judge.record_watched(event, load, seen, settled)
         switchings = () if event.follow_up else plant.timetable.switchings(event.time_ns)
-        lost = [name for name, closed in switchings if not closed]
         orders, attendant.given = attendant.given, []
-        self._iterations.append(WatchedIteration(event, lost, before, load, row, orders))
+        self._iterations.append(WatchedIteration(event, switchings, before, load, row, orders))
 
     def _is_unfinished(self, event: Event, load: Load) -> bool:
         """Whether the controller has yet to shed what is too much, or to put anyone on."""

@@ -29,10 +29,10 @@ class GivenOrder(NamedTuple):
 
 
 class WatchedIteration(NamedTuple):
-    """`lost` names the units and elements that the scenario opens at its event."""
+    """`switchings` has the units and elements that the scenario switches at its event, and whether it closes them."""
 
     event: Event
-    lost: Sequence[str]
+    switchings: Sequence[tuple[str, bool]]
     before: Served
     after: Load
     row: Row
@@ -79,12 +79,12 @@ class ReactionJudge:
         iterations[0].row.round_trip_ms = next((ms for ms in reactions_ms if not math.isnan(ms)), 0.0)
 
     def _judge_chain(self, chain: Sequence[WatchedIteration], first_read_ns: Callable[[int], float]) -> None:
-        event, lost, before, _, row, _ = chain[0]
+        event, switchings, before, _, row, _ = chain[0]
         on = load_of(event.bids, before * event.may_be_on)
         overloaded = bool(infeasibility(event, on))
         with_uncaused = load_of(event.bids, (before | self._uncaused) * event.may_be_on)
         headed_off = not overloaded and bool(infeasibility(event, with_uncaused))
-        self._check_loss_is_whole(event, lost, on)
+        self._check_loss_is_whole(event, switchings, on)
         latest, self._latest = self._latest, event
         if event.story or (latest and latest.capacity_kva != event.capacity_kva):
             self._caused_until_ns = event.time_ns + self._horizon_ns
@@ -161,14 +161,14 @@ class ReactionJudge:
         self._writer.add_orders(iteration.row.iteration, [each.order for each in iteration.orders], causes)
         return openings
 
-    def _check_loss_is_whole(self, event: Event, lost: Sequence[str], on: Load) -> None:
+    def _check_loss_is_whole(self, event: Event, switchings: Sequence[tuple[str, bool]], on: Load) -> None:
         """The scenario's loss is not put to the test if the unit had gone already, or the load was not on yet."""
         at = f"at {event.time_ns / 1e9:g} s"
-        for name in lost:
-            if unit := self._opened_units.pop(name.casefold(), None):
+        for name, closed in switchings:
+            if (unit := self._opened_units.pop(name.casefold(), None)) and not closed:
                 why = f"the controller had opened {unit} before its loss {at}"
                 self._header.report(inconclusive("loss-headed-off", "trip", why))
-        latest = self._latest
+        latest, lost = self._latest, not all(closed for _, closed in switchings)
         if self._loaded or not latest or not (lost or event.capacity_kva < latest.capacity_kva):
             return
         self._loaded = True
@@ -192,7 +192,7 @@ class ReactionJudge:
         if not row.black:
             _fail(row, "service", service.orders_failure(event, opened, after.served, further))
         off = (after.served < 1) & ((event.bids.p_kw != 0) | (event.bids.q_kvar != 0))
-        if event.follow_up and self._opened_units and off.any():
+        if self._opened_units and off.any():
             _fail(
                 row,
                 "service",

@@ -205,7 +205,9 @@ def summarise(record: Record) -> Summary:
         too_few_samples=[name for name, rank in PERCENTILES.items() if count * (1000 - rank) < 1000],
         misses=failures["deadline"],
         longest_miss_run=_longest_run(failed_bits & int(Check.deadline) != 0),
-        deadline_margin_ms=scenario.deadline_ms - float((round_trip_ms + switch_ms).max()) if made["deadline"] else None,
+        deadline_margin_ms=scenario.deadline_ms - float((round_trip_ms + switch_ms).max())
+        if made["deadline"]
+        else None,
         capacity_margin_kva=_capacity_margin_kva(record),
         unit=_name_at(record, "unit", "unit_loading_pct", figures),
         band_pu=[scenario.v_min_pu, scenario.v_max_pu],

@@ -27,6 +27,10 @@ def write_pscad_files(record: Record, file_read: Path | None, out_stem: Path | N
     """The capacity and each point's served P and Q; in the .out files, the generators' lowest voltage too."""
     if not record.iteration_count:
         raise InputError(f"{record.folder}: the run has no iteration to export")
+    if record.scenario.scan:
+        raise InputError(
+            f"{record.folder}: its breakers moved one by one, and only --table orders has their times"
+        )
     points = record.customers.buses or ("total",)
     names = ["capacity", *(f"{quantity}_{point}" for point in points for quantity in "PQ")]
     units = ["MVA", *["MW", "Mvar"] * len(points)]

@@ -19,6 +19,7 @@ from hil_rig.record.summary import summarise
 from hil_rig.scenario.files import load_scenario
 from hil_rig.scenario.settings import Scenario
 from tests import campus
+from tests.support import ROOT
 from tests.support import hil_rig as command
 
 # Of the campus's 750 kW, one set carries all but the kitchen's 200. The wards take 300, and the plant room 150.
@@ -56,7 +57,9 @@ def judged(tmp_path):
             folder, ending = launch(scenario, out, options=options)
         else:
             if not isinstance(orders, Recording):
-                orders = Recording([Order(round(s * 1e9), f"{name}.command", value) for s, name, value in orders])
+                orders = Recording(
+                    [Order(round(s * 1e9), f"{name}.command", value) for s, name, value in orders]
+                )
             folder, ending = run_orders(scenario, out, orders, options)
         assert ending is None or isinstance(ending, RunError)
         records.append(record := Record(folder))
@@ -156,11 +159,8 @@ def test_an_overload_that_lasted_counts_though_it_was_mended(site, judged):
     assert "of 700.00 available" in judged(scenario, [(60, "breaker.CB3", 0)])[0].first_failure["capacity"]
 
 
-def test_the_report_shows_the_chain_an_order_with_no_cause_and_what_was_shed_in_excess(site, judged):
-    smaller = campus.LOADS.replace("100,1,2,no", "100,1,3,no")
-    scenario = site()
-    with open(scenario.customers, "w") as file:
-        file.write(smaller)
+def test_the_report_shows_the_chain_an_order_with_no_cause_and_what_was_shed_in_excess(site, judged, table):
+    scenario = site(customers=table(campus.LOADS.replace("100,1,2,no", "100,1,3,no"), "alike.csv"))
     summary, record = judged(scenario, [(1.02, "breaker.CB3", 0), (40, "breaker.CB2", 0)])
     assert (summary.uncaused_orders, summary.excess_shed_kw) == (1, approx(300))
     assert summary.reaction_ms["max"] == record.row(2).last_order_ms == approx(20)
@@ -174,7 +174,10 @@ def test_the_report_shows_the_chain_an_order_with_no_cause_and_what_was_shed_in_
 def test_gra_sheds_by_priority_and_restores_when_the_unit_returns(site, judged, scan, reaction_ms):
     summary, record = judged(site(scan=scan, event=[LOSS, {"time_s": 6, "close": "g2"}]))
     assert (summary.verdict, summary.reaction_ms["max"]) == ("pass", approx(reaction_ms))
-    assert [order[1:] for order in record.orders()] == [("breaker.CB3.command", 0), ("breaker.CB3.command", 1)]
+    assert [order[1:] for order in record.orders()] == [
+        ("breaker.CB3.command", 0),
+        ("breaker.CB3.command", 1),
+    ]
 
 
 def test_gra_picks_load_up_in_stages_and_a_loss_meanwhile_is_not_the_whole_one(site, judged):
@@ -237,3 +240,16 @@ def test_an_object_is_copied_and_left_as_it_was_and_the_folder_runs_by_itself(si
     folder, _ = launch(load_scenario(tmp_path / "first"), tmp_path / "again", options=NO_BUDGET)
     with Record(folder) as record:
         assert record.row(1).reaction_ms == 2000 and not math.isnan(record.row(1).source_kw)
+
+
+def test_a_sweep_finds_the_delay_that_the_budget_gives(site, tmp_path, table):
+    profile = table("time_s,capacity_kva\n0,900\n0.95,290\n", "profile.csv")
+    scenario = site(scan="gra-armed", source=[], event=[], capacity_profile=profile, scan_ms=1000)
+    found = hil_rig.sweep(scenario, find={"delay_ms": (0, 200)}, workers=1, out=tmp_path / "sweep")
+    # Under 0.45 pu UV2 clears in 160 ms, of which the wait for the scan takes 50 and the breakers 50.
+    assert found["found"][0] == approx(60, abs=1)
+
+
+def test_the_example_passes(judged):
+    scenario = load_scenario("diesel-island", scan=f"{ROOT}/docs/examples/scan.py:shed", scan_ms=50)
+    assert judged(scenario)[0].verdict == "pass"

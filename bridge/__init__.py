@@ -2,6 +2,7 @@
 
 from bridge.client import Client, ClockOffset, Decision, ShedTables
 from bridge.errors import BridgeError, ProtocolError, RefusedError, ReplyTimeout, SetupError, VersionError
+from bridge.live_client import LiveClient
 from bridge.messages import BidSet, Capacity
 from bridge.serving import serve
 from bridge.transport import Impairment
@@ -14,6 +15,7 @@ __all__ = [
     "ClockOffset",
     "Decision",
     "Impairment",
+    "LiveClient",
     "ProtocolError",
     "RefusedError",
     "ReplyTimeout",

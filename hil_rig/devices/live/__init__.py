@@ -26,6 +26,19 @@ PROTOCOLS = {
             "modbus_map": ("TABLE", "The points' addresses, types and scales, as --describe writes them."),
         },
     ),
+    "zmq": FieldProtocol(
+        "hil_rig.devices.live.zeromq",
+        {
+            "zmq": (
+                "ENDPOINT",
+                "Serve PSCAD's blocks over ZeroMQ at tcp://HOST:PORT, or at a PORT on loopback.",
+            )
+        },
+    ),
+    "goose": FieldProtocol(
+        "hil_rig.devices.live.goose",
+        {"goose": ("INTERFACE", "Publish states and take trips as IEC 61850 GOOSE there. Needs Linux.")},
+    ),
 }
 
 

@@ -188,7 +188,9 @@ def _instantiate(path: Path, model: Any, folder: Path) -> Any:
         # FMPy stays in the binary's folder if it cannot load it.
         with contextlib.chdir(Path.cwd()):
             kind = FMU2Slave if is_fmi2 else FMU3Slave
-            fmu = kind(guid=model.guid, modelIdentifier=name, unzipDirectory=str(folder))
+            fmu = kind(
+                guid=model.guid, modelIdentifier=name, unzipDirectory=str(folder), requireFunctions=False
+            )
         if is_fmi2:
             fmu.instantiate(callbacks=_fmi2_callbacks())
         else:

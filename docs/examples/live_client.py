@@ -1,0 +1,17 @@
+"""A controller for `hil-rig live docs/examples/live/site.toml --zmq 5021`: python live_client.py [ENDPOINT]"""
+
+import sys
+import time
+
+from bridge import LiveClient, ReplyTimeout
+
+with LiveClient(*sys.argv[1:]) as island:
+    island.timeout_s = 2
+    try:
+        while True:
+            points = island.read()
+            if points["breaker.chillers.command"] and not points["unit.g2.online"]:
+                island.write({"breaker.chillers.command": 0})
+            time.sleep(0.01)
+    except ReplyTimeout:
+        print(f"The run ended at {island.time_s:.1f} s.")

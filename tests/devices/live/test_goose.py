@@ -47,9 +47,8 @@ MAC, NOON, SECOND_NS = "02:00:00:00:00:01", datetime(2030, 1, 1, 12, tzinfo=UTC)
 def frame(state, sequence, *members, appid=TRIPS, source=MAC, time_s=0, test=False, commission=False):
     members = [BoolData(each) if isinstance(each, int) else each for each in members]
     changed = NOON + timedelta(seconds=time_s)
-    message = GoosePDU(
-        "Relay/LLN0$GO$g", 2000, "Relay/LLN0$d", "g", changed, state, sequence, test, 1, commission, len(members), members
-    )  # fmt: skip
+    head = "Relay/LLN0$GO$g", 2000, "Relay/LLN0$d", "g", changed
+    message = GoosePDU(*head, state, sequence, test, 1, commission, len(members), members)
     return encode_goose_frame(message, dst_mac="01:0c:cd:01:00:09", src_mac=source, app_id=appid)
 
 

@@ -188,13 +188,11 @@ def _instantiate(path: Path, model: Any, folder: Path) -> Any:
         # FMPy stays in the binary's folder if it cannot load it.
         with contextlib.chdir(Path.cwd()):
             kind = FMU2Slave if is_fmi2 else FMU3Slave
-            fmu = kind(
-                guid=model.guid, modelIdentifier=name, unzipDirectory=str(folder), requireFunctions=False
-            )
-        if is_fmi2:
-            fmu.instantiate(callbacks=_fmi2_callbacks())
+            fmu = kind(guid=model.guid, modelIdentifier=name, unzipDirectory=str(folder))
+        if is_fmi2:  # With logging off, a unit need not say why it fails.
+            fmu.instantiate(callbacks=_fmi2_callbacks(), loggingOn=True)
         else:
-            fmu.instantiate(logMessage=_log)
+            fmu.instantiate(logMessage=_log, loggingOn=True)
     except InputError:
         raise
     except Exception as error:

@@ -1,6 +1,6 @@
 """FMUs as scanning controllers: one of FMI 2 that pythonfmu builds, and one of FMI 3 in a few lines of C."""
 
-import json
+import re
 import subprocess
 import sys
 import zipfile
@@ -13,10 +13,13 @@ import pytest
 
 from hil_rig.drivers.fmu import FmuController
 from hil_rig.errors import InputError, RunError
+from hil_rig.experiment.launcher import RunOptions, launch
 from hil_rig.record.reader import Record
+from hil_rig.record.summary import summarise
+from hil_rig.scenario.files import load_scenario
 from hil_rig.sim.points import PointInfo
 from tests.live import SITE
-from tests.support import hil_rig, program
+from tests.support import program
 
 SOURCES = Path(__file__).parent / "fmus"
 POINTS = [
@@ -60,6 +63,10 @@ def shedder(tmp_path_factory):
 @pytest.fixture(scope="module")
 def counter(tmp_path_factory):
     folder, headers = tmp_path_factory.mktemp("fmi3"), Path(fmpy.__file__).parent / "c-code"
+    # FMI wants every function to be there. Those that the unit does not define return fmi3Error.
+    names = re.findall(r"#define (fmi3\w+) +fmi3FullName", (headers / "fmi3Functions.h").read_text("utf-8"))
+    rest = "".join(f"__attribute__((weak)) int {name}(void) {{ return 3; }}\n" for name in names)
+    (folder / "rest.c").write_text(rest)
     command = [
         program("gcc"),
         "-shared",
@@ -67,22 +74,25 @@ def counter(tmp_path_factory):
         "-I",
         headers,
         SOURCES / "counter.c",
+        "rest.c",
         "-o",
-        folder / "c.so",
+        "c.so",
     ]
-    subprocess.run(command, check=True, timeout=120)
+    subprocess.run(command, check=True, timeout=120, cwd=folder)
     return packed(folder, binary=(folder / "c.so").read_bytes())
 
 
 def test_an_fmu_sheds_one_scan_after_it_reads_the_loss_and_has_a_budget(shedder, tmp_path):
-    result = hil_rig("run", SITE, "--scan", shedder, "--scan-ms", 80, "--out", tmp_path, "--json")
-    assert result.returncode == 0, result.stdout + result.stderr
-    with Record(tmp_path) as record:
+    scenario = load_scenario(SITE, scan=str(shedder), scan_ms=80)
+    folder, ending = launch(scenario, tmp_path, options=RunOptions(cautious=False))
+    with Record(folder) as record:
+        summary = summarise(record)
         orders = record.one("SELECT count(*), time_s, point, value FROM orders")
+    assert ending is None and summary.verdict == "pass"
     # The loss is at 1 s, and the next scans are at 1.04 and 1.12 s. The wards' output stays 0, and opens nothing.
     assert tuple(orders) == (1, pytest.approx(1.12), "breaker.chillers.command", 0)
     # An instance that had shed in one run would never give the order in the next.
-    assert 1000 < json.loads(result.stdout)["budget_ms"] < 3500
+    assert 1000 < summary.budget_ms < 3500
 
 
 def test_an_exception_in_an_fmi_2_step_is_one_line(shedder):

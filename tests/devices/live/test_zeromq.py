@@ -103,7 +103,7 @@ def test_only_an_address_off_loopback_is_exposed():
 def test_the_example_client_saves_the_island(tmp_path):
     with started("live", SITE, "--zmq", 0, "--duration-s", 3, "--out", tmp_path, "--json") as rig:
         endpoint = next(line for line in rig.stderr if "listening on" in line).split()[-1]
-        command = [sys.executable, ROOT / "docs/examples/live_client.py", endpoint]
+        command = [sys.executable, ROOT / "docs/examples/live/zmq_client.py", endpoint]
         subprocess.run(command, check=True, timeout=120)
         summary = json.loads(rig.communicate(timeout=240)[0])
     assert summary["verdict"] == "pass", summary

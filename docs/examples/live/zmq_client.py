@@ -1,4 +1,4 @@
-"""A controller for `hil-rig live docs/examples/live/site.toml --zmq 5021`: python live_client.py [ENDPOINT]"""
+"""A controller for `hil-rig live site.toml --zmq 5021`. Start it as `python zmq_client.py [ENDPOINT]`."""
 
 import sys
 import time

@@ -26,6 +26,7 @@ from hil_rig.devices.live.goose_server import GooseOrders, GoosePublisher
 from hil_rig.devices.live.journal import JournalReader
 from hil_rig.devices.live.port import Port, PortSetup
 from hil_rig.devices.live.snapshot import MOST_SERVERS, SharedSnapshot, Snapshot
+from hil_rig.errors import InputError
 from hil_rig.experiment.live import LiveOptions, LiveSite
 from hil_rig.scenario.files import load_scenario
 from tests.live import SITE
@@ -184,6 +185,13 @@ def test_a_large_site_fits_ethernet_frames_and_its_scl_describes_them(tmp_path):
             assert len(message.all_data) == sizes[control.dat_set]
 
 
+def test_an_interface_that_is_not_there_is_refused(hear):
+    with pytest.raises(InputError, match="is not the name of a network interface"):
+        goose.configure("", NAMES, {})
+    with pytest.raises(InputError, match='there is no interface "no-such-link"'):
+        goose.serve(hear.port, goose.configure("no-such-link", NAMES, {}))
+
+
 @contextmanager
 def namespace():
     """Yields the start of a command that runs in it. Having no name, it ends with its last process."""
@@ -223,7 +231,10 @@ def test_libiec61850_saves_the_island_and_no_other_interface_hears_of_it(tmp_pat
     ):
         printed, errors = rig.communicate(timeout=240)
         assert rig.returncode == 0, printed + errors
-        seen, unseen = (json.loads(each.communicate(timeout=60)[0]) for each in (relay, bystander))
+        heard = [each.communicate(timeout=60) for each in (relay, bystander)]
+        assert relay.returncode == bystander.returncode == 0, heard
+    # libiec61850 may print lines of its own.
+    seen, unseen = (json.loads(lines[lines.index("{") : lines.rindex("}") + 1]) for lines, _ in heard)
     summary = json.loads(printed)
     assert unseen["states"] == []
     assert "has no authentication" in errors

@@ -150,10 +150,20 @@ class Feeder:
         try:
             self._open(taken)
             if ties and (found := ties_to_prepare(self.script.program.run(), self._wiring, ties)):
-                self._ties, self._unbased = found, set()
-                self._open(taken)
+                self._join(found, taken)
         except (EngineError, DSSException) as error:
             raise ModelError(f"{master}: {error}") from None
+
+    def _join(self, ties: dict[str, bool], taken: Sequence[str]) -> None:
+        """Open the model again with these ties. A unit that formed an island could then no longer hold it up."""
+        forming = {island.forming_unit for island in self.islands if island.loads} - {"", *self.taken}
+        self._ties, self._unbased = ties, set()
+        self._open(taken)
+        if joined := sorted(forming - {island.forming_unit for island in self.islands}):
+            raise ModelError(
+                f"{self.name}: {joined[0]} forms an island that closing {listed(list(ties))} would join to another "
+                f'source; run it as a [[source]] with element = "{joined[0]}"'
+            )
 
     def _open(self, taken: Sequence[str]) -> None:
         _log.info("solving %s", self.name)

@@ -102,15 +102,16 @@ class ElementEvents:
                 raise InputError(f"{given} is open in {feeder.name}: close it there, and it starts open here")
 
     def _check_effect(self, event: Switching) -> None:
-        """The loss of the line from a grid that is not on line would pass for islanding, and be nothing."""
-        if self._units and GRID not in self.source_names and event.trip:
+        """Switching the line to a grid that is not on line would pass for islanding or its end, and be nothing."""
+        if self._units and GRID not in self.source_names:
             behind = self._feeder.connectivity.behind(event.name, self.source_buses)
             lost = self._feeder.connectivity.outage(frozenset([event.name]), frozenset(self.source_buses))
             used = behind.loads or behind.der or self.cut_off(lost).any()
             if self._feeder.network.sites[0] in behind.buses and not used:
+                cure = f'write trip = "{GRID}"' if event.trip else f'add one with close = "{GRID}"'
                 raise InputError(
-                    f'event {self.numbers[event]}: "{event.trip}" leads only to the grid, which is not on line '
-                    f'unless an event names it: write trip = "{GRID}"'
+                    f'event {self.numbers[event]}: "{event.trip or event.close}" leads only to the grid, '
+                    f"which is not on line unless an event names it: {cure}"
                 )
 
     @functools.cached_property

@@ -264,3 +264,14 @@ def test_a_unit_behind_an_open_tie_joins_at_the_voltage_of_the_island(site, algo
         [700],
     )
     assert after_start(run, "v_min_pu") == pytest.approx([1], abs=0.01)
+
+
+def test_an_island_of_the_model_joins_the_grid_only_as_a_source_and_with_the_grid_named(site):
+    model = SITE + "open line.pcc 1\nnew generator.chp bus1=main kv=12.47 kw=900 kva=1200\n"
+    tie, units = close(5, "Line.pcc"), [{"element": "Generator.chp"}]
+    with pytest.raises(InputError, match=r"generator.chp forms an island that closing line.pcc would join"):
+        site(tie, model=model, **QUASI_STATIC)
+    with pytest.raises(InputError, match='add one with close = "grid"'):
+        site(tie, model=model, source=units)
+    run = site(tie, close(5, "grid"), model=model, source=units)
+    assert (run.verdict, after_start(run, "story")[-1]) == ("pass", "grid closes in synchronism")

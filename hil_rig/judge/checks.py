@@ -51,8 +51,7 @@ def plant_verdicts(
             why = f"at {event.time_ns / 1e9:g} s {surplus}; set absorb_kw to what it can take, or to 0"
             plant.header.report(inconclusive("reverse-power", "capacity", why))
 
-    meant_dead = seen.black and plant.meant_dead(event.time_ns)
-    if not (math.isnan(seen.v_min_pu + seen.v_max_pu) or meant_dead):
+    if not math.isnan(seen.v_min_pu + seen.v_max_pu):
         checked |= VOLTAGE
         if seen.black:
             causes["voltage"] = "the island is black: no unit is on line"

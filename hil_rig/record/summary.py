@@ -434,8 +434,12 @@ def _coverage(
 
 
 def _settled_later(record: Record, judged: Flags) -> bool:
-    """Whether each state that ended before it had settled led to one that was judged, on no more capacity."""
-    capacity_kva = record.columns("capacity_kva")[0]
+    """Whether each state that ended before it had settled led to one that was judged, on no more capacity.
+
+    A dead bus has no settled state to judge, and nor has an island while it is being synchronised.
+    """
+    capacity_kva, black, slip_hz = record.columns("capacity_kva", "black", "sync_slip_hz")
+    judged = judged | (black == 1) | ~np.isnan(slip_hz)
     settled, passing = np.flatnonzero(judged), np.flatnonzero(~judged)
     if not judged[-1]:
         return False

@@ -169,7 +169,10 @@ class DynamicPlant(IslandPlant):
         if self.bidding.shapes and seen.frequency_hz and not held:
             both_hz = zip(self._drooped_hz, seen.frequency_hz, strict=True)
             self._drooped_hz = min(next(both_hz)), max(next(both_hz))
-        if seen.black and not self.meant_dead(event.time_ns):
+        if seen.black and self.meant_dead(event.time_ns):  # It has no voltage to judge.
+            seen.v_min_pu = seen.v_max_pu = math.nan
+            seen.bus_v_min_pu = seen.bus_v_max_pu = None
+        elif seen.black:
             why = "the island went black before it settled"
             self.header.report(*(untested("black", check, why) for check in ("frequency", "rating")))
         if event.until_ns is None and not (island.has_news() or island.at_rest):

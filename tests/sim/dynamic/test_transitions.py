@@ -123,7 +123,7 @@ def test_the_synchroniser_matches_the_voltage(site, run, isochronous):
     result = run(site(unit, event=[close(1, "grid")], pu=1.04))
     # 8% at no more than 1% a second, to a fifth of the 3% allowed.
     assert result.iterations.time_s[1] - 1 > 7.4 and abs(result.iterations.sync_voltage_pu[0]) <= 0.006
-    assert result.verdict == "pass"
+    assert result.verdict == "pass" and not {"voltage", "frequency"} & result.summary["untested"].keys()
 
 
 @pytest.mark.parametrize(
@@ -192,6 +192,7 @@ def test_a_black_start_passes_in_stages_and_the_outage_is_counted(site, run, bef
     unit = inverter("a", 2400, isochronous=True)
     result = run(site(unit, event=[*before, close(10, "a")], algorithm=algorithm, limits={"min_pu": 0.9}))
     assert result.verdict == "pass" and not result.iterations.stressed[0]
+    assert not {"voltage", "frequency"} & result.summary["untested"].keys()
     assert result.iterations.unserved_kwh[0] == pytest.approx(2000 * 10 / 3600, rel=0.01)
     assert any(
         "critical loads were dark from 0 s" in line and "ward" in line for line in result.summary["warnings"]

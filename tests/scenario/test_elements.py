@@ -67,7 +67,9 @@ def test_a_battery_that_is_a_source_runs_out(tmp_path, run):
     path = scenario(
         tmp_path, 'start_on = true\nduration_s = 60\ninterval_s = 30\n[[source]]\nelement = "bess"', model
     )
-    assert "holds 9.0 kWh" in run(path).summary["inconclusive"]["capacity"]
+    done = run(path)
+    last = done.iterations.iloc[-1]
+    assert (done.verdict, last.story, last.time_s) == ("fail", "bess is empty", pytest.approx(36, abs=0.5))
 
 
 def test_the_stand_in_for_a_battery_is_no_grid(tmp_path, run):

@@ -106,6 +106,11 @@ class FeederPlant(IslandPlant):
     def settle(self, event: Event, load: Load) -> None:
         self._state = self._model.settle(load.p_kw, load.q_kvar, self.site.switching.opened(load.served))
 
+    def watch_instead(self, settled: SettledStates, load: Load) -> None:
+        if self.bidding.shapes:  # The event may be hours ago.
+            self._model.resume(self.island.standing(self.simulator.now_ns))
+        super().watch_instead(settled, load)
+
     def _watch(self, event: Event, load: Load) -> SettledStates:
         before, self._before = self._before, load
         if self.bidding.shapes:

@@ -86,14 +86,18 @@ class ShapeSteps:
     def holding(self, now_ns: int, ahead_ns: int = 0) -> Iterator[None]:
         """The DER and the other loads keep the values that the island has, or those of `ahead_ns` if that is later."""
         taken_ns, due_ns, _, part, _ = self.state
-        if part:
-            self._island.der.blend = Blend(taken_ns, int(due_ns), part / _RAMP_PARTS)
-        elif ahead_ns or now_ns >= due_ns:
+        self.restore(self.state)
+        if not part and (ahead_ns or now_ns >= due_ns):
             self._island.der.blend = Blend(max(taken_ns, ahead_ns))
         try:
             yield
         finally:
-            self._island.der.blend = None
+            self.restore(self.state)
+
+    def restore(self, state: _Progress) -> None:
+        """On a ramp, the DER stay part of the way for whoever reads them."""
+        self.state = taken_ns, due_ns, _, part, _ = state
+        self._island.der.blend = Blend(taken_ns, int(due_ns), part / _RAMP_PARTS) if part else None
 
     def _take_if_due(self, now_ns: int) -> float:
         """Returns when to look again."""

@@ -108,7 +108,7 @@ class IslandSimulator:
     def restore(self, saved: Any) -> None:
         self.now_ns, self.bids, coming, shapes, breakers, relays, island = saved
         if self.shapes:
-            self.shapes.state = shapes
+            self.shapes.restore(shapes)
         self._coming = list(coming)
         self.breakers.restore(breakers)
         for relay, state in zip(self.island.relays, relays, strict=True):

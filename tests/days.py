@@ -7,6 +7,7 @@ import opendssdirect
 
 import hil_rig
 from hil_rig.experiment.launcher import RunOptions, launch, opendss_plant
+from hil_rig.experiment.watching import run_scan
 from hil_rig.scenario.files import load_scenario
 from hil_rig.scenario.settings import Scenario
 
@@ -37,7 +38,10 @@ def runner(folder):
         usual = {"start_on": True, "load_shapes": True, "duration_s": DAY_S, "assume_latency_ms": ms}
         scenario = load_scenario(Scenario(), feeder=feeder, customers=customers, **usual | given)
         options = RunOptions(in_process=True, budgets=budgets, cautious=False)
-        out, ending = launch(scenario, folder / f"run{number}", opendss_plant, None, options)
+        if scenario.scan:
+            out, ending = run_scan(scenario, folder / f"run{number}", options)
+        else:
+            out, ending = launch(scenario, folder / f"run{number}", opendss_plant, None, options)
         assert ending is None
         return hil_rig.load_run(out)
 

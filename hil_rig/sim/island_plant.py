@@ -19,6 +19,7 @@ from dss_models.elements.der import DerOutput
 from dss_models.topology.islands import ModelUnit
 from hil_rig.arrays import Served
 from hil_rig.judge.plant import Observation, Plant
+from hil_rig.judge.priorities import Tiers
 from hil_rig.judge.ride_through import Ride
 from hil_rig.protection.battery import Battery
 from hil_rig.scenario.breakers import net_of
@@ -29,6 +30,7 @@ from hil_rig.sim.energy import EnergyMeter
 from hil_rig.sim.island import Island, SettledStates, Unsolved
 from hil_rig.sim.returning_der import ReturningDer
 from hil_rig.sim.review import Review
+from hil_rig.sim.shape_steps import SLOW_NS
 from hil_rig.sim.simulator import IslandSimulator
 
 # As a multiple of the load: where a ladder of tables ends, and what a network must have room for to carry it.
@@ -296,16 +298,33 @@ class IslandPlant(Plant):
     def observe_watched(self, event: Event) -> Observation:
         """`observe`, where the simulator's attendant gives the orders."""
         self._watched, load = event, load_of(event.bids, self.simulator.breakers.closed)
+        self._watched_since_ns = event.time_ns
         self.settle(event, load)
         return self.observe(event, load, None, 0)
 
     def watch_instead(self, settled: SettledStates, load: Load) -> None:
         """During `observe_watched`: forget the settled states so far, and judge those of this load."""
+        if self.bidding.shapes:
+            self._doubt_service(settled.served)
         self.settle(self._watched, load)
         fresh = self._watch(self._watched, load).seen
         for name in fresh.__struct_fields__:
             setattr(settled.seen, name, getattr(fresh, name))
         settled.served, settled.reached = load.served, False
+
+    def _doubt_service(self, served: Served) -> None:
+        """Service is judged at the end of a watched iteration, which over a day can come hours after this state."""
+        since_ns, self._watched_since_ns = self._watched_since_ns, self.simulator.now_ns
+        bids, off = self.simulator.bids, (served == 0) & self._watched.may_be_on
+        if self.simulator.now_ns - since_ns < SLOW_NS or not off.any():
+            return
+        tier = None if bids.priority is None else Tiers(bids).of_row
+        if self._scenario.service or (tier is not None and tier[off].min() < tier[served > 0].max(initial=0)):
+            why = (
+                f"from {since_ns / 1e9:g} to {self.simulator.now_ns / 1e9:g} s load was off, perhaps against the "
+                "priorities or [service], and a controller that scans is held to those only at each event's end"
+            )
+            self.header.report(inconclusive("service-between-events", "service", why))
 
     def _report_unrepresented(self, ride: Ride) -> None:
         """What the model has that matters only outside continuous operation, once the island has been there."""

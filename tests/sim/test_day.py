@@ -7,7 +7,6 @@ import pytest
 from pytest import approx
 
 import hil_rig
-from hil_rig.scenario.settings import Scenario
 from tests.days import BASES, DAY_S, FOUR_LOADS, OFFICE, RANKED, STIFF, diesel, plain_kva, runner
 
 MORNING_S, EVENING_S = 7.5 * 3600, 17.5 * 3600
@@ -313,17 +312,34 @@ def test_gra_pf_counts_on_the_sun_as_it_is(day):
     assert (run.verdict, run.iterations.served_count.tolist()) == ("pass", [4, 3])
 
 
-def test_a_scanning_controller_meets_a_slow_step_through_its_meters(run, table):
+def test_a_scanning_controller_meets_a_slow_step_through_its_meters(day, table):
     shedder = (
         "def scan(points):\n    return {'breaker.d.command': 0} if points['unit.g.kw'] > 650 else None\n"
     )
-    summary = run(
-        Scenario(), feeder=table(OFFICE + BASES, "site.dss"), customers=table(RANKED), start_on=True, load_shapes=True,
-        source=[diesel("g", 700, isochronous=True)], scan=table(shedder, "plc.py") + ":scan", scan_ms=1000,
-        start_time="07:29:50", duration_s=100,
-    ).summary  # fmt: skip
+    summary = day(
+        customers=RANKED,
+        ms=None,
+        source=[diesel("g", 700, isochronous=True)],
+        scan=table(shedder, "plc.py") + ":scan",
+        scan_ms=1000,
+        start_time="07:29:50",
+        duration_s=100,
+    ).summary
     assert (summary["verdict"], summary["switchings"]) == ("pass", 1)
     # The seventh part of the ramp, 21.6 s into it, brings 680 kW. The next scan is 0.4 s later.
     assert summary["energy_not_served_kwh"] == approx(
         (170 * 3.15 + (180 + 190) * 3.6 + 200 * 57.6) / 3600, rel=0.02
     )
+
+
+def test_a_scanning_controller_that_breaks_the_priorities_for_a_while_does_not_pass(day, table):
+    shedder = "def scan(points):\n    return {'breaker.a.command': not 10 < points.time_s < 100}\n"
+    summary = day(
+        customers=RANKED,
+        ms=None,
+        capacity_kva=900,
+        scan=table(shedder, "plc.py") + ":scan",
+        scan_ms=5000,
+        duration_s=150,
+    ).summary
+    assert (summary["verdict"], list(summary["inconclusive"])) == ("inconclusive", ["service"])

@@ -12,6 +12,7 @@ from queue import Empty, SimpleQueue
 from typing import Any, Protocol
 
 from hil_rig.curtailment import user_function
+from hil_rig.drivers.fmu import FmuController
 from hil_rig.drivers.scanning_gra import ScanningGra
 from hil_rig.errors import InputError, RigError, RunError
 from hil_rig.scenario.settings import OUR_SCANS
@@ -46,9 +47,7 @@ def fresh_scanner(plant: IslandPlant, points: Points) -> Scanner:
     def load() -> Any:
         if not scan.lower().endswith(".fmu"):
             return _fresh_function(scan)
-        return import_module("hil_rig.drivers.fmu").FmuController(
-            Path(scan), points.info, scenario.scan_ms / 1e3
-        )
+        return FmuController(Path(scan), points.info, scenario.scan_ms / 1e3)
 
     try:
         return GuardedScanner(load, scenario.start_timeout_s, scenario.time_limit_s)

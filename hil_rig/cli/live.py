@@ -13,6 +13,7 @@ from hil_rig.cli.output import JsonFlag, note, print_diagnostics, print_json, pr
 from hil_rig.errors import InputError
 
 if TYPE_CHECKING:
+    from dss_models.diagnostics import Diagnostic
     from hil_rig.experiment.live import LiveOptions
     from hil_rig.scenario.settings import Scenario
     from hil_rig.sweeps.acceptance import Acceptance, LiveTrial
@@ -99,7 +100,7 @@ def _run(
 
     told: list[str] = []
 
-    def tell(diagnostic: Any) -> None:
+    def tell(diagnostic: "Diagnostic") -> None:
         told.append(diagnostic.text)
         print_diagnostics([diagnostic])
 

@@ -4,7 +4,6 @@ import importlib
 import itertools
 import tempfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -103,13 +102,6 @@ class LiveRun:
         self.loop: LiveLoop | None = None
         self.ending: BaseException | None = None
 
-    def abandon(self) -> None:
-        """It could not start, so the same folder may be named again."""
-        self._free_the_folder()
-        with suppress(OSError):
-            for path in (self.folder / LIVE_FOLDER).glob("*.jsonl"):
-                path.unlink()
-
     def play(self, servers: Servers, not_before_ns: int = 0) -> LiveLoop:
         """Wait for the controller, and run to the end. What cuts it short is kept in `ending`."""
         site = self._site
@@ -133,7 +125,7 @@ class LiveRun:
             lateness_ms=loop.lateness.in_ms(),
             ending=self.ending,
             until_ns=max([loop.reached_ns, *(order.time_ns for order in loop.orders)]),
-            make_room=self._free_the_folder,
+            make_room=self.free_the_folder,
             review=lambda record: (
                 [] if self.ending else list(review(loop, self._events_ns, record, self._fails))
             ),
@@ -148,7 +140,7 @@ class LiveRun:
             with Record(folder) as record:
                 return bool(record.one("SELECT max(failed) FROM iterations")[0])
 
-    def _free_the_folder(self) -> None:
+    def free_the_folder(self) -> None:
         for path in self.folder.glob(f"{RECORD_FILE}*"):
             path.unlink()
 
@@ -161,7 +153,7 @@ def run_live(scenario: Scenario, out: Path | None, options: LiveOptions) -> tupl
     try:
         servers = site.serve(run.folder / LIVE_FOLDER)
     except BaseException:
-        run.abandon()
+        run.free_the_folder()  # So that it may be named again.
         raise
     with servers:
         site.announce(servers)

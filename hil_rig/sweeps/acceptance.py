@@ -13,7 +13,9 @@ import numpy as np
 from msgspec.structs import replace
 
 from dss_models.diagnostics import Diagnostic
+from hil_rig.arrays import Floats
 from hil_rig.compliance.verdict import Verdict, worst_of
+from hil_rig.devices.live import is_binary
 from hil_rig.drivers.live.review import unfair
 from hil_rig.drivers.live.servers import Servers
 from hil_rig.errors import InputError, RigError, RunError
@@ -92,6 +94,8 @@ class AcceptanceTest:
         self._random = np.random.default_rng(scenario.seed)
         self._scan_s = 0.0
         self._trials: list[LiveTrial] = []
+        # What the controller holds open even on a healthy site.
+        self._always_open: set[str] = set()
         self.summaries: list[Summary] = []
         self.ending: BaseException | None = None
 
@@ -116,7 +120,7 @@ class AcceptanceTest:
                 self.ending = error
         return self._write()
 
-    def _try(self, loss: int, repeat: int, servers: Servers, names: Sequence[str], start: Any) -> None:
+    def _try(self, loss: int, repeat: int, servers: Servers, names: Sequence[str], start: Floats) -> None:
         unit, planned_s, _ = self._listed.losses[loss]
         time_s = round(planned_s + self._random.uniform(0, self._scan_s), 6)
         scenario = self._listed.scenario_of(loss)
@@ -135,12 +139,12 @@ class AcceptanceTest:
         reset_ns = round(1e9 * max(_RESET_S, _RESET_SCANS * self._scan_s)) if self._trials else 0
         loop = run.play(servers, time.perf_counter_ns() + reset_ns)
         servers.publish(0, start)
-        early = [order.point for order in loop.orders if order.time_ns < time_s * 1e9 and not order.value]
-        if self._trials and not self._opened_early.issuperset(early):
-            why = f"the controller kept {early[0]} open from the trial before: it must reset when the unit is back"
+        held = [point for time_ns, point, value in loop.orders if not (time_ns or value) and is_binary(point)]
+        if not self._trials:
+            self._always_open = set(held)
+        elif left := [point for point in held if point not in self._always_open]:
+            why = f"the controller kept {left[0]} at 0 from the trial before: it must reset when the unit is back"
             run.diagnostics += unfair("not-reset", why)
-        elif not self._trials:
-            self._opened_early: set[str] = set(early)
         summary, _, ending = conclude(run.folder, run.judge())
         self.summaries.append(summary)
         self._trials.append(
@@ -149,7 +153,7 @@ class AcceptanceTest:
                 loss=loss,
                 time_s=time_s,
                 verdict=summary.verdict,
-                reaction_ms=summary.reaction_ms["max"],
+                reaction_ms=(summary.reaction_ms or {}).get("max"),
                 budget_ms=summary.budget_ms,
                 clearing_budget_ms=summary.clearing_budget_ms,
                 margin_ms=summary.margin_ms,
@@ -165,9 +169,7 @@ class AcceptanceTest:
         verdicts = [trial.verdict for trial in trials]
         if len(trials) < len(losses) * self._repeats:
             verdicts.append("incomplete")
-        late = [
-            summary.lateness_ms for summary in self.summaries if summary.lateness_ms.get("max") is not None
-        ]
+        late = [summary.lateness_ms for summary in self.summaries if summary.lateness_ms]
         result = Acceptance(
             verdict=worst_of(verdicts),
             name=self._scenario.name,
@@ -175,9 +177,7 @@ class AcceptanceTest:
             repeats=self._repeats,
             scan_ms=1e3 * self._scan_s,
             reaction_ms=_spread(trials),
-            lateness_ms={
-                name: max(each[name] or 0.0 for each in late) for name in ("p50", "p99", "max") if late
-            },
+            lateness_ms={name: max(each[name] for each in late) for name in ("p50", "p99", "max") if late},
             losses=[
                 _result(own) for loss in range(len(losses)) if (own := [t for t in trials if t.loss == loss])
             ],

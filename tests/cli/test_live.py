@@ -15,8 +15,11 @@ import pytest
 
 from hil_rig import Simulator
 from hil_rig.cli.live_display import panel
+from hil_rig.drivers.orders import recording_of
 from hil_rig.errors import RunError
+from hil_rig.experiment.launcher import RunOptions
 from hil_rig.experiment.live import LiveOptions, run_live
+from hil_rig.experiment.watching import run_orders
 from hil_rig.record.reader import Record
 from hil_rig.record.summary import summarise
 from hil_rig.scenario.files import load_scenario
@@ -101,6 +104,14 @@ def test_node_red_passes_but_not_when_it_is_slow_or_stopped(tmp_path):
     island.write(order["point"], float(order["value"]))
     nadir_hz = min(island.step(0.01)["frequency_hz"] for _ in range(500))
     assert quick["frequency_hz"]["min"] == pytest.approx(nadir_hz, abs=0.01)
+    for name, summary in (("quick", quick), ("slow", slow)):
+        with Record(tmp_path / name) as record:
+            scenario, recording = record.scenario, recording_of(record)
+        again = summary_in(
+            run_orders(scenario, tmp_path / f"{name}-again", recording, RunOptions(budgets=False))[0]
+        )
+        assert again.verdict == summary["verdict"]
+        assert again.frequency_hz["min"] == pytest.approx(summary["frequency_hz"]["min"], abs=0.01)
 
 
 @pytest.mark.skipif(WINDOWS, reason="needs SIGSTOP")
@@ -148,11 +159,23 @@ def test_a_controller_that_never_connects_leaves_no_pass(tmp_path):
     assert summary_in(tmp_path).verdict == "incomplete"
 
 
-def test_the_acceptance_test_loses_each_unit_at_other_instants(tmp_path):
-    with live(tmp_path, "--n-1", "--repeats", 2, "--duration-s", 2.5) as (rig, port), plc(port, scan_s=0.05):
+def test_the_acceptance_test_loses_each_unit_at_other_instants_and_needs_a_reset(tmp_path):
+    seen = [True]
+
+    def latching_at_the_third(both_on):
+        if both_on != seen[-1]:
+            seen.append(both_on)
+        return both_on and seen.count(False) < 3
+
+    with (
+        live(tmp_path, "--n-1", "--repeats", 2, "--duration-s", 2.5) as (rig, port),
+        plc(port, 0.05, latching_at_the_third),
+    ):
         result = result_of(rig)
-    assert (rig.returncode, result["verdict"]) == (0, "pass"), result
-    assert [(loss["lost"], loss["passed"]) for loss in result["losses"]] == [("g1", 2), ("g2", 2)]
+    assert [run["verdict"] for run in result["runs"]] == ["pass", "pass", "pass", "inconclusive"], result
+    assert (rig.returncode, result["verdict"]) == (4, "inconclusive")
+    assert "must reset" in summary_in(Path(result["runs"][-1]["out"])).inconclusive["real_time"]
+    assert [(loss["lost"], loss["passed"]) for loss in result["losses"]] == [("g1", 2), ("g2", 1)]
     times_s = {run["time_s"] for run in result["runs"]}
     assert result["scan_ms"] >= 50 and len(times_s) == 4
     assert all(1 <= time_s <= 1 + result["scan_ms"] / 1e3 for time_s in times_s)

@@ -56,13 +56,13 @@ def shed(time_s, noted_s=None):
 
 @pytest.fixture
 def judged(tmp_path, monkeypatch):
-    def judge(*entries, stall=(0, 0), polls_until_s=5, **settings):
+    def judge(*entries, stall=(0, 0), polls_until_s=5, site=SITE, **settings):
         polls = [entry("request", tenth / 10) for tenth in range(10 * polls_until_s + 1)]
         bench = Bench([*polls, *entries], *stall)
         monkeypatch.setattr(loop, "perf_counter_ns", lambda: round(bench.now_s * 1e9))
         monkeypatch.setattr(loop, "time", SimpleNamespace(sleep=bench.sleep, monotonic=time.monotonic))
         monkeypatch.setattr(loop.Priority, "set", lambda *_: None)
-        run = LiveRun(LiveSite(load_scenario(SITE, **settings), LiveOptions({}, step_ms=20)), tmp_path)
+        run = LiveRun(LiveSite(load_scenario(site, **settings), LiveOptions({}, step_ms=20)), tmp_path)
         run.play(bench)
         assert run.judge(RunOptions(budgets=False, kept=False)) is None
         with Record(tmp_path) as record:
@@ -113,6 +113,11 @@ def test_a_controller_that_has_gone_fails_the_loss(judged):
 
 def test_nor_does_it_pass_where_relays_did_its_work(judged):
     assert judged(ufls=[{"below_hz": 59.0, "breakers": ["chillers"]}]).verdict in ("fail", "inconclusive")
+
+
+def test_a_quasi_static_island_runs_live_too(judged):
+    summary = judged(site="islanding", customers=5, duration_s=3)
+    assert (summary.verdict, summary.plant_kind, summary.inconclusive) == ("fail", "quasi-static", {})
 
 
 def test_a_slow_model_is_refused_with_a_step_that_would_do_and_a_busy_moment_is_not(monkeypatch):

@@ -17,20 +17,34 @@ class _Alike:
     def __init__(self, points: Sequence[MappedPoint], index: Mapping[str, int], first: int) -> None:
         self._like = like = points[0]
         self._type = np.dtype(TYPES[like.type])
-        self._points = np.array([index[point.name] for point in points])
+        self._points = _as_index(np.array([index[point.name] for point in points]))
         self._scales = np.array([point.scale for point in points])
+        self._scaled = bool((self._scales != 1).any())
         words = np.arange(like.width)[:: -1 if like.word_order == "low-first" else 1]
-        self._words = (np.array([point.address - first for point in points])[:, None] + words).ravel()
+        self._words = _as_index(
+            (np.array([point.address - first for point in points])[:, None] + words).ravel()
+        )
         limits = np.finfo(self._type) if self._type.kind == "f" else np.iinfo(self._type)
         self._range = float(limits.min), float(limits.max)
 
     def encode(self, values: Floats, image: NDArray[np.uint16]) -> None:
-        raw = values[self._points] / self._scales
+        raw = values[self._points]
+        if self._scaled:
+            raw = raw / self._scales
         if self._like.mode == "inverted":
             raw = 1 - raw
         if self._type.kind != "f":  # A value that does not fit saturates, as a transducer's does.
             raw = np.clip(np.rint(np.nan_to_num(raw)), *self._range)
-        image[self._words] |= raw.astype(self._type).view(">u2") << self._like.bit
+        words = raw.astype(self._type).view(">u2")
+        if self._like.type == "bit":
+            bit = self._like.bit
+            words = image[self._words] & ~np.uint16(1 << bit) | words << bit
+        image[self._words] = words
+
+
+def _as_index(places: NDArray[np.intp]) -> NDArray[np.intp] | slice:
+    """A slice where they follow one another, as they do by default, since that is quicker."""
+    return slice(int(places[0]), int(places[-1]) + 1) if (np.diff(places) == 1).all() else places
 
 
 class RegisterTable:
@@ -58,7 +72,6 @@ class RegisterTable:
     def read(self, values: Floats, address: int, count: int) -> list[int]:
         if values is not self._encoded:
             self._encoded = values
-            self._image[:] = 0
             for group in self._groups:
                 group.encode(values, self._image)
         words: list[int] = self._image[address - self._first :][:count].tolist()

@@ -26,8 +26,8 @@ from hil_rig.sim.stepper import Stepper
 
 ORDERS_FILE, STEPS_FILE = "orders.csv", "steps.csv"
 _IDLE_S = 0.001
-# The priority is given up after so long without a sleep.
-_LONGEST_BUSY_NS = 20_000_000
+# The priority is given up after so long without a sleep of this share of a step.
+_LONGEST_BUSY_NS, _LEAST_SLEEP = 20_000_000, 0.2
 # How long after the last step the servers have to note what came before it.
 _LAST_WORDS_S = 0.05
 
@@ -124,12 +124,13 @@ class LiveLoop:
         step_ns, slept_ns = self.step_ns, 0
         while self.reached_ns < self.end_ns:
             due_ns = self.reached_ns + step_ns
-            if (early_ns := due_ns - self._clock_ns()) > 0:
+            if due_ns - self._clock_ns() > _LEAST_SLEEP * step_ns:
                 self.priority.set(True)
-                time.sleep(early_ns / 1e9)
                 slept_ns = due_ns
             elif self._clock_ns() - slept_ns > _LONGEST_BUSY_NS:
                 self.priority.set(False)
+            if (early_ns := due_ns - self._clock_ns()) > 0:
+                time.sleep(early_ns / 1e9)
             begun_ns = self._clock_ns()
             # After a stall, the steps that were missed are made as one.
             missed = range(due_ns, max(min(begun_ns, self.end_ns), due_ns) + 1, step_ns)

@@ -3,13 +3,15 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from dss_models.elements.der import DerOutput
-from dss_models.elements.load_shapes import Steps
 from hil_rig.arrays import Floats
+
+if TYPE_CHECKING:  # They load OpenDSS.
+    from dss_models.elements.der import DerOutput
+    from dss_models.elements.load_shapes import Steps
 
 # Times come as whole nanoseconds, so one may fall just short of its edge.
 _EARLY_S = 1e-7
@@ -25,7 +27,7 @@ class Change(NamedTuple):
 class _Grid:
     """The shapes that step at the same times, a column each. Times at which none of them changes are left out."""
 
-    def __init__(self, steps: Steps, columns: Sequence[Floats]) -> None:
+    def __init__(self, steps: "Steps", columns: Sequence[Floats]) -> None:
         values, self._period_s = np.array(columns).T, steps.period_s
         changes = (values != np.roll(values, 1, axis=0)).any(axis=1)
         if self._period_s == math.inf or not changes.any():
@@ -51,7 +53,7 @@ class _Grid:
 class Follower(NamedTuple):
     """A load's kW or kvar as `weight` times one column of values."""
 
-    steps: Steps
+    steps: "Steps"
     values: Floats
     weight: float
 
@@ -101,7 +103,7 @@ class LoadShapes:
         p_kw, q_kvar = self._powers(time_s)[:, : self._count]
         return p_kw, q_kvar
 
-    def other_loads(self, time_s: float) -> DerOutput:
+    def other_loads(self, time_s: float) -> "DerOutput":
         """The settings of those that are no customers and have a shape, to follow those of the DER."""
         p_kw, q_kvar = self._powers(time_s)
         return tuple(

@@ -25,7 +25,7 @@ def ours():
 
 def test_the_release_is_what_runs():
     assert release.python("-c", "import bridge; print(bridge.__file__)").stdout.startswith(
-        str(release.folder())
+        str(release.folder(release.FIRST))
     )
 
 

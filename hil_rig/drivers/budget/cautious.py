@@ -32,6 +32,8 @@ def weigh_assumptions(
 ) -> None:
     """Give the header the cautious budget, the figure that matters most, and why the check `data` is untested."""
     header, whole = plant.header, range(len(steps))
+    # The figures are ranked on the steps up to the one that ended the cautious budget.
+    ranked = whole
 
     def reruns(only: Sequence[str] | None) -> list[JudgedRerun]:
         """Where figures that are each real make an island that cannot start, they go only part of the way."""
@@ -41,6 +43,7 @@ def weigh_assumptions(
         raise InputError("the island cannot start")
 
     def least_ms(reruns: Sequence[JudgedRerun], within_ms: float, closely: bool) -> float:
+        nonlocal ranked
         for rerun in reruns:
             within_ns = rerun.fixed_ns + max(within_ms, 0.0) * 1e6
             lags_ns = [
@@ -51,9 +54,13 @@ def weigh_assumptions(
             if within_ns < math.inf:
                 lags_ns.append(round(within_ns))
             if within_ms > -math.inf and (
-                found := Budgets(rerun, coarse=not closely).scan(rerun.start, whole, lags_ns)
+                found := Budgets(rerun, coarse=not closely).scan(
+                    rerun.start, whole if closely else ranked, lags_ns
+                )
             ):
                 within_ms = min((found[0] - rerun.fixed_ns) / 1e6, within_ms)
+                if closely:
+                    ranked = range(found[1].step + 1)
         return within_ms
 
     try:

@@ -20,7 +20,7 @@ _MOST_APART = 16
 _FINE_SHARE, _FINE_NS, _LOOKS_IN_ALL, _MOST_LOOKS = 0.02, 4_000_000, 200, 40
 # A peak of nearness can hide a trip, if it would reach this by rising once more as it has. Less is the steps' noise.
 _NEAR, _LEAST_PEAK = 0.9, 0.003
-_COARSE = 16
+_COARSE, _LONG_TAIL = 16, 8
 
 
 class BudgetEdge(NamedTuple):
@@ -123,10 +123,13 @@ class Budgets:
     def _close_in(
         self, saved: Any, group: range, tried: dict[int, RerunResult]
     ) -> tuple[int, RerunFailure] | None:
+        """In a long group, the bisection runs only as far as the step that failed. Its result is then tried on all."""
         looks = 0 if self._coarse else min(_LOOKS_IN_ALL // len(self._steps), _MOST_LOOKS)
+        in_part: set[int] = set()
         while True:
             safe = list(itertools.takewhile(lambda ns: not tried[ns].failure, in_order := sorted(tried)))
-            if looks and (lag_ns := _doubtful(safe, tried)):
+            steps = group
+            if looks and not in_part and (lag_ns := _doubtful(safe, tried)):
                 looks -= 1
             elif safe == in_order:
                 return None
@@ -135,13 +138,19 @@ class Budgets:
                 failure = tried[unsafe_ns].failure
                 assert failure is not None
                 resolution_ns = self._rerun.simulator.island.resolution_ns(safe_ns)
-                if unsafe_ns - safe_ns <= (_COARSE * resolution_ns if self._coarse else resolution_ns):
+                if unsafe_ns - safe_ns > (_COARSE * resolution_ns if self._coarse else resolution_ns):
+                    guesses = (
+                        ns for ns in self._landing_at(failure, safe_ns, unsafe_ns) if safe_ns < ns < unsafe_ns
+                    )
+                    lag_ns = next(guesses, (safe_ns + unsafe_ns) // 2)
+                    if group[-1] - failure.step > _LONG_TAIL:
+                        steps = range(group[0], failure.step + 1)
+                        in_part.add(lag_ns)
+                elif safe_ns in in_part:
+                    in_part.remove(lag_ns := safe_ns)
+                else:
                     return safe_ns, failure
-                guesses = (
-                    ns for ns in self._landing_at(failure, safe_ns, unsafe_ns) if safe_ns < ns < unsafe_ns
-                )
-                lag_ns = next(guesses, (safe_ns + unsafe_ns) // 2)
-            tried[lag_ns] = self._rerun.play(saved, group, lag_ns)
+            tried[lag_ns] = self._rerun.play(saved, steps, lag_ns)
 
     def _landing_at(self, failure: RerunFailure, safe_ns: int, unsafe_ns: int) -> list[int]:
         """Without motion, the edge is often where one of the late decisions lands just as the timer expires."""

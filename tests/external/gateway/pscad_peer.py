@@ -68,7 +68,8 @@ class Pscad:
                 values = self.simulate()
                 self.stopped.set()
                 if self.ending == "finish":
-                    self.send_values(sys.float_info.max, values)
+                    with suppress(OSError):  # The client may have said that it is complete, and left.
+                        self.send_values(sys.float_info.max, values)
                 while self.ending != "vanish":
                     self.completed |= self.read() == COMPLETE
 

@@ -93,13 +93,14 @@ class RideThrough:
         if not at.any():
             return self._note(int(times_ns[-1]), 0, math.inf, -math.inf, None)
         low, high = low[:, at], high[:, at]
-        if self.relay.is_quiet(measured):
-            self._trace.append((self._elapsed_ns / 1e9, float(low.min()), float(high.max())))
-            self._note(int(times_ns[-1]), 0, math.inf, -math.inf, None)
+        lowest_pu, highest_pu = float(low.min()), float(high.max())
+        if lowest_pu >= CONTINUOUS_MIN_PU and highest_pu <= CONTINUOUS_MAX_PU:
+            self._trace.append((self._elapsed_ns / 1e9, lowest_pu, highest_pu))
+            self._note(int(times_ns[-1]), 0, lowest_pu, highest_pu, None)
         else:
             durations_ns, (lows, highs) = in_parts(times_ns, low, high)
             self._note_samples(durations_ns, lows, highs, None)
-        self._note(0, 0, float(low.min()), float(high.max()), None)
+            self._note(0, 0, lowest_pu, highest_pu, None)
 
     def _note_samples(
         self, durations_ns: NDArray[np.int64], v_min_pu: Floats, v_max_pu: Floats, trip: Trip | None

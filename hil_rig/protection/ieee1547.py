@@ -65,7 +65,7 @@ class Ieee1547(Relay):
             left_ns = min(left_ns, by_frequency_ns, self.voltage.left_ns(site, low[site], high[site]))
         return left_ns
 
-    def is_quiet(self, measured: Measurements) -> bool:
+    def _is_quiet(self, measured: Measurements) -> bool:
         """Whether no timer runs, and none would in these samples. Some site must be connected."""
         at = measured.connected
         if self.running:
@@ -79,7 +79,7 @@ class Ieee1547(Relay):
         if not measured.connected.any():
             self.state = {}, {}
             return []
-        if self.is_quiet(measured):
+        if self._is_quiet(measured):
             return []
         start_ns, end_ns = int(measured.times_ns[0]), int(measured.times_ns[-1])
         durations_ns, (low, high, f_pu) = in_parts(

@@ -13,7 +13,7 @@ _MODES = ("daily", "yearly", "duty")
 _FINEST_SHARE, _SHORTEST_S = 0.02, 60.0
 
 
-class Steps(NamedTuple):
+class ShapeTimes(NamedTuple):
     """When each value of a shape begins, rising from 0 up. Before the first, the last holds if there is a period."""
 
     edges_s: Floats
@@ -26,7 +26,7 @@ class LoadShape(NamedTuple):
     """Multipliers, or with `actual` kW and kvar. Without `q` of its own, the kvar goes with the kW."""
 
     name: str
-    steps: Steps
+    steps: ShapeTimes
     p: Floats
     q: Floats | None = None
     actual: bool = False
@@ -68,11 +68,11 @@ def _read_shape(shape: Element) -> LoadShape:
         raise ModelError(f"{shape.full_name} does not have a number in mult for each of its {count} points")
     values = np.array(columns)
     if count == 1:
-        steps = Steps(np.zeros(1), np.full(1, math.inf))
+        steps = ShapeTimes(np.zeros(1), np.full(1, math.inf))
     elif (step_s := 3600 * shape.number("interval")) > 0:
         # The first point is at the end of the first interval. OpenDSS takes the nearest, or with "edge" the latest.
         edges_s = step_s * (np.arange(count) + (0.0 if held else 0.5))
-        steps = Steps(edges_s, np.full(count, step_s), count * step_s)
+        steps = ShapeTimes(edges_s, np.full(count, step_s), count * step_s)
         values = np.roll(values, 1, axis=1) if held else values
     else:
         times_s = 3600 * np.array(shape.numbers("hour"))
@@ -83,7 +83,7 @@ def _read_shape(shape: Element) -> LoadShape:
     return LoadShape(shape.name, steps, values[0], q, bool(shape.integer("useactual")))
 
 
-def _uneven(times_s: Floats, values: Floats, held: bool) -> tuple[Steps, Floats]:
+def _uneven(times_s: Floats, values: Floats, held: bool) -> tuple[ShapeTimes, Floats]:
     """The last hour is the period. Up to the first, OpenDSS rises from nothing."""
     if times_s[0] > 0:
         times_s, values = np.append(0.0, times_s), np.hstack([np.zeros((len(values), 1)), values])
@@ -101,4 +101,4 @@ def _uneven(times_s: Floats, values: Floats, held: bool) -> tuple[Steps, Floats]
         values = np.array([np.interp(places, given, column) for column in values])
         edges_s = np.append(0.0, (points_s[:-1] + points_s[1:]) / 2)
         spacings_s = np.append(gaps_s[0] / parts[0], np.repeat(gaps_s / parts, parts))
-    return Steps(edges_s, spacings_s, float(times_s[-1])), values
+    return ShapeTimes(edges_s, spacings_s, float(times_s[-1])), values

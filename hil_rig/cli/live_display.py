@@ -8,13 +8,13 @@ from collections.abc import Mapping, Sequence
 
 from hil_rig.cli.output import plain
 from hil_rig.devices.live import is_writable
-from hil_rig.devices.live.port import Port
+from hil_rig.devices.live.port import ServerPort
 
 _REDRAW_S, _LOOK_S = 0.2, 0.02
 _MOST_UNITS, _MOST_NAMED, _LAST_ORDERS = 8, 6, 4
 
 
-def serve(port: Port, settings: None) -> None:
+def serve(port: ServerPort, settings: None) -> None:
     from rich.console import Console
     from rich.control import Control
     from rich.segment import ControlType

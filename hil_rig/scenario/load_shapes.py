@@ -11,7 +11,7 @@ from hil_rig.arrays import Floats
 
 if TYPE_CHECKING:  # They load OpenDSS.
     from dss_models.elements.der import DerOutput
-    from dss_models.elements.load_shapes import Steps
+    from dss_models.elements.load_shapes import ShapeTimes
 
 # Times come as whole nanoseconds, so one may fall just short of its edge.
 _EARLY_S = 1e-7
@@ -27,7 +27,7 @@ class Change(NamedTuple):
 class _Grid:
     """The shapes that step at the same times, a column each. Times at which none of them changes are left out."""
 
-    def __init__(self, steps: "Steps", columns: Sequence[Floats]) -> None:
+    def __init__(self, steps: "ShapeTimes", columns: Sequence[Floats]) -> None:
         values, self._period_s = np.array(columns).T, steps.period_s
         changes = (values != np.roll(values, 1, axis=0)).any(axis=1)
         if self._period_s == math.inf or not changes.any():
@@ -53,7 +53,7 @@ class _Grid:
 class Follower(NamedTuple):
     """A load's kW or kvar as `weight` times one column of values."""
 
-    steps: "Steps"
+    steps: "ShapeTimes"
     values: Floats
     weight: float
 

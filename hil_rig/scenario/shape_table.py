@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dss_models.elements.load_shapes import Steps
+from dss_models.elements.load_shapes import ShapeTimes
 from dss_models.errors import listed
 from hil_rig.arrays import Floats
 from hil_rig.scenario.capacity_profile import read_times, time_columns
@@ -100,7 +100,7 @@ def read_shape_table(
 
 def _steps(
     table: DataTable, time_s: Floats, place: int, from_midnight: bool, start_s: int
-) -> tuple[Steps, np.ndarray]:
+) -> tuple[ShapeTimes, np.ndarray]:
     """The steps, and the row that begins at each. A table of times of day comes round again each day."""
     table.refuse(time_s < 0, place, "is negative")
     table.refuse(np.diff(time_s, prepend=-1.0) <= 0, place, "is not later than the row before")
@@ -114,7 +114,7 @@ def _steps(
         rows = rows[np.argsort(time_s[rows] % DAY_S)]
         time_s, period_s, how = time_s[rows] % DAY_S, DAY_S, "its times are those of a day, which repeats"
     diagnostics.note("shape-times", f"{table.source}: {how}")
-    return Steps(time_s, np.diff(time_s, prepend=time_s[-1] - period_s), period_s), rows
+    return ShapeTimes(time_s, np.diff(time_s, prepend=time_s[-1] - period_s), period_s), rows
 
 
 def _columns(

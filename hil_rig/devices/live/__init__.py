@@ -4,7 +4,7 @@ Its module has three functions. `settings` is anything that JSON can hold.
 
     configure(address, names, options) -> settings      checks the user's input, and raises InputError
     describe(settings, names, folder) -> rows           a dict a point; writes its files if `folder` is given
-    serve(port, settings)                               runs for good, in a process of its own: see `Port`
+    serve(port, settings)                               runs for good, in a process of its own: see `ServerPort`
 """
 
 from collections.abc import Mapping

@@ -7,7 +7,7 @@ from typing import Any
 
 from hil_rig.devices.live.goose_blocks import control_blocks
 from hil_rig.devices.live.goose_scl import write_scl
-from hil_rig.devices.live.port import Port
+from hil_rig.devices.live.port import ServerPort
 from hil_rig.errors import InputError
 from hil_rig.lazy import require
 
@@ -48,7 +48,7 @@ def describe(settings: Mapping[str, Any], names: Sequence[str], folder: Path | N
     ]
 
 
-def serve(port: Port, settings: Mapping[str, Any]) -> None:
+def serve(port: ServerPort, settings: Mapping[str, Any]) -> None:
     from hil_rig.devices.live.goose_server import serve_points
 
     serve_points(port, settings["interface"])

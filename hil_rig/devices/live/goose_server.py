@@ -26,7 +26,7 @@ from hil_rig.devices.live.goose_blocks import (
     ControlBlock,
     control_blocks,
 )
-from hil_rig.devices.live.port import Port
+from hil_rig.devices.live.port import ServerPort
 from hil_rig.errors import InputError, RunError
 
 # How often the island is looked at for a change.
@@ -180,7 +180,7 @@ class GooseSubscriber:
 class GooseOrders:
     """The controller's frames as commands. A trip or a close acts as it rises, and a held trip blocks a close."""
 
-    def __init__(self, port: Port, blocks: Sequence[ControlBlock]) -> None:
+    def __init__(self, port: ServerPort, blocks: Sequence[ControlBlock]) -> None:
         self._port, self._tripped = port, set[int]()
         self._subscribers = {block.appid: GooseSubscriber(block) for block in blocks if block.role.ied != RIG}
 
@@ -213,7 +213,7 @@ class GooseOrders:
         return any(now_ns < each.alive_until_ns for each in self._subscribers.values())
 
 
-def serve_points(port: Port, interface: str) -> None:
+def serve_points(port: ServerPort, interface: str) -> None:
     blocks = control_blocks(port.names)
     with _open(interface) as link:
         source_mac = ethernet.mac_to_str(link.getsockname()[4])

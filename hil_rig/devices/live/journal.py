@@ -15,7 +15,7 @@ class Entry(NamedTuple):
     | ready   | where it is    |                                                |
     | error   | the cause      | the exit status that it calls for              |
     | request |                | the usual time between the client's polls, ns  |
-    | news    |                | the `Snapshot.news` that was read a first time |
+    | news    |                | the `PointSnapshot.news` that was read a first time |
     | order   | the point      | its new value                                  |
     | late    |                | how long the server was held up until then, ns |
     | refused | why, of one    | how many messages, since the last such entry   |

@@ -8,7 +8,7 @@ import msgspec
 
 from bridge.links.address import parse_address
 from hil_rig.devices.live.modbus_map import MappedPoint, default_map, read_map, write_map
-from hil_rig.devices.live.port import Port
+from hil_rig.devices.live.port import ServerPort
 from hil_rig.errors import InputError
 from hil_rig.lazy import require
 
@@ -36,7 +36,7 @@ def describe(settings: Mapping[str, Any], names: Sequence[str], folder: Path | N
     return list(settings["points"])
 
 
-def serve(port: Port, settings: Mapping[str, Any]) -> None:
+def serve(port: ServerPort, settings: Mapping[str, Any]) -> None:
     from hil_rig.devices.live.modbus_server import serve_points
 
     points = msgspec.convert(settings["points"], list[MappedPoint])

@@ -12,7 +12,7 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 
 from bridge.links.address import Address
 from hil_rig.devices.live.modbus_map import ANY_UNIT, BIT_TABLES, TABLES, MappedPoint
-from hil_rig.devices.live.port import TICK_S, Port
+from hil_rig.devices.live.port import TICK_S, ServerPort
 from hil_rig.devices.live.registers import RegisterTable
 from hil_rig.devices.switchboard import free_address
 from hil_rig.errors import RunError
@@ -27,7 +27,7 @@ _MOST_READS_A_SCAN = 1000
 class _Datastore:
     """What pymodbus asks of its own store. That one checks a read register by register, and has no gaps."""
 
-    def __init__(self, port: Port, points: Sequence[MappedPoint]) -> None:
+    def __init__(self, port: ServerPort, points: Sequence[MappedPoint]) -> None:
         self._port = port
         self._units = {point.unit_id for point in points}
         index = {name: at for at, name in enumerate(port.names)}
@@ -85,7 +85,7 @@ class _Datastore:
         return table if table and table.spans(address, count) else ExcCodes.ILLEGAL_ADDRESS
 
 
-def serve_points(port: Port, points: Sequence[MappedPoint], host: str, number: int) -> None:
+def serve_points(port: ServerPort, points: Sequence[MappedPoint], host: str, number: int) -> None:
     logging.getLogger("pymodbus").addHandler(logging.NullHandler())
     address, store = free_address(Address(host, number), "--modbus"), _Datastore(port, points)
 

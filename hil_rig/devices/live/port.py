@@ -15,7 +15,7 @@ from hil_rig.devices.live import is_binary, is_writable
 from hil_rig.devices.live.journal import Entry, encoded
 from hil_rig.devices.live.snapshot import SharedSnapshot
 
-# The longest that a server may wait between calls of `Port.tick`.
+# The longest that a server may wait between calls of `ServerPort.tick`.
 TICK_S = 0.005
 _TICK_NS, _NOTED_LATE_NS = round(TICK_S * 1e9), 2_000_000
 # Of a stream of requests, the journal gets one this often.
@@ -23,7 +23,7 @@ REQUESTS_APART_NS = 50_000_000
 
 
 class PortSetup(msgspec.Struct):
-    """What a server's process is started with. `number` is its place in `Snapshot.taken`."""
+    """What a server's process is started with. `number` is its place in `PointSnapshot.taken`."""
 
     module: str
     settings: Any
@@ -33,7 +33,7 @@ class PortSetup(msgspec.Struct):
     number: int
 
 
-class Port:
+class ServerPort:
     """A server calls `ready` once it listens, and then `tick` from the loop that receives. Use one thread.
 
     Points are given by their index in `names`.

@@ -12,7 +12,7 @@ import msgspec
 
 from bridge.children import end_child, exit_with_parent, start_child
 from hil_rig.devices.live.journal import Entry, JournalReader
-from hil_rig.devices.live.port import Port, PortSetup
+from hil_rig.devices.live.port import PortSetup, ServerPort
 from hil_rig.errors import InputError, RigError, RunError
 
 _START_TIMEOUT_S, _BAD_INPUT, _BROKE = 60.0, 2, 3
@@ -68,7 +68,7 @@ def _serve(setup: PortSetup) -> None:
             OSError
         ):  # A larger share of the processor, but not real time: a client could flood it.
             os.nice(-10)
-    port = Port(setup)
+    port = ServerPort(setup)
     try:
         importlib.import_module(setup.module).serve(port, setup.settings)
     except (RigError, OSError) as error:

@@ -14,12 +14,12 @@ import numpy as np
 from hil_rig.arrays import Floats
 
 MOST_SERVERS = 4
-# The checksum, then Snapshot's own numbers.
+# The checksum, then PointSnapshot's own numbers.
 _CHECKSUM, _HEAD = struct.Struct("<Q"), struct.Struct(f"<qqq{MOST_SERVERS}q")
 _FIRST_SLOT = 8
 
 
-class Snapshot(NamedTuple):
+class PointSnapshot(NamedTuple):
     """`step` rises with each one, `news` with each event, and `taken` with each order taken from each server."""
 
     step: int
@@ -58,14 +58,14 @@ class SharedSnapshot:
         if self._file:
             self._file.unlink(missing_ok=True)
 
-    def write(self, snapshot: Snapshot) -> None:
+    def write(self, snapshot: PointSnapshot) -> None:
         body = _HEAD.pack(*snapshot[:3], *snapshot.taken) + snapshot.values.tobytes()
         slot = 1 - self._memory[0]
         start = _FIRST_SLOT + slot * self._slot_size
         self._memory[start : start + self._slot_size] = _CHECKSUM.pack(zlib.crc32(body)) + body
         self._memory[0] = slot
 
-    def read(self, last: Snapshot | None = None) -> Snapshot:
+    def read(self, last: PointSnapshot | None = None) -> PointSnapshot:
         """The newest, which is `last` itself if there is none since. One must have been written."""
         while True:
             start = _FIRST_SLOT + self._memory[0] * self._slot_size
@@ -75,4 +75,4 @@ class SharedSnapshot:
             body = memoryview(copy)[_CHECKSUM.size :]
             if _CHECKSUM.unpack_from(copy)[0] == zlib.crc32(body):
                 step, time_ns, news, *taken = _HEAD.unpack_from(body)
-                return Snapshot(step, time_ns, news, tuple(taken), np.frombuffer(body[_HEAD.size :]))
+                return PointSnapshot(step, time_ns, news, tuple(taken), np.frombuffer(body[_HEAD.size :]))

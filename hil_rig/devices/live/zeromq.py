@@ -23,7 +23,7 @@ from bridge.live_client import (
     encode_points,
 )
 from hil_rig.devices.live import is_binary, is_writable
-from hil_rig.devices.live.port import TICK_S, Port
+from hil_rig.devices.live.port import TICK_S, ServerPort
 from hil_rig.errors import InputError, RunError
 
 LIST_FILE = "zmq.csv"
@@ -54,7 +54,7 @@ def describe(settings: Mapping[str, Any], names: Sequence[str], folder: Path | N
     return rows
 
 
-def serve(port: Port, settings: Mapping[str, Any]) -> None:
+def serve(port: ServerPort, settings: Mapping[str, Any]) -> None:
     endpoint, responder = f"tcp://{settings['host']}:{settings['port']}", _Responder(port)
     with zmq.Context() as context, context.socket(zmq.ROUTER) as socket:
         socket.linger, socket.maxmsgsize, socket.hwm = 0, _MOST_FRAME_BYTES, _MOST_QUEUED
@@ -76,7 +76,7 @@ def serve(port: Port, settings: Mapping[str, Any]) -> None:
 class _Responder:
     """Gives every request a reply. One that is wrong changes nothing."""
 
-    def __init__(self, port: Port) -> None:
+    def __init__(self, port: ServerPort) -> None:
         self._port, self._refusals, self._commanded = port, 0, False
         self._writable = [place for place, name in enumerate(port.names) if is_writable(name)]
         self._binary = np.array([is_binary(port.names[place]) for place in self._writable], dtype=bool)

@@ -9,7 +9,7 @@ from hil_rig.arrays import Floats
 from hil_rig.devices.live.journal import Entry
 from hil_rig.devices.live.port import PortSetup
 from hil_rig.devices.live.server import ServerProcess
-from hil_rig.devices.live.snapshot import MOST_SERVERS, SharedSnapshot, Snapshot
+from hil_rig.devices.live.snapshot import MOST_SERVERS, PointSnapshot, SharedSnapshot
 
 
 class ServerSetup(NamedTuple):
@@ -56,7 +56,7 @@ class Servers:
 
     def publish(self, time_ns: int, values: Floats) -> None:
         self._step += 1
-        self._shared.write(Snapshot(self._step, time_ns, self.news, tuple(self._taken), values))
+        self._shared.write(PointSnapshot(self._step, time_ns, self.news, tuple(self._taken), values))
 
     def take(self) -> list[tuple[int, Entry]]:
         """The journals' new entries, each with its server's number."""

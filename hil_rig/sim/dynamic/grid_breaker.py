@@ -40,7 +40,7 @@ class Task(Enum):
     AWAIT_SYNCHRONISM = auto()
 
 
-class Progress(NamedTuple):
+class Changeover(NamedTuple):
     """A transition under way. `leaving` are the units that hand over to the grid once it has closed."""
 
     task: Task
@@ -60,7 +60,7 @@ class Progress(NamedTuple):
 
 
 class GridBreakerState(NamedTuple):
-    progress: Progress | None
+    progress: Changeover | None
     # What the voltage set points were last trimmed for; and when they next are, while power set points ramp.
     trimmed_for: object
     trim_ns: float = math.inf
@@ -111,7 +111,7 @@ class GridBreaker:
         if closing and not len(self._integrator.on):
             self._integrator.connect(self.unit)
         elif closing != self.closed:
-            self._set(Progress(task, now_ns, now_ns, now_ns + _LEAST_SCAN_NS))
+            self._set(Changeover(task, now_ns, now_ns, now_ns + _LEAST_SCAN_NS))
 
     def open(self, now_ns: int) -> None:
         self._countermand(now_ns)
@@ -171,7 +171,7 @@ class GridBreaker:
         self._set(progress._replace(scanned_ns=now_ns, due_ns=due_ns))
         return ""
 
-    def _unload(self, progress: Progress, now_ns: int, regulating: bool) -> str:
+    def _unload(self, progress: Changeover, now_ns: int, regulating: bool) -> str:
         """Regulators that were boosting for the load's sake must tap down as it leaves them, and are given time."""
         integrator, flow_kva = self._integrator, self._flow_kva()
         units, taken_s = integrator.on[:-1], (now_ns - progress.begun_ns) / 1e9
@@ -219,7 +219,7 @@ class GridBreaker:
         room_kvar = np.sqrt(np.maximum(integrator.kva**2 - p_kw**2, 0.0))
         return np.array(p_kw + 1j * np.clip(wanted_kva.imag, -room_kvar, room_kvar))
 
-    def _synchronise(self, progress: Progress, now_ns: int, regulating: bool) -> str:
+    def _synchronise(self, progress: Changeover, now_ns: int, regulating: bool) -> str:
         """Match the voltage, hold a small slip the short way round, and close as the angle passes zero."""
         integrator, limits, mismatch = self._integrator, self.limits, self.mismatch()
         passed_s, nominal_hz = (now_ns - progress.scanned_ns) / 1e9, self._machines.nominal_hz
@@ -255,7 +255,7 @@ class GridBreaker:
         )
         return ""
 
-    def _voltage_step_pu(self, progress: Progress, mismatch: Mismatch, passed_s: float) -> float:
+    def _voltage_step_pu(self, progress: Changeover, mismatch: Mismatch, passed_s: float) -> float:
         """0, if the units are at the end of their range."""
         step_pu = _clip(-mismatch.voltage_pu / (2 * _RESPONSE_S), _RAMP_PU_S) * passed_s
         in_range = abs(progress.voltage_bias_pu + step_pu) <= _MOST_VOLTAGE_BIAS_PU
@@ -270,7 +270,7 @@ class GridBreaker:
         v_pu = integrator.now()[integrator.columns["v_max_pu" if rising else "v_min_pu"]][: len(sites)][sites]
         return bool((v_pu < self._band_pu[1]).all() if rising else (v_pu[v_pu > 0] > self._band_pu[0]).all())
 
-    def _close(self, progress: Progress, mismatch: Mismatch | None) -> str:
+    def _close(self, progress: Changeover, mismatch: Mismatch | None) -> str:
         integrator = self._integrator
         self._set(None)
         if mismatch:
@@ -327,7 +327,7 @@ class GridBreaker:
             self.set_points_moved()
         self._set(None)
 
-    def _set(self, progress: Progress | None) -> None:
+    def _set(self, progress: Changeover | None) -> None:
         self.state = self.state._replace(progress=progress)
 
     def _conditions(self) -> object:

@@ -24,8 +24,8 @@ from hil_rig.devices.live import goose
 from hil_rig.devices.live.goose_blocks import RIG, control_blocks
 from hil_rig.devices.live.goose_server import GooseOrders, GoosePublisher
 from hil_rig.devices.live.journal import JournalReader
-from hil_rig.devices.live.port import Port, PortSetup
-from hil_rig.devices.live.snapshot import MOST_SERVERS, SharedSnapshot, Snapshot
+from hil_rig.devices.live.port import PortSetup, ServerPort
+from hil_rig.devices.live.snapshot import MOST_SERVERS, PointSnapshot, SharedSnapshot
 from hil_rig.errors import InputError
 from hil_rig.experiment.live import LiveOptions, LiveSite
 from hil_rig.scenario.files import load_scenario
@@ -58,8 +58,8 @@ class Listener:
 
     def __init__(self, folder, monkeypatch):
         shared = SharedSnapshot(len(NAMES))
-        shared.write(Snapshot(1, 0, 0, (0,) * MOST_SERVERS, np.array([60.0, 100, 1, 1, 1, 100])))
-        self.port = Port(PortSetup("", None, NAMES, shared.name, str(folder / "journal"), 0))
+        shared.write(PointSnapshot(1, 0, 0, (0,) * MOST_SERVERS, np.array([60.0, 100, 1, 1, 1, 100])))
+        self.port = ServerPort(PortSetup("", None, NAMES, shared.name, str(folder / "journal"), 0))
         shared.unlink()
         monkeypatch.setattr("hil_rig.devices.live.port.REQUESTS_APART_NS", -1)
         self.journal, self.orders = (
